@@ -1,0 +1,196 @@
+//! A streaming CAR reader that checks every block against its CID, and the framing to write one.
+//!
+//! iroh-car refuses blocks over 4 MiB, which one shard's slice list passes at about 100,000
+//! slices, and it neither checks hashes nor gives offsets.
+
+use std::io::{self, Read};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use unsigned_varint::io::ReadError;
+use waymark_block::{Block, BlockError, Cid, EncodeError, Link, put_varint};
+
+const MAX_HEADER_BYTES: u64 = 1 << 20;
+/// A CARv2 starts with an 11-byte pragma and a 40-byte header.
+const V2_PREAMBLE_BYTES: u64 = 51;
+
+/// Reads the blocks of a CARv1, or of the CARv1 inside a CARv2.
+pub struct CarReader<R> {
+    source: io::Take<R>,
+    roots: Vec<Cid>,
+    max_block_bytes: u64,
+}
+
+/// An archive cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum CarError {
+    /// It does not start like a CAR.
+    #[error("not a CAR: {0}")]
+    Header(&'static str),
+    /// A later part is broken.
+    #[error("broken CAR: {0}")]
+    Section(&'static str),
+    /// A block does not match its CID.
+    #[error(transparent)]
+    Block(#[from] BlockError),
+    /// The source failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+}
+
+#[derive(Serialize, Deserialize)]
+struct Header {
+    #[serde(default)]
+    roots: Vec<Cid>,
+    version: u64,
+}
+
+impl<R: Read> CarReader<R> {
+    /// Reads the header. Blocks over `max_block_bytes` will be refused.
+    pub fn new(source: R, max_block_bytes: u64) -> Result<Self, CarError> {
+        let mut source = source.take(u64::MAX);
+        let mut header = read_header(&mut source)?;
+        if header.version == 2 {
+            enter_v2_payload(&mut source)?;
+            header = read_header(&mut source)?;
+        }
+        if header.version != 1 {
+            return Err(CarError::Header("its version is neither 1 nor 2"));
+        }
+        Ok(Self { source, roots: header.roots, max_block_bytes })
+    }
+
+    /// The roots that the header names.
+    pub fn roots(&self) -> &[Cid] {
+        &self.roots
+    }
+
+    /// The next block. Inline blocks too long for a [`Cid`] are skipped: their links hold them.
+    pub fn next_block(&mut self) -> Result<Option<Block>, CarError> {
+        while let Some(section) = read_section(&mut self.source, self.max_block_bytes)? {
+            let bad_cid = || CarError::Section("a block does not start with a CID");
+            let (link, cid_length) = Link::split(&section).map_err(|_| bad_cid())?;
+            match Cid::try_from(&section[..cid_length]) {
+                Ok(cid) => return Ok(Some(Block::checked(cid, section.slice(cid_length..))?)),
+                Err(_) if link.digest.inline_content().is_some() => {}
+                Err(_) => return Err(bad_cid()),
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// The bytes that start a CARv1.
+pub fn header(roots: &[Cid]) -> Result<Vec<u8>, EncodeError> {
+    let header = Header { roots: roots.to_vec(), version: 1 };
+    let header = serde_ipld_dagcbor::to_vec(&header).map_err(EncodeError::new)?;
+    let mut framed = Vec::new();
+    put_varint(&mut framed, header.len() as u64);
+    framed.extend(header);
+    Ok(framed)
+}
+
+/// The bytes that go before `block`'s own.
+pub fn block_prefix(block: &Block) -> Vec<u8> {
+    let cid = block.cid().to_bytes();
+    let mut prefix = Vec::new();
+    put_varint(&mut prefix, (cid.len() + block.bytes().len()) as u64);
+    prefix.extend(cid);
+    prefix
+}
+
+/// A whole CARv1 in memory.
+pub fn encode<'a>(
+    roots: &[Cid],
+    blocks: impl IntoIterator<Item = &'a Block>,
+) -> Result<Vec<u8>, EncodeError> {
+    let mut car = header(roots)?;
+    for block in blocks {
+        car.extend(block_prefix(block));
+        car.extend_from_slice(block.bytes());
+    }
+    Ok(car)
+}
+
+fn read_header(source: &mut impl Read) -> Result<Header, CarError> {
+    let no_header = || CarError::Header("it does not start with a header of roots and version");
+    match read_section(source, MAX_HEADER_BYTES) {
+        Ok(Some(header)) => serde_ipld_dagcbor::from_slice(&header).map_err(|_| no_header()),
+        Err(CarError::Io(error)) => Err(error.into()),
+        Ok(None) | Err(_) => Err(no_header()),
+    }
+}
+
+fn enter_v2_payload<R: Read>(source: &mut io::Take<R>) -> Result<(), CarError> {
+    let broken = || CarError::Header("its CARv2 header is broken");
+    let mut header = Vec::new();
+    source.by_ref().take(40).read_to_end(&mut header)?;
+    let field =
+        |at: usize| header.get(at..).and_then(<[u8]>::first_chunk).copied().map(u64::from_le_bytes);
+    let (offset, length) = field(16).zip(field(24)).ok_or_else(broken)?;
+    let padding = offset.checked_sub(V2_PREAMBLE_BYTES).ok_or_else(broken)?;
+    io::copy(&mut source.by_ref().take(padding), &mut io::sink())?;
+    source.set_limit(length);
+    Ok(())
+}
+
+fn read_section(source: &mut impl Read, max_bytes: u64) -> Result<Option<Bytes>, CarError> {
+    let truncated = || CarError::Section("it ends in the middle of a block");
+    let mut first = [0];
+    match source.read_exact(&mut first) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+        other => other?,
+    }
+    let length =
+        unsigned_varint::io::read_u64(first.chain(&mut *source)).map_err(|error| match error {
+            ReadError::Io(error) if error.kind() == io::ErrorKind::UnexpectedEof => truncated(),
+            ReadError::Io(error) => error.into(),
+            _ => CarError::Section("a block's length is not a varint"),
+        })?;
+    if length > max_bytes {
+        return Err(CarError::Section("a block is too large, or its length is wrong"));
+    }
+    let mut section = Vec::with_capacity(length as usize);
+    source.take(length).read_to_end(&mut section)?;
+    if section.len() as u64 == length { Ok(Some(section.into())) } else { Err(truncated()) }
+}
+
+#[cfg(test)]
+mod tests {
+    use waymark_block::codec;
+
+    use super::*;
+
+    fn read(car: &[u8]) -> Result<Vec<Block>, CarError> {
+        let mut reader = CarReader::new(car, 1 << 20)?;
+        std::iter::from_fn(|| reader.next_block().transpose()).collect()
+    }
+
+    fn sample() -> (Vec<Block>, Vec<u8>) {
+        let blocks = vec![Block::new(codec::RAW, vec![1; 200]), Block::new(codec::RAW, vec![])];
+        let car = encode(&[*blocks[0].cid()], &blocks).unwrap();
+        (blocks, car)
+    }
+
+    #[test]
+    fn a_cut_inside_a_block_is_an_error() {
+        let (blocks, car) = sample();
+        let readable: Vec<_> = (0..=car.len()).filter_map(|cut| read(&car[..cut]).ok()).collect();
+        assert_eq!(readable, [&blocks[..0], &blocks[..1], &blocks[..2]]);
+    }
+
+    #[test]
+    fn a_changed_block_is_an_error() {
+        let (_, mut car) = sample();
+        car[150] ^= 1;
+        assert!(matches!(read(&car), Err(CarError::Block(BlockError::Mismatch(_)))));
+    }
+
+    #[test]
+    fn reads_the_payload_of_a_padded_v2() {
+        let (blocks, v1) = sample();
+        let fields = [0, 0, 60, v1.len() as u64, 0].map(u64::to_le_bytes).concat();
+        let v2 = [b"\x0a\xa1\x67version\x02", &fields[..], &[0; 9], &v1, b"an index"].concat();
+        assert_eq!(read(&v2).unwrap(), blocks);
+    }
+}

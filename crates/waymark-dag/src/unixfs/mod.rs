@@ -1,0 +1,86 @@
+//! Encodes files and folders as UnixFS, with the stock client's settings so that CIDs agree:
+//! raw 1 MiB leaves, 1,024 links to a node, and sharded folders past 1,000 entries.
+
+mod directory;
+mod file;
+
+use std::io;
+
+pub use directory::write_directory;
+pub use file::write_file;
+use ipld_dagpb::{PbLink, PbNode};
+use prost::Message;
+use waymark_block::{Block, Cid, codec};
+
+/// Receives blocks as they are made, children before their parents.
+pub trait BlockSink {
+    /// Takes one block.
+    fn put(&mut self, block: Block) -> io::Result<()>;
+}
+
+impl BlockSink for Vec<Block> {
+    fn put(&mut self, block: Block) -> io::Result<()> {
+        self.push(block);
+        Ok(())
+    }
+}
+
+/// The root of an encoded file or folder.
+#[derive(Debug, Clone, Copy)]
+pub struct Entry {
+    /// Its CID.
+    pub cid: Cid,
+    /// The bytes of all blocks at and under it.
+    pub dag_size: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Kind {
+    Directory = 1,
+    File = 2,
+    DirectoryShard = 5,
+}
+
+/// The UnixFS message inside a dag-pb node.
+#[derive(Message)]
+struct Data {
+    #[prost(int32, required, tag = "1")]
+    kind: i32,
+    #[prost(bytes = "vec", optional, tag = "2")]
+    data: Option<Vec<u8>>,
+    #[prost(uint64, optional, tag = "3")]
+    file_size: Option<u64>,
+    #[prost(uint64, repeated, packed = "false", tag = "4")]
+    block_sizes: Vec<u64>,
+    #[prost(uint64, optional, tag = "5")]
+    hash_type: Option<u64>,
+    #[prost(uint64, optional, tag = "6")]
+    fanout: Option<u64>,
+}
+
+impl Data {
+    fn of(kind: Kind) -> Self {
+        Self { kind: kind as i32, ..Self::default() }
+    }
+}
+
+fn write_node(
+    data: &Data,
+    links: Vec<(String, Entry)>,
+    sink: &mut impl BlockSink,
+) -> io::Result<Entry> {
+    let below: u64 = links.iter().map(|(_, entry)| entry.dag_size).sum();
+    let to_link = |(name, entry): (String, Entry)| PbLink {
+        cid: entry.cid,
+        name: Some(name),
+        size: Some(entry.dag_size),
+    };
+    let node = PbNode {
+        links: links.into_iter().map(to_link).collect(),
+        data: Some(data.encode_to_vec().into()),
+    };
+    let block = Block::new(codec::DAG_PB, node.into_bytes());
+    let entry = Entry { cid: *block.cid(), dag_size: below + block.bytes().len() as u64 };
+    sink.put(block)?;
+    Ok(entry)
+}

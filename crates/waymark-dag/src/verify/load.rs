@@ -1,0 +1,127 @@
+//! Fetches and decodes an index and its shard lists.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, Read},
+};
+
+use bytes::{Buf, Bytes};
+use waymark_block::{Cid, Digest, codec};
+
+use super::{Holdings, IndexError, Limits, READ_BYTES};
+use crate::{
+    Slice,
+    car::{CarError, CarReader},
+    index::{self, DecodeError},
+};
+
+pub(super) struct Loaded {
+    pub(super) content: Cid,
+    /// Lists that name the same blob are merged, so that each blob is read once.
+    pub(super) shards: BTreeMap<Digest, Vec<Slice>>,
+}
+
+pub(super) fn load(
+    index: &Digest,
+    holdings: &impl Holdings,
+    limits: &Limits,
+) -> Result<Loaded, IndexError> {
+    let mut bytes_left = limits.index_bytes;
+    let mut spend = |size: u64| {
+        let too_large = || IndexError::over(index, "max-index-size", limits.index_bytes);
+        bytes_left = bytes_left.checked_sub(size).ok_or_else(too_large)?;
+        Ok::<u64, IndexError>(size)
+    };
+    let size =
+        spend(holdings.size(index)?.ok_or_else(|| IndexError::IndexNotFound(index.clone()))?)?;
+    let (root, mut blocks) = read_archive(index, size, holdings, limits)?;
+
+    let root = index::decode_root(&root, limits.shards).map_err(|error| {
+        refusal(error, index, IndexError::over(index, "max-shards", limits.shards as u64))
+    })?;
+    let mut lists: Vec<Digest> = root.shard_lists.iter().map(Digest::of).collect();
+    lists.sort();
+    lists.dedup();
+
+    let mut shards: BTreeMap<Digest, Vec<Slice>> = BTreeMap::new();
+    let mut slices_left = limits.slices;
+    for list in lists {
+        let bytes = match blocks.remove(&list).or_else(|| list.inline_content()) {
+            Some(bundled) => bundled,
+            None => {
+                let size = holdings
+                    .size(&list)?
+                    .ok_or_else(|| IndexError::ShardListNotFound(list.clone()))?;
+                holdings.read(&list, 0, spend(size)?)?
+            }
+        };
+        let (blob, mut slices) =
+            index::decode_shard_list(&bytes, slices_left).map_err(|error| {
+                refusal(error, &list, IndexError::over(index, "max-slices", limits.slices as u64))
+            })?;
+        slices_left -= slices.len();
+        shards.entry(blob).and_modify(|earlier| earlier.append(&mut slices)).or_insert(slices);
+    }
+    Ok(Loaded { content: root.content, shards })
+}
+
+/// The root block's bytes, and the other blocks by digest.
+fn read_archive(
+    index: &Digest,
+    size: u64,
+    holdings: &impl Holdings,
+    limits: &Limits,
+) -> Result<(Bytes, HashMap<Digest, Bytes>), IndexError> {
+    let undecodable = |reason: String| IndexError::Decode { digest: index.clone(), reason };
+    let from_car = |error: CarError| match error {
+        CarError::Io(error) => IndexError::Io(error),
+        other => undecodable(other.to_string()),
+    };
+    let source = BlobStream { holdings, blob: index, offset: 0, size, buffer: Bytes::new() };
+    let mut car = CarReader::new(source, size).map_err(from_car)?;
+    let root = match car.roots() {
+        [root] if root.codec() == codec::DAG_CBOR => Digest::of(root),
+        _ => return Err(IndexError::UnknownFormat(index.clone())),
+    };
+    let mut blocks = HashMap::new();
+    while let Some(block) = car.next_block().map_err(from_car)? {
+        blocks.insert(Digest::of(block.cid()), block.bytes().clone());
+        if blocks.len() - 1 > limits.shards {
+            return Err(IndexError::over(index, "max-shards", limits.shards as u64));
+        }
+    }
+    let root =
+        blocks.remove(&root).ok_or_else(|| undecodable("its root block is missing".to_owned()))?;
+    Ok((root, blocks))
+}
+
+fn refusal(error: DecodeError, digest: &Digest, too_many: IndexError) -> IndexError {
+    match error {
+        DecodeError::UnknownFormat => IndexError::UnknownFormat(digest.clone()),
+        DecodeError::TooMany => too_many,
+        DecodeError::Malformed(error) => {
+            IndexError::Decode { digest: digest.clone(), reason: error.to_string() }
+        }
+    }
+}
+
+struct BlobStream<'a, H> {
+    holdings: &'a H,
+    blob: &'a Digest,
+    offset: u64,
+    size: u64,
+    buffer: Bytes,
+}
+
+impl<H: Holdings> Read for BlobStream<'_, H> {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        if self.buffer.is_empty() && self.offset < self.size {
+            let length = READ_BYTES.min(self.size - self.offset);
+            // Wrapped, so that a blob cut short on disk cannot pass for the end of the archive.
+            self.buffer =
+                self.holdings.read(self.blob, self.offset, length).map_err(io::Error::other)?;
+            self.offset += length;
+        }
+        (&mut self.buffer).reader().read(out)
+    }
+}

@@ -1,0 +1,157 @@
+//! Proves an index against the bytes that it describes. Nothing is sampled.
+
+mod completeness;
+mod error;
+mod load;
+mod slices;
+
+use std::io;
+
+use bytes::Bytes;
+pub use error::IndexError;
+use waymark_block::{Cid, Digest};
+
+use crate::{Location, Slice};
+
+/// How much of a blob is read at a time.
+const READ_BYTES: u64 = 1 << 20;
+
+/// What one space has, as verification needs to see it.
+pub trait Holdings {
+    /// The size of `blob` if the space holds it. Its bytes must be known to hash to `blob`.
+    fn size(&self, blob: &Digest) -> io::Result<Option<u64>>;
+
+    /// Exactly `length` bytes of a held blob, from `offset`.
+    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes>;
+
+    /// Where `block` lies, if the space has already published it.
+    fn published(&self, block: &Digest) -> io::Result<Option<Location>>;
+}
+
+/// Bounds on the work and memory that one index can take.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes of the index CAR and its linked shard lists, all of which are held in memory.
+    pub index_bytes: u64,
+    /// Slices in the index. Bounds memory and the size of the advertisement.
+    pub slices: usize,
+    /// Shard lists in the index. Bounds look-ups and the size of the commit.
+    pub shards: usize,
+    /// How many times over a blob's slices may cover it. Bounds hashing.
+    pub coverage: u64,
+    /// Slices that may share one byte. Each holds a hash state while the byte is read.
+    pub overlap: usize,
+    /// Bytes in a block that is read for its links, which is held in memory.
+    pub node_bytes: u64,
+    /// Nesting in a block that is read for its links. Protects the stack.
+    pub nesting: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            index_bytes: 512 << 20,
+            slices: 10_000_000,
+            shards: 100_000,
+            coverage: 8,
+            overlap: 1024,
+            node_bytes: 64 << 20,
+            nesting: 128,
+        }
+    }
+}
+
+/// What an index must satisfy.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct Policy {
+    /// Bounds on its size.
+    pub limits: Limits,
+    /// Skips the check that the DAG is complete, and no other.
+    pub allow_partial_dags: bool,
+}
+
+/// An index whose every slice was found in its blob, and whose DAG is complete.
+#[derive(Debug)]
+pub struct VerifiedIndex {
+    digest: Digest,
+    content: Cid,
+    shards: Vec<Digest>,
+    slices: Vec<(Slice, u32)>,
+}
+
+impl VerifiedIndex {
+    /// The hash of the index CAR. It determines everything else here.
+    pub fn digest(&self) -> &Digest {
+        &self.digest
+    }
+
+    /// The root of the DAG.
+    pub fn content(&self) -> Cid {
+        self.content
+    }
+
+    /// The blobs that hold the slices.
+    pub fn shards(&self) -> &[Digest] {
+        &self.shards
+    }
+
+    /// One slice for each digest, in digest order, with its shard's position in [`Self::shards`].
+    /// There is at least one. Inline blocks are left out: nobody needs to find them.
+    pub fn slices(&self) -> &[(Slice, u32)] {
+        &self.slices
+    }
+
+    fn locate(&self, digest: &Digest) -> Option<Location> {
+        let position = self.slices.binary_search_by(|(slice, _)| slice.digest.cmp(digest)).ok()?;
+        let (slice, shard) = &self.slices[position];
+        let blob = self.shards[*shard as usize].clone();
+        Some(Location { blob, offset: slice.offset, length: slice.length })
+    }
+}
+
+/// Reads the index CAR named `index` from `holdings` and proves it. If the caller expects a
+/// particular `content`, the index must be of that.
+pub fn verify(
+    index: &Digest,
+    content: Option<&Cid>,
+    holdings: &impl Holdings,
+    policy: &Policy,
+) -> Result<VerifiedIndex, IndexError> {
+    let limits = &policy.limits;
+    let mut loaded = load::load(index, holdings, limits)?;
+    IndexError::check_content(content, loaded.content)?;
+
+    // Every check that needs no bytes comes first, so that most refusals are quick.
+    let mut plans = Vec::new();
+    for (blob, slices) in &mut loaded.shards {
+        let size = holdings.size(blob)?.ok_or_else(|| IndexError::ShardNotFound(blob.clone()))?;
+        plans.push(slices::Plan::new(blob, size, slices, limits)?);
+    }
+    for plan in plans {
+        plan.prove(holdings)?;
+    }
+
+    let mut verified = VerifiedIndex {
+        digest: index.clone(),
+        content: loaded.content,
+        shards: Vec::new(),
+        slices: Vec::with_capacity(loaded.shards.values().map(Vec::len).sum()),
+    };
+    for (position, (blob, slices)) in (0..).zip(loaded.shards) {
+        let hashed = slices.into_iter().filter(|slice| slice.digest.inline_content().is_none());
+        verified.slices.extend(hashed.map(|slice| (slice, position)));
+        verified.shards.push(blob);
+    }
+    verified.slices.sort_unstable();
+    verified.slices.dedup_by(|a, b| a.0.digest == b.0.digest);
+
+    if !policy.allow_partial_dags {
+        completeness::check(&verified, holdings, limits)?;
+    }
+    if verified.slices.is_empty() {
+        return Err(IndexError::Empty);
+    }
+    Ok(verified)
+}

@@ -1,0 +1,20 @@
+/// Bounds on the work that one request can cause before anyone is authenticated.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Invocations in one message. Keeps one request from holding a connection for long.
+    pub invocations: usize,
+    /// Delegations between an invocation and the resource's owner. Bounds signature checks.
+    pub proof_depth: usize,
+    /// Nesting of lists and maps. Protects the stack.
+    pub nesting: usize,
+    /// Values in all the blocks of one message. A one-byte value takes about 100 bytes once
+    /// decoded, so the message's size alone does not bound memory.
+    pub values: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { invocations: 256, proof_depth: 32, nesting: 128, values: 250_000 }
+    }
+}

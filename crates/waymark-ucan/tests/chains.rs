@@ -1,0 +1,198 @@
+//! Proof chains and messages, driven in memory with a fixed clock.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+use ipld_core::{ipld, ipld::Ipld};
+use proptest::{prelude::*, test_runner::RngSeed};
+use waymark_block::Block;
+use waymark_ucan::{
+    Authority, AuthorityError, Capability, Limits, Signer,
+    v09::{self, Draft, MessageError, Token},
+};
+
+const NOW: i64 = 1_000;
+const SERVICE: u8 = 0;
+const SPACE: u8 = 1;
+
+fn key(number: u8) -> Signer {
+    Signer::from_seed([number; 32])
+}
+
+fn on_space(ability: &str) -> Capability {
+    Capability::new(ability, key(SPACE).did())
+}
+
+fn draft(audience: u8, capability: Capability, proofs: &[&Token]) -> Draft {
+    let proofs = proofs.iter().map(|proof| proof.cid()).collect();
+    Draft { proofs, ..Draft::new(key(audience).did(), capability) }
+}
+
+fn token(issuer: u8, audience: u8, capability: Capability, proofs: &[&Token]) -> Token {
+    draft(audience, capability, proofs).sign(&key(issuer)).unwrap()
+}
+
+fn add(issuer: u8, proofs: &[&Token]) -> Token {
+    token(issuer, SERVICE, on_space("space/index/add").with("index", 1), proofs)
+}
+
+fn judge_block<'a>(
+    invocation: &'a Block,
+    proofs: impl IntoIterator<Item = &'a Token>,
+) -> Result<(), String> {
+    let blocks = proofs.into_iter().map(Token::block).chain([invocation]);
+    let body = v09::encode_request(&[*invocation.cid()], blocks).unwrap();
+    let invocation = v09::decode_request(&body, &Limits::default()).unwrap().remove(0);
+    let authority = Authority::new(&key(SERVICE), Limits::default());
+    let verdict = authority.authorize(invocation.map_err(|error| error.to_string())?, NOW);
+    verdict.map(drop).map_err(|error: AuthorityError| error.to_string())
+}
+
+fn judge<'a>(
+    invocation: &'a Token,
+    proofs: impl IntoIterator<Item = &'a Token>,
+) -> Result<(), String> {
+    judge_block(invocation.block(), proofs)
+}
+
+#[track_caller]
+fn assert_refused(verdict: Result<(), String>, reason: &str) {
+    let message = verdict.unwrap_err();
+    assert!(message.contains(reason), "{message}");
+}
+
+#[test]
+fn only_the_owner_needs_no_proof() {
+    judge(&add(SPACE, &[]), []).unwrap();
+    assert_refused(judge(&add(2, &[]), []), "shows no proof");
+}
+
+#[test]
+fn a_refusal_says_what_was_needed_and_what_is_granted() {
+    let proof = token(SPACE, 2, on_space("index/add"), &[]);
+    let space = key(SPACE).did().clone();
+    let verdict = judge(&add(2, &[&proof]), [&proof]);
+    assert_refused(verdict.clone(), &format!("needs space/index/add on {space}"));
+    assert_refused(verdict, &format!("grants only index/add on {space}"));
+}
+
+#[test]
+fn every_link_must_be_present_aligned_and_rooted() {
+    let to_two = token(SPACE, 2, on_space("*"), &[]);
+    assert_refused(judge(&add(2, &[&to_two]), []), "not in the message");
+    assert_refused(judge(&add(3, &[&to_two]), [&to_two]), "is delegated to");
+    let rootless = token(4, 2, on_space("*"), &[]);
+    assert_refused(judge(&add(2, &[&rootless]), [&rootless]), "shows no proof");
+    judge(&add(2, &[&rootless, &to_two]), [&rootless, &to_two]).unwrap();
+}
+
+#[test]
+fn a_proof_misused_on_one_path_still_serves_on_another() {
+    let root = token(SPACE, 2, on_space("*"), &[]);
+    let onward = token(2, 3, on_space("*"), &[&root]);
+    judge(&add(3, &[&root, &onward]), [&root, &onward]).unwrap();
+}
+
+#[test]
+fn validity_starts_at_nbf_and_ends_at_exp() {
+    for (not_before, expires, valid) in
+        [(NOW, NOW + 1, true), (NOW + 1, NOW + 9, false), (1, NOW, false)]
+    {
+        let timed = Draft {
+            not_before: Some(not_before),
+            expires: Some(expires),
+            ..draft(2, on_space("*"), &[])
+        };
+        let proof = timed.sign(&key(SPACE)).unwrap();
+        assert_eq!(judge(&add(2, &[&proof]), [&proof]).is_ok(), valid);
+    }
+}
+
+#[test]
+fn chains_stop_at_the_depth_limit_and_diamonds_stay_cheap() {
+    // Two proofs a level, each linking both below it: 2^32 paths.
+    let mut tokens: Vec<Token> = Vec::new();
+    for level in 1..=33 {
+        let below: Vec<&Token> = tokens.iter().rev().take(2).collect();
+        let pair =
+            ["*", "space/*"].map(|ability| token(level, level + 1, on_space(ability), &below));
+        tokens.extend(pair);
+    }
+    judge(&add(33, &[&tokens[62], &tokens[63]]), &tokens).unwrap();
+    assert_refused(judge(&add(34, &[&tokens[64], &tokens[65]]), &tokens), "max-proof-depth of 32");
+}
+
+#[test]
+fn the_signature_covers_every_field() {
+    let signed = add(SPACE, &[]);
+    let changes = [
+        ("exp", ipld!(5_000)),
+        ("nbf", ipld!(5)),
+        ("nnc", ipld!("x")),
+        ("fct", ipld!([{}])),
+        ("v", ipld!("0.9.0")),
+        ("prf", ipld!([signed.cid()])),
+        (
+            "att",
+            ipld!([{"can": "space/index/add", "with": key(SPACE).did().as_str(), "nb": {"index": 2}}]),
+        ),
+        ("extra", ipld!(1)),
+    ];
+    for (name, value) in changes {
+        let Ipld::Map(mut fields) = serde_ipld_dagcbor::from_slice(signed.block().bytes()).unwrap()
+        else {
+            panic!("a token is a map");
+        };
+        fields.insert(name.to_owned(), value);
+        let reason = if name == "extra" { "unknown field" } else { "no valid signature" };
+        assert_refused(judge_block(&Block::dag_cbor(&fields).unwrap(), []), reason);
+    }
+}
+
+#[test]
+fn limits_name_themselves() {
+    let limit_passed = |tasks: usize, fact: Ipld| {
+        let draft = Draft { facts: vec![fact], ..draft(SERVICE, on_space("space/info"), &[]) };
+        let token = draft.sign(&key(SPACE)).unwrap();
+        let body = v09::encode_request(&vec![token.cid(); tasks], [token.block()]).unwrap();
+        match v09::decode_request(&body, &Limits::default()) {
+            Ok(invocations) => invocations[0].as_ref().map(|_| None).unwrap(),
+            Err(MessageError::OverLimit { limit, .. }) => Some(limit),
+            Err(other) => panic!("{other}"),
+        }
+    };
+    let nested = |depth| (0..depth).fold(Ipld::Null, |inner, _| ipld!([inner]));
+    assert_eq!(limit_passed(256, nested(126)), None);
+    assert_eq!(limit_passed(257, Ipld::Null), Some("max-invocations"));
+    assert_eq!(limit_passed(1, nested(127)), Some("max-nesting"));
+    assert_eq!(limit_passed(1, vec![Ipld::Null; 250_000].into()), Some("max-message-values"));
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_chain_grants_only_what_every_link_grants(links in prop::collection::vec((0..5usize, 0..3usize, 0..4i32), 1..4)) {
+        let abilities = ["*", "space/*", "space/index/add", "space/blob/*", "upload/add"];
+        let resources = [key(SPACE).did().to_string(), "ucan:*".to_owned(), key(9).did().to_string()];
+        let mut tokens: Vec<Token> = Vec::new();
+        for (issuer, &(ability, resource, caveat)) in (SPACE..).zip(&links) {
+            let mut grant = Capability { resource: resources[resource].clone(), ..on_space(abilities[ability]) };
+            if caveat < 2 {
+                grant = grant.with("index", caveat);
+            }
+            tokens.push(token(issuer, issuer + 1, grant, tokens.last().as_slice()));
+        }
+        let invocation = add(SPACE + links.len() as u8, tokens.last().as_slice());
+        let every_link_grants = links.iter().all(|&(ability, resource, caveat)| ability < 3 && resource < 2 && caveat != 0);
+        prop_assert_eq!(judge(&invocation, &tokens).is_ok(), every_link_grants);
+    }
+
+    #[test]
+    fn a_damaged_message_never_authorises_another_task(position: prop::sample::Index, flip in 1..=255u8) {
+        let invocation = add(SPACE, &[]);
+        let mut body = v09::encode_request(&[invocation.cid()], [invocation.block()]).unwrap();
+        *position.get_mut(&mut body) ^= flip;
+        for decoded in v09::decode_request(&body, &Limits::default()).into_iter().flatten().flatten() {
+            prop_assert_eq!(decoded.task(), invocation.cid());
+        }
+    }
+}

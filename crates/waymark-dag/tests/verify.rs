@@ -198,7 +198,7 @@ fn allowing_partial_dags_relaxes_nothing_else() {
         space.verify(root.cid(), (shard.clone(), slices)),
         Err(IndexError::SliceMismatch { .. })
     ));
-    assert!(matches!(space.verify(root.cid(), (shard, vec![])), Err(IndexError::Empty)));
+    assert!(matches!(space.verify(root.cid(), (shard, vec![])), Err(IndexError::Empty(_))));
 }
 
 #[test]

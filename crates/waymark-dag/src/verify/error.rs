@@ -6,7 +6,6 @@ use crate::Slice;
 
 /// Why an index is refused. Each message says what to mend.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum IndexError {
     #[error("the space does not hold the index {0}; store it with space/blob/add first")]
@@ -53,8 +52,8 @@ pub enum IndexError {
     #[error("block {block} is not valid in the codec that its CID names: {reason}")]
     InvalidBlock { block: Link, reason: String },
 
-    #[error("the index lists no slice to advertise")]
-    Empty,
+    #[error("the index {0} lists no slice to advertise")]
+    Empty(Digest),
 
     #[error("{digest} passes the limit {limit} of {maximum}")]
     OverLimit { digest: Digest, limit: &'static str, maximum: u64 },

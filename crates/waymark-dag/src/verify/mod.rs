@@ -151,7 +151,7 @@ pub fn verify(
         completeness::check(&verified, holdings, limits)?;
     }
     if verified.slices.is_empty() {
-        return Err(IndexError::Empty);
+        return Err(IndexError::Empty(verified.digest));
     }
     Ok(verified)
 }

@@ -129,6 +129,11 @@ impl Receipt {
         &self.forks
     }
 
+    /// The receipt's own block, and the attached ones.
+    pub fn into_blocks(self) -> (Block, Vec<Block>) {
+        (self.root, self.attached)
+    }
+
     /// The attached blocks, and last the receipt's own.
     pub fn blocks(&self) -> impl Iterator<Item = &Block> {
         self.attached.iter().chain([&self.root])

@@ -1,0 +1,62 @@
+use std::{io, path::PathBuf};
+
+use ipld_core::ipld::Ipld;
+use waymark_block::EncodeError;
+
+/// The result of a client operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a client operation failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The service refused.
+    #[error("{name}: {message}")]
+    Refused {
+        /// The refusal's stable name.
+        name: String,
+        /// What to mend.
+        message: String,
+        /// The whole error, with the digest, slice or field at fault.
+        details: Box<Ipld>,
+    },
+    /// The service could not be reached.
+    #[error(transparent)]
+    Connection(#[from] reqwest::Error),
+    /// The other end does not answer like a Waymark service.
+    #[error("unexpected answer from the service: {0}")]
+    Protocol(String),
+    /// A local file cannot be used.
+    #[error("{}: {reason}", path.display())]
+    File {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong.
+        reason: String,
+    },
+    /// A temporary file or the system failed.
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    /// A value has no encoding.
+    #[error(transparent)]
+    Encode(#[from] EncodeError),
+}
+
+impl Error {
+    pub(crate) fn protocol(cause: impl std::fmt::Display) -> Self {
+        Self::Protocol(cause.to_string())
+    }
+
+    pub(crate) fn file(path: impl Into<PathBuf>, cause: impl std::fmt::Display) -> Self {
+        Self::File { path: path.into(), reason: cause.to_string() }
+    }
+
+    pub(crate) fn refused(details: Ipld) -> Self {
+        let text = |field: &str| String::try_from(details.get(field).ok()??.clone()).ok();
+        let (name, message) = (
+            text("name").unwrap_or_else(|| "Error".to_owned()),
+            text("message").unwrap_or_default(),
+        );
+        Self::Refused { name, message, details: Box::new(details) }
+    }
+}

@@ -1,0 +1,26 @@
+//! A client that signs invocations for a Waymark service, and publishes files through them.
+//!
+//! ```no_run
+//! use waymark_client::{Agent, Client, PublishOptions};
+//! use waymark_ucan::Signer;
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect(&"http://127.0.0.1:7470".parse()?).await?;
+//! let agent = Agent::owner(Signer::generate()?);
+//! let published = client.publish(&agent, "photos".as_ref(), PublishOptions::default()).await?;
+//! println!("{}", published.root);
+//! # Ok(())
+//! # }
+//! ```
+
+mod agent;
+mod capabilities;
+mod client;
+mod error;
+pub mod keyfile;
+mod publish;
+
+pub use agent::Agent;
+pub use client::{Answer, Client, Located};
+pub use error::{Error, Result};
+pub use publish::{Event, PublishOptions, Published};

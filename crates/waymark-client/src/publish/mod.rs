@@ -1,0 +1,149 @@
+//! Publishes a file, folder or CAR: encode, cut into shards, store them, add the index.
+//!
+//! One thread encodes into temporary files while earlier shards are sent, so memory does not
+//! grow with the content's bytes.
+
+mod shards;
+mod source;
+
+use std::{
+    io,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use futures_util::TryStreamExt;
+use tokio::{io::AsyncReadExt, sync::mpsc, task::spawn_blocking};
+use tokio_util::io::ReaderStream;
+use waymark_block::{Cid, Digest};
+use waymark_dag::IndexBuilder;
+use waymark_ucan::Did;
+
+use self::{
+    shards::{Shard, ShardWriter},
+    source::Source,
+};
+use crate::{Agent, Client, Result, capabilities::car_link};
+
+/// How to publish.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct PublishOptions {
+    /// The size at which a shard is closed. One block may pass it alone.
+    pub shard_size: u64,
+    /// Includes a folder's entries whose names start with a dot.
+    pub hidden: bool,
+    /// Puts a single file inside a folder, so that it keeps its name.
+    pub wrap: bool,
+    /// Whether the path is a CAR whose own DAG is to be published. By default, if it ends in `.car`.
+    pub car: Option<bool>,
+    /// Told of progress.
+    pub observer: Arc<dyn Fn(Event) + Send + Sync>,
+}
+
+/// Progress of one publication.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Event {
+    /// There are about this many bytes to send.
+    Measured(u64),
+    /// This many more bytes are sent.
+    Sent(u64),
+    /// An entry of a folder is left out, and why.
+    Skipped(PathBuf, &'static str),
+    /// Everything is sent, and the service is proving the index.
+    Proving,
+}
+
+/// Content that is proven and advertised.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Published {
+    /// The root of its DAG.
+    pub root: Cid,
+    /// Its index CAR.
+    pub index: Cid,
+    /// The space that holds it.
+    pub space: Did,
+    /// The advertisement of its blocks.
+    pub advertisement: Cid,
+    /// The CARs that hold its blocks.
+    pub shards: Vec<Cid>,
+    /// How many distinct blocks it has.
+    pub blocks: usize,
+}
+
+impl Default for PublishOptions {
+    fn default() -> Self {
+        Self {
+            shard_size: 133_169_152,
+            hidden: false,
+            wrap: false,
+            car: None,
+            observer: Arc::new(drop),
+        }
+    }
+}
+
+impl Client {
+    /// Publishes the file, folder or CAR at `path` in the agent's space.
+    pub async fn publish(
+        &self,
+        agent: &Agent,
+        path: &Path,
+        options: PublishOptions,
+    ) -> Result<Published> {
+        let (closed, mut to_send) = mpsc::channel::<Shard>(1);
+        let (path, encoder_options) = (path.to_owned(), options.clone());
+        let encoder = spawn_blocking(move || -> Result<Cid> {
+            let source = Source::survey(&path, &encoder_options)?;
+            (encoder_options.observer)(Event::Measured(source.size()));
+            let mut shards = ShardWriter::new(encoder_options.shard_size, closed)?;
+            let root = source.encode(&mut shards)?;
+            shards.finish(root)?;
+            Ok(root)
+        });
+
+        let (mut index, mut shards, mut blocks) = (IndexBuilder::default(), Vec::new(), 0);
+        while let Some(shard) = to_send.recv().await {
+            blocks += shard.slices.len();
+            shards.push(self.send(agent, shard, &mut index, &options).await?);
+        }
+        let root = encoder.await.map_err(io::Error::from)??;
+
+        (options.observer)(Event::Proving);
+        let index = self.add_bytes(agent, index.encode(root)?).await?;
+        let advertisement = self.add_index(agent, &index).await?;
+        self.add_upload(agent, root, &shards).await?;
+        let shards = shards.iter().map(car_link).collect::<Result<_>>()?;
+        Ok(Published {
+            root,
+            index: car_link(&index)?,
+            space: agent.space().clone(),
+            advertisement,
+            shards,
+            blocks,
+        })
+    }
+
+    async fn send(
+        &self,
+        agent: &Agent,
+        mut shard: Shard,
+        index: &mut IndexBuilder,
+        options: &PublishOptions,
+    ) -> Result<Digest> {
+        let hash = move || shard.whole().map(|whole| (whole, shard));
+        let (whole, Shard { header, body, slices, .. }) =
+            spawn_blocking(hash).await.map_err(io::Error::from)??;
+        let (digest, size) = (whole.digest.clone(), whole.length);
+        index.add(digest.clone(), slices.into_iter().chain([whole]));
+
+        let observer = Arc::clone(&options.observer);
+        let bytes = io::Cursor::new(header).chain(tokio::fs::File::from_std(body));
+        let chunks = ReaderStream::with_capacity(bytes, 1 << 20)
+            .inspect_ok(move |chunk| observer(Event::Sent(chunk.len() as u64)));
+        self.add_blob(agent, &digest, size, reqwest::Body::wrap_stream(chunks)).await?;
+        Ok(digest)
+    }
+}

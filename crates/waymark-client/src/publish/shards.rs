@@ -1,0 +1,93 @@
+//! Cuts a stream of blocks into CARs. As with the stock client, only the last names the root.
+
+use std::{
+    collections::HashSet,
+    fs::File,
+    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
+    mem,
+};
+
+use sha2::{Digest as _, Sha256};
+use tokio::sync::mpsc;
+use waymark_block::{Block, Cid, Digest};
+use waymark_dag::{Slice, car, unixfs::BlockSink};
+
+/// Room for a header with one root of any size.
+const HEADER_ROOM: u64 = 128;
+
+/// A finished CAR. The header is apart because it is known last.
+pub(super) struct Shard {
+    pub(super) header: Vec<u8>,
+    pub(super) body: File,
+    body_length: u64,
+    pub(super) slices: Vec<Slice>,
+}
+
+impl Shard {
+    /// The slice that spans the whole shard. Leaves `body` at its start.
+    pub(super) fn whole(&mut self) -> io::Result<Slice> {
+        let mut hasher = Sha256::new_with_prefix(&self.header);
+        self.body.rewind()?;
+        let mut body = BufReader::with_capacity(1 << 20, &self.body);
+        while let chunk @ [_, ..] = body.fill_buf()? {
+            hasher.update(chunk);
+            let length = chunk.len();
+            body.consume(length);
+        }
+        self.body.rewind()?;
+        let digest = Digest::from_sha256(hasher.finalize().into());
+        Ok(Slice { digest, offset: 0, length: self.header.len() as u64 + self.body_length })
+    }
+}
+
+pub(super) struct ShardWriter {
+    shard_size: u64,
+    closed: mpsc::Sender<Shard>,
+    seen: HashSet<Cid>,
+    body: BufWriter<File>,
+    length: u64,
+    slices: Vec<Slice>,
+}
+
+impl ShardWriter {
+    pub(super) fn new(shard_size: u64, closed: mpsc::Sender<Shard>) -> io::Result<Self> {
+        let body = BufWriter::new(tempfile::tempfile()?);
+        Ok(Self { shard_size, closed, seen: HashSet::new(), body, length: 0, slices: Vec::new() })
+    }
+
+    pub(super) fn finish(mut self, root: Cid) -> io::Result<()> {
+        self.close(&[root])
+    }
+
+    fn close(&mut self, roots: &[Cid]) -> io::Result<()> {
+        let header = car::header(roots).map_err(io::Error::other)?;
+        let body =
+            mem::replace(&mut self.body, BufWriter::new(tempfile::tempfile()?)).into_inner()?;
+        let mut slices = mem::take(&mut self.slices);
+        slices.iter_mut().for_each(|slice| slice.offset += header.len() as u64);
+        let shard = Shard { header, body, body_length: mem::take(&mut self.length), slices };
+        self.closed.blocking_send(shard).map_err(|_| io::Error::other("sending has stopped"))
+    }
+}
+
+impl BlockSink for ShardWriter {
+    fn put(&mut self, block: Block) -> io::Result<()> {
+        if !self.seen.insert(*block.cid()) {
+            return Ok(());
+        }
+        let prefix = car::block_prefix(&block);
+        let (prefix_length, length) = (prefix.len() as u64, block.bytes().len() as u64);
+        if self.length > 0 && HEADER_ROOM + self.length + prefix_length + length > self.shard_size {
+            self.close(&[])?;
+        }
+        self.body.write_all(&prefix)?;
+        self.body.write_all(block.bytes())?;
+        self.slices.push(Slice {
+            digest: Digest::of(block.cid()),
+            offset: self.length + prefix_length,
+            length,
+        });
+        self.length += prefix_length + length;
+        Ok(())
+    }
+}

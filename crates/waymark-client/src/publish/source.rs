@@ -1,0 +1,145 @@
+//! Finds what a path holds, and turns it into blocks.
+//!
+//! Inside a folder, the entries left out are those that the stock client leaves out, so that
+//! CIDs agree: hidden names, symbolic links, special files and folders with nothing to publish.
+
+use std::{
+    collections::BTreeMap,
+    fs::{self, File},
+    io::BufReader,
+    path::{Path, PathBuf},
+};
+
+use waymark_block::Cid;
+use waymark_dag::{
+    car::CarReader,
+    unixfs::{self, BlockSink, Entry},
+};
+
+use super::{Event, PublishOptions};
+use crate::{Error, Result, keyfile};
+
+const MAX_CAR_BLOCK_BYTES: u64 = 1 << 30;
+const HOLDS_KEYS: &str = "it holds Waymark's private keys";
+
+pub(super) enum Source {
+    Car(PathBuf, u64),
+    UnixFs(Node),
+}
+
+pub(super) enum Node {
+    File(PathBuf, u64),
+    Folder(BTreeMap<String, Node>),
+}
+
+impl Source {
+    /// Reads names and sizes only, so that most mistakes show before anything is sent.
+    pub(super) fn survey(path: &Path, options: &PublishOptions) -> Result<Self> {
+        let metadata = fs::metadata(path).map_err(|error| Error::file(path, error))?;
+        let is_named_car =
+            path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
+        if metadata.is_dir() && options.car != Some(true) {
+            if keyfile::holds_keys(path) {
+                return Err(Error::file(path, HOLDS_KEYS));
+            }
+            let empty = || {
+                Error::file(
+                    path,
+                    "it holds no files to publish (names that start with a dot need --hidden)",
+                )
+            };
+            return survey_folder(path, options)?.map(Self::UnixFs).ok_or_else(empty);
+        }
+        if options.car.unwrap_or(is_named_car && !options.wrap) {
+            return Ok(Self::Car(path.to_owned(), metadata.len()));
+        }
+        let file = Node::File(path.to_owned(), metadata.len());
+        Ok(Self::UnixFs(if options.wrap {
+            Node::Folder([(name_of(path)?, file)].into())
+        } else {
+            file
+        }))
+    }
+
+    pub(super) fn size(&self) -> u64 {
+        match self {
+            Self::Car(_, size) => *size,
+            Self::UnixFs(node) => node.size(),
+        }
+    }
+
+    /// Returns the root.
+    pub(super) fn encode(self, sink: &mut impl BlockSink) -> Result<Cid> {
+        match self {
+            Self::Car(path, _) => copy_car(&path, sink),
+            Self::UnixFs(node) => Ok(node.encode(sink)?.cid),
+        }
+    }
+}
+
+impl Node {
+    fn size(&self) -> u64 {
+        match self {
+            Self::File(_, size) => *size,
+            Self::Folder(entries) => entries.values().map(Self::size).sum(),
+        }
+    }
+
+    fn encode(self, sink: &mut impl BlockSink) -> Result<Entry> {
+        match self {
+            Self::File(path, _) => File::open(&path)
+                .and_then(|file| unixfs::write_file(file, sink))
+                .map_err(|error| Error::file(path, error)),
+            Self::Folder(entries) => {
+                let mut encoded = BTreeMap::new();
+                for (name, node) in entries {
+                    encoded.insert(name, node.encode(sink)?);
+                }
+                Ok(unixfs::write_directory(encoded, sink)?)
+            }
+        }
+    }
+}
+
+fn survey_folder(folder: &Path, options: &PublishOptions) -> Result<Option<Node>> {
+    let mut entries = BTreeMap::new();
+    for entry in fs::read_dir(folder).map_err(|error| Error::file(folder, error))? {
+        let path = entry.map_err(|error| Error::file(folder, error))?.path();
+        let metadata = fs::symlink_metadata(&path).map_err(|error| Error::file(&path, error))?;
+        let is_hidden =
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
+        let node = if is_hidden && !options.hidden {
+            Err("it is hidden")
+        } else if metadata.is_file() {
+            Ok(Node::File(path.clone(), metadata.len()))
+        } else if !metadata.is_dir() {
+            Err("it is a symbolic link or special file")
+        } else if keyfile::holds_keys(&path) {
+            Err(HOLDS_KEYS)
+        } else {
+            survey_folder(&path, options)?.ok_or("it holds no files")
+        };
+        match node {
+            Ok(node) => _ = entries.insert(name_of(&path)?, node),
+            Err(reason) => (options.observer)(Event::Skipped(path, reason)),
+        }
+    }
+    Ok((!entries.is_empty()).then_some(Node::Folder(entries)))
+}
+
+fn name_of(path: &Path) -> Result<String> {
+    let name = path.file_name().and_then(|name| name.to_str());
+    name.map(str::to_owned).ok_or_else(|| Error::file(path, "its name is not UTF-8; rename it"))
+}
+
+fn copy_car(path: &Path, sink: &mut impl BlockSink) -> Result<Cid> {
+    let unreadable =
+        |error| Error::file(path, format!("{error} (to publish it as a plain file, use --no-car)"));
+    let file = File::open(path).map_err(|error| Error::file(path, error))?;
+    let mut car = CarReader::new(BufReader::new(file), MAX_CAR_BLOCK_BYTES).map_err(unreadable)?;
+    let root = *car.roots().first().ok_or_else(|| Error::file(path, "the CAR names no root"))?;
+    while let Some(block) = car.next_block().map_err(unreadable)? {
+        sink.put(block)?;
+    }
+    Ok(root)
+}

@@ -1,0 +1,114 @@
+//! IPNI's find API, answered from our own catalog in the shapes that an indexer uses.
+
+use axum::{
+    Json,
+    extract::{Path, State},
+    http::{HeaderMap, StatusCode, header},
+    response::IntoResponse,
+};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use serde_json::{Value, json};
+use waymark_block::Digest;
+use waymark_ipni::{GATEWAY_METADATA, PeerId};
+use waymark_service::{Service, timestamp};
+use waymark_store::Placement;
+
+use crate::reply::{NO_STORE, Problem, Reply, media_types, parse_digest};
+
+const NDJSON: &str = "application/x-ndjson";
+
+pub(crate) async fn by_cid(
+    State(service): State<Service>,
+    Path(cid): Path<String>,
+    headers: HeaderMap,
+) -> Reply {
+    find(&service, &parse_digest(&cid)?, &headers).await
+}
+
+pub(crate) async fn by_multihash(
+    State(service): State<Service>,
+    Path(text): Path<String>,
+    headers: HeaderMap,
+) -> Reply {
+    let from_hex = || Digest::new(hex::decode(&text).ok()?).ok();
+    let digest = format!("z{text}").parse().ok().or_else(from_hex);
+    let invalid = || {
+        Problem::bad_request(
+            "InvalidMultihash",
+            format!("\"{text:.100}\" is not a base58 or hex multihash"),
+        )
+    };
+    find(&service, &digest.ok_or_else(invalid)?, &headers).await
+}
+
+pub(crate) async fn providers(State(service): State<Service>) -> Reply {
+    Ok(([NO_STORE], Json(Vec::from_iter(provider_info(&service).await?))).into_response())
+}
+
+pub(crate) async fn provider(State(service): State<Service>, Path(id): Path<String>) -> Reply {
+    let id = Some(id).filter(|id| id.len() < 128).and_then(|id| id.parse::<PeerId>().ok());
+    let id = id.ok_or_else(|| {
+        Problem::bad_request("InvalidPeerID", "the path must end in a base58 peer ID")
+    })?;
+    let info = provider_info(&service).await?.filter(|_| id == service.publisher().peer_id());
+    let info =
+        info.ok_or_else(|| Problem::not_found(format!("{id} has advertised nothing here")))?;
+    Ok(([NO_STORE], Json(info)).into_response())
+}
+
+async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply {
+    let accepted = media_types(headers, header::ACCEPT);
+    let accepts = |types: &[&str]| accepted.iter().any(|item| types.contains(&item.as_str()));
+    if !accepted.is_empty() && !accepts(&[NDJSON, "application/json", "application/*", "*/*"]) {
+        return Err(Problem::new(
+            StatusCode::NOT_ACCEPTABLE,
+            "NotAcceptable",
+            format!("accept application/json or {NDJSON}"),
+        ));
+    }
+    let record = |place: &Placement| {
+        json!({
+            "ContextID": STANDARD.encode(place.index.digest.as_bytes()),
+            "Metadata": STANDARD.encode(GATEWAY_METADATA),
+            "Provider": address_info(service),
+        })
+    };
+    let records: Vec<Value> = placements(service, digest).await?.iter().map(record).collect();
+    Ok(if accepts(&[NDJSON]) {
+        let lines: String = records.iter().map(|record| format!("{record}\n")).collect();
+        ([(header::CONTENT_TYPE, NDJSON), NO_STORE], lines).into_response()
+    } else {
+        let result =
+            json!({"Multihash": STANDARD.encode(digest.as_bytes()), "ProviderResults": records});
+        let body = json!({"MultihashResults": [result]}).to_string();
+        ([(header::CONTENT_TYPE, "application/json; charset=utf-8"), NO_STORE], body)
+            .into_response()
+    })
+}
+
+/// Where `digest` lies, or a 404.
+pub(crate) async fn placements(
+    service: &Service,
+    digest: &Digest,
+) -> Result<Vec<Placement>, Problem> {
+    let places = service.locate(digest).await?;
+    if places.is_empty() { Err(Problem::unpublished(digest)) } else { Ok(places) }
+}
+
+/// Like an indexer, we know no provider until it has advertised.
+async fn provider_info(service: &Service) -> Result<Option<Value>, Problem> {
+    Ok(service.head().await?.map(|head| {
+        json!({
+            "AddrInfo": address_info(service),
+            "Publisher": address_info(service),
+            "LastAdvertisement": {"/": head.cid.to_string()},
+            "LastAdvertisementTime": timestamp(head.time),
+            "FrozenAt": null,
+        })
+    }))
+}
+
+fn address_info(service: &Service) -> Value {
+    let publisher = service.publisher();
+    json!({"ID": publisher.peer_id().to_string(), "Addrs": [publisher.address().to_string()]})
+}

@@ -1,0 +1,57 @@
+//! Reads an invocation's arguments, and names the field that is wrong.
+
+use ipld_core::ipld::Ipld;
+use waymark_block::{Cid, Digest};
+use waymark_ucan::{Did, Invocation};
+
+use crate::Refusal;
+
+/// A type that an argument can have.
+pub(super) trait Argument: Sized {
+    /// Completes "`field` must be …".
+    const EXPECTED: &str;
+
+    fn read(value: &Ipld) -> Option<Self>;
+}
+
+/// The argument at `path`, whose parts are joined by dots.
+pub(super) fn required<T: Argument>(call: &Invocation, path: &str) -> Result<T, Refusal> {
+    optional(call, path)?.ok_or_else(|| invalid(path, T::EXPECTED))
+}
+
+pub(super) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Option<T>, Refusal> {
+    let value = match path.split_once('.') {
+        Some((outer, inner)) => {
+            call.arguments().get(outer).and_then(|outer| outer.get(inner).ok()?)
+        }
+        None => call.arguments().get(path),
+    };
+    match value {
+        None | Some(Ipld::Null) => Ok(None),
+        Some(value) => T::read(value).map(Some).ok_or_else(|| invalid(path, T::EXPECTED)),
+    }
+}
+
+pub(super) fn invalid(path: &str, expected: &str) -> Refusal {
+    Refusal::new("InvalidArguments", format!("`{path}` must be {expected}")).with("field", path)
+}
+
+macro_rules! argument {
+    ($type:ty, $expected:literal, $pattern:pat => $value:expr) => {
+        impl Argument for $type {
+            const EXPECTED: &str = $expected;
+
+            fn read(value: &Ipld) -> Option<Self> {
+                if let $pattern = value { $value } else { None }
+            }
+        }
+    };
+}
+
+argument!(Cid, "a link", Ipld::Link(cid) => Some(*cid));
+argument!(Vec<Cid>, "a list of links", Ipld::List(items) => items.iter().map(Cid::read).collect());
+argument!(Digest, "the bytes of a multihash", Ipld::Bytes(bytes) => Digest::new(bytes.clone()).ok());
+argument!(Did, "a DID", Ipld::String(text) => text.parse().ok());
+argument!(String, "text", Ipld::String(text) => Some(text.clone()));
+argument!(bool, "true or false", Ipld::Bool(flag) => Some(*flag));
+argument!(u64, "a whole number, zero or more", Ipld::Integer(number) => (*number).try_into().ok());

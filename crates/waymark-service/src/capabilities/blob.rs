@@ -1,0 +1,220 @@
+//! `space/blob/*`, and the `ucan/conclude` that ends an upload.
+//!
+//! The protocol describes an upload as three tasks: the service allocates, the client puts, and
+//! the service accepts. Here the blob is accepted as soon as its bytes arrive, so the client's
+//! conclusion of the put is recorded but nothing waits for it.
+
+use ipld_core::{ipld, ipld::Ipld};
+use waymark_block::{Block, Cid, Digest};
+use waymark_store::{Allocation, Change, Holding, Page, StoredReceipt};
+use waymark_ucan::{
+    Authorized, Capability, Did, Signer,
+    v09::{Draft, Receipt, Token},
+};
+
+use super::{
+    arguments::{invalid, required},
+    paging,
+};
+use crate::{
+    Failure, Fault, Refusal, Service,
+    dispatch::{Outcome, Success, to_stored},
+    now, timestamp,
+};
+
+const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
+/// The receipt of a put holds nothing, and anyone can sign one, so a large one is not kept.
+const MAX_PUT_RECEIPT_BYTES: usize = 4096;
+
+pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let (digest, size): (Digest, u64) =
+        (required(call, "blob.digest")?, required(call, "blob.size")?);
+    let put_key = put_key(&digest).ok_or_else(|| invalid("blob.digest", "a sha2-256 multihash"))?;
+    let maximum = service.0.config.limits.blob_bytes;
+    if size > maximum {
+        let message =
+            format!("the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it");
+        let refusal = Refusal::new("BlobSizeOutsideOfSupportedRange", message).about(&digest);
+        return Err(refusal.with("limit", "max-blob-size").with("maximum", maximum).into());
+    }
+    // Only this space's own holding counts: knowing a digest is not having the bytes.
+    let held = service.0.catalog.holding(call.subject(), &digest).await?;
+    if let Some(held) = held.as_ref().filter(|held| held.size != size) {
+        let message = format!("blob {digest} has {} bytes, not {size}", held.size);
+        return Err(Refusal::new("BlobSizeMismatch", message).about(&digest).into());
+    }
+
+    let tasks = Tasks::new(service, call, &put_key, &digest, size)?;
+    let allocation = Allocation {
+        put: tasks.put.cid(),
+        accept: tasks.accept.cid(),
+        cause: call.task(),
+        space: call.subject().clone(),
+        digest,
+        size,
+        expires: now() + ALLOCATION_SECONDS,
+    };
+    let finished = if held.is_some() {
+        let put = Receipt::issue(&put_key, allocation.put, Ok(ipld!({})), Vec::new(), Vec::new())?;
+        let allocated = service.sign(tasks.allocate.cid(), ipld!({"size": 0}).into())?;
+        vec![allocated, to_stored(put), acceptance(service, &allocation)?]
+    } else {
+        let url = format!("{}?allocation={}", service.blob_url(&allocation.digest), allocation.put);
+        let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
+        vec![service.sign(tasks.allocate.cid(), ipld!({"size": size, "address": address}).into())?]
+    };
+
+    let mut success = Success::from(ipld!({"site": awaited(".out.ok.site", allocation.accept)}));
+    for task in [&tasks.allocate, &tasks.put, &tasks.accept] {
+        success.fork(task);
+    }
+    for receipt in &finished {
+        success.fork(&conclusion(service, receipt)?);
+        success.attached.extend(blocks(receipt).cloned());
+    }
+    let changes =
+        finished.into_iter().map(Change::Receipt).chain([Change::Allocate(Box::new(allocation))]);
+    Ok(Outcome::Write(success, changes.collect()))
+}
+
+pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let receipt = Receipt::from_bundle(&required(call, "receipt")?, call.bundle())
+        .map_err(|error| Refusal::new("InvalidReceipt", error).with("field", "receipt"))?;
+    let Some(allocation) = service.0.catalog.allocation(receipt.task()).await? else {
+        let message = format!("{} is no http/put task of this service", receipt.task());
+        return Err(Refusal::new("ReferencedInvocationNotFound", message)
+            .with("task", receipt.task())
+            .into());
+    };
+    let digest = &allocation.digest;
+    let is_signed = put_key(digest).is_some_and(|key| receipt.is_signed_by(&key.public_key()));
+    let is_small = receipt.blocks().all(|block| block.bytes().len() <= MAX_PUT_RECEIPT_BYTES);
+    if !is_signed || !is_small || receipt.result().is_err() {
+        let message =
+            "the receipt must be a plain success, signed with the key in the http/put task's facts";
+        return Err(Refusal::new("InvalidReceipt", message).about(digest).into());
+    }
+    if service.0.catalog.receipt(allocation.accept).await?.is_none() {
+        let message = format!(
+            "the bytes of {digest} have not arrived; PUT them to the allocated address first"
+        );
+        return Err(Refusal::new("AllocatedMemoryHadNotBeenWrittenTo", message)
+            .about(digest)
+            .into());
+    }
+    let concluded = ipld!({"time": now() * 1000});
+    Ok(match service.0.catalog.receipt(allocation.put).await? {
+        Some(_) => Outcome::Read(concluded),
+        None => Outcome::Write(concluded.into(), vec![Change::Receipt(to_stored(receipt))]),
+    })
+}
+
+pub(super) async fn get(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let digest = required(call, "digest")?;
+    match service.0.catalog.holding(call.subject(), &digest).await? {
+        Some(holding) => Ok(Outcome::Read(describe(&holding))),
+        None => Err(Refusal::new("BlobNotFound", format!("the space does not hold {digest}"))
+            .about(&digest)
+            .into()),
+    }
+}
+
+pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let page: Page<Digest> = paging::requested(call, 100)?;
+    let holdings = service.0.catalog.holdings(call.subject(), page.clone()).await?;
+    let rows = holdings.iter().map(|holding| (holding.digest.clone(), describe(holding))).collect();
+    Ok(Outcome::Read(paging::answer(&page, rows)))
+}
+
+/// The receipt of the accept task, with the service's signed word on where the blob is served.
+pub(crate) fn acceptance(
+    service: &Service,
+    allocation: &Allocation,
+) -> Result<StoredReceipt, Fault> {
+    let location = Capability::new("assert/location", service.did())
+        .with("content", ipld!({"digest": Ipld::from(allocation.digest.as_bytes())}))
+        .with("location", ipld!([service.blob_url(&allocation.digest)]))
+        .with("range", ipld!({"offset": 0, "length": allocation.size}))
+        .with("space", allocation.space.as_bytes());
+    let site = Draft::new(&allocation.space, location).sign(&service.0.signer)?;
+    let mut success = Success::from(ipld!({"site": site.cid()}));
+    success.fork(&site);
+    service.sign(allocation.accept, success)
+}
+
+struct Tasks {
+    allocate: Token,
+    put: Token,
+    accept: Token,
+}
+
+impl Tasks {
+    fn new(
+        service: &Service,
+        call: &Authorized,
+        put_key: &Signer,
+        digest: &Digest,
+        size: u64,
+    ) -> Result<Self, Fault> {
+        let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size});
+        let own_task = |ability: &str, name: &str, value: Ipld| {
+            let capability = Capability::new(ability, service.did()).with("blob", blob.clone());
+            let capability = capability.with("space", call.subject().as_bytes()).with(name, value);
+            Draft::new(service.did(), capability).sign(&service.0.signer)
+        };
+        let allocate = own_task("blob/allocate", "cause", call.task().into())?;
+
+        let putter: &Did = put_key.did();
+        let put = Capability::new("http/put", putter)
+            .with("body", blob.clone())
+            .with("url", awaited(".out.ok.address.url", allocate.cid()))
+            .with("headers", awaited(".out.ok.address.headers", allocate.cid()));
+        let secret = Ipld::Bytes(put_key.to_secret_bytes());
+        let keys = ipld!({"keys": {"id": putter.as_str(), "keys": {(putter.as_str()): secret}}});
+        let put = Draft { facts: vec![keys], ..Draft::new(putter, put) }.sign(put_key)?;
+
+        let accept = own_task("blob/accept", "_put", awaited(".out.ok", put.cid()))?;
+        Ok(Self { allocate, put, accept })
+    }
+}
+
+impl Success {
+    fn fork(&mut self, task: &Token) {
+        self.forks.push(task.cid());
+        self.attached.push(task.block().clone());
+    }
+}
+
+/// The key that signs a put's receipt. It comes from the digest, so whoever puts can have it.
+fn put_key(digest: &Digest) -> Option<Signer> {
+    digest.hash().try_into().ok().filter(|_| digest.is_sha256()).map(Signer::from_seed)
+}
+
+/// The task that carries `receipt` to the client. Clients find its blocks through the facts.
+fn conclusion(service: &Service, receipt: &StoredReceipt) -> Result<Token, Fault> {
+    let links = blocks(receipt)
+        .enumerate()
+        .map(|(position, block)| (position.to_string(), block.cid().into()));
+    let capability =
+        Capability::new("ucan/conclude", service.did()).with("receipt", receipt.root.cid());
+    let draft =
+        Draft { facts: vec![Ipld::Map(links.collect())], ..Draft::new(service.did(), capability) };
+    Ok(draft.sign(&service.0.signer)?)
+}
+
+fn blocks(receipt: &StoredReceipt) -> impl Iterator<Item = &Block> {
+    receipt.attached.iter().chain([&receipt.root])
+}
+
+/// A promise of part of another task's receipt.
+fn awaited(selector: &str, task: Cid) -> Ipld {
+    ipld!({"ucan/await": [selector, task]})
+}
+
+fn describe(holding: &Holding) -> Ipld {
+    ipld!({
+        "blob": {"digest": Ipld::from(holding.digest.as_bytes()), "size": holding.size},
+        "cause": holding.cause,
+        "insertedAt": timestamp(holding.inserted),
+    })
+}

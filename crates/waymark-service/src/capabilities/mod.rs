@@ -1,0 +1,132 @@
+//! The abilities that the service provides. A handler gets an invocation that is already
+//! authorised and admitted.
+
+mod arguments;
+mod blob;
+mod filecoin;
+mod index;
+mod paging;
+mod space;
+mod upload;
+
+pub(crate) use blob::acceptance;
+pub(crate) use filecoin::PieceCache;
+use ipld_core::ipld::Ipld;
+use waymark_ucan::{Authorized, Vocabulary};
+
+use crate::{Failure, Refusal, Service, dispatch::Outcome};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Ability {
+    IndexAdd,
+    BlobAdd,
+    BlobGet,
+    BlobList,
+    Conclude,
+    UploadAdd,
+    UploadGet,
+    UploadList,
+    UploadShardList,
+    SpaceInfo,
+    FilecoinOffer,
+    SpaceAllow,
+    SpaceDisallow,
+}
+
+const ABILITIES: [(&str, Ability); 14] = [
+    ("space/index/add", Ability::IndexAdd),
+    ("space/blob/add", Ability::BlobAdd),
+    ("space/blob/get", Ability::BlobGet),
+    // The name that deployed clients send.
+    ("space/blob/get/0/1", Ability::BlobGet),
+    ("space/blob/list", Ability::BlobList),
+    ("ucan/conclude", Ability::Conclude),
+    ("upload/add", Ability::UploadAdd),
+    ("upload/get", Ability::UploadGet),
+    ("upload/list", Ability::UploadList),
+    ("upload/shard/list", Ability::UploadShardList),
+    ("space/info", Ability::SpaceInfo),
+    ("filecoin/offer", Ability::FilecoinOffer),
+    ("waymark/space/allow", Ability::SpaceAllow),
+    ("waymark/space/disallow", Ability::SpaceDisallow),
+];
+
+/// What an ability may be invoked on.
+pub(crate) enum Scope {
+    /// An admitted space.
+    Space,
+    /// The service itself.
+    Operator,
+    /// Any DID, since clients name their agent. Such an ability writes at most once for each
+    /// blob or allocation of an admitted space, so strangers cannot fill the catalog.
+    Anyone,
+}
+
+impl Ability {
+    pub(crate) fn named(name: &str) -> Result<Self, Refusal> {
+        let known = ABILITIES.iter().find(|ability| ability.0 == name).map(|ability| ability.1);
+        known.ok_or_else(|| {
+            let provided = ABILITIES.map(|ability| ability.0).join(", ");
+            Refusal::new(
+                "HandlerNotFound",
+                format!("this service does not provide {name:.80}; it provides {provided}"),
+            )
+        })
+    }
+
+    pub(crate) fn scope(self) -> Scope {
+        match self {
+            Self::Conclude | Self::FilecoinOffer => Scope::Anyone,
+            Self::SpaceAllow | Self::SpaceDisallow => Scope::Operator,
+            _ => Scope::Space,
+        }
+    }
+
+    pub(crate) async fn run(
+        self,
+        service: &Service,
+        call: &Authorized,
+    ) -> Result<Outcome, Failure> {
+        match self {
+            Self::IndexAdd => index::add(service, call).await,
+            Self::BlobAdd => blob::add(service, call).await,
+            Self::BlobGet => blob::get(service, call).await,
+            Self::BlobList => blob::list(service, call).await,
+            Self::Conclude => blob::conclude(service, call).await,
+            Self::UploadAdd => upload::add(call),
+            Self::UploadGet => upload::get(service, call).await,
+            Self::UploadList => upload::list(service, call).await,
+            Self::UploadShardList => upload::list_shards(service, call).await,
+            Self::SpaceInfo => Ok(space::info(service, call)),
+            Self::FilecoinOffer => filecoin::offer(service, call).await,
+            Self::SpaceAllow => space::set_allowed(call, true),
+            Self::SpaceDisallow => space::set_allowed(call, false),
+        }
+    }
+}
+
+/// Where w3up's delegations mean more than equal names and equal caveats.
+pub(crate) struct W3up;
+
+impl Vocabulary for W3up {
+    fn implied_by(&self, ability: &str) -> &'static [&'static str] {
+        match ability {
+            "space/info" => {
+                &["upload/add", "upload/list", "upload/remove", "store/list", "store/remove"]
+            }
+            _ => &[],
+        }
+    }
+
+    fn satisfies(&self, ability: &str, name: &str, argument: &Ipld, caveat: &Ipld) -> bool {
+        let (Ipld::Map(blob), Ipld::Map(bounds), "space/blob/add", "blob") =
+            (argument, caveat, ability, name)
+        else {
+            return argument == caveat;
+        };
+        bounds.iter().all(|(field, bound)| match (field.as_str(), blob.get(field), bound) {
+            ("size", Some(Ipld::Integer(size)), Ipld::Integer(largest)) => size <= largest,
+            (_, value, bound) => value == Some(bound),
+        })
+    }
+}

@@ -1,0 +1,22 @@
+//! `space/info`, and the operator's say over which spaces are admitted.
+
+use ipld_core::ipld;
+use waymark_store::Change;
+use waymark_ucan::{Authorized, Did};
+
+use super::arguments::{invalid, required};
+use crate::{Failure, Service, dispatch::Outcome};
+
+pub(super) fn info(service: &Service, call: &Authorized) -> Outcome {
+    Outcome::Read(ipld!({"did": call.subject().as_str(), "providers": [service.did().as_str()]}))
+}
+
+pub(super) fn set_allowed(call: &Authorized, allowed: bool) -> Result<Outcome, Failure> {
+    let space: Did = required(call, "space")?;
+    // The key is checked so that a mistyped DID is caught here, not when its owner is refused.
+    if waymark_ucan::PublicKey::of(&space).is_err() {
+        return Err(invalid("space", "the did:key of a space").into());
+    }
+    let value = ipld!({"space": space.as_str(), "allowed": allowed});
+    Ok(Outcome::Write(value.into(), vec![Change::Allow(space, allowed)]))
+}

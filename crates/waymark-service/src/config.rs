@@ -1,0 +1,66 @@
+use url::Url;
+
+/// How a service behaves.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Config {
+    /// The base URL that advertisements, allocations and location claims give.
+    pub public_url: Url,
+    /// Which spaces may write.
+    pub admission: Admission,
+    /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
+    pub allow_partial_dags: bool,
+    /// Bounds on one request.
+    pub limits: Limits,
+}
+
+impl Config {
+    /// A closed service at `public_url`, with the default limits.
+    pub fn new(public_url: Url) -> Self {
+        Self {
+            public_url,
+            admission: Admission::Allowed,
+            allow_partial_dags: false,
+            limits: Limits::default(),
+        }
+    }
+}
+
+/// Who may write. Anyone can mint a `did:key`, so a valid signature is not enough.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Admission {
+    /// Every space, because only this machine can connect. Web pages from elsewhere may not write.
+    Local,
+    /// The spaces that the operator allows, and the service's own.
+    Allowed,
+    /// Every space.
+    Open,
+}
+
+/// Bounds on the work, memory and disk that requests can take.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Bytes in an invocation message, which is held in memory.
+    pub message_bytes: u64,
+    /// Bounds on what a message holds.
+    pub message: waymark_ucan::Limits,
+    /// Bytes in a blob. Bounds the disk that one allocation can take.
+    pub blob_bytes: u64,
+    /// Bounds on an index.
+    pub index: waymark_dag::Limits,
+    /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
+    pub concurrent_proofs: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            message_bytes: 8 << 20,
+            message: waymark_ucan::Limits::default(),
+            blob_bytes: 4 << 30,
+            index: waymark_dag::Limits::default(),
+            concurrent_proofs: 8,
+        }
+    }
+}

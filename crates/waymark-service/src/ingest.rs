@@ -1,0 +1,126 @@
+//! Takes a blob's bytes: streamed to the store, hashed on the way, and kept only if they match.
+
+use std::{fmt::Display, pin::pin, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt};
+use waymark_block::{Cid, Digest, Hasher};
+use waymark_store::{Allocation, Change, Holding, Write};
+
+use crate::{Failure, Fault, Refusal, Service, capabilities::acceptance, now};
+
+/// Bytes are gathered to this before each hop to a blocking thread.
+const WRITE_BYTES: usize = 1 << 20;
+/// A stalled upload holds a file and a buffer.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+impl Service {
+    /// Stores `body` under the allocation named by the task `put`. When this returns, the space
+    /// holds the blob durably. `declared_size` lets a wrong length be refused before any is read.
+    pub async fn put_blob<E: Display>(
+        &self,
+        blob: &Digest,
+        put: Option<Cid>,
+        declared_size: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<(), Failure> {
+        let allocation = match put {
+            Some(put) => self.0.catalog.allocation(put).await?,
+            None => None,
+        };
+        let Some(allocation) = allocation
+            .filter(|allocation| allocation.digest == *blob && now() < allocation.expires)
+        else {
+            let message = format!(
+                "there is no open allocation for {blob} here; invoke space/blob/add and PUT to the address it gives"
+            );
+            return Err(Refusal::new("AllocationNotFound", message).about(blob).into());
+        };
+        self.admit(&allocation.space).await?;
+        if let Some(size) = declared_size.filter(|&size| size != allocation.size) {
+            return Err(wrong_size(&allocation, size).into());
+        }
+        self.store(&allocation, body).await?;
+
+        let holding = Holding {
+            digest: blob.clone(),
+            size: allocation.size,
+            cause: allocation.cause,
+            inserted: now(),
+        };
+        let receipt = acceptance(self, &allocation)?;
+        self.0
+            .catalog
+            .commit(Write { changes: vec![Change::Hold(allocation.space, holding)], receipt })
+            .await?;
+        Ok(())
+    }
+
+    async fn store<E: Display>(
+        &self,
+        allocation: &Allocation,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<(), Failure> {
+        let blob = &allocation.digest;
+        let cut_short = |cause: &dyn Display| {
+            Refusal::new("UploadInterrupted", format!("the body ended early: {cause}"))
+        };
+        let mut writer = self.0.blobs.create(blob).await?;
+        let mut hasher = Hasher::new(blob).map_err(Fault::new)?;
+        let (mut body, mut gathered, mut received) = (pin!(body), BytesMut::new(), 0);
+        loop {
+            let next = tokio::time::timeout(IDLE_TIMEOUT, body.next())
+                .await
+                .map_err(|stalled| cut_short(&stalled))?;
+            let next = next.transpose().map_err(|error| cut_short(&error))?;
+            if let Some(bytes) = &next {
+                received += bytes.len() as u64;
+                if received > allocation.size {
+                    return Err(wrong_size(allocation, received).into());
+                }
+                gathered.extend_from_slice(bytes);
+            }
+            if gathered.len() >= WRITE_BYTES || next.is_none() {
+                let chunk = gathered.split().freeze();
+                let to_hash = chunk.clone();
+                let hashing = tokio::task::spawn_blocking(move || {
+                    hasher.update(&to_hash);
+                    hasher
+                });
+                writer.append(chunk).await?;
+                hasher = hashing.await?;
+            }
+            if next.is_none() {
+                break;
+            }
+        }
+        if received != allocation.size {
+            return Err(wrong_size(allocation, received).into());
+        }
+        if !hasher.matches() {
+            return Err(Refusal::new(
+                "DigestMismatch",
+                format!("the bytes sent do not hash to {blob}"),
+            )
+            .about(blob)
+            .into());
+        }
+        Ok(writer.commit().await?)
+    }
+}
+
+fn wrong_size(allocation: &Allocation, size: u64) -> Refusal {
+    let Allocation { digest, size: allocated, .. } = allocation;
+    if size > *allocated {
+        Refusal::new(
+            "BlobTooLarge",
+            format!("the body is larger than the {allocated} bytes allocated for {digest}"),
+        )
+    } else {
+        Refusal::new(
+            "BlobSizeMismatch",
+            format!("the body has {size} bytes, but {allocated} are allocated for {digest}"),
+        )
+    }
+    .about(digest)
+}

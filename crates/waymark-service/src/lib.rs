@@ -1,0 +1,110 @@
+//! Waymark's capabilities and reads, with no HTTP server.
+//!
+//! Every write takes one road: decode, authorise, admit, run, one durable commit, receipt,
+//! announce. [`Service::execute`] is its start. A blob's bytes arrive beside it, through
+//! [`Service::put_blob`], and only where an invocation has made room for them.
+
+mod announcer;
+mod capabilities;
+mod config;
+mod dispatch;
+mod holdings;
+mod ingest;
+mod reads;
+mod refusal;
+
+use std::sync::Arc;
+
+pub use config::{Admission, Config, Limits};
+pub use dispatch::MessageFailure;
+pub use reads::{BlockBytes, ByteStream};
+pub use refusal::{Failure, Fault, Refusal};
+use tokio::sync::{Semaphore, watch};
+use url::Url;
+use waymark_block::Digest;
+use waymark_ipni::Publisher;
+use waymark_store::{BlobStore, Catalog};
+use waymark_ucan::{Authority, Did, Signer};
+
+/// One running Waymark. Clones share it.
+#[derive(Clone)]
+pub struct Service(Arc<Inner>);
+
+struct Inner {
+    config: Config,
+    signer: Signer,
+    authority: Authority,
+    publisher: Arc<Publisher>,
+    catalog: Arc<dyn Catalog>,
+    blobs: Arc<dyn BlobStore>,
+    proof_slots: Semaphore,
+    /// Signals that the chain may have grown. Dropping it ends the announcers.
+    chain_changed: watch::Sender<()>,
+    computed_pieces: capabilities::PieceCache,
+}
+
+impl Service {
+    /// Takes over the chain in `catalog` under `signer`'s key.
+    pub async fn open(
+        config: Config,
+        signer: Signer,
+        catalog: Arc<dyn Catalog>,
+        blobs: Arc<dyn BlobStore>,
+    ) -> Result<Self, Fault> {
+        let publisher =
+            Arc::new(Publisher::new(signer.seed(), &config.public_url).map_err(Fault::new)?);
+        catalog.adopt(Arc::clone(&publisher), now()).await?;
+        Ok(Self(Arc::new(Inner {
+            authority: Authority::new(&signer, config.limits.message)
+                .with_vocabulary(capabilities::W3up),
+            proof_slots: Semaphore::new(
+                config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
+            ),
+            chain_changed: watch::Sender::new(()),
+            computed_pieces: capabilities::PieceCache::default(),
+            config,
+            signer,
+            publisher,
+            catalog,
+            blobs,
+        })))
+    }
+
+    /// The audience of invocations.
+    pub fn did(&self) -> &Did {
+        self.0.signer.did()
+    }
+
+    /// The identity and address that indexers know.
+    pub fn publisher(&self) -> &Publisher {
+        &self.0.publisher
+    }
+
+    /// The settings in force.
+    pub fn config(&self) -> &Config {
+        &self.0.config
+    }
+
+    /// The public URL of `path`, which starts with a slash.
+    pub fn url(&self, path: &str) -> String {
+        join(&self.0.config.public_url, path)
+    }
+
+    /// Where `blob` is served.
+    pub fn blob_url(&self, blob: &Digest) -> String {
+        self.url(&format!("/blob/{blob}"))
+    }
+}
+
+fn join(base: &Url, path: &str) -> String {
+    format!("{}{path}", base.as_str().trim_end_matches('/'))
+}
+
+fn now() -> i64 {
+    jiff::Timestamp::now().as_second()
+}
+
+/// Unix seconds as RFC 3339 text.
+pub fn timestamp(seconds: i64) -> String {
+    jiff::Timestamp::from_second(seconds).unwrap_or_default().to_string()
+}

@@ -1,0 +1,109 @@
+//! Public reads: the chain, where blocks lie, and their bytes.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
+use waymark_block::{Block, Cid, Digest, Hasher};
+use waymark_dag::Location;
+use waymark_store::{Head, Placement};
+
+use crate::{Fault, Service};
+
+/// Blocks up to this size are checked whole before any byte is sent.
+const READ_BYTES: u64 = 2 << 20;
+/// A common block, such as the empty file, may be in any number of indexes.
+const MAX_PLACEMENTS: usize = 100;
+
+/// Bytes that are read as they are wanted. An error means that what came before is not to be used.
+pub type ByteStream = BoxStream<'static, Result<Bytes, Fault>>;
+
+/// A published block, on its way out.
+pub struct BlockBytes {
+    /// How many bytes `stream` will give.
+    pub length: u64,
+    /// The bytes. It fails rather than end if they do not hash to the block's digest.
+    pub stream: ByteStream,
+}
+
+impl Service {
+    /// The newest advertisement, unless the chain is empty.
+    pub async fn head(&self) -> Result<Option<Head>, Fault> {
+        Ok(self.0.catalog.head().await?)
+    }
+
+    /// The signed head, unless the chain is empty.
+    pub async fn signed_head(&self) -> Result<Option<Vec<u8>>, Fault> {
+        self.head()
+            .await?
+            .map(|head| self.0.publisher.sign_head(head.cid).map_err(Fault::new))
+            .transpose()
+    }
+
+    /// An advertisement or entry chunk.
+    pub async fn chain_block(&self, cid: Cid) -> Result<Option<Block>, Fault> {
+        Ok(self.0.catalog.chain_block(cid).await?)
+    }
+
+    /// Where the oldest indexes that list `block` say that it lies.
+    pub async fn locate(&self, block: &Digest) -> Result<Vec<Placement>, Fault> {
+        Ok(self.0.catalog.locate(block, None, MAX_PLACEMENTS).await?)
+    }
+
+    /// The size of `blob`, if any space holds it.
+    pub async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>, Fault> {
+        Ok(self.0.catalog.blob_size(blob).await?)
+    }
+
+    /// Part of a held blob. `range` must be within [`Service::blob_size`].
+    pub async fn read_blob(&self, blob: &Digest, range: Range<u64>) -> Result<ByteStream, Fault> {
+        let reader = self.0.blobs.open(blob).await?;
+        let end = range.end;
+        let chunks = stream::iter(range.step_by(READ_BYTES as usize)).then(move |offset| {
+            let reader = reader.clone();
+            async move { Ok(reader.read(offset, READ_BYTES.min(end - offset)).await?) }
+        });
+        Ok(chunks.boxed())
+    }
+
+    /// The bytes of a published or inline block, from the first place that still has them.
+    pub async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
+        if let Some(bytes) = block.inline_content() {
+            return Ok(Some(BlockBytes {
+                length: bytes.len() as u64,
+                stream: stream::iter([Ok(bytes)]).boxed(),
+            }));
+        }
+        let mut outcome = Ok(None);
+        for place in self.0.catalog.locate(block, None, 4).await? {
+            outcome = self.read_checked(block, &place.location).await.map(Some);
+            if outcome.is_ok() {
+                break;
+            }
+        }
+        outcome
+    }
+
+    async fn read_checked(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
+        let &Location { offset, length, .. } = location;
+        let mut hasher = Some(Hasher::new(block).map_err(Fault::new)?);
+        let damage = format!("blob {} no longer holds block {block}", location.blob);
+        let mut left = length;
+        // The last chunk is held back until the hash is known.
+        let mut checked =
+            self.read_blob(&location.blob, offset..offset + length).await?.map(move |chunk| {
+                let chunk = chunk?;
+                left -= chunk.len() as u64;
+                hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
+                match hasher.take_if(|_| left == 0).map(Hasher::matches) {
+                    Some(false) => Err(Fault::new(&damage)),
+                    _ => Ok(chunk),
+                }
+            });
+        let first = checked.try_next().await?;
+        Ok(BlockBytes { length, stream: stream::iter(first.map(Ok)).chain(checked).boxed() })
+    }
+}

@@ -1,0 +1,149 @@
+//! How failures reach users: a refusal is theirs to mend, and a fault is ours.
+
+use std::fmt::Display;
+
+use ipld_core::{ipld, ipld::Ipld};
+use waymark_block::{Digest, EncodeError, Link};
+use waymark_dag::{IndexError, Slice};
+use waymark_store::StoreError;
+use waymark_ucan::{Arguments, AuthorityError};
+
+/// A request is wrong, and changed nothing.
+#[derive(Debug, Clone, thiserror::Error)]
+#[error("{name}: {message}")]
+pub struct Refusal {
+    name: &'static str,
+    message: String,
+    details: Arguments,
+}
+
+/// The service failed. The same request may succeed later. Its text is for the log, not the caller.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Fault(String);
+
+/// Either way for a request to fail.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// The request is wrong.
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    /// The service failed.
+    #[error(transparent)]
+    Fault(#[from] Fault),
+}
+
+impl Refusal {
+    pub(crate) fn new(name: &'static str, message: impl Display) -> Self {
+        Self { name, message: message.to_string(), details: Arguments::new() }
+    }
+
+    pub(crate) fn with(mut self, detail: &str, value: impl Into<Ipld>) -> Self {
+        self.details.insert(detail.to_owned(), value.into());
+        self
+    }
+
+    pub(crate) fn about(self, digest: &Digest) -> Self {
+        // An inline digest can be as large as the index that held it.
+        self.with("digest", &digest.as_bytes()[..digest.as_bytes().len().min(1024)])
+    }
+
+    /// The stable name that programs match on.
+    pub fn name(&self) -> &'static str {
+        self.name
+    }
+
+    /// What to mend.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+
+    pub(crate) fn into_ipld(self) -> Ipld {
+        let mut fields = self.details;
+        fields.insert("name".to_owned(), self.name.into());
+        fields.insert("message".to_owned(), self.message.into());
+        Ipld::Map(fields)
+    }
+
+    fn about_slice(self, shard: &Digest, slice: &Slice) -> Self {
+        let place = ipld!({"shard": Ipld::from(shard.as_bytes()), "offset": slice.offset, "length": slice.length});
+        self.about(&slice.digest).with("slice", place)
+    }
+
+    fn about_block(self, block: &Link) -> Self {
+        self.about(&block.digest).with("block", block.to_string())
+    }
+}
+
+impl Fault {
+    pub(crate) fn new(cause: impl Display) -> Self {
+        Self(cause.to_string())
+    }
+}
+
+macro_rules! faults {
+    ($($cause:ty),*) => {$(
+        impl From<$cause> for Fault {
+            fn from(cause: $cause) -> Self {
+                Self::new(cause)
+            }
+        }
+
+        impl From<$cause> for Failure {
+            fn from(cause: $cause) -> Self {
+                Self::Fault(cause.into())
+            }
+        }
+    )*};
+}
+
+faults!(StoreError, EncodeError, tokio::task::JoinError, tokio::sync::AcquireError);
+
+impl From<AuthorityError> for Refusal {
+    fn from(error: AuthorityError) -> Self {
+        match &error {
+            AuthorityError::InvalidAudience { service, .. } => {
+                Self::new("InvalidAudience", &error).with("audience", service.as_str())
+            }
+            AuthorityError::Unauthorized { ability, subject, .. } => {
+                Self::new("Unauthorized", &error)
+                    .with("can", ability.as_str())
+                    .with("with", subject.as_str())
+            }
+            _ => Self::new("Unauthorized", &error),
+        }
+    }
+}
+
+impl From<IndexError> for Failure {
+    fn from(error: IndexError) -> Self {
+        let named = |name: &'static str| Refusal::new(name, &error);
+        Self::Refused(match &error {
+            IndexError::IndexNotFound(digest) | IndexError::ShardListNotFound(digest) => {
+                named("IndexNotFound").about(digest)
+            }
+            IndexError::ShardNotFound(digest) => named("ShardNotFound").about(digest),
+            IndexError::UnknownFormat(digest) => named("UnknownFormat").about(digest),
+            IndexError::Decode { digest, .. } => named("DecodeFailure").about(digest),
+            IndexError::ContentMismatch { actual, .. } => {
+                named("ContentMismatch").with("field", "content").with("content", **actual)
+            }
+            IndexError::SliceOutOfBounds { shard, slice, .. } => {
+                named("SliceOutOfBounds").about_slice(shard, slice)
+            }
+            IndexError::SliceMismatch { shard, slice } => {
+                named("SliceNotFound").about_slice(shard, slice)
+            }
+            IndexError::UnsupportedHash { shard, slice, .. } => {
+                named("UnsupportedHash").about_slice(shard, slice)
+            }
+            IndexError::Incomplete { missing, .. } => named("IncompleteDAG").about_block(missing),
+            IndexError::InvalidBlock { block, .. } => named("InvalidBlock").about_block(block),
+            IndexError::Empty(digest) => named("EmptyIndex").about(digest),
+            IndexError::OverLimit { digest, limit, maximum } => {
+                named("LimitExceeded").about(digest).with("limit", *limit).with("maximum", *maximum)
+            }
+            IndexError::Io(_) => return Fault::new(error).into(),
+        })
+    }
+}

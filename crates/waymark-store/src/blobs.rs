@@ -1,0 +1,34 @@
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use waymark_block::Digest;
+
+use crate::Result;
+
+/// Immutable bytes, by digest. It does not know who holds them, and checks no hashes.
+#[async_trait]
+pub trait BlobStore: Send + Sync {
+    /// Starts storing a blob. Nothing can be read until the writer commits.
+    async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>>;
+
+    /// Opens a blob that the catalog names. A missing one is a fault.
+    async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>>;
+}
+
+/// A blob on its way in. Dropping it discards what was written.
+#[async_trait]
+pub trait BlobWriter: Send {
+    /// Adds the next bytes.
+    async fn append(&mut self, bytes: Bytes) -> Result<()>;
+
+    /// Makes the blob durable and readable, replacing any earlier copy.
+    async fn commit(self: Box<Self>) -> Result<()>;
+}
+
+/// An open blob.
+#[async_trait]
+pub trait BlobReader: Send + Sync {
+    /// Exactly `length` bytes from `offset`, or an error.
+    async fn read(&self, offset: u64, length: u64) -> Result<Bytes>;
+}

@@ -1,0 +1,146 @@
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use waymark_block::{Block, Cid, Digest};
+use waymark_dag::VerifiedIndex;
+use waymark_ipni::Publisher;
+use waymark_ucan::Did;
+
+use crate::{Allocation, Head, Holding, IndexRecord, Placement, Result, StoredReceipt, Upload};
+
+/// Everything that Waymark knows, other than blobs' bytes.
+///
+/// Each write is one transaction, and whatever depends on current state is decided inside it.
+/// So a relational database can order the writes of many nodes without any lock in a process.
+#[async_trait]
+pub trait Catalog: Send + Sync {
+    /// Applies `write` and returns its receipt. If the task already has a receipt, returns that
+    /// and changes nothing.
+    async fn commit(&self, write: Write) -> Result<StoredReceipt>;
+
+    /// As [`Catalog::commit`], for an index: stores its slices and entry chunks, appends its
+    /// advertisement unless the chain has it, and records that the space holds it.
+    async fn publish(&self, publication: Publication) -> Result<StoredReceipt>;
+
+    /// Ties the chain to `publisher`'s key, or fails if it is tied to another. Appends an address
+    /// update if the chain gives another address.
+    async fn adopt(&self, publisher: Arc<Publisher>, now: i64) -> Result<()>;
+
+    /// The newest advertisement, unless the chain is empty.
+    async fn head(&self) -> Result<Option<Head>>;
+
+    /// An advertisement or entry chunk, as it was first stored.
+    async fn chain_block(&self, cid: Cid) -> Result<Option<Block>>;
+
+    /// The receipt of a write.
+    async fn receipt(&self, task: Cid) -> Result<Option<StoredReceipt>>;
+
+    /// Whether the operator has allowed `space`.
+    async fn is_allowed(&self, space: &Did) -> Result<bool>;
+
+    /// The allocation whose `http/put` task is `put`.
+    async fn allocation(&self, put: Cid) -> Result<Option<Allocation>>;
+
+    /// The blob, if `space` holds it.
+    async fn holding(&self, space: &Did, blob: &Digest) -> Result<Option<Holding>>;
+
+    /// The blobs of `space`, in digest order.
+    async fn holdings(&self, space: &Did, page: Page<Digest>) -> Result<Vec<Holding>>;
+
+    /// The blob's size, if any space holds it.
+    async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>>;
+
+    /// The blob's recorded piece commitment.
+    async fn piece(&self, blob: &Digest) -> Result<Option<Cid>>;
+
+    /// One upload of `space`.
+    async fn upload(&self, space: &Did, root: Cid) -> Result<Option<Upload>>;
+
+    /// The uploads of `space`, in the order of their roots' bytes.
+    async fn uploads(&self, space: &Did, page: Page<Cid>) -> Result<Vec<Upload>>;
+
+    /// The shards of one upload, in the order of their bytes.
+    async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>>;
+
+    /// The index, if `space` has published it.
+    async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>>;
+
+    /// Up to `limit` places of `block`, one for each index that lists it, oldest first. With a
+    /// `space`, only that space's indexes count.
+    async fn locate(
+        &self,
+        block: &Digest,
+        space: Option<&Did>,
+        limit: usize,
+    ) -> Result<Vec<Placement>>;
+}
+
+/// The effect of one successful task.
+#[derive(Debug, Clone)]
+pub struct Write {
+    /// What changes.
+    pub changes: Vec<Change>,
+    /// The task's receipt.
+    pub receipt: StoredReceipt,
+}
+
+/// One change to the catalog.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Change {
+    /// Sets whether the operator allows a space.
+    Allow(Did, bool),
+    /// Lets a blob be uploaded.
+    Allocate(Box<Allocation>),
+    /// Records that a space holds a blob. The first record stays.
+    Hold(Did, Holding),
+    /// Records a blob's piece commitment.
+    Piece(Digest, Cid),
+    /// Lists an upload, or adds shards to one that is listed.
+    Upload {
+        /// Whose it is.
+        space: Did,
+        /// The content's root.
+        root: Cid,
+        /// The shards to add.
+        shards: Vec<Cid>,
+        /// The time.
+        now: i64,
+    },
+    /// Stores the receipt of another task, unless it has one.
+    Receipt(StoredReceipt),
+}
+
+/// An index to put on the chain.
+pub struct Publication {
+    /// The task that adds it.
+    pub task: Cid,
+    /// Who adds it.
+    pub space: Did,
+    /// The index.
+    pub index: VerifiedIndex,
+    /// Signs the advertisement, once its place in the chain is known.
+    pub publisher: Arc<Publisher>,
+    /// Signs the task's receipt, given the index's record.
+    pub receipt: Box<dyn FnOnce(&IndexRecord) -> Result<StoredReceipt> + Send>,
+    /// The time.
+    pub now: i64,
+}
+
+/// Part of an ordered list.
+#[derive(Debug, Clone)]
+pub struct Page<K> {
+    /// The key to go on from, which is itself left out.
+    pub cursor: Option<K>,
+    /// Whether to go towards smaller keys. Results then come largest first.
+    pub backwards: bool,
+    /// The most results to return.
+    pub limit: usize,
+}
+
+impl<K> Page<K> {
+    /// The start of a list.
+    pub fn first(limit: usize) -> Self {
+        Self { cursor: None, backwards: false, limit }
+    }
+}

@@ -1,0 +1,120 @@
+//! Blobs as files. One is written under `incoming/`, synced, and renamed into place.
+
+use std::{
+    fs::{self, File},
+    io::Write,
+    os::unix::fs::FileExt,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use tempfile::{NamedTempFile, TempPath};
+use waymark_block::Digest;
+
+use crate::{
+    BlobReader, BlobStore, BlobWriter, Result, StoreError,
+    error::blocking,
+    format::{claim, sync_folder},
+};
+
+/// A blob store in a folder, for one process at a time.
+#[derive(Debug)]
+pub struct DiskBlobs {
+    root: PathBuf,
+    _lock: File,
+}
+
+impl DiskBlobs {
+    /// Opens or creates the store at `root`, and drops uploads that a crash cut short.
+    pub fn open(root: &Path) -> Result<Self> {
+        claim(root, "blobs")?;
+        let lock = File::open(root)?;
+        lock.try_lock().map_err(|error| match error {
+            fs::TryLockError::WouldBlock => StoreError::Locked(root.to_owned()),
+            fs::TryLockError::Error(error) => error.into(),
+        })?;
+        let store = Self { root: root.to_owned(), _lock: lock };
+        if store.incoming().exists() {
+            fs::remove_dir_all(store.incoming())?;
+        }
+        fs::create_dir(store.incoming())?;
+        // Made once, so that storing a blob has one folder to sync.
+        for last_byte in 0..=u8::MAX {
+            fs::create_dir_all(store.shelf(last_byte))?;
+        }
+        sync_folder(root)?;
+        Ok(store)
+    }
+
+    fn incoming(&self) -> PathBuf {
+        self.root.join("incoming")
+    }
+
+    fn shelf(&self, last_byte: u8) -> PathBuf {
+        self.root.join(format!("{last_byte:02x}"))
+    }
+
+    fn place(&self, blob: &Digest) -> (PathBuf, String) {
+        let last_byte = blob.as_bytes().last().copied().unwrap_or_default();
+        (self.shelf(last_byte), hex::encode(blob.as_bytes()))
+    }
+}
+
+#[async_trait]
+impl BlobStore for DiskBlobs {
+    async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>> {
+        let (incoming, (shelf, name)) = (self.incoming(), self.place(blob));
+        let (file, draft) =
+            blocking(move || Ok(NamedTempFile::new_in(incoming)?.into_parts())).await?;
+        Ok(Box::new(FileWriter { file: Arc::new(file), draft, shelf, name }))
+    }
+
+    async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
+        let (shelf, name) = self.place(blob);
+        let path = shelf.join(name);
+        let named = |error| StoreError::Unavailable(format!("blob {blob}: {error}"));
+        let file = tokio::fs::File::open(path).await.map_err(named)?;
+        Ok(Arc::new(FileReader(Arc::new(file.into_std().await))))
+    }
+}
+
+struct FileWriter {
+    file: Arc<File>,
+    draft: TempPath,
+    shelf: PathBuf,
+    name: String,
+}
+
+#[async_trait]
+impl BlobWriter for FileWriter {
+    async fn append(&mut self, bytes: Bytes) -> Result<()> {
+        let mut file = Arc::clone(&self.file);
+        blocking(move || Ok(file.write_all(&bytes)?)).await
+    }
+
+    async fn commit(self: Box<Self>) -> Result<()> {
+        blocking(move || {
+            self.file.sync_all()?;
+            self.draft.persist(self.shelf.join(&self.name)).map_err(StoreError::unavailable)?;
+            Ok(sync_folder(&self.shelf)?)
+        })
+        .await
+    }
+}
+
+struct FileReader(Arc<File>);
+
+#[async_trait]
+impl BlobReader for FileReader {
+    async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
+        let file = Arc::clone(&self.0);
+        blocking(move || {
+            let mut bytes = vec![0; length as usize];
+            file.read_exact_at(&mut bytes, offset)?;
+            Ok(bytes.into())
+        })
+        .await
+    }
+}

@@ -1,0 +1,117 @@
+//! The little that the embedded catalog needs from an ordered key-value engine.
+
+use std::{collections::BTreeMap, ops::Bound};
+
+use crate::Result;
+
+/// The catalog's tables. `‖` joins the parts of a key, and an index's number is a big-endian u64.
+/// Digests and CIDs delimit themselves; a space is its binary DID behind a two-byte length.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Table {
+    /// `head` → `Head`; `publisher` → peer ID
+    Meta,
+    /// task → `StoredReceipt`
+    Receipts,
+    /// space → null
+    Allowed,
+    /// put task → `Allocation`
+    Allocations,
+    /// space ‖ blob → `Holding`
+    Holdings,
+    /// blob ‖ space → size
+    Holders,
+    /// blob → piece CID
+    Pieces,
+    /// space ‖ root → `Upload`
+    Uploads,
+    /// space ‖ root ‖ shard → shard
+    UploadShards,
+    /// CID → the advertisement's bytes
+    Advertisements,
+    /// CID ‖ number → the entry chunk's bytes
+    Chunks,
+    /// number → `IndexRecord`. Rows under a number are invisible until it is here.
+    Indexes,
+    /// index digest → number
+    IndexNumbers,
+    /// number ‖ space → time
+    IndexHolders,
+    /// number ‖ position (big-endian u32) → blob
+    Shards,
+    /// digest ‖ number → varints: shard position, offset, length
+    Slices,
+    /// number ‖ chunk CID → the CID, for each chunk written ahead of its commit
+    Staged,
+}
+
+impl Table {
+    /// Every table in declaration order, with its name on disk.
+    pub(super) const ALL: [(Self, &str); 17] = [
+        (Self::Meta, "meta"),
+        (Self::Receipts, "receipts"),
+        (Self::Allowed, "allowed"),
+        (Self::Allocations, "allocations"),
+        (Self::Holdings, "holdings"),
+        (Self::Holders, "holders"),
+        (Self::Pieces, "pieces"),
+        (Self::Uploads, "uploads"),
+        (Self::UploadShards, "upload_shards"),
+        (Self::Advertisements, "advertisements"),
+        (Self::Chunks, "chunks"),
+        (Self::Indexes, "indexes"),
+        (Self::IndexNumbers, "index_numbers"),
+        (Self::IndexHolders, "index_holders"),
+        (Self::Shards, "shards"),
+        (Self::Slices, "slices"),
+        (Self::Staged, "staged"),
+    ];
+}
+
+/// Rows to write together. `None` deletes.
+pub(super) type Batch = BTreeMap<(Table, Vec<u8>), Option<Vec<u8>>>;
+
+pub(super) type KeyRange = (Bound<Vec<u8>>, Bound<Vec<u8>>);
+
+pub(super) type Rows<'a> = Box<dyn DoubleEndedIterator<Item = Result<(Vec<u8>, Vec<u8>)>> + 'a>;
+
+/// Point reads. They see a batch whole or not at all.
+pub(super) trait Get {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>>;
+}
+
+pub(super) trait Kv: Get + Send + Sync {
+    /// The rows in `range`, in key order.
+    fn scan(&self, table: Table, range: KeyRange) -> Rows<'_>;
+
+    /// Applies `batch` atomically. With `sync`, it and every earlier batch are durable before it
+    /// can be read.
+    fn write(&self, batch: Batch, sync: bool) -> Result<()>;
+}
+
+/// The keys that start with `prefix`.
+pub(super) fn under(prefix: &[u8]) -> KeyRange {
+    let end = prefix.iter().rposition(|&byte| byte != u8::MAX).map(|last| {
+        let mut end = prefix[..=last].to_vec();
+        end[last] += 1;
+        end
+    });
+    (Bound::Included(prefix.to_vec()), end.map_or(Bound::Unbounded, Bound::Excluded))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_prefix_that_ends_in_ff_carries() {
+        assert_eq!(under(&[1, 0xff]).1, Bound::Excluded(vec![2]));
+        assert_eq!(under(&[0xff]).1, Bound::Unbounded);
+    }
+
+    #[test]
+    fn tables_are_listed_in_declaration_order() {
+        assert!(
+            Table::ALL.iter().enumerate().all(|(position, table)| table.0 as usize == position)
+        );
+    }
+}

@@ -1,0 +1,192 @@
+//! The catalog on an ordered key-value engine inside the process.
+
+mod fjall_kv;
+mod kv;
+mod queries;
+mod rows;
+mod staging;
+#[cfg(test)]
+mod tests;
+mod transactions;
+mod writer;
+
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use async_trait::async_trait;
+use serde::de::DeserializeOwned;
+use waymark_block::{Block, Cid, Digest};
+use waymark_ipni::Publisher;
+use waymark_ucan::Did;
+
+use self::{
+    fjall_kv::FjallKv,
+    kv::{Kv, Table, under},
+    rows::{KeyPart, key},
+    writer::Writer,
+};
+use crate::{
+    Allocation, Catalog, Head, Holding, IndexRecord, Page, Placement, Publication, Result,
+    StoredReceipt, Upload, Write, error::blocking, format,
+};
+
+/// A catalog in a folder, for one process at a time.
+pub struct EmbeddedCatalog {
+    kv: Arc<dyn Kv>,
+    writer: Writer,
+    next_number: AtomicU64,
+}
+
+impl EmbeddedCatalog {
+    /// Opens or creates a fjall catalog in `folder`, and drops whatever a crash left staged.
+    pub fn open_fjall(folder: &Path) -> Result<Self> {
+        format::claim(folder, "fjall-catalog")?;
+        Self::new(Arc::new(FjallKv::open(&folder.join("tables"))?))
+    }
+
+    fn new(kv: Arc<dyn Kv>) -> Result<Self> {
+        staging::discard(&*kv, None)?;
+        let last = kv.scan(Table::Indexes, under(&[])).next_back().transpose()?;
+        let last_number = last.map_or(Ok(0), |(number, _)| rows::trailing_number(&number))?;
+        Ok(Self {
+            writer: Writer::start(Arc::clone(&kv))?,
+            kv,
+            next_number: AtomicU64::new(last_number + 1),
+        })
+    }
+
+    async fn with_kv<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Kv) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let kv = Arc::clone(&self.kv);
+        blocking(move || work(&*kv)).await
+    }
+
+    async fn record<T: DeserializeOwned + Send + 'static>(
+        &self,
+        table: Table,
+        key: Vec<u8>,
+    ) -> Result<Option<T>> {
+        self.with_kv(move |kv| rows::record(kv, table, &key)).await
+    }
+
+    async fn page<T: DeserializeOwned + Send + 'static>(
+        &self,
+        table: Table,
+        prefix: Vec<u8>,
+        page: Page<impl KeyPart + Send + 'static>,
+    ) -> Result<Vec<T>> {
+        self.with_kv(move |kv| rows::page(kv, table, &prefix, &page)).await
+    }
+}
+
+#[async_trait]
+impl Catalog for EmbeddedCatalog {
+    async fn commit(&self, write: Write) -> Result<StoredReceipt> {
+        self.writer.run(|transaction| transactions::commit(transaction, write)).await
+    }
+
+    async fn publish(&self, publication: Publication) -> Result<StoredReceipt> {
+        let number = self.next_number.fetch_add(1, Ordering::Relaxed);
+        let prepare = move |kv: &dyn Kv| {
+            let is_new =
+                kv.get(Table::IndexNumbers, &key(&[publication.index.digest()]))?.is_none();
+            let prepared =
+                is_new.then(|| staging::prepare(kv, number, &publication.index)).transpose()?;
+            Ok((publication, prepared))
+        };
+        let (publication, prepared) = self.with_kv(prepare).await?;
+        let was_staged = prepared.as_ref().is_some_and(|prepared| prepared.was_staged);
+        // After a failure the commit may yet be on disk, so staged rows stay until the next open.
+        let receipt = self
+            .writer
+            .run(move |transaction| {
+                transactions::publish(transaction, publication, number, prepared)
+            })
+            .await?;
+        // Rows are still marked as staged only if an equal index got in first.
+        if was_staged
+            && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
+        {
+            tracing::warn!(%error, "staged rows stay until the next start");
+        }
+        Ok(receipt)
+    }
+
+    async fn adopt(&self, publisher: Arc<Publisher>, now: i64) -> Result<()> {
+        self.writer.run(move |transaction| transactions::adopt(transaction, &publisher, now)).await
+    }
+
+    async fn head(&self) -> Result<Option<Head>> {
+        self.record(Table::Meta, transactions::HEAD.to_vec()).await
+    }
+
+    async fn chain_block(&self, cid: Cid) -> Result<Option<Block>> {
+        self.with_kv(move |kv| queries::chain_block(kv, cid)).await
+    }
+
+    async fn receipt(&self, task: Cid) -> Result<Option<StoredReceipt>> {
+        self.record(Table::Receipts, task.to_key()).await
+    }
+
+    async fn is_allowed(&self, space: &Did) -> Result<bool> {
+        let space = space.to_key();
+        self.with_kv(move |kv| Ok(kv.get(Table::Allowed, &space)?.is_some())).await
+    }
+
+    async fn allocation(&self, put: Cid) -> Result<Option<Allocation>> {
+        self.record(Table::Allocations, put.to_key()).await
+    }
+
+    async fn holding(&self, space: &Did, blob: &Digest) -> Result<Option<Holding>> {
+        let holding = key(&[space, blob]);
+        self.record(Table::Holdings, holding).await
+    }
+
+    async fn holdings(&self, space: &Did, page: Page<Digest>) -> Result<Vec<Holding>> {
+        self.page(Table::Holdings, space.to_key(), page).await
+    }
+
+    async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>> {
+        Ok(self.page(Table::Holders, blob.to_key(), Page::<Did>::first(1)).await?.pop())
+    }
+
+    async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {
+        self.record(Table::Pieces, blob.to_key()).await
+    }
+
+    async fn upload(&self, space: &Did, root: Cid) -> Result<Option<Upload>> {
+        let upload = key(&[space, &root]);
+        self.record(Table::Uploads, upload).await
+    }
+
+    async fn uploads(&self, space: &Did, page: Page<Cid>) -> Result<Vec<Upload>> {
+        self.page(Table::Uploads, space.to_key(), page).await
+    }
+
+    async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>> {
+        let upload = key(&[space, &root]);
+        self.page(Table::UploadShards, upload, page).await
+    }
+
+    async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
+        let (space, index) = (space.clone(), index.clone());
+        self.with_kv(move |kv| queries::index(kv, &space, &index)).await
+    }
+
+    async fn locate(
+        &self,
+        block: &Digest,
+        space: Option<&Did>,
+        limit: usize,
+    ) -> Result<Vec<Placement>> {
+        let (block, space) = (block.clone(), space.cloned());
+        self.with_kv(move |kv| queries::locate(kv, &block, space.as_ref(), limit)).await
+    }
+}

@@ -1,0 +1,66 @@
+//! The reads that join tables, and that hide what is only staged.
+
+use waymark_block::{Block, Cid, Digest, take_varint};
+use waymark_dag::Location;
+use waymark_ucan::Did;
+
+use super::{
+    kv::{Kv, Table, under},
+    rows::{key, record, trailing_number},
+};
+use crate::{IndexRecord, Placement, Result, StoreError};
+
+pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
+    let checked =
+        |bytes: Vec<u8>| Block::checked(cid, bytes).map(Some).map_err(StoreError::corrupt);
+    let prefix = key(&[&cid]);
+    if let Some(bytes) = kv.get(Table::Advertisements, &prefix)? {
+        return checked(bytes);
+    }
+    for row in kv.scan(Table::Chunks, under(&prefix)) {
+        let (chunk_key, bytes) = row?;
+        if visible_index(kv, trailing_number(&chunk_key)?, None)?.is_some() {
+            return checked(bytes);
+        }
+    }
+    Ok(None)
+}
+
+pub(super) fn index(kv: &dyn Kv, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
+    match record(kv, Table::IndexNumbers, &key(&[index]))? {
+        Some(number) => visible_index(kv, number, Some(space)),
+        None => Ok(None),
+    }
+}
+
+pub(super) fn locate(
+    kv: &dyn Kv,
+    block: &Digest,
+    space: Option<&Did>,
+    limit: usize,
+) -> Result<Vec<Placement>> {
+    let place = |(slice_key, value): (Vec<u8>, Vec<u8>)| {
+        let number = trailing_number(&slice_key)?;
+        let Some(index) = visible_index(kv, number, space)? else {
+            return Ok(None);
+        };
+        let damaged =
+            || StoreError::corrupt(format!("the slice {block} of index {}", index.digest));
+        let (shard, rest) = take_varint(&value).ok_or_else(damaged)?;
+        let (offset, rest) = take_varint(rest).ok_or_else(damaged)?;
+        let (length, _) = take_varint(rest).ok_or_else(damaged)?;
+        let blob =
+            record(kv, Table::Shards, &key(&[&number, &(shard as u32)]))?.ok_or_else(damaged)?;
+        Ok(Some(Placement { index, location: Location { blob, offset, length } }))
+    };
+    let rows = kv.scan(Table::Slices, under(&key(&[block])));
+    rows.filter_map(|row| row.and_then(place).transpose()).take(limit).collect()
+}
+
+/// The index's record, if it is committed and `holder`, when given, holds it.
+fn visible_index(kv: &dyn Kv, number: u64, holder: Option<&Did>) -> Result<Option<IndexRecord>> {
+    match holder {
+        Some(space) if kv.get(Table::IndexHolders, &key(&[&number, space]))?.is_none() => Ok(None),
+        _ => record(kv, Table::Indexes, &key(&[&number])),
+    }
+}

@@ -1,0 +1,113 @@
+//! Group commit. One thread runs transactions one after another, and all those that queued up
+//! during the last sync share the next.
+
+use std::{
+    sync::{Arc, mpsc},
+    thread,
+};
+
+use serde::Serialize;
+use tokio::sync::oneshot;
+
+use super::{
+    kv::{Batch, Get, Kv, Table},
+    rows,
+};
+use crate::{Result, StoreError};
+
+/// Bounds a batch's memory, and how long its first transaction waits.
+const MAX_GROUP_ROWS: usize = 16_384;
+
+/// Runs a transaction, and returns what tells its caller once the group's fate is known.
+type Job = Box<dyn FnOnce(&dyn Kv, &mut Batch) -> Reply + Send>;
+type Reply = Box<dyn FnOnce(Result<()>)>;
+
+pub(super) struct Writer {
+    jobs: Option<mpsc::Sender<Job>>,
+    thread: Option<thread::JoinHandle<()>>,
+}
+
+/// Reads see every earlier transaction, synced or not. Writes count only if the transaction succeeds.
+pub(super) struct Transaction<'a> {
+    kv: &'a dyn Kv,
+    group: &'a Batch,
+    pub(super) rows: Batch,
+}
+
+impl Writer {
+    pub(super) fn start(kv: Arc<dyn Kv>) -> Result<Self> {
+        let (jobs, queue) = mpsc::channel::<Job>();
+        let thread = thread::Builder::new().name("catalog-writer".to_owned()).spawn(move || {
+            while let Ok(first) = queue.recv() {
+                let mut group = Batch::new();
+                let mut replies = vec![first(&*kv, &mut group)];
+                while group.len() < MAX_GROUP_ROWS
+                    && replies.len() < MAX_GROUP_ROWS
+                    && let Ok(job) = queue.try_recv()
+                {
+                    replies.push(job(&*kv, &mut group));
+                }
+                let synced = kv.write(group, true);
+                replies.into_iter().for_each(|reply| reply(synced.clone()));
+            }
+        })?;
+        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+    }
+
+    /// Returns once `transact`'s writes are durable.
+    pub(super) async fn run<T: Send + 'static>(
+        &self,
+        transact: impl FnOnce(&mut Transaction<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, replied) = oneshot::channel();
+        let job: Job = Box::new(move |kv, group| {
+            let mut transaction = Transaction { kv, group, rows: Batch::new() };
+            let outcome = transact(&mut transaction);
+            let rows = transaction.rows;
+            if outcome.is_ok() {
+                group.extend(rows);
+            }
+            Box::new(move |synced| _ = reply.send(synced.and(outcome)))
+        });
+        // If the thread is gone, the job and its sender are dropped, and the wait below fails.
+        _ = self.jobs.as_ref().map(|jobs| jobs.send(job));
+        replied.await.map_err(|_| StoreError::unavailable("the catalog's writer has stopped"))?
+    }
+}
+
+impl Drop for Writer {
+    /// Waits for the thread, so that the store's lock is free when this returns.
+    fn drop(&mut self) {
+        self.jobs = None;
+        _ = self.thread.take().map(thread::JoinHandle::join);
+    }
+}
+
+impl Transaction<'_> {
+    pub(super) fn put(&mut self, table: Table, key: Vec<u8>, value: &impl Serialize) -> Result<()> {
+        self.rows.insert((table, key), Some(rows::encode(value)?));
+        Ok(())
+    }
+
+    pub(super) fn put_if_absent(
+        &mut self,
+        table: Table,
+        key: Vec<u8>,
+        value: &impl Serialize,
+    ) -> Result<()> {
+        match self.get(table, &key)? {
+            Some(_) => Ok(()),
+            None => self.put(table, key, value),
+        }
+    }
+}
+
+impl Get for Transaction<'_> {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let row = (table, key.to_vec());
+        match self.rows.get(&row).or_else(|| self.group.get(&row)) {
+            Some(value) => Ok(value.clone()),
+            None => self.kv.get(table, key),
+        }
+    }
+}

@@ -1,0 +1,61 @@
+use std::{io, path::PathBuf};
+
+/// The result of a storage operation.
+pub type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+/// Storage failed. No variant is the fault of a request.
+#[derive(Debug, Clone, thiserror::Error)]
+#[non_exhaustive]
+pub enum StoreError {
+    /// The store was written by a later release, or is not ours.
+    #[error("{} is not a store that this release can open: {reason}", path.display())]
+    Format {
+        /// The store's folder.
+        path: PathBuf,
+        /// What was found there.
+        reason: String,
+    },
+    /// Another process has the store open.
+    #[error("{} is in use by another Waymark process", .0.display())]
+    Locked(PathBuf),
+    /// The chain was started under another key.
+    #[error(
+        "the catalog's chain belongs to {stored}, but the service key is that of {offered}; restore the original key"
+    )]
+    WrongIdentity {
+        /// The chain's peer ID.
+        stored: String,
+        /// The key's peer ID.
+        offered: String,
+    },
+    /// Stored bytes do not decode.
+    #[error("the store is damaged: {0}")]
+    Corrupt(String),
+    /// The disk or database failed, perhaps only for now.
+    #[error("storage is unavailable: {0}")]
+    Unavailable(String),
+}
+
+impl StoreError {
+    /// Wraps the error of a disk or database.
+    pub fn unavailable(cause: impl std::fmt::Display) -> Self {
+        Self::Unavailable(cause.to_string())
+    }
+
+    pub(crate) fn corrupt(cause: impl std::fmt::Display) -> Self {
+        Self::Corrupt(cause.to_string())
+    }
+}
+
+impl From<io::Error> for StoreError {
+    fn from(error: io::Error) -> Self {
+        Self::unavailable(error)
+    }
+}
+
+/// Runs `work` off the async threads.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(StoreError::unavailable)?
+}

@@ -1,0 +1,52 @@
+//! The `FORMAT` file of a store's folder. It is read before anything else is opened, so a store
+//! of a later release is refused untouched.
+
+use std::{
+    fs::{self, File},
+    io::{self, Write},
+    path::Path,
+};
+
+use crate::{Result, StoreError};
+
+/// The version of the layout that this release reads and writes.
+pub const FORMAT_VERSION: u32 = 1;
+
+const FILE: &str = "FORMAT";
+const DRAFT: &str = "FORMAT.new";
+
+/// Checks that `folder` holds a `kind` store of this format, or makes an empty one of it.
+pub(crate) fn claim(folder: &Path, kind: &str) -> Result<()> {
+    let refuse = |reason: String| Err(StoreError::Format { path: folder.to_owned(), reason });
+    let expected = format!("waymark {kind} {FORMAT_VERSION}");
+    fs::create_dir_all(folder)?;
+    match fs::read(folder.join(FILE)) {
+        Ok(found) if found.trim_ascii() == expected.as_bytes() => Ok(()),
+        Ok(found) => {
+            let found = String::from_utf8_lossy(found.trim_ascii());
+            refuse(format!("its format is \"{found:.60}\", and this release reads \"{expected}\""))
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            let is_foreign = |entry: fs::DirEntry| {
+                entry.file_name() != DRAFT && entry.file_name() != "lost+found"
+            };
+            if fs::read_dir(folder)?.flatten().any(is_foreign) {
+                return refuse(
+                    "it holds other files and no FORMAT; choose an empty folder".to_owned(),
+                );
+            }
+            let mut draft = File::create(folder.join(DRAFT))?;
+            writeln!(draft, "{expected}")?;
+            draft.sync_all()?;
+            fs::rename(folder.join(DRAFT), folder.join(FILE))?;
+            sync_folder(folder)?;
+            Ok(sync_folder(&folder.join(".."))?)
+        }
+        Err(error) => Err(error.into()),
+    }
+}
+
+/// Makes the names in `folder` durable. Syncing a file does not cover its name.
+pub(crate) fn sync_folder(folder: &Path) -> io::Result<()> {
+    File::open(folder)?.sync_all()
+}

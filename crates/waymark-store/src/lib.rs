@@ -1,0 +1,21 @@
+//! What Waymark keeps: the [`Catalog`] of facts, and the [`BlobStore`] of bytes.
+//!
+//! A write that returns has been synced, and survives a crash whole. A write that fails may or
+//! may not have happened, but never in part. Blobs are stored before the catalog names them, so
+//! a crash can leave bytes that nothing refers to, and never the reverse.
+
+mod blobs;
+mod catalog;
+mod disk;
+mod embedded;
+mod error;
+mod format;
+mod records;
+
+pub use blobs::{BlobReader, BlobStore, BlobWriter};
+pub use catalog::{Catalog, Change, Page, Publication, Write};
+pub use disk::DiskBlobs;
+pub use embedded::EmbeddedCatalog;
+pub use error::{Result, StoreError};
+pub use format::FORMAT_VERSION;
+pub use records::{Allocation, Head, Holding, IndexRecord, Placement, StoredReceipt, Upload};

@@ -1,0 +1,101 @@
+//! `waymark publish`.
+
+use std::{
+    path::{Path, PathBuf},
+    process::ExitCode,
+    sync::Arc,
+};
+
+use anyhow::{Context, Result};
+use clap::Args;
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+use waymark_client::{Agent, Client, Event, PublishOptions};
+
+use super::{Connection, Profile};
+use crate::{
+    output::{Output, note},
+    settings::size,
+};
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// The file, folder or CAR
+    path: PathBuf,
+
+    /// Include names that start with a dot
+    #[arg(long)]
+    hidden: bool,
+
+    /// Put a single file inside a folder, so that it keeps its name
+    #[arg(long, conflicts_with = "car")]
+    wrap: bool,
+
+    /// Publish the DAG inside the file, as is done when its name ends in .car
+    #[arg(long, conflicts_with = "no_car")]
+    car: bool,
+
+    /// Publish a .car as a plain file
+    #[arg(long)]
+    no_car: bool,
+
+    /// Start a new shard at this size
+    #[arg(long, value_name = "SIZE", value_parser = size, default_value_t = PublishOptions::default().shard_size)]
+    shard_size: u64,
+
+    #[command(flatten)]
+    connection: Connection,
+
+    #[command(flatten)]
+    profile: Profile,
+}
+
+pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+    let mut options = PublishOptions::default();
+    options.shard_size = arguments.shard_size;
+    options.hidden = arguments.hidden;
+    options.wrap = arguments.wrap;
+    options.car = (arguments.car || arguments.no_car).then_some(arguments.car);
+    let (client, agent) = (arguments.connection.open().await?, arguments.profile.agent()?);
+    publish(&client, &agent, &arguments.path, options, output).await?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Publishes `path` with a progress bar, and prints the result.
+pub(crate) async fn publish(
+    client: &Client,
+    agent: &Agent,
+    path: &Path,
+    mut options: PublishOptions,
+    output: Output,
+) -> Result<()> {
+    // It draws nothing unless standard error is a terminal.
+    let style =
+        ProgressStyle::with_template("{msg:8} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
+    let bar = ProgressBar::no_length().with_style(style).with_message("sending");
+    let observed = bar.clone();
+    options.observer = Arc::new(move |event| match event {
+        Event::Measured(bytes) => observed.set_length(bytes),
+        Event::Sent(bytes) => observed.inc(bytes),
+        Event::Proving => observed.set_message("proving"),
+        Event::Skipped(path, reason) => {
+            observed.suspend(|| note(format_args!("left out {}: {reason}", path.display())))
+        }
+        _ => {}
+    });
+    let published = client.publish(agent, path, options).await;
+    bar.finish_and_clear();
+    let published = published.context("nothing was published")?;
+
+    let result = json!({
+        "root": published.root.to_string(),
+        "index": published.index.to_string(),
+        "space": published.space,
+        "advertisement": published.advertisement.to_string(),
+        "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "blocks": published.blocks,
+        "url": client.public_url(&format!("/locate/{}", published.root)),
+    });
+    Ok(output
+        .print_fields(&result, &["root", "blocks", "index", "space", "advertisement", "url"])?)
+}

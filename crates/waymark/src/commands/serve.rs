@@ -1,0 +1,150 @@
+//! `waymark serve`: joins the stores, the service and the routes, and owns the listener.
+
+use std::{
+    io::{self, IsTerminal},
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    process::ExitCode,
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::json;
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    sync::oneshot,
+};
+use tracing::Level;
+use tracing_subscriber::{filter::Targets, prelude::*};
+use url::Url;
+use waymark_client::{Agent, Client, PublishOptions, keyfile};
+use waymark_service::{Admission, Config, Service};
+use waymark_store::{Catalog, DiskBlobs, EmbeddedCatalog};
+use waymark_ucan::Signer;
+
+use crate::{commands::publish, output::Output, settings::Settings};
+
+/// How long requests in flight get to finish after a signal.
+const DRAIN: Duration = Duration::from_secs(10);
+
+pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
+    start_logging(settings.log);
+    let (mut interrupt, mut terminate) =
+        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    for path in &settings.publish {
+        path.metadata().with_context(|| format!("cannot publish {}", path.display()))?;
+    }
+    let listener = TcpListener::bind(settings.listen).await;
+    let listener = listener.with_context(|| {
+        format!("cannot listen on {}; choose another with --listen", settings.listen)
+    })?;
+    let local_url = local_url(listener.local_addr()?)?;
+    let (service, signer) = open(&settings, &local_url).await?;
+
+    let (stop, stopped) = oneshot::channel::<()>();
+    let server =
+        tokio::spawn(waymark_server::serve(listener, service.clone(), async { _ = stopped.await }));
+    for indexer in &settings.announce {
+        service.announce_to(indexer)?;
+    }
+    print_ready(&service, &local_url, output)?;
+
+    let publish_then_wait = async {
+        for path in &settings.publish {
+            let (client, agent) =
+                (Client::connect(&local_url).await?, Agent::owner(signer.clone()));
+            publish::publish(&client, &agent, path, PublishOptions::default(), output).await?;
+        }
+        std::future::pending().await
+    };
+    let outcome: Result<ExitCode> = tokio::select! {
+        failed = publish_then_wait => failed,
+        _ = interrupt.recv() => Ok(ExitCode::SUCCESS),
+        _ = terminate.recv() => Ok(ExitCode::SUCCESS),
+    };
+    drop(stop);
+    if tokio::time::timeout(DRAIN, server).await.is_err() {
+        tracing::warn!("stopping with requests still in flight");
+    }
+    outcome
+}
+
+async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)> {
+    let config = configure(settings, local_url)?;
+    let data_dir = settings.data_dir.path()?;
+    let catalog = EmbeddedCatalog::open_fjall(
+        &settings.store.clone().unwrap_or_else(|| data_dir.join("catalog")),
+    )?;
+    let blobs = DiskBlobs::open(&settings.blobs.clone().unwrap_or_else(|| data_dir.join("blobs")))?;
+    let key_path = data_dir.join(keyfile::SERVICE_KEY);
+    let signer = match catalog.head().await? {
+        Some(_) => keyfile::load(&key_path)
+            .context("the catalog has a chain, which only its original key can continue")?,
+        None => keyfile::load_or_create(&key_path)?,
+    };
+    Ok((Service::open(config, signer.clone(), Arc::new(catalog), Arc::new(blobs)).await?, signer))
+}
+
+fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
+    let ip = settings.listen.ip();
+    if ip.is_unspecified() && settings.public_url.is_none() {
+        ensure!(
+            settings.announce.is_empty(),
+            "indexers cannot dial {ip}; give --public-url with --announce"
+        );
+        tracing::warn!(
+            "without --public-url the advertised address is {local_url}, which only this machine can reach"
+        );
+    }
+    let mut config = Config::new(settings.public_url.as_ref().unwrap_or(local_url).clone());
+    config.admission = match (settings.open, ip.is_loopback() && settings.public_url.is_none()) {
+        (true, _) => Admission::Open,
+        (false, true) => Admission::Local,
+        (false, false) => Admission::Allowed,
+    };
+    config.allow_partial_dags = settings.allow_partial_dags;
+    config.limits = settings.limits.limits();
+    Ok(config)
+}
+
+/// The URL at which this machine reaches the listener.
+fn local_url(mut address: SocketAddr) -> Result<Url> {
+    if address.ip().is_unspecified() {
+        address.set_ip(if address.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    Ok(format!("http://{address}").parse()?)
+}
+
+fn print_ready(service: &Service, local_url: &Url, output: Output) -> io::Result<()> {
+    let ready = json!({
+        "listening": local_url.as_str().trim_end_matches('/'),
+        "url": service.url(""),
+        "did": service.did(),
+        "peer": service.publisher().peer_id().to_string(),
+        "admits": match service.config().admission {
+            Admission::Local => "every space, from this machine",
+            Admission::Allowed => "spaces given to `waymark space allow`",
+            Admission::Open => "every space",
+        },
+    });
+    let where_to =
+        if ready["listening"] == ready["url"] { &["listening"][..] } else { &["listening", "url"] };
+    output.print_fields(&ready, &[where_to, &["did", "peer", "admits"]].concat())
+}
+
+fn start_logging(level: Level) {
+    // Libraries speak only of trouble.
+    let targets = Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
+    let lines = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_ansi(io::stderr().is_terminal());
+    tracing_subscriber::registry()
+        .with(lines.with_target(false).log_internal_errors(false))
+        .with(targets)
+        .init();
+}

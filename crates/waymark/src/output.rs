@@ -1,0 +1,50 @@
+//! Results go to standard output, as JSON or for people. Everything else goes to standard error.
+
+use std::{
+    fmt::Display,
+    io::{self, Write},
+};
+
+use serde_json::Value;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    /// Prints one result. A reader that has gone away is no error.
+    pub(crate) fn print(self, json: &Value, for_people: &str) -> io::Result<()> {
+        let text: &dyn Display = if self.json { json } else { &for_people };
+        match writeln!(io::stdout(), "{text}") {
+            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+            other => other,
+        }
+    }
+
+    /// Prints `json`, or for people the `fields` of it as a table.
+    pub(crate) fn print_fields(self, json: &Value, fields: &[&str]) -> io::Result<()> {
+        self.print(json, &table(json, fields))
+    }
+}
+
+/// The `fields` of `json`, one to a line.
+pub(crate) fn table(json: &Value, fields: &[&str]) -> String {
+    let line = |field: &&str| match &json[*field] {
+        Value::String(text) => format!("{field:<14} {}", printable(text)),
+        other => format!("{field:<14} {other}"),
+    };
+    fields.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+pub(crate) fn note(message: impl Display) {
+    _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+/// File names and a service's messages must not be able to drive the terminal.
+fn printable(text: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() }
+    };
+    text.chars().map(escape).collect()
+}

@@ -1,0 +1,182 @@
+//! The settings of `waymark serve`. Each is a flag, a variable, and a key in the TOML file.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::PathBuf,
+};
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueHint, builder::BoolishValueParser};
+use url::Url;
+use waymark_service::Limits;
+
+pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
+
+#[derive(Args)]
+pub(crate) struct Settings {
+    /// A TOML file of settings, with these flags' names as keys
+    #[arg(long, env = "WAYMARK_CONFIG", value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub(crate) data_dir: DataDir,
+
+    /// Where to listen. Port 0 picks a free one
+    #[arg(long, env = "WAYMARK_LISTEN", value_name = "HOST:PORT", default_value = DEFAULT_LISTEN, value_parser = socket_address)]
+    pub(crate) listen: SocketAddr,
+
+    /// The URL at which others reach this service. With it, only allowed spaces may write
+    #[arg(long, env = "WAYMARK_PUBLIC_URL", value_name = "URL", value_parser = http_url)]
+    pub(crate) public_url: Option<Url>,
+
+    /// An IPNI indexer to tell of new advertisements. May be repeated
+    #[arg(long, env = "WAYMARK_ANNOUNCE", value_name = "URL", value_delimiter = ',', value_parser = http_url)]
+    pub(crate) announce: Vec<Url>,
+
+    /// A file, folder or CAR to publish at start, in the service's own space. May be repeated
+    #[arg(long, env = "WAYMARK_PUBLISH", value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    pub(crate) publish: Vec<PathBuf>,
+
+    /// The catalog, as fjall:PATH [default: catalog in the data folder]
+    #[arg(long, env = "WAYMARK_STORE", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "fjall"))]
+    pub(crate) store: Option<PathBuf>,
+
+    /// The blob store, as file:PATH [default: blobs in the data folder]
+    #[arg(long, env = "WAYMARK_BLOBS", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "file"))]
+    pub(crate) blobs: Option<PathBuf>,
+
+    /// Let every space write, wherever the service listens
+    #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
+    pub(crate) open: bool,
+
+    /// Accept indexes whose DAG has missing blocks. Every slice is still proven
+    #[arg(long, env = "WAYMARK_ALLOW_PARTIAL_DAGS", value_parser = BoolishValueParser::new())]
+    pub(crate) allow_partial_dags: bool,
+
+    /// What to log: error, warn, info or debug
+    #[arg(long, env = "WAYMARK_LOG", value_name = "LEVEL", default_value = "info")]
+    pub(crate) log: tracing::Level,
+
+    #[command(flatten)]
+    pub(crate) limits: LimitSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct DataDir {
+    /// The folder of the service's key, catalog and blobs [default: waymark in the user's data folder]
+    #[arg(long, env = "WAYMARK_DATA_DIR", value_name = "DIR", value_hint = ValueHint::DirPath)]
+    data_dir: Option<PathBuf>,
+}
+
+impl DataDir {
+    pub(crate) fn path(&self) -> Result<PathBuf> {
+        let default = || Some(dirs::data_local_dir()?.join("waymark"));
+        self.data_dir.clone().or_else(default).context("there is no home folder; give --data-dir")
+    }
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Limits")]
+pub(crate) struct LimitSettings {
+    /// Bytes in one invocation message
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_bytes)]
+    max_message_size: u64,
+
+    /// Decoded values in one message
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_VALUES", value_name = "N", default_value_t = defaults().message.values)]
+    max_message_values: usize,
+
+    /// Invocations in one message
+    #[arg(long, env = "WAYMARK_MAX_INVOCATIONS", value_name = "N", default_value_t = defaults().message.invocations)]
+    max_invocations: usize,
+
+    /// Delegations in one proof chain
+    #[arg(long, env = "WAYMARK_MAX_PROOF_DEPTH", value_name = "N", default_value_t = defaults().message.proof_depth)]
+    max_proof_depth: usize,
+
+    /// Nesting of lists and maps in a message or block, from 8 to 128
+    #[arg(long, env = "WAYMARK_MAX_NESTING", value_name = "N", value_parser = clap::value_parser!(u8).range(8..=128), default_value_t = defaults().message.nesting as u8)]
+    max_nesting: u8,
+
+    /// Bytes in one blob
+    #[arg(long, env = "WAYMARK_MAX_BLOB_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().blob_bytes)]
+    max_blob_size: u64,
+
+    /// Bytes in one index, with its linked shard lists
+    #[arg(long, env = "WAYMARK_MAX_INDEX_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().index.index_bytes)]
+    max_index_size: u64,
+
+    /// Slices in one index
+    #[arg(long, env = "WAYMARK_MAX_SLICES", value_name = "N", default_value_t = defaults().index.slices)]
+    max_slices: usize,
+
+    /// Shard lists in one index
+    #[arg(long, env = "WAYMARK_MAX_SHARDS", value_name = "N", default_value_t = defaults().index.shards)]
+    max_shards: usize,
+
+    /// Times over that an index's slices may cover a blob
+    #[arg(long, env = "WAYMARK_MAX_COVERAGE", value_name = "N", default_value_t = defaults().index.coverage)]
+    max_coverage: u64,
+
+    /// Slices that may share one byte
+    #[arg(long, env = "WAYMARK_MAX_OVERLAP", value_name = "N", default_value_t = defaults().index.overlap)]
+    max_overlap: usize,
+
+    /// Bytes in a block that is read for its links
+    #[arg(long, env = "WAYMARK_MAX_NODE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().index.node_bytes)]
+    max_node_size: u64,
+
+    /// Indexes and pieces proven at once; others wait
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
+    max_concurrent_proofs: usize,
+}
+
+impl LimitSettings {
+    pub(crate) fn limits(&self) -> Limits {
+        let mut limits = defaults();
+        limits.message_bytes = self.max_message_size;
+        limits.message.values = self.max_message_values;
+        limits.message.invocations = self.max_invocations;
+        limits.message.proof_depth = self.max_proof_depth;
+        limits.message.nesting = self.max_nesting.into();
+        limits.blob_bytes = self.max_blob_size;
+        limits.index.nesting = self.max_nesting.into();
+        limits.index.index_bytes = self.max_index_size;
+        limits.index.slices = self.max_slices;
+        limits.index.shards = self.max_shards;
+        limits.index.coverage = self.max_coverage;
+        limits.index.overlap = self.max_overlap;
+        limits.index.node_bytes = self.max_node_size;
+        limits.concurrent_proofs = self.max_concurrent_proofs;
+        limits
+    }
+}
+
+fn defaults() -> Limits {
+    Limits::default()
+}
+
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    parse_size::parse_size(text.trim())
+        .map_err(|_| "expected a size, such as 1048576, 500MB or 4GiB".to_owned())
+}
+
+pub(crate) fn http_url(text: &str) -> Result<Url, String> {
+    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or_else(|| "expected a URL that starts with http:// or https://".to_owned())
+}
+
+fn socket_address(text: &str) -> Result<SocketAddr, String> {
+    let address =
+        text.trim().to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
+    address.ok_or_else(|| format!("expected a host and a port, such as {DEFAULT_LISTEN}"))
+}
+
+fn folder_url(text: &str, scheme: &str) -> Result<PathBuf, String> {
+    let path = text
+        .strip_prefix(scheme)
+        .and_then(|rest| rest.strip_prefix("://").or(rest.strip_prefix(':')));
+    path.filter(|path| !path.is_empty())
+        .map(PathBuf::from)
+        .ok_or_else(|| format!("expected {scheme}:PATH"))
+}

@@ -59,7 +59,7 @@ impl IndexBuilder {
         }
         let shards: Vec<ipld::Ipld> = blocks.iter().map(|block| block.cid().into()).collect();
         let root = Block::dag_cbor(&ipld!({FORMAT: {"content": content, "shards": shards}}))?;
-        car::encode(&[*root.cid()], blocks.iter().chain([&root]))
+        car::encode(&[*root.cid()], [&root].into_iter().chain(&blocks))
     }
 }
 

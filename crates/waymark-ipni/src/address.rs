@@ -4,7 +4,7 @@ use url::{Host, Url};
 use crate::Error;
 
 /// The multiaddr of an HTTP base URL. It always has a port, since some clients fail without one.
-pub(crate) fn to_multiaddr(url: &Url) -> Result<Multiaddr, Error> {
+pub fn to_multiaddr(url: &Url) -> Result<Multiaddr, Error> {
     let refuse = |reason: &'static str| Err(Error::Address { url: url.to_string(), reason });
     let scheme = match url.scheme() {
         "http" => Protocol::Http,

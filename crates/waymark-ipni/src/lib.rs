@@ -21,6 +21,7 @@ mod envelope;
 mod head;
 mod publisher;
 
+pub use address::to_multiaddr;
 pub use advertisement::{Advertisement, ContextId};
 pub use chunk::EntryChunk;
 pub use head::SignedHead;

@@ -103,6 +103,8 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
         (false, true) => Admission::Local,
         (false, false) => Admission::Allowed,
     };
+    // Checked here as well, so that a bad address is refused before any store is created.
+    waymark_ipni::to_multiaddr(&config.public_url)?;
     config.allow_partial_dags = settings.allow_partial_dags;
     config.limits = settings.limits.limits();
     Ok(config)

@@ -1,0 +1,119 @@
+import assert from 'node:assert/strict'
+import { base58btc } from 'multiformats/bases/base58'
+import { leaf } from '../content.js'
+import { assertSameBytes } from '../target.js'
+import { published } from './publisher.js'
+
+/** @type {(bytes: Uint8Array) => string} */
+const base64 = (bytes) => Buffer.from(bytes).toString('base64')
+
+/** @type {(response: Response) => Promise<Uint8Array>} */
+const bodyOf = async (response) => new Uint8Array(await response.arrayBuffer())
+
+/** @type {import('./index.js').Case[]} */
+export const reads = [
+  {
+    requirement: 'READ-1',
+    title: 'find answers as the advertisement says, by CID, base58 and hex, in JSON and NDJSON',
+    async run(target) {
+      const { root, ad } = await published(target)
+      const { bytes } = root.cid.multihash
+      const record = {
+        ContextID: base64(ad.ContextID),
+        Metadata: base64(ad.Metadata),
+        Provider: { ID: ad.Provider, Addrs: ad.Addresses },
+      }
+      const keys = [base58btc.baseEncode(bytes), Buffer.from(bytes).toString('hex')]
+      for (const path of [`/cid/${root.cid}`, ...keys.map((key) => `/multihash/${key}`)]) {
+        const expected = { MultihashResults: [{ Multihash: base64(bytes), ProviderResults: [record] }] }
+        assert.deepEqual(await (await target.fetch(path)).json(), expected)
+        const lines = await target.fetch(path, { headers: { accept: 'application/x-ndjson' } })
+        assert.equal(lines.headers.get('content-type'), 'application/x-ndjson')
+        assert.deepEqual(
+          (await lines.text())
+            .trimEnd()
+            .split('\n')
+            .map((line) => JSON.parse(line)),
+          [record]
+        )
+      }
+      assert.equal((await target.fetch(`/cid/${root.cid}`, { headers: { accept: 'text/html' } })).status, 406)
+    },
+  },
+  {
+    requirement: 'READ-2',
+    title: 'providers names the publisher and its head',
+    async run(target) {
+      const { cid, ad } = await published(target)
+      const [listed] = /** @type {any} */ (await (await target.fetch('/providers')).json())
+      assert.deepEqual(listed.AddrInfo, { ID: ad.Provider, Addrs: ad.Addresses })
+      assert.deepEqual(listed.LastAdvertisement, { '/': `${cid}` })
+      assert.deepEqual(await (await target.fetch(`/providers/${ad.Provider}`)).json(), listed)
+    },
+  },
+  {
+    requirement: 'READ-3',
+    title: 'locate gives a URL and a range that hold the block',
+    async run(target) {
+      for (const { cid, bytes } of (await published(target)).blocks) {
+        const [{ url, offset, length }] = /** @type {any} */ (
+          await (await target.fetch(`/locate/${cid}`)).json()
+        ).locations
+        const response = await fetch(url, { headers: { range: `bytes=${offset}-${offset + length - 1}` } })
+        assertSameBytes(await bodyOf(response), bytes)
+      }
+    },
+  },
+  {
+    requirement: 'READ-4',
+    title: 'blobs are served whole and by range',
+    async run(target) {
+      const { bytes } = leaf(100)
+      const path = `/blob/${base58btc.encode((await (await target.space()).store(bytes)).multihash.bytes)}`
+      assert.equal((await target.fetch(path, { method: 'HEAD' })).headers.get('content-length'), '100')
+      for (const [range, status, described, expected] of /** @type {const} */ ([
+        ['10-19', 206, '10-19', bytes.slice(10, 20)],
+        ['90-500', 206, '90-99', bytes.slice(90)],
+        ['-5', 206, '95-99', bytes.slice(95)],
+        ['100-', 416, '*', new Uint8Array()],
+      ])) {
+        const response = await target.fetch(path, { headers: { range: `bytes=${range}` } })
+        assert.deepEqual(
+          [response.status, response.headers.get('content-range')],
+          [status, `bytes ${described}/100`]
+        )
+        assertSameBytes(await bodyOf(response), expected)
+      }
+    },
+  },
+  {
+    requirement: 'READ-5',
+    title: 'a raw block is asked for by query or by header, and cannot pass for a page',
+    async run(target) {
+      const { root } = await published(target)
+      const type = 'application/vnd.ipld.raw'
+      for (const response of [
+        await target.fetch(`/ipfs/${root.cid}?format=raw`),
+        await target.fetch(`/ipfs/${root.cid}`, { headers: { accept: type } }),
+      ]) {
+        assert.equal(response.headers.get('content-type'), type)
+        assert.equal(response.headers.get('x-content-type-options'), 'nosniff')
+        assertSameBytes(await bodyOf(response), root.bytes)
+      }
+    },
+  },
+  {
+    requirement: 'READ-6',
+    title: 'what is only stored is not found, and a bad key is a 400',
+    async run(target) {
+      const { cid, bytes } = leaf()
+      await (await target.space()).store(bytes)
+      for (const route of ['cid', 'locate', 'ipfs']) {
+        assert.equal((await target.fetch(`/${route}/${cid}?format=raw`)).status, 404)
+      }
+      for (const route of ['cid', 'multihash', 'locate', 'ipfs', 'blob', 'receipt']) {
+        assert.equal((await target.fetch(`/${route}/not-a-key?format=raw`)).status, 400)
+      }
+    },
+  },
+]

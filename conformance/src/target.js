@@ -1,0 +1,180 @@
+/** The service under test, reached only through its URL. */
+
+import assert from 'node:assert/strict'
+import { execFile } from 'node:child_process'
+import { promisify } from 'node:util'
+import * as Client from '@ucanto/client'
+import { DID, delegate, invoke } from '@ucanto/core'
+import { ed25519 } from '@ucanto/principal'
+import { CAR, HTTP } from '@ucanto/transport'
+import { Blob } from '@storacha/upload-client'
+import { carLink, sha256 } from './content.js'
+
+/** @import * as API from '@ucanto/interface' */
+
+/**
+ * What ucanto returns. Its shape is what the cases test, so it is not assumed here.
+ *
+ * @typedef {any} Receipt
+ */
+
+export class Target {
+  /**
+   * @param {string} url
+   * @param {string} [admit] a program that admits the space named by its argument
+   * @returns {Promise<Target>}
+   */
+  static async connect(url, admit) {
+    const base = url.replace(/\/+$/, '')
+    const response = await fetch(`${base}/.well-known/did.json`)
+    assert.equal(response.status, 200, `${base} serves no DID document`)
+    return new Target(base, await response.json(), admit)
+  }
+
+  /**
+   * @param {string} url
+   * @param {any} document the service's DID document
+   * @param {string} [admit]
+   */
+  constructor(url, document, admit) {
+    this.url = url
+    this.document = document
+    this.admit = admit
+    this.id = DID.parse(document.id)
+    /** @type {API.ConnectionView<any>} */
+    this.connection = Client.connect({
+      id: this.id,
+      codec: CAR.outbound,
+      channel: HTTP.open({ url: new URL(`${url}/`), method: 'POST' }),
+    })
+    /** The options that point the stock client here, and never at its public default. */
+    this.options = { connection: this.connection, receiptsEndpoint: `${url}/receipt/`, retries: 0 }
+  }
+
+  /**
+   * @param {string} path
+   * @param {RequestInit} [init]
+   * @returns {Promise<Response>}
+   */
+  fetch(path, init) {
+    return fetch(`${this.url}${path}`, init)
+  }
+
+  /**
+   * A new space, and an agent to which it delegates everything.
+   *
+   * @param {API.Signer} [agent]
+   * @returns {Promise<Space>}
+   */
+  async space(agent) {
+    const owner = await ed25519.generate()
+    if (this.admit) await promisify(execFile)(this.admit, [owner.did()])
+    agent ??= await ed25519.generate()
+    return new Space(this, owner, agent, [await grant(owner, agent, { can: '*', with: owner.did() })])
+  }
+}
+
+export class Space {
+  /**
+   * @param {Target} target
+   * @param {API.Signer} owner
+   * @param {API.Signer} agent
+   * @param {API.Delegation[]} proofs
+   */
+  constructor(target, owner, agent, proofs) {
+    this.target = target
+    this.owner = owner
+    this.agent = agent
+    this.did = owner.did()
+    /** @type {any} the stock client's first argument */
+    this.config = { issuer: agent, with: this.did, proofs, audience: target.id }
+  }
+
+  /**
+   * @param {string} can
+   * @param {object} [nb]
+   * @param {object} [overrides] fields of the invocation to replace
+   * @returns {API.IssuedInvocationView<any>}
+   */
+  invocation(can, nb = {}, overrides = {}) {
+    const capability = { can, with: this.did, nb }
+    return invoke({ ...this.config, capability, nonce: crypto.randomUUID(), ...overrides })
+  }
+
+  /**
+   * @param {string} can
+   * @param {object} [nb]
+   * @param {object} [overrides]
+   * @returns {Promise<Receipt>}
+   */
+  async invoke(can, nb, overrides) {
+    return this.invocation(can, nb, overrides).execute(this.target.connection)
+  }
+
+  /**
+   * Stores a blob with the stock client.
+   *
+   * @param {Uint8Array} bytes
+   * @returns {Promise<API.Link>} its digest, as a CAR link
+   */
+  async store(bytes) {
+    await Blob.add(this.config, sha256(bytes), bytes, this.target.options)
+    return carLink(bytes)
+  }
+
+  /**
+   * Stores an index CAR and adds it.
+   *
+   * @param {Uint8Array} archive
+   * @param {object} [nb] more arguments
+   * @returns {Promise<Receipt>}
+   */
+  async addIndex(archive, nb = {}) {
+    return this.invoke('space/index/add', { index: await this.store(archive), ...nb })
+  }
+}
+
+/**
+ * @param {API.Signer} issuer
+ * @param {API.Principal} audience
+ * @param {any} capability
+ * @param {object} [fields] other fields of the delegation
+ * @returns {Promise<API.Delegation>}
+ */
+export function grant(issuer, audience, capability, fields = {}) {
+  return delegate({ issuer, audience, capabilities: [capability], expiration: Infinity, ...fields })
+}
+
+/**
+ * @param {Receipt} receipt
+ * @returns {any} its value
+ */
+export function assertOk(receipt) {
+  assert.ok(receipt.out.ok, `refused: ${receipt.out.error?.name}: ${receipt.out.error?.message}`)
+  return receipt.out.ok
+}
+
+/**
+ * @param {Receipt} receipt
+ * @param {string} name
+ * @param {{ bytes: Uint8Array }} [digest] the digest that it must blame
+ * @returns {any} its error
+ */
+export function assertRefused(receipt, name, digest) {
+  const { error } = receipt.out
+  assert.ok(error, `accepted, but must be refused as ${name}`)
+  assert.equal(error.name, name, `refused as ${error.name}, not ${name}: ${error.message}`)
+  assert.ok(error.message, 'the refusal has no message')
+  assert.equal(error.stack, undefined, 'the refusal shows a stack trace')
+  if (digest) assertSameBytes(error.digest, digest.bytes)
+  return error
+}
+
+/**
+ * @param {Uint8Array} actual
+ * @param {Uint8Array} expected
+ * @returns {void}
+ */
+export function assertSameBytes(actual, expected) {
+  assert.ok(actual && Buffer.compare(actual, expected) === 0, 'the bytes differ')
+}

@@ -1,0 +1,97 @@
+/** The main job: the stock CLI uploads, and go-libipni finds every block. */
+
+import assert from 'node:assert/strict'
+import { randomBytes } from 'node:crypto'
+import { cpSync, writeFileSync } from 'node:fs'
+import { join } from 'node:path'
+import { test } from 'node:test'
+import { UnixFS } from '@storacha/upload-client'
+import { filesFromPaths } from 'files-from-path'
+import { urlOf } from '../src/chain.js'
+import { cbor, index, leaf, pack } from '../src/content.js'
+import { Target, assertOk, assertSameBytes } from '../src/target.js'
+import { here, scratch, startIndexer, startWaymark, storachaFor } from './processes.js'
+
+async function assertRetrievable(indexer, waymark, blocks) {
+  for (const { cid, bytes } of blocks) {
+    const providers = await indexer.providers(cid)
+    assert.deepEqual(providers, [{ ID: waymark.peer, Addrs: [waymark.address] }], `${cid}`)
+    const response = await fetch(`${urlOf(providers[0].Addrs[0])}/ipfs/${cid}?format=raw`)
+    assertSameBytes(new Uint8Array(await response.arrayBuffer()), bytes)
+  }
+}
+
+async function addBlocks(waymark, blocks) {
+  const space = await (await Target.connect(waymark.url)).space()
+  const shard = pack(blocks)
+  await space.store(shard.bytes)
+  assertOk(await space.addIndex(index(blocks[0], [shard])))
+  return blocks
+}
+
+test('every block of `storacha up` is found, by announce and by reading the head', async (t) => {
+  const folder = scratch()
+  cpSync(here('../node_modules/@ucanto/core'), join(folder, 'core'), { recursive: true })
+  writeFileSync(join(folder, 'large.bin'), randomBytes(7 << 20))
+  const [announced, polling] = [await startIndexer(t), await startIndexer(t)]
+  const waymark = await startWaymark(t, { flags: ['--announce', announced.url] })
+  const storacha = await storachaFor(waymark)
+
+  const root = await storacha.up(folder, '--shard-size', '2500000')
+
+  const { shards } = JSON.parse(await storacha('ls', '--json'))
+  assert.ok(shards.length >= 4)
+  // The expected blocks come from the client's encoder, not from the service.
+  const { cid, blocks } = await UnixFS.encodeDirectory(await filesFromPaths([folder]))
+  assert.equal(root, `${cid}`)
+  const distinct = new Set(blocks.map((block) => `${block.cid}`)).size
+  t.diagnostic(`${distinct} blocks in ${shards.length} shards`)
+
+  assert.deepEqual(await polling.providers(root), [])
+  await polling.readHead(waymark)
+  for (const indexer of [announced, polling]) {
+    const status = await indexer.caughtUp(waymark)
+    assert.deepEqual(status.protocols, ['transport-ipfs-gateway-http'])
+    assert.deepEqual([status.advertisements, status.multihashes], [1, distinct + shards.length])
+    await assertRetrievable(indexer, waymark, blocks)
+  }
+})
+
+test('concurrent adds and an index of many chunks are all ingested', async (t) => {
+  const indexer = await startIndexer(t)
+  const waymark = await startWaymark(t, { flags: ['--announce', indexer.url] })
+  const leaves = Array.from({ length: 40_000 }, () => leaf(16))
+  const small = Array.from({ length: 31 }, () => leaf())
+  const large = [cbor(leaves.map(({ cid }) => cid)), ...leaves]
+  await Promise.all([large, ...small.map((block) => [block])].map((blocks) => addBlocks(waymark, blocks)))
+
+  const status = await indexer.caughtUp(waymark)
+  assert.deepEqual([status.advertisements, status.multihashes], [32, 40_032])
+  await assertRetrievable(indexer, waymark, [...small, large[0], large.at(-1)])
+})
+
+test('an add made while the indexer is down is announced after a crash, at the new address', async (t) => {
+  const down = await startIndexer(t)
+  await down.stop()
+  const flags = ['--announce', down.url]
+  const before = await startWaymark(t, { flags })
+  const blocks = await addBlocks(before, [leaf()])
+  await before.stop()
+
+  const after = await startWaymark(t, { flags, dataDir: before.dataDir })
+  const indexer = await startIndexer(t, new URL(down.url).port)
+  await indexer.caughtUp(after)
+  await assertRetrievable(indexer, after, blocks)
+})
+
+test("go-libipni's find client reads our own find API", async (t) => {
+  const [indexer, waymark] = [await startIndexer(t), await startWaymark(t)]
+  const [{ cid }] = await addBlocks(waymark, [leaf()])
+  await indexer.readHead(waymark)
+  const { head } = await indexer.caughtUp(waymark)
+
+  const query = new URLSearchParams({ url: waymark.url, cid: `${cid}` })
+  const { found, providers } = await (await fetch(`${indexer.url}/ask?${query}`)).json()
+  assert.deepEqual(found, await (await fetch(`${indexer.url}/cid/${cid}`)).json())
+  assert.deepEqual([providers[0].AddrInfo.ID, providers[0].LastAdvertisement], [waymark.peer, { '/': head }])
+})

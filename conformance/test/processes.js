@@ -1,0 +1,99 @@
+/** Starts the binary and its peers on loopback, each with folders of its own. */
+
+import assert from 'node:assert/strict'
+import { execFile, spawn } from 'node:child_process'
+import { once } from 'node:events'
+import { mkdtempSync, rmSync } from 'node:fs'
+import { tmpdir } from 'node:os'
+import { join } from 'node:path'
+import { createInterface } from 'node:readline'
+import { setTimeout as sleep } from 'node:timers/promises'
+import { fileURLToPath } from 'node:url'
+import { promisify } from 'node:util'
+
+export const here = (path) => fileURLToPath(new URL(path, import.meta.url))
+
+const built = (variable) => process.env[variable] ?? assert.fail(`${variable} is not set; use tests/run`)
+
+const scratchRoot = mkdtempSync(join(tmpdir(), 'waymark-test-'))
+process.on('exit', () => rmSync(scratchRoot, { recursive: true, force: true }))
+export const scratch = () => mkdtempSync(join(scratchRoot, 'folder-'))
+
+/** None of the user's settings or keys reach a program under test. */
+const environment = (home, more) => ({ PATH: process.env.PATH, HOME: home, ...more })
+
+export async function run(program, args, env = environment(scratch())) {
+  const { stdout } = await promisify(execFile)(program, args, { env, timeout: 240_000, maxBuffer: 1 << 26 })
+  return stdout.trim()
+}
+
+/** Starts a server that prints one line when it is ready, and stops it after the test. */
+async function start(t, program, args) {
+  const child = spawn(program, args, { env: environment(scratch()), stdio: ['ignore', 'pipe', 'inherit'] })
+  const exited = once(child, 'exit')
+  const stop = async () => {
+    child.kill('SIGKILL')
+    await exited
+  }
+  t.after(stop)
+  const [line] = await Promise.race([
+    once(createInterface(child.stdout), 'line'),
+    exited.then(() => [undefined]),
+  ])
+  assert.ok(line, `${program} stopped before it was ready`)
+  return { line, stop }
+}
+
+export async function startWaymark(t, { flags = [], dataDir = scratch(), listen = '127.0.0.1:0' } = {}) {
+  const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
+  const { line, stop } = await start(t, built('TEST_WAYMARK'), args)
+  const { url, did, peer } = JSON.parse(line)
+  const env = environment(scratch(), { WAYMARK_URL: url })
+  const cli = async (...args) => JSON.parse(await run(built('TEST_WAYMARK'), [...args, '--json'], env))
+  const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
+  return { url, did, peer, address, dataDir, stop, cli }
+}
+
+export async function startIndexer(t, port = 0) {
+  const { line: url, stop } = await start(t, built('TEST_INDEXER'), ['-port', `${port}`])
+  return {
+    url,
+    stop,
+    async readHead({ address, peer }) {
+      const response = await fetch(`${url}/sync`, { method: 'POST', body: `${address}/p2p/${peer}` })
+      assert.equal(response.status, 200, await response.text())
+    },
+    /** Waits until the service's head is ingested, and returns the indexer's status. */
+    async caughtUp(waymark) {
+      const { head } = await (await fetch(waymark.url)).json()
+      for (let attempt = 0; attempt < 600; attempt++) {
+        const status = await (await fetch(`${url}/status`)).json()
+        assert.deepEqual(status.errors, [])
+        if (status.head === head) return status
+        await sleep(100)
+      }
+      assert.fail(`the indexer never reached ${head}`)
+    },
+    async providers(cid) {
+      const response = await fetch(`${url}/cid/${cid}`)
+      if (response.status === 404) return []
+      return (await response.json()).MultihashResults[0].ProviderResults.map(({ Provider }) => Provider)
+    },
+  }
+}
+
+/** The stock CLI with a new space, pointed at `waymark` and kept from every public service. */
+export async function storachaFor({ url, did }) {
+  const env = environment(scratch(), {
+    NO_UPDATE_NOTIFIER: '1',
+    STORACHA_SERVICE_URL: url,
+    STORACHA_SERVICE_DID: did,
+    STORACHA_RECEIPTS_URL: `${url}/receipt/`,
+  })
+  const storacha = (...args) =>
+    run(process.execPath, [here('../node_modules/@storacha/cli/bin.js'), ...args], env)
+  const offline = ['--no-recovery', '--no-customer', '--no-account', '--no-gateway-authorization']
+  await storacha('space', 'create', 'test', ...offline)
+  storacha.up = async (...args) => JSON.parse(await storacha('up', ...args, '--json')).root['/']
+  return storacha
+}

@@ -1,0 +1,125 @@
+//! The commands and their settings.
+
+use std::{fs, sync::Arc};
+
+use tempfile::TempDir;
+use waymark_block::{Block, codec};
+use waymark_dag::car;
+
+use crate::harness::{Server, assert_fails, waymark};
+
+#[tokio::test]
+async fn publish_then_find_then_publish_again() {
+    let server = Server::start(&[]);
+    fs::write(server.path("hello.txt"), "hello world").unwrap();
+    let root = "bafkreifzjut3te2nhyekklss27nh3k72ysco7y32koao5eei66wof36n5e";
+    assert_fails(&server.cli(&["find", root]), "is not published");
+
+    let published = server.cli_json(&["publish", "hello.txt"]);
+
+    assert_eq!(published["root"], root);
+    let found = &server.cli_json(&["find", root])["locations"][0];
+    assert_eq!((&found["index"], &found["length"]), (&published["index"], &11.into()));
+    assert_eq!(server.cli_json(&["publish", "hello.txt"]), published);
+    assert_eq!(server.chain().await.len(), 1);
+    assert!(
+        String::from_utf8(server.cli(&["publish", "hello.txt"]).stdout).unwrap().contains(root)
+    );
+}
+
+#[tokio::test]
+async fn serve_publishes_a_folder_but_never_its_own_keys() {
+    let home = Arc::new(TempDir::new().unwrap());
+    fs::write(home.path().join("page.txt"), "text").unwrap();
+    let flags = ["--publish", ".", "--public-url", "https://waymark.invalid"];
+    let mut server = Server::start_in(home, "127.0.0.1:0", &flags);
+
+    let published = server.next_result();
+
+    // The folder and its page, and nothing of the data folder beside them.
+    assert_eq!(published["blocks"], 2);
+    assert_eq!(published["advertisement"], server.chain().await[0].0.to_string());
+    let path = published["url"].as_str().unwrap().strip_prefix("https://waymark.invalid").unwrap();
+    assert_eq!(server.get(path).await.status(), 200);
+    assert_fails(&server.cli(&["publish", "data"]), "private keys");
+}
+
+#[tokio::test]
+async fn a_path_that_cannot_be_published_is_named_and_advertises_nothing() {
+    let server = Server::start(&[]);
+    let child = Block::new(codec::RAW, "child");
+    let root = Block::dag_cbor(child.cid()).unwrap();
+    let whole = car::encode(&[*root.cid()], [&root, &child]).unwrap();
+    fs::create_dir(server.path("empty")).unwrap();
+    fs::write(server.path("text.car"), "text").unwrap();
+    fs::write(server.path("cut.car"), &whole[..whole.len() - 1]).unwrap();
+    fs::write(server.path("partial.car"), car::encode(&[*root.cid()], [&root]).unwrap()).unwrap();
+    for (path, reason) in [
+        ("absent", "absent: No such file"),
+        ("empty", "no files to publish"),
+        ("text.car", "--no-car"),
+        ("cut.car", "middle of a block"),
+        ("partial.car", &format!("IncompleteDAG: block {}", child.cid())),
+    ] {
+        assert_fails(&server.cli(&["publish", path]), reason);
+    }
+    assert_eq!(server.chain().await, []);
+
+    let server = server.crash_and_restart(&["--allow-partial-dags"]);
+    assert_eq!(server.cli_json(&["publish", "partial.car"])["root"], root.cid().to_string());
+}
+
+#[test]
+fn flags_win_over_variables_and_variables_over_the_file() {
+    let settings = "# é\r\nlisten = '127.0.0.1:0'\r\ndata_dir = 'data'\r\npublic-url = 'http://file.invalid'\r\nopen = true\r\n";
+    let utf16: Vec<u8> = "\u{feff}"
+        .encode_utf16()
+        .chain(settings.encode_utf16())
+        .flat_map(u16::to_le_bytes)
+        .collect();
+    for (file, variable, flag, expected) in [
+        (settings.into(), None, None, "http://file.invalid"),
+        (utf16, Some("http://variable.invalid"), None, "http://variable.invalid"),
+        (
+            format!("\u{feff}{settings}").into(),
+            Some("http://variable.invalid"),
+            Some("--public-url=http://flag.invalid"),
+            "http://flag.invalid",
+        ),
+    ] {
+        let home = Arc::new(TempDir::new().unwrap());
+        fs::create_dir(home.path().join("etc")).unwrap();
+        fs::write(home.path().join("etc/waymark.toml"), file).unwrap();
+        let mut command = waymark(home.path());
+        command.args(["serve", "--config", "etc/waymark.toml"]).args(flag);
+        command.envs(variable.map(|url| ("WAYMARK_PUBLIC_URL", url)));
+        let server = Server::spawn(command, home);
+        assert_eq!(
+            (&server.ready["url"], &server.ready["admits"]),
+            (&expected.into(), &"every space".into())
+        );
+        assert!(server.path("etc/data/service.key").exists());
+    }
+}
+
+#[test]
+fn a_bad_setting_is_named_and_nothing_is_created() {
+    let home = TempDir::new().unwrap();
+    for (settings, reason) in [
+        (&b"lisen = 'x'"[..], "`lisen` is not a setting"),
+        (b"max-slices = 'many'", "`max-slices`: \"many\""),
+        (b"open = 'perhaps'", "`open`"),
+        (b"listen = ['a', 'b']", "found array"),
+        (b"announce = ['cid.contact']", "http://"),
+        (b"store = 'mysql://db'", "expected fjall:PATH"),
+        (b"public-url = 'http://0.0.0.0:80'", "unspecified address"),
+        (b"publish = 'absent'", "cannot publish"),
+        (b"\n\nopen =", "line 3"),
+        (b"# caf\xe9", "save it as UTF-8"),
+    ] {
+        fs::write(home.path().join("bad.toml"), settings).unwrap();
+        let arguments = ["serve", "--config", "bad.toml", "--listen", "127.0.0.1:0"];
+        assert_fails(&waymark(home.path()).args(arguments).output().unwrap(), reason);
+        assert_eq!(home.path().read_dir().unwrap().count(), 1, "{reason}");
+    }
+}

@@ -1,0 +1,9 @@
+//! The real binary on loopback, driven as users drive it. These tests need only Rust.
+#![allow(clippy::unwrap_used, clippy::panic)]
+
+mod admission;
+mod announce;
+mod cli;
+mod durability;
+mod harness;
+mod limits;

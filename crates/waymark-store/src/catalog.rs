@@ -121,11 +121,14 @@ pub struct Publication {
     pub index: VerifiedIndex,
     /// Signs the advertisement, once its place in the chain is known.
     pub publisher: Arc<Publisher>,
-    /// Signs the task's receipt, given the index's record.
-    pub receipt: Box<dyn FnOnce(&IndexRecord) -> Result<StoredReceipt> + Send>,
+    /// Signs the task's receipt.
+    pub receipt: SignReceipt,
     /// The time.
     pub now: i64,
 }
+
+/// Signs a receipt inside the transaction, where the index's advertisement is known.
+pub type SignReceipt = Box<dyn FnOnce(&IndexRecord) -> Result<StoredReceipt> + Send>;
 
 /// Part of an ordered list.
 #[derive(Debug, Clone)]

@@ -13,7 +13,7 @@ mod format;
 mod records;
 
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
-pub use catalog::{Catalog, Change, Page, Publication, Write};
+pub use catalog::{Catalog, Change, Page, Publication, SignReceipt, Write};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use error::{Result, StoreError};

@@ -5,11 +5,12 @@ import { parseArgs } from 'node:util'
 import { cases } from './src/cases/index.js'
 import { Target } from './src/target.js'
 
-const USAGE = `Usage: node conformance/run.js --url URL [--only PREFIX] [--admit PROGRAM]
+const USAGE = `Usage: node conformance/run.js --url URL [--only PREFIX] [--admit PROGRAM] [--origins]
 
-  --url    The service to test. The cases write to it, in spaces that they make.
-  --only   Run the requirements that start with PREFIX, such as IDX or AUTH-3.
-  --admit  Run PROGRAM with each new space's DID, for a service that does not admit every space.`
+  --url      The service to test. The cases write to it, in spaces that they make.
+  --only     Run the requirements that start with PREFIX, such as IDX or AUTH-3.
+  --admit    Run PROGRAM with each new space's DID, for a service that does not admit every space.
+  --origins  Also run the cases in which the service fetches blobs from 127.0.0.1 on this machine.`
 
 const CASE_TIMEOUT_MS = 120_000
 
@@ -20,6 +21,7 @@ async function main() {
       url: { type: 'string' },
       only: { type: 'string', default: '' },
       admit: { type: 'string' },
+      origins: { type: 'boolean' },
       help: { type: 'boolean' },
     },
   })
@@ -31,8 +33,13 @@ async function main() {
   if (chosen.length === 0) throw new Error(`no requirement starts with ${values.only}`)
   const target = await Target.connect(values.url, values.admit)
 
-  let failed = 0
-  for (const { requirement, title, run } of chosen) {
+  let [failed, skipped] = [0, 0]
+  for (const { requirement, title, needsOrigins, run } of chosen) {
+    if (needsOrigins && !values.origins) {
+      skipped++
+      console.log(`skip  ${requirement.padEnd(8)} ${title} (needs --origins)`)
+      continue
+    }
     try {
       await withTimeout(run(target))
       console.log(`pass  ${requirement.padEnd(8)} ${title}`)
@@ -41,7 +48,7 @@ async function main() {
       console.log(`FAIL  ${requirement.padEnd(8)} ${title}\n${describe(error).replace(/^/gm, '        ')}`)
     }
   }
-  console.log(`\n${chosen.length - failed} passed, ${failed} failed`)
+  console.log(`\n${chosen.length - failed - skipped} passed, ${failed} failed, ${skipped} skipped`)
   return failed === 0 ? 0 : 1
 }
 

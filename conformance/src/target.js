@@ -61,6 +61,14 @@ export class Target {
   }
 
   /**
+   * @param {string} did
+   * @returns {Promise<void>}
+   */
+  async admitSpace(did) {
+    if (this.admit) await promisify(execFile)(this.admit, [did])
+  }
+
+  /**
    * A new space, and an agent to which it delegates everything.
    *
    * @param {API.Signer} [agent]
@@ -68,7 +76,7 @@ export class Target {
    */
   async space(agent) {
     const owner = await ed25519.generate()
-    if (this.admit) await promisify(execFile)(this.admit, [owner.did()])
+    await this.admitSpace(owner.did())
     agent ??= await ed25519.generate()
     return new Space(this, owner, agent, [await grant(owner, agent, { can: '*', with: owner.did() })])
   }
@@ -168,6 +176,16 @@ export function assertRefused(receipt, name, digest) {
   assert.equal(error.stack, undefined, 'the refusal shows a stack trace')
   if (digest) assertSameBytes(error.digest, digest.bytes)
   return error
+}
+
+/**
+ * @param {Receipt} receipt
+ * @param {string} reason
+ * @returns {void}
+ */
+export function assertUnauthorized(receipt, reason) {
+  const error = assertRefused(receipt, 'Unauthorized')
+  assert.equal(error.reason, reason, error.message)
 }
 
 /**

@@ -2,13 +2,14 @@
 
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
-import { cpSync, writeFileSync } from 'node:fs'
+import { cpSync, readFileSync, readdirSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
-import { UnixFS } from '@storacha/upload-client'
+import { CAR, UnixFS } from '@storacha/upload-client'
 import { filesFromPaths } from 'files-from-path'
 import { urlOf } from '../src/chain.js'
 import { cbor, index, leaf, pack } from '../src/content.js'
+import { Origin, ignoringRanges } from '../src/origin.js'
 import { Target, assertOk, assertSameBytes } from '../src/target.js'
 import { here, scratch, startIndexer, startWaymark, storachaFor } from './processes.js'
 
@@ -83,6 +84,38 @@ test('an add made while the indexer is down is announced after a crash, at the n
   await indexer.caughtUp(after)
   await assertRetrievable(indexer, after, blocks)
 })
+
+test('a CAR on a static server is found and served, with none of its bytes in the data folder', (t) =>
+  Origin.during(async (origin) => {
+    const indexer = await startIndexer(t)
+    const waymark = await startWaymark(t, {
+      flags: ['--announce', indexer.url, '--fetch-allow', '127.0.0.1'],
+    })
+    origin.behaviour = ignoringRanges
+    for (const version of ['0.9.1', '1.0']) {
+      const { cid, blocks } = await UnixFS.encodeFile(new Blob([randomBytes(5 << 20)]))
+      const [car, path] = [
+        Buffer.from(await (await CAR.encode(blocks, cid)).arrayBuffer()),
+        join(scratch(), 'site.car'),
+      ]
+      writeFileSync(path, car)
+
+      const { root } = await waymark.cli('publish', '--at', origin.host(car), path, '--ucan', version)
+
+      assert.equal(root, `${cid}`)
+      await indexer.caughtUp(waymark)
+      await assertRetrievable(indexer, waymark, blocks)
+      const files = readdirSync(waymark.dataDir, { recursive: true, withFileTypes: true }).filter((entry) =>
+        entry.isFile()
+      )
+      const holds = (bytes) =>
+        files.some(({ parentPath, name }) => readFileSync(join(parentPath, name)).includes(bytes))
+      assert.deepEqual(
+        [holds(blocks[0].cid.multihash.digest), holds(blocks[0].bytes.subarray(0, 32))],
+        [true, false]
+      )
+    }
+  }))
 
 test("go-libipni's find client reads our own find API", async (t) => {
   const [indexer, waymark] = [await startIndexer(t), await startWaymark(t)]

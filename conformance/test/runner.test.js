@@ -7,9 +7,9 @@ import { here, run, startWaymark } from './processes.js'
 const runner = (...args) => run(process.execPath, [here('../run.js'), ...args])
 
 test('Waymark passes every conformance case', async (t) => {
-  const { url } = await startWaymark(t)
-  const report = await runner('--url', url).catch((error) => error.stdout + error.stderr)
-  assert.ok(report.endsWith(`\n${cases.length} passed, 0 failed`), report)
+  const { url } = await startWaymark(t, { flags: ['--fetch-allow', '127.0.0.1', '--fetch-timeout', '3'] })
+  const report = await runner('--url', url, '--origins').catch((error) => error.stdout + error.stderr)
+  assert.ok(report.endsWith(`\n${cases.length} passed, 0 failed, 0 skipped`), report)
 })
 
 test('the runner fails a service that breaks a requirement', async (t) => {
@@ -22,6 +22,6 @@ test('requirements and cases name each other', () => {
   const pages = readdirSync(here('../../specs')).filter((name) => name.endsWith('.md'))
   const text = pages.map((name) => readFileSync(here(`../../specs/${name}`), 'utf8')).join('\n')
   // OPS requirements need control of the process, so the binary's own tests cover them.
-  const required = [...text.matchAll(/^\| ((?!OPS)[A-Z]+-\d+) \|/gm)].map((match) => match[1])
+  const required = [...text.matchAll(/^\| ((?!OPS)[A-Z1]+-\d+) \|/gm)].map((match) => match[1])
   assert.deepEqual([...new Set(cases.map(({ requirement }) => requirement))].sort(), required.sort())
 })

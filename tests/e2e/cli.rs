@@ -41,7 +41,35 @@ async fn serve_publishes_a_folder_but_never_its_own_keys() {
     assert_eq!(published["advertisement"], server.chain().await[0].0.to_string());
     let path = published["url"].as_str().unwrap().strip_prefix("https://waymark.invalid").unwrap();
     assert_eq!(server.get(path).await.status(), 200);
-    assert_fails(&server.cli(&["publish", "data"]), "private keys");
+    for private in ["data", "data/service.key", "data/blobs", ".config/waymark/spaces/default"] {
+        assert_fails(&server.cli(&["publish", private]), "private keys");
+    }
+}
+
+#[tokio::test]
+async fn a_proxy_is_not_used_for_loopback() {
+    let (home, proxy) = (Arc::new(TempDir::new().unwrap()), Server::start(&[]));
+    fs::write(home.path().join("file"), "text").unwrap();
+    let mut command = waymark(home.path());
+    command.env("http_proxy", &proxy.url).args([
+        "serve",
+        "--listen",
+        "127.0.0.1:0",
+        "--publish",
+        "file",
+    ]);
+    let mut server = Server::spawn(command, home);
+    assert_eq!(server.next_result()["advertisement"], server.chain().await[0].0.to_string());
+}
+
+#[tokio::test]
+async fn every_error_has_a_name() {
+    let server = Server::start(&[]);
+    for (path, name) in
+        [("/nope", "NotFound"), ("/cid/%ff", "InvalidRequest"), ("/bridge", "MethodNotAllowed")]
+    {
+        assert_eq!(server.get(path).await.json::<serde_json::Value>().await.unwrap()["name"], name);
+    }
 }
 
 #[tokio::test]
@@ -113,7 +141,14 @@ fn a_bad_setting_is_named_and_nothing_is_created() {
         (b"announce = ['cid.contact']", "http://"),
         (b"store = 'mysql://db'", "expected fjall:PATH"),
         (b"public-url = 'http://0.0.0.0:80'", "unspecified address"),
-        (b"publish = 'absent'", "cannot publish"),
+        (
+            b"publish = '~/absent'",
+            &format!("cannot publish {}", home.path().join("absent").display()),
+        ),
+        (b"announce = 'https://indexer.invalid'", "give --public-url"),
+        (b"origin = 'https://bucket.invalid/{cid}'", "{blobCID}"),
+        (b"fetch-allow = 'localhost'", "IP address"),
+        (b"did = 'waymark.invalid'", "did:web"),
         (b"\n\nopen =", "line 3"),
         (b"# caf\xe9", "save it as UTF-8"),
     ] {

@@ -53,7 +53,8 @@ async fn concurrent_adds_with_repeats_leave_one_chain_that_survives_a_crash() {
 #[tokio::test]
 async fn a_damaged_or_missing_blob_answers_503_and_never_wrong_bytes() {
     let server = Server::start(&[]);
-    add(&server.client().await, &agent(), "sound").await.unwrap();
+    let holder = agent();
+    add(&server.client().await, &holder, "sound").await.unwrap();
     let path = format!("/ipfs/{}?format=raw", Block::new(codec::RAW, "sound").cid());
     let file = blob_file(&server, "sound");
     for damaged in [Some("s0und"), Some("so"), None] {
@@ -62,8 +63,18 @@ async fn a_damaged_or_missing_blob_answers_503_and_never_wrong_bytes() {
         assert_eq!(response.status(), 503);
         assert!(response.headers().contains_key("retry-after"));
     }
-    fs::write(&file, "sound").unwrap();
+    add(&server.client().await, &holder, "sound").await.unwrap();
     assert_eq!(server.get(&path).await.text().await.unwrap(), "sound");
+}
+
+#[tokio::test]
+async fn a_shard_that_the_store_has_lost_is_not_advertised() {
+    let server = Server::start(&[]);
+    let (client, holder) = (server.client().await, agent());
+    let index = store_index(&client, &holder, "lost").await.unwrap();
+    fs::remove_file(blob_file(&server, "lost")).unwrap();
+    assert!(refusal(client.add_index(&holder, &index).await).starts_with("Unavailable"));
+    assert_eq!(server.chain().await, []);
 }
 
 #[tokio::test]
@@ -93,6 +104,18 @@ async fn a_chain_is_never_continued_by_another_key_or_process() {
     assert_fails(&serve(), "in use by another Waymark process");
 
     assert!(server.terminate().success());
+    for (flag, reason) in [
+        ("--store=fjall:other", "would fork its chain"),
+        ("--blobs=file:more", "do not belong together"),
+    ] {
+        assert_fails(
+            &waymark(home.path())
+                .args(["serve", "--data-dir", "data", "--listen", "127.0.0.1:0", flag])
+                .output()
+                .unwrap(),
+            reason,
+        );
+    }
     fs::remove_file(&key).unwrap();
     assert_fails(&serve(), "only its original key");
     assert!(!key.exists());

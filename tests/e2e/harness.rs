@@ -144,9 +144,7 @@ impl Drop for Server {
 }
 
 pub(crate) fn http() -> reqwest::Client {
-    #[expect(deprecated, reason = "the provider that the product uses")]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-    reqwest::Client::builder().no_proxy().build().unwrap()
+    waymark_fetch::client_for(&"http://127.0.0.1".parse().unwrap()).build().unwrap()
 }
 
 pub(crate) fn agent() -> Agent {

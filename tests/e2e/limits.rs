@@ -2,7 +2,12 @@
 
 use std::fs;
 
-use crate::harness::{Server, add, agent, assert_fails, refusal};
+use futures_util::future::join_all;
+use waymark_block::Digest;
+use waymark_client::Agent;
+use waymark_ucan::{Dialect, Signer};
+
+use crate::harness::{Server, add, agent, assert_fails, http, refusal};
 
 #[tokio::test]
 async fn a_limit_that_is_set_refuses_by_name() {
@@ -17,6 +22,8 @@ async fn a_limit_that_is_set_refuses_by_name() {
         ("max-shards", "0"),
         ("max-coverage", "0"),
         ("max-overlap", "0"),
+        ("max-space-bytes", "100"),
+        ("max-space-slices", "0"),
     ] {
         let server = Server::start(&[&format!("--{limit}"), value]);
         let message = refusal(add(&server.client().await, &agent(), "text").await);
@@ -26,6 +33,72 @@ async fn a_limit_that_is_set_refuses_by_name() {
     let server = Server::start(&["--max-node-size", "10"]);
     fs::write(server.path("file"), "text").unwrap();
     assert_fails(&server.cli(&["publish", "file", "--wrap"]), "max-node-size");
+}
+
+#[tokio::test]
+async fn a_quota_holds_for_each_space_against_allocations_made_ahead_and_across_a_restart() {
+    let flags = ["--max-space-bytes", "10"];
+    let server = Server::start(&flags);
+    let (client, spender) = (server.client().await, agent());
+    let mut urls = Vec::new();
+    for text in ["first!", "second", "third!"] {
+        urls.push((
+            client.allocate(&spender, &Digest::sha256(text.as_bytes()), 6).await.unwrap().unwrap(),
+            text,
+        ));
+    }
+    let puts = urls.iter().map(async |(url, text)| {
+        http().put(url).body(*text).send().await.unwrap().status().as_u16()
+    });
+    let mut statuses = join_all(puts).await;
+    statuses.sort();
+    assert_eq!(statuses, [200, 403, 403]);
+
+    let server = server.crash_and_restart(&flags);
+    let client = server.client().await;
+    assert!(refusal(client.add_bytes(&spender, "fifth".into()).await).starts_with("QuotaExceeded"));
+    for holder in [&spender, &spender, &agent()] {
+        client.add_bytes(holder, "four".into()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_batch_meets_the_rate_limit_and_the_bound_on_answers() {
+    for (flag, limit) in [
+        ("--max-invocation-rate=2", "max-invocation-rate"),
+        ("--max-message-size=30000", "max-message-size"),
+    ] {
+        let server = Server::start(&[flag]);
+        let (client, agent) = (server.client().await, Agent::owner(Signer::generate().unwrap()));
+        let shards: Vec<Digest> = (0..100).map(|number| Digest::sha256(&[number])).collect();
+        client.add_upload(&agent, shards[0].to_cid(0x55).unwrap(), &shards).await.unwrap();
+        let sign = |_| {
+            agent
+                .sign(client.service(), agent.capability("upload/list"), Default::default(), None)
+                .unwrap()
+                .0
+        };
+        let body = Dialect::V09.encode_request(&(0..40).map(sign).collect::<Vec<_>>(), []).unwrap();
+
+        let response = http()
+            .post(&server.url)
+            .header("content-type", Dialect::V09.content_type())
+            .body(body)
+            .send()
+            .await
+            .unwrap();
+
+        let (receipts, _) = Dialect::V09
+            .decode_response(&response.bytes().await.unwrap(), &Default::default())
+            .unwrap();
+        let errors: Vec<_> = receipts.iter().filter_map(|receipt| receipt.result().err()).collect();
+        assert!(
+            (20..40).contains(&errors.len())
+                && errors.iter().all(|error| error.get("limit").unwrap() == Some(&limit.into()))
+        );
+        // Another space has its own allowance, and the client waits out its own.
+        add(&client, &crate::harness::agent(), "text").await.unwrap();
+    }
 }
 
 #[cfg(target_os = "linux")]

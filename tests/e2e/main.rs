@@ -7,3 +7,4 @@ mod cli;
 mod durability;
 mod harness;
 mod limits;
+mod spaces;

@@ -2,23 +2,31 @@
 
 import { authority } from './authority.js'
 import { blobs } from './blobs.js'
+import { bridge } from './bridge.js'
 import { falseIndexes } from './false-indexes.js'
 import { indexes } from './indexes.js'
+import { locations } from './locations.js'
 import { publisher } from './publisher.js'
 import { reads } from './reads.js'
+import { revocation } from './revocation.js'
 import { rpc } from './rpc.js'
 import { uploads } from './uploads.js'
+import { v1 } from './v1.js'
 
-/** @typedef {{ requirement: string, title: string, run: (target: import('../target.js').Target) => Promise<void> }} Case */
+/** @typedef {{ requirement: string, title: string, needsOrigins?: boolean, run: (target: import('../target.js').Target) => Promise<void> }} Case */
 
 /** @type {Case[]} */
 export const cases = [
   ...rpc,
   ...authority,
+  ...v1,
+  ...revocation,
+  ...bridge,
   ...blobs,
   ...uploads,
   ...indexes,
   ...falseIndexes,
+  ...locations,
   ...publisher,
   ...reads,
 ]

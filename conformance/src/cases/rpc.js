@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict'
 import { Receipt } from '@storacha/upload-client'
-import { Message, delegate } from '@ucanto/core'
+import * as dagCbor from '@ipld/dag-cbor'
+import { Delegation, Message, delegate } from '@ucanto/core'
 import { Verifier } from '@ucanto/principal'
 import { CAR } from '@ucanto/transport'
 import { archive, cbor, index, leaf, pack } from '../content.js'
@@ -137,6 +138,14 @@ export const rpc = [
       assert.equal(assertOk(await list()).size, 2)
       // Run again, it would find the blob held and give no address.
       assert.equal(`${(await allocate()).link()}`, `${first.link()}`)
+
+      // The signature does not cover an empty `fct`, so this is the same write under another CID.
+      const respelled = cbor({ ...Object(dagCbor.decode(first.ran.bytes)), fct: [] })
+      const [proof] = space.config.proofs
+      const token = /** @type {any} */ (
+        Delegation.create({ root: respelled, blocks: new Map([[`${proof.cid}`, proof.root]]) })
+      )
+      assert.deepEqual((await target.connection.execute(token))[0].out, first.out)
     },
   },
 ]

@@ -2,10 +2,10 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use reqwest::Body;
-use waymark_block::{Cid, Digest, codec};
-use waymark_ucan::{Did, v09::Receipt};
+use waymark_block::{Block, Cid, Digest, codec};
+use waymark_ucan::{Capability, Dialect, Did, v1};
 
-use crate::{Agent, Answer, Client, Error, Result, client::succeeded};
+use crate::{Agent, Client, Error, Proof, Result, client::succeeded};
 
 impl Client {
     /// Asks for room for a blob. Returns the URL to PUT it to, or `None` if the space holds it.
@@ -18,10 +18,7 @@ impl Client {
         let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size});
         let answer =
             self.invoke(agent, agent.capability("space/blob/add").with("blob", blob)).await?;
-        let allocated = allocation(&answer)
-            .ok_or_else(|| Error::protocol("no allocation came with the receipt"))?;
-        let allocated = allocated.result().map_err(|error| Error::refused(error.clone()))?;
-        let url = field(allocated, "address").and_then(|address| field(address, "url"));
+        let url = field(&answer.value, "address").and_then(|address| field(address, "url"));
         Ok(url.and_then(|url| String::try_from(url.clone()).ok()).map(|url| self.nearby(&url)))
     }
 
@@ -51,8 +48,22 @@ impl Client {
 
     /// Has the stored index CAR `index` proven and advertised. Returns the advertisement's CID.
     pub async fn add_index(&self, agent: &Agent, index: &Digest) -> Result<Cid> {
+        self.add_index_with(agent, index, Vec::new()).await
+    }
+
+    /// As [`Client::add_index`], with the blocks of location claims and their proofs.
+    pub async fn add_index_with(
+        &self,
+        agent: &Agent,
+        index: &Digest,
+        claims: Vec<Block>,
+    ) -> Result<Cid> {
         let answer = self
-            .invoke(agent, agent.capability("space/index/add").with("index", car_link(index)?))
+            .invoke_with(
+                agent,
+                agent.capability("space/index/add").with("index", car_link(index)?),
+                &claims,
+            )
             .await?;
         let advertisement =
             field(&answer.value, "advertisement").and_then(|link| link.clone().try_into().ok());
@@ -68,6 +79,21 @@ impl Client {
             .map(drop)
     }
 
+    /// Revokes the delegations of `proof`, in its own dialect. `revoker` must be an issuer in their chain.
+    pub async fn revoke(&self, revoker: &Agent, proof: &Proof) -> Result<()> {
+        let revoker = revoker.clone().speaking(proof.dialect());
+        let blocks: Vec<Block> = proof.blocks().into_iter().cloned().collect();
+        for (cid, _) in proof.delegations() {
+            let name = if proof.dialect() == Dialect::V1 { "revoke" } else { "ucan" };
+            let mut capability = Capability::new("ucan/revoke", revoker.did()).with(name, cid);
+            if let Some(path) = path_to(proof, &cid) {
+                capability = capability.with("path", path);
+            }
+            self.invoke_with(&revoker, capability, &blocks).await?;
+        }
+        Ok(())
+    }
+
     /// Admits `space`, or stops admitting it. `operator` must act on the service's own DID.
     pub async fn set_allowed(&self, operator: &Agent, space: &Did, allowed: bool) -> Result<()> {
         let ability = if allowed { "waymark/space/allow" } else { "waymark/space/disallow" };
@@ -81,24 +107,20 @@ pub(crate) fn car_link(digest: &Digest) -> Result<Cid> {
     digest.to_cid(codec::CAR).map_err(Error::protocol)
 }
 
-/// The receipt of the `blob/allocate` task among the answer's effects.
-fn allocation(answer: &Answer) -> Option<Receipt> {
-    let tasks = answer.receipt.forks().iter().filter_map(|fork| answer.bundle.token(fork).ok());
-    let mut concluded = tasks.filter_map(|task| {
-        let receipt = task.content().capabilities.first()?.arguments.get("receipt")?;
-        Receipt::from_bundle(&receipt.clone().try_into().ok()?, &answer.bundle).ok()
-    });
-    concluded.find(|receipt| {
-        let task = answer.bundle.token(&receipt.task());
-        task.is_ok_and(|task| {
-            task.content()
-                .capabilities
-                .iter()
-                .any(|capability| capability.ability == "blob/allocate")
-        })
-    })
+/// The 1.0 delegations that lead from the space to `target`.
+fn path_to(proof: &Proof, target: &Cid) -> Option<Vec<Ipld>> {
+    let Proof::V1(tokens) = proof else { return None };
+    let target = tokens.iter().find(|token| token.block().cid() == target)?;
+    let chain = v1::find_chain(
+        tokens,
+        &proof.space()?,
+        &target.issuer,
+        target.command.as_ability(),
+        crate::agent::now(),
+    )?;
+    Some(chain.iter().map(|link| link.block().cid().into()).collect())
 }
 
-fn field<'a>(map: &'a Ipld, name: &str) -> Option<&'a Ipld> {
+pub(crate) fn field<'a>(map: &'a Ipld, name: &str) -> Option<&'a Ipld> {
     map.get(name).ok()?
 }

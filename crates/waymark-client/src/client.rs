@@ -1,25 +1,20 @@
 //! The connection: signed invocations out, checked receipts back.
 
-use std::{
-    io,
-    time::{Duration, SystemTime},
-};
+use std::time::Duration;
 
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use reqwest::{Response, StatusCode};
 use serde::{Deserialize, Serialize};
 use url::Url;
-use waymark_block::Link;
-use waymark_ucan::{
-    Capability, Did, Limits, PublicKey,
-    v09::{self, Bundle, Draft, Receipt},
-};
+use waymark_block::{Block, Link};
+use waymark_ucan::{Arguments, Bundle, Capability, Dialect, Did, Limits, PublicKey, Receipt};
 
-use crate::{Agent, Error, Result};
+use crate::{Agent, Error, Result, agent::now};
 
 /// Long enough for clocks that disagree by minutes.
-const INVOCATION_LIFETIME: Duration = Duration::from_secs(600);
+const INVOCATION_SECONDS: i64 = 600;
+const MAX_RATE_WAITS: usize = 10;
 const RETRY_DELAYS: [Duration; 3] =
     [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
 
@@ -30,7 +25,7 @@ pub struct Client {
     base: String,
     public_base: String,
     service: Did,
-    service_key: PublicKey,
+    service_key: Did,
 }
 
 /// A task that succeeded.
@@ -67,8 +62,16 @@ pub struct Located {
 #[derive(Deserialize)]
 struct DidDocument {
     id: Did,
+    #[serde(default, rename = "verificationMethod")]
+    keys: Vec<Key>,
     #[serde(default)]
     service: Vec<Endpoint>,
+}
+
+#[derive(Deserialize)]
+struct Key {
+    #[serde(rename = "publicKeyMultibase")]
+    multibase: String,
 }
 
 #[derive(Deserialize)]
@@ -80,15 +83,7 @@ struct Endpoint {
 impl Client {
     /// Learns who the service at `url` is.
     pub async fn connect(url: &Url) -> Result<Self> {
-        #[expect(
-            deprecated,
-            reason = "the other provider needs a long C build, for key exchange alone"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let http = reqwest::Client::builder()
-            .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
-            .connect_timeout(Duration::from_secs(10))
-            .build()?;
+        let http = waymark_fetch::client_for(url).build()?;
         let base = url.as_str().trim_end_matches('/').to_owned();
         let request =
             http.get(format!("{base}/.well-known/did.json")).timeout(Duration::from_secs(30));
@@ -98,7 +93,12 @@ impl Client {
                 .service
                 .first()
                 .map_or(base.clone(), |endpoint| endpoint.url.clone()),
-            service_key: PublicKey::of(&document.id).map_err(Error::protocol)?,
+            service_key: match document.keys.first().filter(|_| !document.id.is_key()) {
+                Some(key) => {
+                    format!("did:key:{}", key.multibase).parse().map_err(Error::protocol)?
+                }
+                None => document.id.clone(),
+            },
             service: document.id,
             http,
             base,
@@ -110,6 +110,11 @@ impl Client {
         &self.service
     }
 
+    /// The key that signs its receipts, as a `did:key`.
+    pub fn service_key(&self) -> &Did {
+        &self.service_key
+    }
+
     /// The URL at which others reach `path` on this service.
     pub fn public_url(&self, path: &str) -> String {
         format!("{}{path}", self.public_base)
@@ -117,31 +122,49 @@ impl Client {
 
     /// Signs and runs one task. A refusal is [`Error::Refused`].
     pub async fn invoke(&self, agent: &Agent, capability: Capability) -> Result<Answer> {
-        let mut nonce = [0; 12];
-        getrandom::fill(&mut nonce).map_err(|error| io::Error::other(error.to_string()))?;
-        let expires = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() + INVOCATION_LIFETIME;
-        let draft = Draft {
-            proofs: agent.proofs.clone(),
-            expires: Some(expires.as_secs() as i64),
-            nonce: Some(hex::encode(nonce)),
-            ..Draft::new(&self.service, capability)
-        };
-        let token = draft.sign(&agent.signer)?;
-        let request =
-            v09::encode_request(&[token.cid()], agent.proof_blocks.iter().chain([token.block()]))?;
-        let response = self.post(request.into()).await?.bytes().await?;
+        self.invoke_with(agent, capability, &[]).await
+    }
 
-        let (receipts, bundle) =
-            v09::decode_response(&response, &Limits::default()).map_err(Error::protocol)?;
-        let is_ours = |receipt: &Receipt| {
-            receipt.task() == token.cid() && receipt.is_signed_by(&self.service_key)
-        };
-        let receipt = receipts
-            .into_iter()
-            .find(is_ours)
-            .ok_or_else(|| Error::protocol("no signed receipt for the task"))?;
-        let value = receipt.result().map_err(|error| Error::refused(error.clone()))?.clone();
-        Ok(Answer { value, receipt, bundle })
+    /// As [`Client::invoke`], with more blocks in the message. It waits out a rate limit.
+    pub async fn invoke_with(
+        &self,
+        agent: &Agent,
+        capability: Capability,
+        attached: &[Block],
+    ) -> Result<Answer> {
+        let (task, proofs) = agent.sign(
+            &self.service,
+            capability,
+            Arguments::new(),
+            Some(now() + INVOCATION_SECONDS),
+        )?;
+        let (dialect, key) =
+            (agent.dialect(), PublicKey::of(&self.service_key).map_err(Error::protocol)?);
+        let request = Bytes::from(
+            dialect.encode_request(std::slice::from_ref(&task), proofs.iter().chain(attached))?,
+        );
+        let mut waits = 0..MAX_RATE_WAITS;
+        loop {
+            let response = self.post(dialect, request.clone()).await?.bytes().await?;
+            let (receipts, bundle) =
+                dialect.decode_response(&response, &Limits::default()).map_err(Error::protocol)?;
+            let is_ours =
+                |receipt: &Receipt| receipt.task() == task.task && receipt.is_signed_by(&key);
+            let receipt = receipts
+                .into_iter()
+                .find(is_ours)
+                .ok_or_else(|| Error::protocol("no signed receipt for the task"))?;
+            let error = match receipt.result() {
+                Ok(value) => return Ok(Answer { value: value.clone(), receipt, bundle }),
+                Err(error) => error,
+            };
+            let pause = crate::capabilities::field(error, "retryAfterMs")
+                .and_then(|pause| u16::try_from(pause.clone()).ok());
+            match pause.zip(waits.next()) {
+                Some((pause, _)) => tokio::time::sleep(Duration::from_millis(pause.into())).await,
+                None => return Err(Error::refused(error.clone())),
+            }
+        }
     }
 
     /// Where the service has `block`. Empty if it has not published it.
@@ -167,11 +190,13 @@ impl Client {
     }
 
     /// Sending a message again is safe: a write that did finish only returns its receipt.
-    async fn post(&self, message: Bytes) -> Result<Response> {
+    async fn post(&self, dialect: Dialect, message: Bytes) -> Result<Response> {
         let mut delays = RETRY_DELAYS.into_iter();
         loop {
-            let request =
-                self.http.post(format!("{}/", self.base)).header("content-type", v09::CONTENT_TYPE);
+            let request = self
+                .http
+                .post(format!("{}/", self.base))
+                .header("content-type", dialect.content_type());
             let outcome = request.body(message.clone()).send().await;
             let is_passing = outcome
                 .as_ref()

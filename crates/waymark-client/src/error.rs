@@ -26,6 +26,9 @@ pub enum Error {
     /// The other end does not answer like a Waymark service.
     #[error("unexpected answer from the service: {0}")]
     Protocol(String),
+    /// What was asked cannot be done with what the caller holds.
+    #[error("{0}")]
+    Usage(String),
     /// A local file cannot be used.
     #[error("{}: {reason}", path.display())]
     File {

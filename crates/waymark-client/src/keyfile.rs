@@ -19,8 +19,8 @@ pub const AGENT_KEY: &str = "agent.key";
 
 /// Reads the key at `path`.
 pub fn load(path: &Path) -> Result<Signer> {
-    let text = fs::read_to_string(path).map_err(|error| Error::file(path, error))?;
-    Signer::from_secret_text(text.trim_start_matches('\u{feff}'))
+    let bytes = fs::read(path).map_err(|error| Error::file(path, error))?;
+    Signer::from_secret_text(&crate::text::decode(&bytes).unwrap_or_default())
         .map_err(|error| Error::file(path, error))
 }
 
@@ -33,23 +33,44 @@ pub fn load_or_create(path: &Path) -> Result<Signer> {
     load(path)
 }
 
+/// Whether `path` is a private key, or a part of a data folder or profile.
+pub(crate) fn is_private(path: &Path) -> bool {
+    let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
+    let is_part = |part: &Path| {
+        let is_ours = part.file_name().is_some_and(|name| {
+            ["blobs", "catalog", "spaces", "issued"].iter().any(|ours| name == *ours)
+        });
+        is_ours && part.parent().is_some_and(holds_keys)
+    };
+    is_key(&real) || holds_keys(&real) || real.ancestors().any(is_part)
+}
+
+fn is_key(path: &Path) -> bool {
+    path.metadata().is_ok_and(|file| file.is_file() && file.len() < 1024) && load(path).is_ok()
+}
+
 /// Whether `folder` is a service's data folder or a profile, and so must never be published.
 pub(crate) fn holds_keys(folder: &Path) -> bool {
-    [SERVICE_KEY, AGENT_KEY].iter().map(|name| folder.join(name)).any(|path| {
-        path.metadata().is_ok_and(|file| file.is_file() && file.len() < 1024) && load(&path).is_ok()
-    })
+    [SERVICE_KEY, AGENT_KEY].iter().any(|name| is_key(&folder.join(name)))
 }
 
 fn create(path: &Path) -> io::Result<()> {
-    let folder =
-        path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    // Temporary files are made with mode 0600.
-    let mut draft = NamedTempFile::new_in(folder)?;
-    writeln!(draft, "{}", Signer::generate().map_err(io::Error::other)?.to_secret_text())?;
-    draft.as_file().sync_all()?;
-    match draft.persist_noclobber(path) {
+    let text = Signer::generate().map_err(io::Error::other)?.to_secret_text();
+    match draft_beside(path, format!("{text}\n").as_bytes())?.persist_noclobber(path) {
         Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => Err(failed.error),
-        _ => File::open(folder)?.sync_all(),
+        _ => File::open(folder_of(path))?.sync_all(),
     }
+}
+
+/// A synced file of mode 0600 that holds `bytes`, ready to be renamed to `path`.
+pub(crate) fn draft_beside(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path))?;
+    let mut draft = NamedTempFile::new_in(folder_of(path))?;
+    draft.write_all(bytes)?;
+    draft.as_file().sync_all()?;
+    Ok(draft)
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

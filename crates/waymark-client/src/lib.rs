@@ -18,9 +18,14 @@ mod capabilities;
 mod client;
 mod error;
 pub mod keyfile;
+mod profile;
+mod proof;
 mod publish;
+pub mod text;
 
-pub use agent::Agent;
+pub use agent::{Agent, BridgeToken, Terms};
 pub use client::{Answer, Client, Located};
 pub use error::{Error, Result};
+pub use profile::{Profile, Space};
+pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};

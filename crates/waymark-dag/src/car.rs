@@ -19,6 +19,8 @@ pub struct CarReader<R> {
     source: io::Take<R>,
     roots: Vec<Cid>,
     max_block_bytes: u64,
+    /// The offset in the archive at which `source` would run out.
+    end: u64,
 }
 
 /// An archive cannot be read.
@@ -50,19 +52,25 @@ impl<R: Read> CarReader<R> {
     pub fn new(source: R, max_block_bytes: u64) -> Result<Self, CarError> {
         let mut source = source.take(u64::MAX);
         let mut header = read_header(&mut source)?;
+        let mut end = u64::MAX;
         if header.version == 2 {
-            enter_v2_payload(&mut source)?;
+            end = enter_v2_payload(&mut source)?;
             header = read_header(&mut source)?;
         }
         if header.version != 1 {
             return Err(CarError::Header("its version is neither 1 nor 2"));
         }
-        Ok(Self { source, roots: header.roots, max_block_bytes })
+        Ok(Self { source, roots: header.roots, max_block_bytes, end })
     }
 
     /// The roots that the header names.
     pub fn roots(&self) -> &[Cid] {
         &self.roots
+    }
+
+    /// How far into the archive it has read: just past the block last returned.
+    pub fn position(&self) -> u64 {
+        self.end - self.source.limit()
     }
 
     /// The next block. Inline blocks too long for a [`Cid`] are skipped: their links hold them.
@@ -121,7 +129,8 @@ fn read_header(source: &mut impl Read) -> Result<Header, CarError> {
     }
 }
 
-fn enter_v2_payload<R: Read>(source: &mut io::Take<R>) -> Result<(), CarError> {
+/// Returns the offset at which the payload ends.
+fn enter_v2_payload<R: Read>(source: &mut io::Take<R>) -> Result<u64, CarError> {
     let broken = || CarError::Header("its CARv2 header is broken");
     let mut header = Vec::new();
     source.by_ref().take(40).read_to_end(&mut header)?;
@@ -131,7 +140,7 @@ fn enter_v2_payload<R: Read>(source: &mut io::Take<R>) -> Result<(), CarError> {
     let padding = offset.checked_sub(V2_PREAMBLE_BYTES).ok_or_else(broken)?;
     io::copy(&mut source.by_ref().take(padding), &mut io::sink())?;
     source.set_limit(length);
-    Ok(())
+    offset.checked_add(length).ok_or_else(broken)
 }
 
 fn read_section(source: &mut impl Read, max_bytes: u64) -> Result<Option<Bytes>, CarError> {
@@ -192,5 +201,10 @@ mod tests {
         let fields = [0, 0, 60, v1.len() as u64, 0].map(u64::to_le_bytes).concat();
         let v2 = [b"\x0a\xa1\x67version\x02", &fields[..], &[0; 9], &v1, b"an index"].concat();
         assert_eq!(read(&v2).unwrap(), blocks);
+        for car in [v1, v2] {
+            let mut reader = CarReader::new(&car[..], 1 << 20).unwrap();
+            let first = reader.next_block().unwrap().unwrap();
+            assert!(car[..reader.position() as usize].ends_with(first.bytes()));
+        }
     }
 }

@@ -27,7 +27,7 @@ pub(crate) async fn health() -> &'static str {
 
 pub(crate) async fn did_document(State(service): State<Service>) -> Json<Value> {
     let did = service.did();
-    let key = did.as_str().trim_start_matches("did:key:");
+    let key = service.key_did().as_str().trim_start_matches("did:key:");
     let method = format!("{did}#{key}");
     Json(json!({
         "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/multikey/v1"],

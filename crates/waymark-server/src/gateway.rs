@@ -22,19 +22,19 @@ const RAW: &str = "application/vnd.ipld.raw";
 
 pub(crate) async fn locate(State(service): State<Service>, Path(cid): Path<String>) -> Reply {
     let digest = parse_digest(&cid)?;
-    let describe = |Placement { index, location }: Placement| {
-        json!({
+    let mut locations: Vec<Value> = Vec::new();
+    for Placement { index, location } in placements(&service, &digest).await? {
+        let (url, offset) = service.address_of(&location).await?;
+        locations.push(json!({
             "blob": location.blob.to_string(),
-            "offset": location.offset,
+            "offset": offset,
             "length": location.length,
-            "url": service.blob_url(&location.blob),
+            "url": url,
             "index": Link { codec: codec::CAR, digest: index.digest }.to_string(),
             "content": index.content.to_string(),
             "advertisement": index.advertisement.to_string(),
-        })
-    };
-    let locations: Vec<Value> =
-        placements(&service, &digest).await?.into_iter().map(describe).collect();
+        }));
+    }
     Ok(([NO_STORE], Json(json!({"multihash": digest.to_string(), "locations": locations})))
         .into_response())
 }

@@ -6,6 +6,7 @@
 mod about;
 mod blobs;
 mod chain;
+mod connections;
 mod find;
 mod gateway;
 mod origin;
@@ -13,23 +14,13 @@ mod range;
 mod reply;
 mod rpc;
 
-use std::io;
-
-use axum::{Router, middleware, routing::get, serve::ListenerExt};
-use tokio::net::TcpListener;
+use axum::{
+    Router, middleware,
+    routing::{get, post},
+};
+pub use connections::serve;
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use waymark_service::Service;
-
-/// Serves on `listener` until `stop` ends and the requests in flight have finished.
-pub async fn serve(
-    listener: TcpListener,
-    service: Service,
-    stop: impl Future<Output = ()> + Send + 'static,
-) -> io::Result<()> {
-    // A streamed body follows its headers in a second write, which Nagle's algorithm would delay.
-    let listener = listener.tap_io(|connection| _ = connection.set_nodelay(true));
-    axum::serve(listener, router(service)).with_graceful_shutdown(stop).await
-}
 
 /// Every route of `service`.
 pub fn router(service: Service) -> Router {
@@ -41,6 +32,7 @@ pub fn router(service: Service) -> Router {
         .expose_headers(Any);
     Router::new()
         .route("/", get(about::summary).post(rpc::execute))
+        .route("/bridge", post(rpc::bridge))
         .route("/healthz", get(about::health))
         .route("/.well-known/did.json", get(about::did_document))
         .route("/receipt/{cid}", get(rpc::receipt))
@@ -54,6 +46,7 @@ pub fn router(service: Service) -> Router {
         .route("/locate/{cid}", get(gateway::locate))
         .route("/ipfs/{cid}", get(gateway::block))
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
+        .layer(middleware::map_response(reply::as_problem))
         .layer(cors)
         .with_state(service)
 }

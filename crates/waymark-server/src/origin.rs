@@ -6,7 +6,7 @@ use axum::{
     http::{HeaderValue, StatusCode, header},
     middleware::Next,
 };
-use url::{Host, Url};
+use url::Url;
 use waymark_service::{Admission, Service};
 
 use crate::reply::{Problem, Reply};
@@ -21,34 +21,9 @@ pub(crate) async fn guard(State(service): State<Service>, request: Request, next
 }
 
 fn is_loopback(origin: &HeaderValue) -> bool {
-    let origin = origin.to_str().ok().and_then(|text| Url::parse(text).ok());
-    match origin.as_ref().and_then(Url::host) {
-        Some(Host::Domain(name)) => name == "localhost" || name.ends_with(".localhost"),
-        Some(Host::Ipv4(ip)) => ip.is_loopback(),
-        Some(Host::Ipv6(ip)) => ip.is_loopback(),
-        None => false,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn look_alikes_are_not_loopback() {
-        for origin in
-            ["http://localhost:5173", "http://app.localhost", "http://127.0.0.2", "https://[::1]:8"]
-        {
-            assert!(is_loopback(&HeaderValue::from_static(origin)), "{origin}");
-        }
-        for origin in [
-            "null",
-            "",
-            "http://localhost.example",
-            "http://127.0.0.1.example",
-            "http://notlocalhost",
-        ] {
-            assert!(!is_loopback(&HeaderValue::from_static(origin)), "{origin}");
-        }
-    }
+    origin
+        .to_str()
+        .ok()
+        .and_then(|text| Url::parse(text).ok())
+        .is_some_and(|url| waymark_fetch::is_loopback(&url))
 }

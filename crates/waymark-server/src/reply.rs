@@ -51,8 +51,32 @@ impl IntoResponse for Problem {
         if self.status == StatusCode::SERVICE_UNAVAILABLE {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1));
         }
+        if self.status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
         response
     }
+}
+
+/// Gives the errors that axum makes itself, such as for an unknown route, the shape of ours.
+pub(crate) async fn as_problem(response: Response) -> Response {
+    let name = match response.status() {
+        _ if response.headers().contains_key(header::CACHE_CONTROL) => return response,
+        StatusCode::BAD_REQUEST => "InvalidRequest",
+        StatusCode::NOT_FOUND => "NotFound",
+        StatusCode::METHOD_NOT_ALLOWED => "MethodNotAllowed",
+        _ => return response,
+    };
+    let (parts, body) = response.into_parts();
+    let text = axum::body::to_bytes(body, 4096).await.unwrap_or_default();
+    let message = if text.is_empty() {
+        "there is no such route".into()
+    } else {
+        String::from_utf8_lossy(&text)
+    };
+    Problem::new(parts.status, name, message).into_response()
 }
 
 impl From<Fault> for Problem {
@@ -74,7 +98,7 @@ impl From<Failure> for Problem {
             Failure::Refused(refusal) => refusal,
         };
         let status = match refusal.name() {
-            "AllocationNotFound" | "SpaceNotAdmitted" => StatusCode::FORBIDDEN,
+            "AllocationNotFound" | "SpaceNotAdmitted" | "QuotaExceeded" => StatusCode::FORBIDDEN,
             "BlobTooLarge" => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };

@@ -1,5 +1,7 @@
 //! Invocations and their receipts.
 
+use std::time::Duration;
+
 use axum::{
     body::{Body, Bytes},
     extract::{Path, State},
@@ -8,30 +10,64 @@ use axum::{
 };
 use futures_util::TryStreamExt;
 use waymark_service::{MessageFailure, Service};
-use waymark_ucan::v09::{self, MessageError};
+use waymark_ucan::{
+    Dialect, Limits, MessageError, dag_json,
+    v09::bridge::{self, Credentials},
+};
 
-use crate::reply::{IMMUTABLE, Problem, Reply, content_length, media_types, parse_cid};
+use crate::reply::{IMMUTABLE, NO_STORE, Problem, Reply, content_length, media_types, parse_cid};
+
+/// A message is held in memory while it arrives, and its sender is not yet known.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
+const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbor"];
 
 pub(crate) async fn execute(
     State(service): State<Service>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
-    if media_types(&headers, header::CONTENT_TYPE) != [v09::CONTENT_TYPE] {
-        let message = format!("send an agent message with Content-Type: {}", v09::CONTENT_TYPE);
-        return Err(Problem::new(
-            StatusCode::UNSUPPORTED_MEDIA_TYPE,
-            "UnsupportedMediaType",
-            message,
-        ));
-    }
-    let message = read_message(&headers, body, service.config().limits.message_bytes).await?;
-    let receipts = service.execute(message).await.map_err(|failure| match failure {
-        MessageFailure::Invalid(error @ MessageError::OverLimit { .. }) => over_limit(error),
-        MessageFailure::Invalid(error) => Problem::bad_request("InvalidMessage", error),
-        MessageFailure::Fault(fault) => fault.into(),
+    let dialect = media_types(&headers, header::CONTENT_TYPE)
+        .first()
+        .and_then(|media_type| Dialect::of_content_type(media_type));
+    let dialect = dialect.ok_or_else(|| {
+        let message = format!(
+            "send {} for UCAN 0.9.1, or {} for UCAN 1.0",
+            Dialect::V09.content_type(),
+            Dialect::V1.content_type()
+        );
+        Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "UnsupportedMediaType", message)
     })?;
-    Ok(([(header::CONTENT_TYPE, v09::CONTENT_TYPE)], receipts).into_response())
+    let message = read_message(&headers, body, &service.config().limits.message).await?;
+    Ok(([(header::CONTENT_TYPE, dialect.content_type())], service.execute(dialect, message).await?)
+        .into_response())
+}
+
+pub(crate) async fn bridge(
+    State(service): State<Service>,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let limits = &service.config().limits.message;
+    let credentials = credentials(&headers, limits)?;
+    let names_cbor = |name| {
+        media_types(&headers, name).iter().any(|listed| CBOR_TYPES.contains(&listed.as_str()))
+    };
+    let message = read_message(&headers, body, limits).await?;
+    let tasks = if names_cbor(header::CONTENT_TYPE) {
+        bridge::decode_cbor(&message, limits)
+    } else {
+        dag_json::decode(&message, limits)
+    };
+
+    let receipts =
+        service.execute_bridged(&credentials, bridge::capabilities(tasks?, limits)?).await?;
+    Ok(if names_cbor(header::ACCEPT) {
+        let body = serde_ipld_dagcbor::to_vec(&receipts).map_err(MessageError::malformed)?;
+        ([(header::CONTENT_TYPE, CBOR_TYPES[0]), NO_STORE], body).into_response()
+    } else {
+        ([(header::CONTENT_TYPE, "application/json"), NO_STORE], dag_json::encode(&receipts))
+            .into_response()
+    })
 }
 
 pub(crate) async fn receipt(State(service): State<Service>, Path(task): Path<String>) -> Reply {
@@ -39,28 +75,72 @@ pub(crate) async fn receipt(State(service): State<Service>, Path(task): Path<Str
     let missing = || {
         Problem::not_found(format!("{task} has no receipt; only those of finished writes are kept"))
     };
-    let receipt = service.receipt(task).await?.ok_or_else(missing)?;
-    Ok(([(header::CONTENT_TYPE, v09::CONTENT_TYPE), IMMUTABLE], receipt).into_response())
+    let (dialect, receipt) = service.receipt(task).await?.ok_or_else(missing)?;
+    Ok(([(header::CONTENT_TYPE, dialect.content_type()), IMMUTABLE], receipt).into_response())
 }
 
-async fn read_message(headers: &HeaderMap, body: Body, maximum: u64) -> Result<Bytes, Problem> {
-    let too_large =
-        || over_limit(format!("the message passes the limit max-message-size of {maximum}"));
-    if content_length(headers).is_some_and(|length| length > maximum) {
-        return Err(too_large());
+/// The bridge's two headers, or one bearer token that joins them with a dot.
+pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Credentials, Problem> {
+    let text = |name: &str| headers.get(name)?.to_str().ok();
+    let bearer = || {
+        let (scheme, token) = text("authorization")?.split_once(' ')?;
+        token.split_once('.').filter(|_| scheme.eq_ignore_ascii_case("bearer"))
+    };
+    let pair = bearer().or_else(|| text("x-auth-secret").zip(text("authorization")));
+    let credentials = pair
+        .ok_or_else(|| "send X-Auth-Secret and Authorization, or Authorization: Bearer".to_owned())
+        .and_then(|(secret, authorization)| {
+            Credentials::from_headers(secret, authorization, limits)
+        });
+    credentials.map_err(|reason| {
+        Problem::new(
+            StatusCode::UNAUTHORIZED,
+            "InvalidCredentials",
+            format!("{reason}; `waymark space token` prints them"),
+        )
+    })
+}
+
+async fn read_message(headers: &HeaderMap, body: Body, limits: &Limits) -> Result<Bytes, Problem> {
+    if content_length(headers).is_some_and(|length| length > limits.bytes) {
+        return Err(MessageError::too_large(limits).into());
     }
-    let (mut chunks, mut message) = (body.into_data_stream(), Vec::new());
-    while let Some(chunk) =
-        chunks.try_next().await.map_err(|error| Problem::bad_request("InvalidMessage", error))?
-    {
-        if (message.len() + chunk.len()) as u64 > maximum {
-            return Err(too_large());
+    let read = async {
+        let (mut chunks, mut message) = (body.into_data_stream(), Vec::new());
+        while let Some(chunk) = chunks.try_next().await.map_err(MessageError::malformed)? {
+            if (message.len() + chunk.len()) as u64 > limits.bytes {
+                return Err(MessageError::too_large(limits));
+            }
+            message.extend_from_slice(&chunk);
         }
-        message.extend_from_slice(&chunk);
-    }
-    Ok(message.into())
+        Ok(message)
+    };
+    let too_slow = |_| {
+        Problem::new(
+            StatusCode::REQUEST_TIMEOUT,
+            "RequestTimeout",
+            "the message took over a minute to arrive",
+        )
+    };
+    Ok(tokio::time::timeout(MESSAGE_TIMEOUT, read).await.map_err(too_slow)??.into())
 }
 
-fn over_limit(message: impl std::fmt::Display) -> Problem {
-    Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", message)
+impl From<MessageError> for Problem {
+    fn from(error: MessageError) -> Self {
+        match error {
+            MessageError::OverLimit { .. } => {
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", error)
+            }
+            MessageError::Malformed(_) => Self::bad_request("InvalidMessage", error),
+        }
+    }
+}
+
+impl From<MessageFailure> for Problem {
+    fn from(failure: MessageFailure) -> Self {
+        match failure {
+            MessageFailure::Invalid(error) => error.into(),
+            MessageFailure::Fault(fault) => fault.into(),
+        }
+    }
 }

@@ -4,11 +4,12 @@
 //! keep. The head is announced at every start: that retries whatever a stop cut short, even a
 //! sync that the indexer had accepted but not finished, and indexers ignore a head they have.
 
-use std::{error::Error, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::watch, time::sleep};
 use url::Url;
 use waymark_block::Cid;
+use waymark_fetch::{client_for, root_cause};
 use waymark_ipni::Publisher;
 use waymark_store::Catalog;
 
@@ -24,13 +25,7 @@ impl Service {
     ///
     /// Call this once the chain is being served: the indexer will fetch it at once.
     pub fn announce_to(&self, indexer: &Url) -> Result<(), Fault> {
-        #[expect(
-            deprecated,
-            reason = "the other provider needs a long C build, for key exchange alone"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let client = reqwest::Client::builder()
-            .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
+        let client = client_for(indexer)
             .redirect(reqwest::redirect::Policy::none())
             .timeout(REQUEST_TIMEOUT)
             .build();
@@ -100,8 +95,4 @@ impl Announcer {
         tracing::info!(indexer = self.name, head = %cid, "announced");
         Ok(head)
     }
-}
-
-fn root_cause<'a>(error: &'a (dyn Error + 'static)) -> &'a dyn Error {
-    error.source().map_or(error, root_cause)
 }

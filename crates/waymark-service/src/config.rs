@@ -1,4 +1,11 @@
+use std::num::NonZeroU32;
+
 use url::Url;
+use waymark_fetch::FetchSettings;
+use waymark_store::Quota;
+use waymark_ucan::Did;
+
+use crate::Origin;
 
 /// How a service behaves.
 #[derive(Debug, Clone)]
@@ -10,7 +17,13 @@ pub struct Config {
     pub admission: Admission,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
-    /// Bounds on one request.
+    /// Where spaces' blobs can be fetched from, without a claim for each.
+    pub origins: Vec<Origin>,
+    /// Storage nodes whose location claims count for any space.
+    pub trusted_nodes: Vec<Did>,
+    /// What may be fetched for users.
+    pub fetch: FetchSettings,
+    /// Bounds on one request, and on one space.
     pub limits: Limits,
 }
 
@@ -21,6 +34,9 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             allow_partial_dags: false,
+            origins: Vec::new(),
+            trusted_nodes: Vec::new(),
+            fetch: FetchSettings::default(),
             limits: Limits::default(),
         }
     }
@@ -41,9 +57,7 @@ pub enum Admission {
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Limits {
-    /// Bytes in an invocation message, which is held in memory.
-    pub message_bytes: u64,
-    /// Bounds on what a message holds.
+    /// Bounds on a message.
     pub message: waymark_ucan::Limits,
     /// Bytes in a blob. Bounds the disk that one allocation can take.
     pub blob_bytes: u64,
@@ -51,16 +65,21 @@ pub struct Limits {
     pub index: waymark_dag::Limits,
     /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
     pub concurrent_proofs: usize,
+    /// What one space may hold and publish.
+    pub quota: Quota,
+    /// Invocations a second on one space.
+    pub invocation_rate: Option<NonZeroU32>,
 }
 
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            message_bytes: 8 << 20,
             message: waymark_ucan::Limits::default(),
             blob_bytes: 4 << 30,
             index: waymark_dag::Limits::default(),
             concurrent_proofs: 8,
+            quota: Quota::default(),
+            invocation_rate: None,
         }
     }
 }

@@ -1,17 +1,20 @@
 //! From a message to its receipts.
 
+use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use waymark_block::{Block, Cid};
 use waymark_store::{Change, StoredReceipt, Write};
 use waymark_ucan::{
-    Did, Invocation,
-    v09::{self, MessageError, Receipt},
+    Capability, Dialect, Invocation, MessageError, Reason, Receipt, Request,
+    v09::bridge::{self, Credentials},
 };
 
 use crate::{
-    Admission, Failure, Fault, Refusal, Service,
+    Failure, Fault, Refusal, Service,
+    access::Audience,
     capabilities::{Ability, Scope},
-    now,
+    nonce, now,
+    remote::LOCATION,
 };
 
 /// A message got no receipts.
@@ -49,62 +52,113 @@ impl From<Ipld> for Success {
 }
 
 impl Service {
-    /// Runs the invocations of an agent message in order, and answers with their receipts.
-    pub async fn execute(&self, message: bytes::Bytes) -> Result<Vec<u8>, MessageFailure> {
+    /// Runs the invocations of a message one after another, and answers with their receipts.
+    pub async fn execute(
+        &self,
+        dialect: Dialect,
+        message: Bytes,
+    ) -> Result<Vec<u8>, MessageFailure> {
+        let (request, receipts) = self.run_message(dialect, message).await?;
+        Ok(request.respond(&receipts).map_err(Fault::from)?)
+    }
+
+    /// Signs the bridge's tasks with the caller's key, and runs them as any other message.
+    pub async fn execute_bridged(
+        &self,
+        credentials: &Credentials,
+        tasks: Vec<Capability>,
+    ) -> Result<Ipld, MessageFailure> {
+        let message = credentials
+            .sign(self.did(), tasks, now(), &nonce()?)
+            .map_err(MessageError::malformed)?;
+        let (_, receipts) = self.run_message(Dialect::V09, message.into()).await?;
+        Ok(bridge::response(&receipts).map_err(Fault::from)?)
+    }
+
+    /// A message with the receipt of `task`, in its own dialect, if it was a successful write.
+    pub async fn receipt(&self, task: Cid) -> Result<Option<(Dialect, Vec<u8>)>, Fault> {
+        let Some(stored) = self.0.catalog.receipt(task).await? else { return Ok(None) };
+        let receipt = from_stored(stored)?;
+        Ok(Some((receipt.dialect(), receipt.dialect().encode_receipt(receipt)?)))
+    }
+
+    async fn run_message(
+        &self,
+        dialect: Dialect,
+        message: Bytes,
+    ) -> Result<(Request, Vec<Receipt>), MessageFailure> {
         let service = self.clone();
         // In a task of its own, so that a caller who hangs up does not stop a write half way.
         let run = tokio::spawn(async move {
             let limits = service.0.config.limits.message;
             let decode =
-                tokio::task::spawn_blocking(move || v09::decode_request(&message, &limits));
-            let (mut receipts, mut ran) = (Vec::new(), Vec::new());
-            for invocation in decode.await.map_err(Fault::from)?? {
-                receipts.push(match invocation {
-                    Ok(invocation) => {
-                        ran.push(invocation.token().block().clone());
-                        service.answer(invocation).await?
-                    }
-                    Err(invalid) => {
-                        service.refuse(invalid.task, Refusal::new("InvalidInvocation", invalid))?
-                    }
-                });
-            }
-            Ok(v09::encode_response(&receipts, &ran).map_err(Fault::from)?)
+                tokio::task::spawn_blocking(move || dialect.decode_request(&message, &limits));
+            let request = decode.await.map_err(Fault::from)??;
+            let receipts = service.answer_all(dialect, &request).await?;
+            Ok((request, receipts))
         });
         run.await.map_err(Fault::from)?
     }
 
-    /// An agent message with the receipt of `task`, if it was a successful write.
-    pub async fn receipt(&self, task: Cid) -> Result<Option<Vec<u8>>, Fault> {
-        match self.0.catalog.receipt(task).await? {
-            Some(stored) => Ok(Some(v09::encode_response(&[from_stored(stored)?], &[])?)),
-            None => Ok(None),
+    async fn answer_all(&self, dialect: Dialect, request: &Request) -> Result<Vec<Receipt>, Fault> {
+        let max_bytes = self.0.config.limits.message.bytes;
+        let (mut receipts, mut answered_bytes) = (Vec::new(), 0);
+        for invocation in &request.invocations {
+            let (task, outcome) = match invocation {
+                Err(invalid) => {
+                    (invalid.task, Err(Refusal::new("InvalidInvocation", invalid).into()))
+                }
+                // A container does not tell tasks from the claims that come with them.
+                Ok(claim)
+                    if dialect == Dialect::V1
+                        && claim.ability() == LOCATION
+                        && claim.audience() != self.did() =>
+                {
+                    continue;
+                }
+                Ok(late) if answered_bytes > max_bytes => {
+                    let message = "the answers so far fill the limit max-message-size; send this task in another message";
+                    (
+                        late.task(),
+                        Err(Refusal::new("LimitExceeded", message)
+                            .over("max-message-size", max_bytes)
+                            .into()),
+                    )
+                }
+                Ok(invocation) => (invocation.task(), self.run(invocation).await),
+            };
+            let receipt = match outcome {
+                Ok(stored) => self.readdress(from_stored(stored)?, task)?,
+                Err(Failure::Refused(refusal)) => {
+                    tracing::info!(%task, name = refusal.name(), "refused");
+                    Receipt::issue(dialect, &self.0.signer, task, Err(refusal.into_ipld()))?
+                }
+                Err(Failure::Fault(fault)) => return Err(fault),
+            };
+            answered_bytes += receipt.blocks().map(|block| block.bytes().len() as u64).sum::<u64>();
+            receipts.push(receipt);
         }
+        Ok(receipts)
     }
 
-    async fn answer(&self, invocation: Invocation) -> Result<Receipt, Fault> {
-        let task = invocation.task();
-        match self.run(invocation).await {
-            Ok(receipt) => from_stored(receipt),
-            Err(Failure::Refused(refusal)) => self.refuse(task, refusal),
-            Err(Failure::Fault(fault)) => Err(fault),
-        }
-    }
-
-    async fn run(&self, invocation: Invocation) -> Result<StoredReceipt, Failure> {
-        let task = invocation.task();
-        // Before authority: a write's receipt is public, and stays true after its proofs expire.
-        if let Some(replayed) = self.0.catalog.receipt(task).await? {
+    async fn run(&self, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
+        let ability = Ability::named(invocation.ability())?;
+        let verdict = self.authorize(invocation, Audience::Service).await?;
+        // A write's receipt stays true after its proofs have lapsed.
+        let may_replay = verdict
+            .as_ref()
+            .err()
+            .is_none_or(|error| matches!(error.reason(), Reason::Expired | Reason::Revoked));
+        if may_replay
+            && let Some(replayed) = self.0.catalog.replay(&invocation.replay_key()).await?
+        {
             return Ok(replayed);
         }
-        let ability = Ability::named(invocation.ability())?;
-        let service = self.clone();
-        let authorize =
-            tokio::task::spawn_blocking(move || service.0.authority.authorize(invocation, now()));
-        let call = authorize.await?.map_err(Refusal::from)?;
+        let call = verdict.map_err(Refusal::from)?;
+        let is_own = self.is_own(call.subject());
         match ability.scope() {
             Scope::Space => self.admit(call.subject()).await?,
-            Scope::Operator if call.subject() != self.did() => {
+            Scope::Operator if !is_own => {
                 let message = format!(
                     "{} must be invoked on {}, with the service key",
                     call.ability(),
@@ -114,48 +168,58 @@ impl Service {
             }
             Scope::Operator | Scope::Anyone => {}
         }
+        if !is_own {
+            self.0.rate_limit.spend(&call)?;
+        }
         Ok(match ability.run(self, &call).await? {
-            Outcome::Read(value) => self.sign(task, value.into())?,
+            Outcome::Read(value) => self.sign(call.dialect(), call.task(), value.into())?,
             Outcome::Write(success, changes) => {
-                let receipt = self.sign(task, success)?;
-                self.0.catalog.commit(Write { changes, receipt }).await?
+                let receipt = self.sign(call.dialect(), call.task(), success)?;
+                let write = Write {
+                    replay_key: call.replay_key(),
+                    changes,
+                    quota: self.quota(call.subject()),
+                    receipt,
+                };
+                self.0.catalog.commit(write).await?
             }
             Outcome::Committed(receipt) => receipt,
         })
     }
 
-    pub(crate) async fn admit(&self, space: &Did) -> Result<(), Failure> {
-        if !space.is_key() {
-            let message = format!("a space must be a did:key, and {space} is not");
-            return Err(Refusal::new("InvalidArguments", message).with("field", "with").into());
-        }
-        if self.0.config.admission != Admission::Allowed
-            || space == self.did()
-            || self.0.catalog.is_allowed(space).await?
-        {
-            return Ok(());
-        }
-        let message = format!(
-            "this service does not admit {space}; ask its operator to run: waymark space allow {space}"
-        );
-        Err(Refusal::new("SpaceNotAdmitted", message).with("space", space.as_str()).into())
-    }
-
     /// Signs the receipt of a task that succeeded.
-    pub(crate) fn sign(&self, task: Cid, success: Success) -> Result<StoredReceipt, Fault> {
-        let receipt = Receipt::issue(
+    pub(crate) fn sign(
+        &self,
+        dialect: Dialect,
+        task: Cid,
+        success: Success,
+    ) -> Result<StoredReceipt, Fault> {
+        let Success { value, forks, attached } = success;
+        Ok(to_stored(Receipt::issue_with_forks(
+            dialect,
             &self.0.signer,
             task,
-            Ok(success.value),
-            success.forks,
-            success.attached,
-        )?;
-        Ok(to_stored(receipt))
+            Ok(value),
+            forks,
+            attached,
+        )?))
     }
 
-    fn refuse(&self, task: Cid, refusal: Refusal) -> Result<Receipt, Fault> {
-        tracing::info!(%task, name = refusal.name(), "refused");
-        Ok(Receipt::issue(&self.0.signer, task, Err(refusal.into_ipld()), Vec::new(), Vec::new())?)
+    /// A replay can have another CID than its original, and its sender looks for that one.
+    fn readdress(&self, receipt: Receipt, task: Cid) -> Result<Receipt, Fault> {
+        if receipt.task() == task {
+            return Ok(receipt);
+        }
+        let (dialect, forks) = (receipt.dialect(), receipt.forks().to_vec());
+        let result = receipt.result().cloned().map_err(Ipld::clone);
+        Ok(Receipt::issue_with_forks(
+            dialect,
+            &self.0.signer,
+            task,
+            result,
+            forks,
+            receipt.into_blocks().1,
+        )?)
     }
 }
 

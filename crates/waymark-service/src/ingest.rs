@@ -40,6 +40,9 @@ impl Service {
         if let Some(size) = declared_size.filter(|&size| size != allocation.size) {
             return Err(wrong_size(&allocation, size).into());
         }
+        if self.0.catalog.holding(&allocation.space, blob).await?.is_none() {
+            self.check_room(&allocation.space, allocation.size).await?;
+        }
         self.store(&allocation, body).await?;
 
         let holding = Holding {
@@ -48,11 +51,13 @@ impl Service {
             cause: allocation.cause,
             inserted: now(),
         };
-        let receipt = acceptance(self, &allocation)?;
-        self.0
-            .catalog
-            .commit(Write { changes: vec![Change::Hold(allocation.space, holding)], receipt })
-            .await?;
+        let write = Write {
+            replay_key: Digest::of(&allocation.accept),
+            quota: self.quota(&allocation.space),
+            receipt: acceptance(self, &allocation)?,
+            changes: vec![Change::Hold(allocation.space, holding)],
+        };
+        self.0.catalog.commit(write).await?;
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 //! announce. [`Service::execute`] is its start. A blob's bytes arrive beside it, through
 //! [`Service::put_blob`], and only where an invocation has made room for them.
 
+mod access;
 mod announcer;
 mod capabilities;
 mod config;
@@ -12,6 +13,7 @@ mod holdings;
 mod ingest;
 mod reads;
 mod refusal;
+mod remote;
 
 use std::sync::Arc;
 
@@ -19,9 +21,11 @@ pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;
 pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal};
+pub use remote::Origin;
 use tokio::sync::{Semaphore, watch};
 use url::Url;
 use waymark_block::Digest;
+use waymark_fetch::Fetcher;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Authority, Did, Signer};
@@ -33,18 +37,21 @@ pub struct Service(Arc<Inner>);
 struct Inner {
     config: Config,
     signer: Signer,
+    key_did: Did,
     authority: Authority,
     publisher: Arc<Publisher>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
+    fetcher: Fetcher,
     proof_slots: Semaphore,
+    rate_limit: access::RateLimit,
     /// Signals that the chain may have grown. Dropping it ends the announcers.
     chain_changed: watch::Sender<()>,
     computed_pieces: capabilities::PieceCache,
 }
 
 impl Service {
-    /// Takes over the chain in `catalog` under `signer`'s key.
+    /// Takes over the chain in `catalog` under `signer`'s key, and answers as `signer`'s DID.
     pub async fn open(
         config: Config,
         signer: Signer,
@@ -53,13 +60,25 @@ impl Service {
     ) -> Result<Self, Fault> {
         let publisher =
             Arc::new(Publisher::new(signer.seed(), &config.public_url).map_err(Fault::new)?);
+        match blobs.catalog_id().await? {
+            Some(id) if id == catalog.id() => {}
+            None if !catalog.has_content().await? => blobs.set_catalog_id(catalog.id()).await?,
+            _ => {
+                return Err(Fault::new(
+                    "the catalog and the blob store do not belong together; check --store and --blobs",
+                ));
+            }
+        }
         catalog.adopt(Arc::clone(&publisher), now()).await?;
+        let authority = Authority::new(signer.did(), signer.public_key(), config.limits.message);
         Ok(Self(Arc::new(Inner {
-            authority: Authority::new(&signer, config.limits.message)
-                .with_vocabulary(capabilities::W3up),
+            key_did: signer.as_key().did().clone(),
+            authority: authority.with_vocabulary(capabilities::W3up),
+            fetcher: Fetcher::new(config.fetch.clone()).map_err(Fault::new)?,
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
+            rate_limit: access::RateLimit::new(config.limits.invocation_rate),
             chain_changed: watch::Sender::new(()),
             computed_pieces: capabilities::PieceCache::default(),
             config,
@@ -73,6 +92,11 @@ impl Service {
     /// The audience of invocations.
     pub fn did(&self) -> &Did {
         self.0.signer.did()
+    }
+
+    /// The service's key as a `did:key`. It names the service's own space.
+    pub fn key_did(&self) -> &Did {
+        &self.0.key_did
     }
 
     /// The identity and address that indexers know.
@@ -102,6 +126,12 @@ fn join(base: &Url, path: &str) -> String {
 
 fn now() -> i64 {
     jiff::Timestamp::now().as_second()
+}
+
+fn nonce() -> Result<Vec<u8>, Fault> {
+    let mut nonce = vec![0; 12];
+    getrandom::fill(&mut nonce).map_err(Fault::new)?;
+    Ok(nonce)
 }
 
 /// Unix seconds as RFC 3339 text.

@@ -9,14 +9,19 @@ use futures_util::{
 };
 use waymark_block::{Block, Cid, Digest, Hasher};
 use waymark_dag::Location;
+use waymark_fetch::Download;
 use waymark_store::{Head, Placement};
 
-use crate::{Fault, Service};
+use crate::{
+    Fault, Service,
+    remote::{Locator, shown},
+};
 
 /// Blocks up to this size are checked whole before any byte is sent.
 const READ_BYTES: u64 = 2 << 20;
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_PLACEMENTS: usize = 100;
+const MAX_PLACES_TRIED: usize = 4;
 
 /// Bytes that are read as they are wanted. An error means that what came before is not to be used.
 pub type ByteStream = BoxStream<'static, Result<Bytes, Fault>>;
@@ -69,6 +74,18 @@ impl Service {
         Ok(chunks.boxed())
     }
 
+    /// The URL that serves the blob of `location`, and where the block starts at that URL.
+    pub async fn address_of(&self, location: &Location) -> Result<(String, u64), Fault> {
+        let remote = match self.blob_size(&location.blob).await? {
+            Some(_) => None,
+            None => self.0.catalog.remote_blobs(&location.blob, 1).await?.pop(),
+        };
+        Ok(match remote.and_then(|remote| remote.sources.into_iter().next()) {
+            Some(source) => (source.url, source.offset.saturating_add(location.offset)),
+            None => (self.blob_url(&location.blob), location.offset),
+        })
+    }
+
     /// The bytes of a published or inline block, from the first place that still has them.
     pub async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
         if let Some(bytes) = block.inline_content() {
@@ -78,8 +95,10 @@ impl Service {
             }));
         }
         let mut outcome = Ok(None);
-        for place in self.0.catalog.locate(block, None, 4).await? {
-            outcome = self.read_checked(block, &place.location).await.map(Some);
+        for Placement { location, .. } in
+            self.0.catalog.locate(block, None, MAX_PLACES_TRIED).await?
+        {
+            outcome = self.read_at(block, &location).await.map(Some);
             if outcome.is_ok() {
                 break;
             }
@@ -87,23 +106,68 @@ impl Service {
         outcome
     }
 
-    async fn read_checked(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
-        let &Location { offset, length, .. } = location;
-        let mut hasher = Some(Hasher::new(block).map_err(Fault::new)?);
-        let damage = format!("blob {} no longer holds block {block}", location.blob);
-        let mut left = length;
-        // The last chunk is held back until the hash is known.
-        let mut checked =
-            self.read_blob(&location.blob, offset..offset + length).await?.map(move |chunk| {
-                let chunk = chunk?;
-                left -= chunk.len() as u64;
-                hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
-                match hasher.take_if(|_| left == 0).map(Hasher::matches) {
-                    Some(false) => Err(Fault::new(&damage)),
-                    _ => Ok(chunk),
+    async fn read_at(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
+        let Location { blob, offset, length } = location;
+        if self.blob_size(blob).await?.is_some() {
+            return checked(block, location, self.read_blob(blob, *offset..offset + length).await?)
+                .await;
+        }
+        let mut fault = Fault::new(format!("blob {blob} has no source"));
+        for remote in self.0.catalog.remote_blobs(blob, MAX_PLACES_TRIED).await? {
+            for source in Locator::new(self, &remote.space).sources(blob).await?.0 {
+                let read = async {
+                    checked(
+                        block,
+                        location,
+                        gathered(self.download(&source, *offset, *length).await?),
+                    )
+                    .await
+                };
+                match read.await {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(cause) => fault = Fault::new(format!("{}: {cause}", shown(&source))),
                 }
-            });
-        let first = checked.try_next().await?;
-        Ok(BlockBytes { length, stream: stream::iter(first.map(Ok)).chain(checked).boxed() })
+            }
+        }
+        Err(fault)
     }
+}
+
+/// A download in chunks as large as those from disk.
+fn gathered(download: Download) -> ByteStream {
+    let next = async |mut download: Download| {
+        let mut chunk = Vec::new();
+        while (chunk.len() as u64) < READ_BYTES
+            && let Some(bytes) = download.next().await?
+        {
+            chunk.extend_from_slice(&bytes);
+        }
+        Ok((!chunk.is_empty()).then(|| (chunk.into(), download)))
+    };
+    stream::try_unfold(download, next).boxed()
+}
+
+/// Holds the last chunk back until the hash is known, and fails at once if that is the first.
+async fn checked(
+    block: &Digest,
+    location: &Location,
+    chunks: ByteStream,
+) -> Result<BlockBytes, Fault> {
+    let mut hasher = Some(Hasher::new(block).map_err(Fault::new)?);
+    let damage = format!("blob {} no longer holds block {block}", location.blob);
+    let mut left = location.length;
+    let mut chunks = chunks.map(move |chunk| {
+        let chunk = chunk?;
+        left -= chunk.len() as u64;
+        hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
+        match hasher.take_if(|_| left == 0).map(Hasher::matches) {
+            Some(false) => Err(Fault::new(&damage)),
+            _ => Ok(chunk),
+        }
+    });
+    let first = chunks.try_next().await?;
+    Ok(BlockBytes {
+        length: location.length,
+        stream: stream::iter(first.map(Ok)).chain(chunks).boxed(),
+    })
 }

@@ -48,6 +48,11 @@ impl Refusal {
         self.with("digest", &digest.as_bytes()[..digest.as_bytes().len().min(1024)])
     }
 
+    /// Names the setting that a request passes.
+    pub(crate) fn over(self, limit: &str, maximum: u64) -> Self {
+        self.with("limit", limit).with("maximum", maximum)
+    }
+
     /// The stable name that programs match on.
     pub fn name(&self) -> &'static str {
         self.name
@@ -97,7 +102,24 @@ macro_rules! faults {
     )*};
 }
 
-faults!(StoreError, EncodeError, tokio::task::JoinError, tokio::sync::AcquireError);
+faults!(EncodeError, waymark_fetch::FetchError, tokio::task::JoinError, tokio::sync::AcquireError);
+
+impl From<StoreError> for Fault {
+    fn from(error: StoreError) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::OverQuota { limit, maximum } => {
+                Refusal::new("QuotaExceeded", error).over(limit, maximum).into()
+            }
+            other => Fault::new(other).into(),
+        }
+    }
+}
 
 impl From<AuthorityError> for Refusal {
     fn from(error: AuthorityError) -> Self {
@@ -109,8 +131,8 @@ impl From<AuthorityError> for Refusal {
                 Self::new("Unauthorized", &error)
                     .with("can", ability.as_str())
                     .with("with", subject.as_str())
+                    .with("reason", format!("{:?}", error.reason()))
             }
-            _ => Self::new("Unauthorized", &error),
         }
     }
 }
@@ -141,9 +163,9 @@ impl From<IndexError> for Failure {
             IndexError::InvalidBlock { block, .. } => named("InvalidBlock").about_block(block),
             IndexError::Empty(digest) => named("EmptyIndex").about(digest),
             IndexError::OverLimit { digest, limit, maximum } => {
-                named("LimitExceeded").about(digest).with("limit", *limit).with("maximum", *maximum)
+                named("LimitExceeded").about(digest).over(limit, *maximum)
             }
-            IndexError::Io(_) => return Fault::new(error).into(),
+            IndexError::Changed { .. } | IndexError::Io(_) => return Fault::new(error).into(),
         })
     }
 }

@@ -12,6 +12,15 @@ pub trait BlobStore: Send + Sync {
     /// Starts storing a blob. Nothing can be read until the writer commits.
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>>;
 
+    /// The size of what is stored under `blob`, if anything is.
+    async fn size(&self, blob: &Digest) -> Result<Option<u64>>;
+
+    /// The ID of the catalog that this store belongs to, once it is set.
+    async fn catalog_id(&self) -> Result<Option<String>>;
+
+    /// Ties this store to a catalog.
+    async fn set_catalog_id(&self, id: &str) -> Result<()>;
+
     /// Opens a blob that the catalog names. A missing one is a fault.
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>>;
 }

@@ -4,9 +4,12 @@ use async_trait::async_trait;
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::VerifiedIndex;
 use waymark_ipni::Publisher;
-use waymark_ucan::Did;
+use waymark_ucan::{Did, TokenId};
 
-use crate::{Allocation, Head, Holding, IndexRecord, Placement, Result, StoredReceipt, Upload};
+use crate::{
+    Allocation, Head, Holding, IndexRecord, Placement, RemoteBlob, Result, Source, StoreError,
+    StoredReceipt, Upload, Usage,
+};
 
 /// Everything that Waymark knows, other than blobs' bytes.
 ///
@@ -14,8 +17,14 @@ use crate::{Allocation, Head, Holding, IndexRecord, Placement, Result, StoredRec
 /// So a relational database can order the writes of many nodes without any lock in a process.
 #[async_trait]
 pub trait Catalog: Send + Sync {
-    /// Applies `write` and returns its receipt. If the task already has a receipt, returns that
-    /// and changes nothing.
+    /// A random name that the catalog keeps for life, so that it is not taken for another.
+    fn id(&self) -> &str;
+
+    /// Whether any space holds a blob or any advertisement is made.
+    async fn has_content(&self) -> Result<bool>;
+
+    /// Applies `write` and returns its receipt. If a write with the same replay key has been
+    /// applied, returns the receipt of that and changes nothing.
     async fn commit(&self, write: Write) -> Result<StoredReceipt>;
 
     /// As [`Catalog::commit`], for an index: stores its slices and entry chunks, appends its
@@ -34,6 +43,24 @@ pub trait Catalog: Send + Sync {
 
     /// The receipt of a write.
     async fn receipt(&self, task: Cid) -> Result<Option<StoredReceipt>>;
+
+    /// The receipt of the write that had `replay_key`.
+    async fn replay(&self, replay_key: &Digest) -> Result<Option<StoredReceipt>>;
+
+    /// Who has revoked which of `tokens`.
+    async fn revocations(&self, tokens: &[TokenId]) -> Result<Vec<(TokenId, Did)>>;
+
+    /// What `space` takes of its quotas.
+    async fn usage(&self, space: &Did) -> Result<Usage>;
+
+    /// Where `blob` was last said to be, for `space`.
+    async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>>;
+
+    /// Up to `limit` records of `blob` as a shard that lives elsewhere, one for each space.
+    async fn remote_blobs(&self, blob: &Digest, limit: usize) -> Result<Vec<RemoteBlob>>;
+
+    /// The record of `blob` as a shard of `space` that lives elsewhere.
+    async fn remote_blob(&self, space: &Did, blob: &Digest) -> Result<Option<RemoteBlob>>;
 
     /// Whether the operator has allowed `space`.
     async fn is_allowed(&self, space: &Did) -> Result<bool>;
@@ -78,10 +105,39 @@ pub trait Catalog: Send + Sync {
 /// The effect of one successful task.
 #[derive(Debug, Clone)]
 pub struct Write {
+    /// What a replay of the task would have in common with it.
+    pub replay_key: Digest,
     /// What changes.
     pub changes: Vec<Change>,
+    /// What the changes must leave their space within.
+    pub quota: Quota,
     /// The task's receipt.
     pub receipt: StoredReceipt,
+}
+
+/// The most that one space may take. By default there is no bound.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Quota {
+    /// Bytes of blobs held here.
+    pub bytes: Option<u64>,
+    /// Slices of published indexes.
+    pub slices: Option<u64>,
+}
+
+impl Quota {
+    /// `usage` with `more` added, unless what is added takes it past the quota.
+    pub fn charge(self, usage: Usage, more: Usage) -> Result<Usage> {
+        let add = |used: u64, more: u64, maximum: Option<u64>, limit: &'static str| match maximum {
+            Some(maximum) if more > 0 && used.saturating_add(more) > maximum => {
+                Err(StoreError::OverQuota { limit, maximum })
+            }
+            _ => Ok(used.saturating_add(more)),
+        };
+        Ok(Usage {
+            bytes: add(usage.bytes, more.bytes, self.bytes, "max-space-bytes")?,
+            slices: add(usage.slices, more.slices, self.slices, "max-space-slices")?,
+        })
+    }
 }
 
 /// One change to the catalog.
@@ -94,6 +150,12 @@ pub enum Change {
     Allocate(Box<Allocation>),
     /// Records that a space holds a blob. The first record stays.
     Hold(Did, Holding),
+    /// Records where a blob is said to be, for a space. It replaces what was said before.
+    Claim(Did, Digest, Vec<Source>),
+    /// Records where a shard was proven.
+    Remote(RemoteBlob),
+    /// Records that a delegation is revoked, and by whom.
+    Revoke(TokenId, Did),
     /// Records a blob's piece commitment.
     Piece(Digest, Cid),
     /// Lists an upload, or adds shards to one that is listed.
@@ -113,8 +175,12 @@ pub enum Change {
 
 /// An index to put on the chain.
 pub struct Publication {
-    /// The task that adds it.
-    pub task: Cid,
+    /// As in a [`Write`].
+    pub replay_key: Digest,
+    /// What else changes in the same transaction.
+    pub changes: Vec<Change>,
+    /// What the space must be left within.
+    pub quota: Quota,
     /// Who adds it.
     pub space: Did,
     /// The index.

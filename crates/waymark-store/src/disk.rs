@@ -2,7 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::Write,
+    io::{self, Write},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
     sync::Arc,
@@ -16,8 +16,10 @@ use waymark_block::Digest;
 use crate::{
     BlobReader, BlobStore, BlobWriter, Result, StoreError,
     error::blocking,
-    format::{claim, sync_folder},
+    format::{claim, sync_folder, write_durably},
 };
+
+const CATALOG_FILE: &str = "CATALOG";
 
 /// A blob store in a folder, for one process at a time.
 #[derive(Debug)]
@@ -71,12 +73,33 @@ impl BlobStore for DiskBlobs {
         Ok(Box::new(FileWriter { file: Arc::new(file), draft, shelf, name }))
     }
 
+    async fn size(&self, blob: &Digest) -> Result<Option<u64>> {
+        let (shelf, name) = self.place(blob);
+        Ok(if_present(tokio::fs::metadata(shelf.join(name)).await)?.map(|file| file.len()))
+    }
+
+    async fn catalog_id(&self) -> Result<Option<String>> {
+        if_present(tokio::fs::read_to_string(self.root.join(CATALOG_FILE)).await)
+    }
+
+    async fn set_catalog_id(&self, id: &str) -> Result<()> {
+        let (root, id) = (self.root.clone(), id.to_owned());
+        blocking(move || Ok(write_durably(&root, CATALOG_FILE, &id)?)).await
+    }
+
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
         let (shelf, name) = self.place(blob);
         let path = shelf.join(name);
         let named = |error| StoreError::Unavailable(format!("blob {blob}: {error}"));
         let file = tokio::fs::File::open(path).await.map_err(named)?;
         Ok(Arc::new(FileReader(Arc::new(file.into_std().await))))
+    }
+}
+
+fn if_present<T>(outcome: io::Result<T>) -> Result<Option<T>> {
+    match outcome {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => Ok(Some(other?)),
     }
 }
 

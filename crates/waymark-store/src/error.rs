@@ -3,7 +3,7 @@ use std::{io, path::PathBuf};
 /// The result of a storage operation.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-/// Storage failed. No variant is the fault of a request.
+/// Storage failed, or refused. Only `OverQuota` is the fault of a request.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
@@ -27,6 +27,14 @@ pub enum StoreError {
         stored: String,
         /// The key's peer ID.
         offered: String,
+    },
+    /// The write would take a space past its quota.
+    #[error("the space would pass the limit {limit} of {maximum}")]
+    OverQuota {
+        /// The setting's name.
+        limit: &'static str,
+        /// The setting's value.
+        maximum: u64,
     },
     /// Stored bytes do not decode.
     #[error("the store is damaged: {0}")]

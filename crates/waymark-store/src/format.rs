@@ -13,7 +13,7 @@ use crate::{Result, StoreError};
 pub const FORMAT_VERSION: u32 = 1;
 
 const FILE: &str = "FORMAT";
-const DRAFT: &str = "FORMAT.new";
+const DRAFT: &str = ".draft";
 
 /// Checks that `folder` holds a `kind` store of this format, or makes an empty one of it.
 pub(crate) fn claim(folder: &Path, kind: &str) -> Result<()> {
@@ -35,15 +35,20 @@ pub(crate) fn claim(folder: &Path, kind: &str) -> Result<()> {
                     "it holds other files and no FORMAT; choose an empty folder".to_owned(),
                 );
             }
-            let mut draft = File::create(folder.join(DRAFT))?;
-            writeln!(draft, "{expected}")?;
-            draft.sync_all()?;
-            fs::rename(folder.join(DRAFT), folder.join(FILE))?;
-            sync_folder(folder)?;
+            write_durably(folder, FILE, &format!("{expected}\n"))?;
             Ok(sync_folder(&folder.join(".."))?)
         }
         Err(error) => Err(error.into()),
     }
+}
+
+/// Replaces the file `name` in `folder`, whole or not at all.
+pub(crate) fn write_durably(folder: &Path, name: &str, text: &str) -> io::Result<()> {
+    let mut draft = File::create(folder.join(DRAFT))?;
+    draft.write_all(text.as_bytes())?;
+    draft.sync_all()?;
+    fs::rename(folder.join(DRAFT), folder.join(name))?;
+    sync_folder(folder)
 }
 
 /// Makes the names in `folder` durable. Syncing a file does not cover its name.

@@ -13,9 +13,12 @@ mod format;
 mod records;
 
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
-pub use catalog::{Catalog, Change, Page, Publication, SignReceipt, Write};
+pub use catalog::{Catalog, Change, Page, Publication, Quota, SignReceipt, Write};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use error::{Result, StoreError};
 pub use format::FORMAT_VERSION;
-pub use records::{Allocation, Head, Holding, IndexRecord, Placement, StoredReceipt, Upload};
+pub use records::{
+    Allocation, Head, Holding, IndexRecord, Placement, RemoteBlob, Source, StoredReceipt, Upload,
+    Usage,
+};

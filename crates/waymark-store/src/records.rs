@@ -5,7 +5,7 @@
 use serde::{Deserialize, Serialize};
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::Location;
-use waymark_ucan::Did;
+use waymark_ucan::{Dialect, Did};
 
 /// A signed receipt, exactly as it was first sent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -35,6 +35,43 @@ pub struct Allocation {
     pub size: u64,
     /// When uploading stops being allowed.
     pub expires: i64,
+    /// The dialect of its tasks and their receipts.
+    pub dialect: Dialect,
+}
+
+/// Where a blob can be fetched from.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    /// The resource that holds it.
+    pub url: String,
+    /// Where the blob starts in that resource.
+    pub offset: u64,
+    /// The blob's size, if it is known.
+    pub length: Option<u64>,
+    /// The storage node that vouches for it, if one does.
+    pub node: Option<Did>,
+}
+
+/// A shard that lives elsewhere, and was proven there.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct RemoteBlob {
+    /// The shard.
+    pub digest: Digest,
+    /// The space that published it.
+    pub space: Did,
+    /// Its size in bytes.
+    pub size: u64,
+    /// The source that was proven, and then any others.
+    pub sources: Vec<Source>,
+}
+
+/// What a space takes of its quotas.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Usage {
+    /// The bytes of the blobs that it holds here.
+    pub bytes: u64,
+    /// The slices of the indexes that it has published.
+    pub slices: u64,
 }
 
 /// A blob whose bytes a space has supplied.

@@ -2,7 +2,10 @@ use std::{ops::Deref, sync::Arc};
 
 use ipld_core::ipld::Ipld;
 
-use crate::{Did, Invocation, KeyError, Limits, PublicKey, Signer, v09};
+use crate::{
+    AuthorityError, Did, Finding, Invocation, Limits, PublicKey, Reason, Revocations, TokenId,
+    invocation::Token, v1, v09,
+};
 
 /// Judges invocations on behalf of one service.
 #[derive(Clone)]
@@ -20,7 +23,7 @@ pub trait Vocabulary: Send + Sync {
         &[]
     }
 
-    /// Whether `argument` stays within the caveat of the same `name`.
+    /// Whether `argument` stays within the 0.9.1 caveat of the same `name`.
     fn satisfies(&self, _ability: &str, _name: &str, argument: &Ipld, caveat: &Ipld) -> bool {
         argument == caveat
     }
@@ -30,45 +33,17 @@ struct Literal;
 
 impl Vocabulary for Literal {}
 
-/// An invocation whose audience, signatures, times and proof chain have all been checked.
+/// An invocation whose signatures, times and proof chain have all been checked.
 #[derive(Debug, Clone)]
-pub struct Authorized(Invocation);
-
-/// Why an invocation may not run.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum AuthorityError {
-    /// It is addressed to someone else.
-    #[error("the invocation is addressed to {addressed}, but this service is {service}")]
-    InvalidAudience {
-        /// The invocation's audience.
-        addressed: Did,
-        /// The audience to use.
-        service: Did,
-    },
-    /// No valid chain grants it.
-    #[error("{issuer} needs {ability} on {subject}, but {}", findings.join("; "))]
-    Unauthorized {
-        /// Who invoked.
-        issuer: Did,
-        /// The ability needed.
-        ability: String,
-        /// The resource that it is needed on.
-        subject: Did,
-        /// For each proof tried, what it does grant or why it is void.
-        findings: Vec<String>,
-    },
+pub struct Authorized {
+    invocation: Invocation,
+    chain: Vec<TokenId>,
 }
 
 impl Authority {
-    /// An authority that accepts invocations addressed to `service`.
-    pub fn new(service: &Signer, limits: Limits) -> Self {
-        Self {
-            did: service.did().clone(),
-            key: service.public_key(),
-            limits,
-            vocabulary: Arc::new(Literal),
-        }
+    /// An authority for the service `did`, whose key is `key`.
+    pub fn new(did: &Did, key: PublicKey, limits: Limits) -> Self {
+        Self { did: did.clone(), key, limits, vocabulary: Arc::new(Literal) }
     }
 
     /// Uses `vocabulary` to compare abilities and caveats.
@@ -78,31 +53,91 @@ impl Authority {
         self
     }
 
-    /// Checks `invocation` at `now`, in Unix seconds.
+    /// Checks `invocation` at `now`, in Unix seconds, finding a chain that avoids `revoked`.
+    ///
+    /// A caller need not know every revocation: it can look up those of the [`Authorized::chain`]
+    /// found, and ask again if there are new ones.
     pub fn authorize(
         &self,
-        invocation: Invocation,
+        invocation: &Invocation,
         now: i64,
+        revoked: &Revocations,
     ) -> Result<Authorized, AuthorityError> {
-        if invocation.audience != self.did {
+        if *invocation.audience() != self.did {
             return Err(AuthorityError::InvalidAudience {
-                addressed: invocation.audience,
+                addressed: invocation.audience().clone(),
                 service: self.did.clone(),
             });
         }
-        match v09::prove(self, &invocation, now) {
-            Ok(()) => Ok(Authorized(invocation)),
-            Err(findings) => Err(AuthorityError::Unauthorized {
-                issuer: invocation.issuer,
-                ability: invocation.ability,
-                subject: invocation.subject,
+        self.authorize_claim(invocation, now, revoked)
+    }
+
+    /// As [`Authority::authorize`], for a statement that may be addressed to anyone.
+    pub fn authorize_claim(
+        &self,
+        claim: &Invocation,
+        now: i64,
+        revoked: &Revocations,
+    ) -> Result<Authorized, AuthorityError> {
+        let chain = match &claim.token {
+            Token::V09(token) => v09::prove(self, claim, token, now, revoked),
+            Token::V1(token, call) => v1::prove(self, claim.bundle(), token, call, now, revoked)
+                .map_err(|finding| vec![finding]),
+        };
+        chain.map(|chain| Authorized { invocation: claim.clone(), chain }).map_err(|findings| {
+            AuthorityError::Unauthorized {
+                issuer: claim.issuer().clone(),
+                ability: claim.ability().to_owned(),
+                subject: claim.subject().clone(),
                 findings,
-            }),
+            }
+        })
+    }
+
+    pub(crate) fn check_signature(
+        &self,
+        issuer: &Did,
+        is_signed_by: impl FnOnce(&PublicKey) -> bool,
+    ) -> Result<(), Finding> {
+        let key = if *issuer == self.did { Ok(self.key.clone()) } else { PublicKey::of(issuer) };
+        match key {
+            Ok(key) if is_signed_by(&key) => Ok(()),
+            Ok(_) => {
+                Err(Reason::InvalidSignature.found(format!("has no valid signature by {issuer}")))
+            }
+            Err(error) => Err(Reason::InvalidSignature.found(format!("is void: {error}"))),
         }
     }
 
-    pub(crate) fn key_of(&self, issuer: &Did) -> Result<PublicKey, KeyError> {
-        if *issuer == self.did { Ok(self.key.clone()) } else { PublicKey::of(issuer) }
+    pub(crate) fn too_deep(&self) -> Finding {
+        Reason::InvalidClaim.found(format!(
+            "the chain passes the limit max-proof-depth of {}",
+            self.limits.proof_depth
+        ))
+    }
+}
+
+pub(crate) fn check_time(
+    not_before: Option<i64>,
+    expires: Option<i64>,
+    now: i64,
+) -> Result<(), Finding> {
+    match (not_before, expires) {
+        (_, Some(expires)) if expires <= now => {
+            Err(Reason::Expired.found(format!("expired at {expires} (the time is now {now})")))
+        }
+        (Some(start), _) if now < start => {
+            Err(Reason::TooEarly
+                .found(format!("is not valid before {start} (the time is now {now})")))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Authorized {
+    /// The delegations that it rests on.
+    pub fn chain(&self) -> &[TokenId] {
+        &self.chain
     }
 }
 
@@ -110,6 +145,6 @@ impl Deref for Authorized {
     type Target = Invocation;
 
     fn deref(&self) -> &Invocation {
-        &self.0
+        &self.invocation
     }
 }

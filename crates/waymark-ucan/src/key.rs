@@ -18,6 +18,8 @@ pub enum Algorithm {
     Ed25519,
     /// ECDSA on P-256 with SHA-256.
     P256,
+    /// ECDSA on secp256k1 with SHA-256.
+    Secp256k1,
     /// RSASSA-PKCS1-v1_5 with SHA-256, from 2048 to 8192 bits.
     Rsa,
 }
@@ -26,7 +28,9 @@ pub enum Algorithm {
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
     /// The DID holds no key that we can use.
-    #[error("{0} is not an Ed25519, RSA or P-256 did:key, so its signature cannot be checked")]
+    #[error(
+        "{0} is not an Ed25519, RSA, P-256 or secp256k1 did:key, so its signature cannot be checked"
+    )]
     Unsupported(Did),
     /// The text is not a private key.
     #[error("not an Ed25519 private key: expected multibase base64 text that starts with \"Mg\"")]
@@ -44,6 +48,7 @@ pub struct PublicKey(Key);
 enum Key {
     Ed25519(ed25519_dalek::VerifyingKey),
     P256(p256::ecdsa::VerifyingKey),
+    Secp256k1(k256::ecdsa::VerifyingKey),
     /// PKCS#1 DER.
     Rsa(Vec<u8>),
 }
@@ -55,6 +60,9 @@ impl PublicKey {
             Some((0xed, key)) => key.try_into().ok().map(Key::Ed25519),
             Some((0x1200, key)) => {
                 p256::ecdsa::VerifyingKey::from_sec1_bytes(key).ok().map(Key::P256)
+            }
+            Some((0xe7, key)) => {
+                k256::ecdsa::VerifyingKey::from_sec1_bytes(key).ok().map(Key::Secp256k1)
             }
             Some((0x1205, key)) => Some(Key::Rsa(key.to_vec())),
             _ => None,
@@ -71,6 +79,10 @@ impl PublicKey {
             }
             (Key::P256(key), Algorithm::P256) => p256::ecdsa::Signature::from_slice(signature)
                 .is_ok_and(|signature| key.verify(message, &signature).is_ok()),
+            (Key::Secp256k1(key), Algorithm::Secp256k1) => {
+                k256::ecdsa::Signature::from_slice(signature)
+                    .is_ok_and(|signature| key.verify(message, &signature.normalize_s()).is_ok())
+            }
             (Key::Rsa(key), Algorithm::Rsa) => {
                 let scheme = &ring::signature::RSA_PKCS1_2048_8192_SHA256;
                 let key = ring::signature::UnparsedPublicKey::new(scheme, key);
@@ -132,6 +144,18 @@ impl Signer {
     /// Who this signs as.
     pub fn did(&self) -> &Did {
         &self.did
+    }
+
+    /// The same key, signing as `did`: for a `did:web` whose document names the key.
+    #[must_use]
+    pub fn with_did(self, did: Did) -> Self {
+        Self { did, ..self }
+    }
+
+    /// The same key, signing as its own `did:key`.
+    #[must_use]
+    pub fn as_key(&self) -> Self {
+        Self::from_seed(self.seed())
     }
 
     /// The key that checks this signer's signatures.

@@ -2,6 +2,8 @@
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct Limits {
+    /// Bytes in one message, after decompression too. It is held in memory.
+    pub bytes: u64,
     /// Invocations in one message. Keeps one request from holding a connection for long.
     pub invocations: usize,
     /// Delegations between an invocation and the resource's owner. Bounds signature checks.
@@ -15,6 +17,6 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { invocations: 256, proof_depth: 32, nesting: 128, values: 250_000 }
+        Self { bytes: 8 << 20, invocations: 256, proof_depth: 32, nesting: 128, values: 250_000 }
     }
 }

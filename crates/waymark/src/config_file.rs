@@ -1,11 +1,14 @@
 //! Reads a TOML file as the defaults of a command's flags, so that every flag is a key too and
 //! both are checked by the same code.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Arg, ArgAction, Command, ValueHint};
-use encoding_rs::{Encoding, UTF_8};
+
 use toml::{Table, Value};
 
 pub(crate) fn apply(command: Command, subcommand: &str, file: &Path) -> Result<Command> {
@@ -20,7 +23,9 @@ pub(crate) fn apply(command: Command, subcommand: &str, file: &Path) -> Result<C
 }
 
 fn read(flags: &Command, file: &Path) -> Result<Vec<(String, Vec<String>)>> {
-    let table: Table = decode(&fs::read(file)?)?.parse()?;
+    let table: Table = waymark_client::text::decode(&fs::read(file)?)
+        .context("it is not UTF-8 text; save it as UTF-8")?
+        .parse()?;
     let mut defaults: Vec<(String, Vec<String>)> = Vec::new();
     for (key, value) in table {
         let id = key.replace('-', "_");
@@ -36,15 +41,6 @@ fn read(flags: &Command, file: &Path) -> Result<Vec<(String, Vec<String>)>> {
     Ok(defaults)
 }
 
-/// UTF-8, or whatever a byte-order mark says. Anything else is refused, not guessed.
-fn decode(bytes: &[u8]) -> Result<String> {
-    let (encoding, mark_length) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
-    let text = encoding.decode_without_bom_handling_and_without_replacement(&bytes[mark_length..]);
-    text.filter(|text| !text.contains('\0'))
-        .map(String::from)
-        .context("it is not UTF-8 text; save it as UTF-8")
-}
-
 /// The value as it would be typed after the flag. Relative paths start at the file's `folder`.
 fn texts(flag: &Arg, value: Value, folder: &Path) -> Result<Vec<String>> {
     let values = match value {
@@ -54,7 +50,9 @@ fn texts(flag: &Arg, value: Value, folder: &Path) -> Result<Vec<String>> {
     let is_path = matches!(flag.get_value_hint(), ValueHint::AnyPath | ValueHint::DirPath);
     let text = |value: Value| {
         let text = match value {
-            Value::String(text) if is_path => folder.join(text).to_string_lossy().into_owned(),
+            Value::String(text) if is_path => {
+                resolve(&text, folder)?.to_string_lossy().into_owned()
+            }
             Value::String(text) => text,
             Value::Integer(number) => number.to_string(),
             Value::Boolean(flag) => flag.to_string(),
@@ -67,6 +65,14 @@ fn texts(flag: &Arg, value: Value, folder: &Path) -> Result<Vec<String>> {
         Ok(text)
     };
     values.into_iter().map(text).collect()
+}
+
+/// No shell has expanded a `~` in a file.
+fn resolve(path: &str, folder: &Path) -> Result<PathBuf> {
+    match Path::new(path).strip_prefix("~") {
+        Ok(rest) => Ok(dirs::home_dir().context("there is no home folder for ~")?.join(rest)),
+        Err(_) => Ok(folder.join(path)),
+    }
 }
 
 /// clap takes a bad default for a bug in the program, so each value is tried as an argument first.

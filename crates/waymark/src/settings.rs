@@ -1,14 +1,18 @@
 //! The settings of `waymark serve`. Each is a flag, a variable, and a key in the TOML file.
 
 use std::{
-    net::{SocketAddr, ToSocketAddrs},
+    net::{IpAddr, SocketAddr, ToSocketAddrs},
+    num::NonZeroU32,
     path::PathBuf,
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
-use waymark_service::Limits;
+use waymark_fetch::{AddressRule, FetchSettings, IpNet};
+use waymark_service::{Limits, Origin};
+use waymark_ucan::{Did, PublicKey};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
 
@@ -53,12 +57,38 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_ALLOW_PARTIAL_DAGS", value_parser = BoolishValueParser::new())]
     pub(crate) allow_partial_dags: bool,
 
+    /// Answer as this did:web, whose document must be this service's /.well-known/did.json
+    #[arg(long, env = "WAYMARK_DID", value_parser = web_did)]
+    pub(crate) did: Option<Did>,
+
+    /// Where blobs can be fetched: a URL with {blob}, {blobCID} or {rawCID}. May be repeated
+    #[arg(long, env = "WAYMARK_ORIGIN", value_name = "[SPACE=]TEMPLATE", value_delimiter = ',')]
+    pub(crate) origin: Vec<Origin>,
+
+    /// A storage node's did:key, whose location claims count. May be repeated
+    #[arg(long, env = "WAYMARK_TRUST_NODE", value_name = "DID", value_delimiter = ',', value_parser = key_did)]
+    pub(crate) trust_node: Vec<Did>,
+
+    /// A loopback or private address or range that blobs may be fetched from. May be repeated
+    #[arg(long, env = "WAYMARK_FETCH_ALLOW", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
+    fetch_allow: Vec<IpNet>,
+
     /// What to log: error, warn, info or debug
     #[arg(long, env = "WAYMARK_LOG", value_name = "LEVEL", default_value = "info")]
     pub(crate) log: tracing::Level,
 
     #[command(flatten)]
     pub(crate) limits: LimitSettings,
+}
+
+impl Settings {
+    pub(crate) fn fetch(&self) -> FetchSettings {
+        let mut fetch = FetchSettings::default();
+        fetch.addresses = AddressRule(self.fetch_allow.clone());
+        fetch.timeout = Duration::from_secs(self.limits.fetch_timeout.into());
+        fetch.concurrency = self.limits.max_concurrent_fetches;
+        fetch
+    }
 }
 
 #[derive(Args)]
@@ -79,7 +109,7 @@ impl DataDir {
 #[command(next_help_heading = "Limits")]
 pub(crate) struct LimitSettings {
     /// Bytes in one invocation message
-    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().message.bytes)]
     max_message_size: u64,
 
     /// Decoded values in one message
@@ -129,12 +159,35 @@ pub(crate) struct LimitSettings {
     /// Indexes and pieces proven at once; others wait
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
+
+    /// Fetches from origins at once
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_FETCHES", value_name = "N", default_value_t = FetchSettings::default().concurrency)]
+    max_concurrent_fetches: usize,
+
+    /// Seconds that an origin may stay silent, or fall behind 64 KiB a second
+    #[arg(long, env = "WAYMARK_FETCH_TIMEOUT", value_name = "SECONDS", default_value_t = FetchSettings::default().timeout.as_secs() as u32)]
+    fetch_timeout: u32,
+
+    /// Bytes of blobs that one space may hold here [default: no limit]
+    #[arg(long, env = "WAYMARK_MAX_SPACE_BYTES", value_name = "SIZE", value_parser = size)]
+    max_space_bytes: Option<u64>,
+
+    /// Slices that one space may publish [default: no limit]
+    #[arg(long, env = "WAYMARK_MAX_SPACE_SLICES", value_name = "N")]
+    max_space_slices: Option<u64>,
+
+    /// Invocations a second on one space [default: no limit]
+    #[arg(long, env = "WAYMARK_MAX_INVOCATION_RATE", value_name = "N")]
+    max_invocation_rate: Option<NonZeroU32>,
 }
 
 impl LimitSettings {
     pub(crate) fn limits(&self) -> Limits {
         let mut limits = defaults();
-        limits.message_bytes = self.max_message_size;
+        limits.quota.bytes = self.max_space_bytes;
+        limits.quota.slices = self.max_space_slices;
+        limits.invocation_rate = self.max_invocation_rate;
+        limits.message.bytes = self.max_message_size;
         limits.message.values = self.max_message_values;
         limits.message.invocations = self.max_invocations;
         limits.message.proof_depth = self.max_proof_depth;
@@ -170,6 +223,28 @@ fn socket_address(text: &str) -> Result<SocketAddr, String> {
     let address =
         text.trim().to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
     address.ok_or_else(|| format!("expected a host and a port, such as {DEFAULT_LISTEN}"))
+}
+
+fn web_did(text: &str) -> Result<Did, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|did: &Did| did.as_str().starts_with("did:web:"))
+        .ok_or_else(|| "expected did:web:HOST".to_owned())
+}
+
+fn key_did(text: &str) -> Result<Did, String> {
+    text.trim()
+        .parse()
+        .ok()
+        .filter(|did| PublicKey::of(did).is_ok())
+        .ok_or_else(|| "expected a did:key".to_owned())
+}
+
+fn address_range(text: &str) -> Result<IpNet, String> {
+    let range =
+        text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
+    range.ok_or_else(|| "expected an IP address or a range, such as 10.1.0.0/16".to_owned())
 }
 
 fn folder_url(text: &str, scheme: &str) -> Result<PathBuf, String> {

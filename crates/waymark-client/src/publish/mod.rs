@@ -3,6 +3,7 @@
 //! One thread encodes into temporary files while earlier shards are sent, so memory does not
 //! grow with the content's bytes.
 
+mod remote;
 mod shards;
 mod source;
 
@@ -15,7 +16,7 @@ use std::{
 use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, sync::mpsc, task::spawn_blocking};
 use tokio_util::io::ReaderStream;
-use waymark_block::{Cid, Digest};
+use waymark_block::{Block, Cid, Digest};
 use waymark_dag::IndexBuilder;
 use waymark_ucan::Did;
 
@@ -112,9 +113,21 @@ impl Client {
         let root = encoder.await.map_err(io::Error::from)??;
 
         (options.observer)(Event::Proving);
+        self.add_all(agent, root, index, &shards, blocks, Vec::new()).await
+    }
+
+    async fn add_all(
+        &self,
+        agent: &Agent,
+        root: Cid,
+        index: IndexBuilder,
+        shards: &[Digest],
+        blocks: usize,
+        claims: Vec<Block>,
+    ) -> Result<Published> {
         let index = self.add_bytes(agent, index.encode(root)?).await?;
-        let advertisement = self.add_index(agent, &index).await?;
-        self.add_upload(agent, root, &shards).await?;
+        let advertisement = self.add_index_with(agent, &index, claims).await?;
+        self.add_upload(agent, root, shards).await?;
         let shards = shards.iter().map(car_link).collect::<Result<_>>()?;
         Ok(Published {
             root,

@@ -3,7 +3,7 @@
 use std::{
     collections::HashSet,
     fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Seek, Write},
+    io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write},
     mem,
 };
 
@@ -19,25 +19,31 @@ const HEADER_ROOM: u64 = 128;
 pub(super) struct Shard {
     pub(super) header: Vec<u8>,
     pub(super) body: File,
-    body_length: u64,
+
     pub(super) slices: Vec<Slice>,
 }
 
 impl Shard {
     /// The slice that spans the whole shard. Leaves `body` at its start.
     pub(super) fn whole(&mut self) -> io::Result<Slice> {
-        let mut hasher = Sha256::new_with_prefix(&self.header);
         self.body.rewind()?;
-        let mut body = BufReader::with_capacity(1 << 20, &self.body);
-        while let chunk @ [_, ..] = body.fill_buf()? {
-            hasher.update(chunk);
-            let length = chunk.len();
-            body.consume(length);
-        }
+        let whole = whole_slice(self.header.chain(&self.body))?;
         self.body.rewind()?;
-        let digest = Digest::from_sha256(hasher.finalize().into());
-        Ok(Slice { digest, offset: 0, length: self.header.len() as u64 + self.body_length })
+        Ok(whole)
     }
+}
+
+/// The slice that spans all of `source`.
+pub(super) fn whole_slice(source: impl Read) -> io::Result<Slice> {
+    let (mut source, mut hasher, mut length) =
+        (BufReader::with_capacity(1 << 20, source), Sha256::new(), 0);
+    while let chunk @ [_, ..] = source.fill_buf()? {
+        hasher.update(chunk);
+        let read = chunk.len();
+        source.consume(read);
+        length += read as u64;
+    }
+    Ok(Slice { digest: Digest::from_sha256(hasher.finalize().into()), offset: 0, length })
 }
 
 pub(super) struct ShardWriter {
@@ -65,7 +71,8 @@ impl ShardWriter {
             mem::replace(&mut self.body, BufWriter::new(tempfile::tempfile()?)).into_inner()?;
         let mut slices = mem::take(&mut self.slices);
         slices.iter_mut().for_each(|slice| slice.offset += header.len() as u64);
-        let shard = Shard { header, body, body_length: mem::take(&mut self.length), slices };
+        let shard = Shard { header, body, slices };
+        self.length = 0;
         self.closed.blocking_send(shard).map_err(|_| io::Error::other("sending has stopped"))
     }
 }

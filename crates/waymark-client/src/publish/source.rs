@@ -10,7 +10,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use waymark_block::Cid;
+use waymark_block::{Block, Cid};
 use waymark_dag::{
     car::CarReader,
     unixfs::{self, BlockSink, Entry},
@@ -20,7 +20,6 @@ use super::{Event, PublishOptions};
 use crate::{Error, Result, keyfile};
 
 const MAX_CAR_BLOCK_BYTES: u64 = 1 << 30;
-const HOLDS_KEYS: &str = "it holds Waymark's private keys";
 
 pub(super) enum Source {
     Car(PathBuf, u64),
@@ -38,10 +37,10 @@ impl Source {
         let metadata = fs::metadata(path).map_err(|error| Error::file(path, error))?;
         let is_named_car =
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
+        if keyfile::is_private(path) {
+            return Err(Error::file(path, "it holds, or is kept with, Waymark's private keys"));
+        }
         if metadata.is_dir() && options.car != Some(true) {
-            if keyfile::holds_keys(path) {
-                return Err(Error::file(path, HOLDS_KEYS));
-            }
             let empty = || {
                 Error::file(
                     path,
@@ -71,7 +70,7 @@ impl Source {
     /// Returns the root.
     pub(super) fn encode(self, sink: &mut impl BlockSink) -> Result<Cid> {
         match self {
-            Self::Car(path, _) => copy_car(&path, sink),
+            Self::Car(path, _) => read_car(&path, |block, _| sink.put(block)),
             Self::UnixFs(node) => Ok(node.encode(sink)?.cid),
         }
     }
@@ -115,7 +114,7 @@ fn survey_folder(folder: &Path, options: &PublishOptions) -> Result<Option<Node>
         } else if !metadata.is_dir() {
             Err("it is a symbolic link or special file")
         } else if keyfile::holds_keys(&path) {
-            Err(HOLDS_KEYS)
+            Err("it holds Waymark's private keys")
         } else {
             survey_folder(&path, options)?.ok_or("it holds no files")
         };
@@ -132,14 +131,18 @@ fn name_of(path: &Path) -> Result<String> {
     name.map(str::to_owned).ok_or_else(|| Error::file(path, "its name is not UTF-8; rename it"))
 }
 
-fn copy_car(path: &Path, sink: &mut impl BlockSink) -> Result<Cid> {
+/// Gives `take` each block and the offset at which it ends. Returns the first root.
+pub(super) fn read_car(
+    path: &Path,
+    mut take: impl FnMut(Block, u64) -> std::io::Result<()>,
+) -> Result<Cid> {
     let unreadable =
         |error| Error::file(path, format!("{error} (to publish it as a plain file, use --no-car)"));
     let file = File::open(path).map_err(|error| Error::file(path, error))?;
     let mut car = CarReader::new(BufReader::new(file), MAX_CAR_BLOCK_BYTES).map_err(unreadable)?;
     let root = *car.roots().first().ok_or_else(|| Error::file(path, "the CAR names no root"))?;
     while let Some(block) = car.next_block().map_err(unreadable)? {
-        sink.put(block)?;
+        take(block, car.position())?;
     }
     Ok(root)
 }

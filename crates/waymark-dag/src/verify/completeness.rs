@@ -3,7 +3,7 @@
 //! The walk goes through blocks that the space published earlier too: an index may list blocks
 //! outside its own DAG, so being published does not mean that a block's children are.
 
-use std::{collections::HashSet, io};
+use std::collections::HashSet;
 
 use bytes::Bytes;
 use waymark_block::{Digest, Hasher, Link};
@@ -22,9 +22,20 @@ pub(super) fn check(
     holdings: &impl Holdings,
     limits: &Limits,
 ) -> Result<(), IndexError> {
-    let mut walk = Walk { index, holdings, seen: HashSet::new(), unread: Vec::new(), window: None };
+    let mut walk = Walk {
+        index,
+        holdings,
+        seen: HashSet::new(),
+        unread: Vec::new(),
+        unread_inline: Vec::new(),
+        window: None,
+    };
     walk.require(Link::from(&index.content), None)?;
-    while let Some((node, source)) = walk.unread.pop() {
+    // Inline blocks first, since each keeps the bytes of the node around it in memory.
+    while let Some((node, source)) = walk.unread_inline.pop().or_else(|| walk.unread.pop()) {
+        if walk.seen.len() > limits.slices {
+            return Err(IndexError::over(index.digest(), "max-slices", limits.slices as u64));
+        }
         let bytes = match source {
             Source::Inline(bytes) => bytes,
             Source::Stored(location) if location.length > limits.node_bytes => {
@@ -57,6 +68,7 @@ struct Walk<'a, H> {
     holdings: &'a H,
     seen: HashSet<Link>,
     unread: Vec<(Link, Source)>,
+    unread_inline: Vec<(Link, Source)>,
     window: Option<(Location, Bytes)>,
 }
 
@@ -64,7 +76,8 @@ impl<H: Holdings> Walk<'_, H> {
     fn require(&mut self, link: Link, parent: Option<&Link>) -> Result<(), IndexError> {
         if let Some(bytes) = link.digest.inline_content() {
             // No need to remember it: its parent is read once, and it is smaller than its parent.
-            self.unread.extend(can_link(link.codec).then_some((link, Source::Inline(bytes))));
+            self.unread_inline
+                .extend(can_link(link.codec).then_some((link, Source::Inline(bytes))));
             return Ok(());
         }
         let indexed = self.index.locate(&link.digest);
@@ -85,7 +98,7 @@ impl<H: Holdings> Walk<'_, H> {
         Ok(())
     }
 
-    fn read(&mut self, digest: &Digest, block: &Location) -> io::Result<Bytes> {
+    fn read(&mut self, digest: &Digest, block: &Location) -> Result<Bytes, IndexError> {
         let block_end = block.offset + block.length;
         let holds_block = |window: &Location| {
             window.blob == block.blob
@@ -108,7 +121,7 @@ impl<H: Holdings> Walk<'_, H> {
         if Hasher::check(digest, &found).unwrap_or(false) {
             Ok(found)
         } else {
-            Err(io::Error::other(format!("blob {} no longer holds block {digest}", block.blob)))
+            Err(IndexError::Changed { blob: block.blob.clone(), block: digest.clone() })
         }
     }
 }

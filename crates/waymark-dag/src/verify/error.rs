@@ -8,7 +8,9 @@ use crate::Slice;
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages describe the variants")]
 pub enum IndexError {
-    #[error("the space does not hold the index {0}; store it with space/blob/add first")]
+    #[error(
+        "the space does not hold the index {0}; store it with space/blob/add, or give its location"
+    )]
     IndexNotFound(Digest),
 
     #[error(
@@ -16,7 +18,9 @@ pub enum IndexError {
     )]
     ShardListNotFound(Digest),
 
-    #[error("the space does not hold the shard {0}; store it with space/blob/add first")]
+    #[error(
+        "the space does not hold the shard {0}; store it with space/blob/add, or give its location"
+    )]
     ShardNotFound(Digest),
 
     #[error("the root of {0} is not a DAG-CBOR index/sharded/dag@0.1")]
@@ -57,6 +61,10 @@ pub enum IndexError {
 
     #[error("{digest} passes the limit {limit} of {maximum}")]
     OverLimit { digest: Digest, limit: &'static str, maximum: u64 },
+
+    /// A proven block was read again, and was different. That is no fault of the index.
+    #[error("blob {blob} no longer holds block {block}")]
+    Changed { blob: Digest, block: Digest },
 
     /// The holdings failed, which is no fault of the index.
     #[error(transparent)]

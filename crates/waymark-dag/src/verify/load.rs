@@ -27,13 +27,13 @@ pub(super) fn load(
     limits: &Limits,
 ) -> Result<Loaded, IndexError> {
     let mut bytes_left = limits.index_bytes;
-    let mut spend = |size: u64| {
+    let mut load = |blob: &Digest, not_found: fn(Digest) -> IndexError| {
+        let size = holdings.load(blob, bytes_left)?.ok_or_else(|| not_found(blob.clone()))?;
         let too_large = || IndexError::over(index, "max-index-size", limits.index_bytes);
         bytes_left = bytes_left.checked_sub(size).ok_or_else(too_large)?;
         Ok::<u64, IndexError>(size)
     };
-    let size =
-        spend(holdings.size(index)?.ok_or_else(|| IndexError::IndexNotFound(index.clone()))?)?;
+    let size = load(index, IndexError::IndexNotFound)?;
     let (root, mut blocks) = read_archive(index, size, holdings, limits)?;
 
     let root = index::decode_root(&root, limits.shards).map_err(|error| {
@@ -48,12 +48,7 @@ pub(super) fn load(
     for list in lists {
         let bytes = match blocks.remove(&list).or_else(|| list.inline_content()) {
             Some(bundled) => bundled,
-            None => {
-                let size = holdings
-                    .size(&list)?
-                    .ok_or_else(|| IndexError::ShardListNotFound(list.clone()))?;
-                holdings.read(&list, 0, spend(size)?)?
-            }
+            None => holdings.read(&list, 0, load(&list, IndexError::ShardListNotFound)?)?,
         };
         let (blob, mut slices) =
             index::decode_shard_list(&bytes, slices_left).map_err(|error| {
@@ -117,9 +112,16 @@ impl<H: Holdings> Read for BlobStream<'_, H> {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         if self.buffer.is_empty() && self.offset < self.size {
             let length = READ_BYTES.min(self.size - self.offset);
-            // Wrapped, so that a blob cut short on disk cannot pass for the end of the archive.
+            // Only the end of the archive may look like one, not a blob that is cut short on disk.
+            let unlike_an_end = |error: io::Error| {
+                if error.kind() == io::ErrorKind::UnexpectedEof {
+                    io::Error::other(error)
+                } else {
+                    error
+                }
+            };
             self.buffer =
-                self.holdings.read(self.blob, self.offset, length).map_err(io::Error::other)?;
+                self.holdings.read(self.blob, self.offset, length).map_err(unlike_an_end)?;
             self.offset += length;
         }
         (&mut self.buffer).reader().read(out)

@@ -18,8 +18,26 @@ const READ_BYTES: u64 = 1 << 20;
 
 /// What one space has, as verification needs to see it.
 pub trait Holdings {
-    /// The size of `blob` if the space holds it. Its bytes must be known to hash to `blob`.
+    /// The size of `blob`, if the space has it.
     fn size(&self, blob: &Digest) -> io::Result<Option<u64>>;
+
+    /// As [`Holdings::size`], for an index or shard list that is about to be read whole, unless it
+    /// has more than `max_bytes`. What is then read of it must be known to hash to `blob`.
+    fn load(&self, blob: &Digest, _max_bytes: u64) -> io::Result<Option<u64>> {
+        self.size(blob)
+    }
+
+    /// As [`Holdings::read`], in the one pass over a shard: each call starts at or after the
+    /// end of the last.
+    fn scan(&self, shard: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
+        self.read(shard, offset, length)
+    }
+
+    /// Ends the pass over a shard. It must fail unless the shard, as scanned, hashes to its name.
+    /// That is already known of a blob that was checked when it was stored.
+    fn end_scan(&self, _shard: &Digest) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Exactly `length` bytes of a held blob, from `offset`.
     fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes>;
@@ -103,7 +121,8 @@ impl VerifiedIndex {
         &self.slices
     }
 
-    fn locate(&self, digest: &Digest) -> Option<Location> {
+    /// Where the index says that `digest` lies.
+    pub fn locate(&self, digest: &Digest) -> Option<Location> {
         let position = self.slices.binary_search_by(|(slice, _)| slice.digest.cmp(digest)).ok()?;
         let (slice, shard) = &self.slices[position];
         let blob = self.shards[*shard as usize].clone();

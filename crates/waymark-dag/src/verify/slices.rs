@@ -49,7 +49,16 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn prove(self, holdings: &impl Holdings) -> Result<(), IndexError> {
-        // The slice that is the whole blob under its own name was proven when the blob was stored.
+        let verdict = self.hash_slices(holdings);
+        // Before a slice is blamed, since the bytes may not be the shard's at all.
+        if !matches!(verdict, Err(IndexError::Io(_))) {
+            holdings.end_scan(self.blob)?;
+        }
+        verdict
+    }
+
+    fn hash_slices(&self, holdings: &impl Holdings) -> Result<(), IndexError> {
+        // The holdings vouch for the slice that is the whole blob under its own name.
         let is_whole_blob = |slice: &Slice| slice.length == self.size && slice.digest == *self.blob;
         let mut waiting = self.slices.iter().filter(|slice| !is_whole_blob(slice)).peekable();
         let mut open: Vec<(&Slice, Hasher)> = Vec::new();
@@ -58,7 +67,7 @@ impl<'a> Plan<'a> {
             if let (true, Some(next)) = (open.is_empty(), waiting.peek()) {
                 start = next.offset;
             }
-            let chunk = holdings.read(self.blob, start, READ_BYTES.min(self.size - start))?;
+            let chunk = holdings.scan(self.blob, start, READ_BYTES.min(self.size - start))?;
             let end = start + chunk.len() as u64;
 
             for (slice, hasher) in std::mem::take(&mut open) {

@@ -7,7 +7,7 @@ use waymark_ucan::{Did, Invocation};
 use crate::Refusal;
 
 /// A type that an argument can have.
-pub(super) trait Argument: Sized {
+pub(crate) trait Argument: Sized {
     /// Completes "`field` must be …".
     const EXPECTED: &str;
 
@@ -15,11 +15,11 @@ pub(super) trait Argument: Sized {
 }
 
 /// The argument at `path`, whose parts are joined by dots.
-pub(super) fn required<T: Argument>(call: &Invocation, path: &str) -> Result<T, Refusal> {
+pub(crate) fn required<T: Argument>(call: &Invocation, path: &str) -> Result<T, Refusal> {
     optional(call, path)?.ok_or_else(|| invalid(path, T::EXPECTED))
 }
 
-pub(super) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Option<T>, Refusal> {
+pub(crate) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Option<T>, Refusal> {
     let value = match path.split_once('.') {
         Some((outer, inner)) => {
             call.arguments().get(outer).and_then(|outer| outer.get(inner).ok()?)
@@ -32,8 +32,20 @@ pub(super) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Opt
     }
 }
 
-pub(super) fn invalid(path: &str, expected: &str) -> Refusal {
+pub(crate) fn invalid(path: &str, expected: &str) -> Refusal {
     Refusal::new("InvalidArguments", format!("`{path}` must be {expected}")).with("field", path)
+}
+
+impl Argument for Did {
+    const EXPECTED: &str = "a DID";
+
+    fn read(value: &Ipld) -> Option<Self> {
+        match value {
+            Ipld::String(text) => text.parse().ok(),
+            Ipld::Bytes(bytes) => Did::from_bytes(bytes).ok(),
+            _ => None,
+        }
+    }
 }
 
 macro_rules! argument {
@@ -51,7 +63,7 @@ macro_rules! argument {
 argument!(Cid, "a link", Ipld::Link(cid) => Some(*cid));
 argument!(Vec<Cid>, "a list of links", Ipld::List(items) => items.iter().map(Cid::read).collect());
 argument!(Digest, "the bytes of a multihash", Ipld::Bytes(bytes) => Digest::new(bytes.clone()).ok());
-argument!(Did, "a DID", Ipld::String(text) => text.parse().ok());
+argument!(Vec<String>, "a list of text", Ipld::List(items) => items.iter().map(String::read).collect());
 argument!(String, "text", Ipld::String(text) => Some(text.clone()));
 argument!(bool, "true or false", Ipld::Bool(flag) => Some(*flag));
 argument!(u64, "a whole number, zero or more", Ipld::Integer(number) => (*number).try_into().ok());

@@ -5,11 +5,10 @@
 //! conclusion of the put is recorded but nothing waits for it.
 
 use ipld_core::{ipld, ipld::Ipld};
-use waymark_block::{Block, Cid, Digest};
+use waymark_block::{Block, Digest};
 use waymark_store::{Allocation, Change, Holding, Page, StoredReceipt};
 use waymark_ucan::{
-    Authorized, Capability, Did, Signer,
-    v09::{Draft, Receipt, Token},
+    Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task,
 };
 
 use super::{
@@ -19,7 +18,9 @@ use super::{
 use crate::{
     Failure, Fault, Refusal, Service,
     dispatch::{Outcome, Success, to_stored},
-    now, timestamp,
+    now,
+    remote::LOCATION,
+    timestamp,
 };
 
 const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
@@ -35,7 +36,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         let message =
             format!("the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it");
         let refusal = Refusal::new("BlobSizeOutsideOfSupportedRange", message).about(&digest);
-        return Err(refusal.with("limit", "max-blob-size").with("maximum", maximum).into());
+        return Err(refusal.over("max-blob-size", maximum).into());
     }
     // Only this space's own holding counts: knowing a digest is not having the bytes.
     let held = service.0.catalog.holding(call.subject(), &digest).await?;
@@ -44,32 +45,48 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         return Err(Refusal::new("BlobSizeMismatch", message).about(&digest).into());
     }
 
-    let tasks = Tasks::new(service, call, &put_key, &digest, size)?;
+    if held.is_none() {
+        service.check_room(call.subject(), size).await?;
+    }
+
+    let (dialect, tasks) = (call.dialect(), Tasks::new(service, call, &put_key, &digest, size)?);
     let allocation = Allocation {
-        put: tasks.put.cid(),
-        accept: tasks.accept.cid(),
+        put: tasks.put.task,
+        accept: tasks.accept.task,
         cause: call.task(),
         space: call.subject().clone(),
         digest,
         size,
         expires: now() + ALLOCATION_SECONDS,
+        dialect,
     };
-    let finished = if held.is_some() {
-        let put = Receipt::issue(&put_key, allocation.put, Ok(ipld!({})), Vec::new(), Vec::new())?;
-        let allocated = service.sign(tasks.allocate.cid(), ipld!({"size": 0}).into())?;
+    let mut value =
+        Arguments::from([("site".to_owned(), dialect.promise(allocation.accept, ".site"))]);
+    // If the store has lost a blob, its holder can send it again.
+    let finished = if held.is_some()
+        && service.0.blobs.size(&allocation.digest).await? == Some(size)
+    {
+        let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
+        let allocated = service.sign(dialect, tasks.allocate.task, ipld!({"size": 0}).into())?;
         vec![allocated, to_stored(put), acceptance(service, &allocation)?]
     } else {
         let url = format!("{}?allocation={}", service.blob_url(&allocation.digest), allocation.put);
         let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
-        vec![service.sign(tasks.allocate.cid(), ipld!({"size": size, "address": address}).into())?]
+        // Repeated here for callers that see no effects, as through the bridge.
+        value.insert("address".to_owned(), address.clone());
+        vec![service.sign(
+            dialect,
+            tasks.allocate.task,
+            ipld!({"size": size, "address": address}).into(),
+        )?]
     };
 
-    let mut success = Success::from(ipld!({"site": awaited(".out.ok.site", allocation.accept)}));
-    for task in [&tasks.allocate, &tasks.put, &tasks.accept] {
+    let mut success = Success::from(Ipld::Map(value));
+    for task in [tasks.allocate, tasks.put, tasks.accept] {
         success.fork(task);
     }
     for receipt in &finished {
-        success.fork(&conclusion(service, receipt)?);
+        success.fork(conclusion(service, dialect, receipt)?);
         success.attached.extend(blocks(receipt).cloned());
     }
     let changes =
@@ -131,21 +148,22 @@ pub(crate) fn acceptance(
     service: &Service,
     allocation: &Allocation,
 ) -> Result<StoredReceipt, Fault> {
-    let location = Capability::new("assert/location", service.did())
+    let location = Capability::new(LOCATION, service.did())
         .with("content", ipld!({"digest": Ipld::from(allocation.digest.as_bytes())}))
         .with("location", ipld!([service.blob_url(&allocation.digest)]))
         .with("range", ipld!({"offset": 0, "length": allocation.size}))
         .with("space", allocation.space.as_bytes());
-    let site = Draft::new(&allocation.space, location).sign(&service.0.signer)?;
-    let mut success = Success::from(ipld!({"site": site.cid()}));
-    success.fork(&site);
-    service.sign(allocation.accept, success)
+    let site =
+        allocation.dialect.sign(Task::new(&allocation.space, location), &service.0.signer)?;
+    let mut success = Success::from(ipld!({"site": site.block.cid()}));
+    success.fork(site);
+    service.sign(allocation.dialect, allocation.accept, success)
 }
 
 struct Tasks {
-    allocate: Token,
-    put: Token,
-    accept: Token,
+    allocate: SignedTask,
+    put: SignedTask,
+    accept: SignedTask,
 }
 
 impl Tasks {
@@ -156,32 +174,36 @@ impl Tasks {
         digest: &Digest,
         size: u64,
     ) -> Result<Self, Fault> {
-        let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size});
+        let (dialect, blob) =
+            (call.dialect(), ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size}));
         let own_task = |ability: &str, name: &str, value: Ipld| {
             let capability = Capability::new(ability, service.did()).with("blob", blob.clone());
             let capability = capability.with("space", call.subject().as_bytes()).with(name, value);
-            Draft::new(service.did(), capability).sign(&service.0.signer)
+            dialect.sign(Task::new(service.did(), capability), &service.0.signer)
         };
         let allocate = own_task("blob/allocate", "cause", call.task().into())?;
 
         let putter: &Did = put_key.did();
         let put = Capability::new("http/put", putter)
             .with("body", blob.clone())
-            .with("url", awaited(".out.ok.address.url", allocate.cid()))
-            .with("headers", awaited(".out.ok.address.headers", allocate.cid()));
+            .with("url", dialect.promise(allocate.task, ".address.url"))
+            .with("headers", dialect.promise(allocate.task, ".address.headers"));
         let secret = Ipld::Bytes(put_key.to_secret_bytes());
-        let keys = ipld!({"keys": {"id": putter.as_str(), "keys": {(putter.as_str()): secret}}});
-        let put = Draft { facts: vec![keys], ..Draft::new(putter, put) }.sign(put_key)?;
+        let keys = ipld!({"id": putter.as_str(), "keys": {(putter.as_str()): secret}});
+        let put = dialect.sign(
+            Task { facts: [("keys".to_owned(), keys)].into(), ..Task::new(putter, put) },
+            put_key,
+        )?;
 
-        let accept = own_task("blob/accept", "_put", awaited(".out.ok", put.cid()))?;
+        let accept = own_task("blob/accept", "_put", dialect.promise(put.task, ""))?;
         Ok(Self { allocate, put, accept })
     }
 }
 
 impl Success {
-    fn fork(&mut self, task: &Token) {
-        self.forks.push(task.cid());
-        self.attached.push(task.block().clone());
+    fn fork(&mut self, task: SignedTask) {
+        self.forks.push(*task.block.cid());
+        self.attached.push(task.block);
     }
 }
 
@@ -191,24 +213,24 @@ fn put_key(digest: &Digest) -> Option<Signer> {
 }
 
 /// The task that carries `receipt` to the client. Clients find its blocks through the facts.
-fn conclusion(service: &Service, receipt: &StoredReceipt) -> Result<Token, Fault> {
+fn conclusion(
+    service: &Service,
+    dialect: Dialect,
+    receipt: &StoredReceipt,
+) -> Result<SignedTask, Fault> {
     let links = blocks(receipt)
         .enumerate()
         .map(|(position, block)| (position.to_string(), block.cid().into()));
     let capability =
         Capability::new("ucan/conclude", service.did()).with("receipt", receipt.root.cid());
-    let draft =
-        Draft { facts: vec![Ipld::Map(links.collect())], ..Draft::new(service.did(), capability) };
-    Ok(draft.sign(&service.0.signer)?)
+    Ok(dialect.sign(
+        Task { facts: links.collect(), ..Task::new(service.did(), capability) },
+        &service.0.signer,
+    )?)
 }
 
 fn blocks(receipt: &StoredReceipt) -> impl Iterator<Item = &Block> {
     receipt.attached.iter().chain([&receipt.root])
-}
-
-/// A promise of part of another task's receipt.
-fn awaited(selector: &str, task: Cid) -> Ipld {
-    ipld!({"ucan/await": [selector, task]})
 }
 
 fn describe(holding: &Holding) -> Ipld {

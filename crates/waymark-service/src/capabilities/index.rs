@@ -1,50 +1,67 @@
 //! `space/index/add`.
 
+use futures_util::future::try_join_all;
 use ipld_core::ipld;
 use waymark_block::{Cid, Digest};
-use waymark_dag::{IndexError, Policy};
-use waymark_store::{IndexRecord, Publication, StoreError};
+use waymark_dag::IndexError;
+use waymark_store::{Change, Holding, IndexRecord, Publication, StoreError};
 use waymark_ucan::Authorized;
 
 use super::arguments::{optional, required};
 use crate::{
     Failure, Service,
     dispatch::{Outcome, Success},
-    holdings::SpaceHoldings,
+    holdings::{Proof, SpaceHoldings},
     now,
+    remote::Locator,
 };
 
 pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let digest = Digest::of(&required(call, "index")?);
     let content: Option<Cid> = optional(call, "content")?;
-    let (task, space) = (call.task(), call.subject().clone());
+    let locator = Locator::for_index(service, call, &digest).await?;
 
-    // Another space's proof would not do: it rests on that space's blobs and blocks.
-    if let Some(proven) = service.0.catalog.index(&space, &digest).await? {
+    // Another space's proof would not do: it rests on that space's blobs and blocks. New
+    // locations are proven again, so that moving a shard is done by adding its index again.
+    if let Some(proven) =
+        service.0.catalog.index(call.subject(), &digest).await?.filter(|_| !locator.has_claims())
+    {
         IndexError::check_content(content.as_ref(), proven.content)?;
         return Ok(Outcome::Write(success(&proven), Vec::new()));
     }
 
     // Held through the commit, since the index stays in memory until then.
     let slot = service.0.proof_slots.acquire().await?;
-    let mut policy = Policy::default();
-    policy.limits = service.0.config.limits.index;
-    policy.allow_partial_dags = service.0.config.allow_partial_dags;
-    let holdings = SpaceHoldings::new(service, &space);
-    let verify = move || waymark_dag::verify(&digest, content.as_ref(), &holdings, &policy);
-    let index = tokio::task::spawn_blocking(verify).await??;
+    let holdings = SpaceHoldings::new(service, locator);
+    let Proof { index, remote_shards, fetched } =
+        tokio::task::spawn_blocking(move || holdings.prove(&digest, content.as_ref())).await??;
     let (root, slices) = (index.content(), index.slices().len());
     // A small index takes no memory to speak of, and should share its sync with many others.
     let _slot = (slices > 1024).then_some(slot);
 
-    let signer = service.clone();
+    service
+        .check_room(call.subject(), fetched.iter().map(|(_, bytes)| bytes.len() as u64).sum())
+        .await?;
+    let cache = async |(digest, bytes): (Digest, bytes::Bytes)| {
+        let holding =
+            Holding { digest, size: bytes.len() as u64, cause: call.task(), inserted: now() };
+        let mut writer = service.0.blobs.create(&holding.digest).await?;
+        writer.append(bytes).await?;
+        writer.commit().await.map(|()| Change::Hold(call.subject().clone(), holding))
+    };
+    let mut changes = try_join_all(fetched.into_iter().map(cache)).await?;
+    changes.extend(remote_shards.into_iter().map(Change::Remote));
+
+    let (signer, dialect, task) = (service.clone(), call.dialect(), call.task());
     let publication = Publication {
-        task,
-        space,
+        replay_key: call.replay_key(),
+        changes,
+        quota: service.quota(call.subject()),
+        space: call.subject().clone(),
         index,
         publisher: service.0.publisher.clone(),
         receipt: Box::new(move |record| {
-            signer.sign(task, success(record)).map_err(StoreError::unavailable)
+            signer.sign(dialect, task, success(record)).map_err(StoreError::unavailable)
         }),
         now: now(),
     };

@@ -1,11 +1,13 @@
 //! The abilities that the service provides. A handler gets an invocation that is already
 //! authorised and admitted.
 
-mod arguments;
+pub(crate) mod arguments;
 mod blob;
 mod filecoin;
 mod index;
+mod location;
 mod paging;
+mod revoke;
 mod space;
 mod upload;
 
@@ -14,7 +16,7 @@ pub(crate) use filecoin::PieceCache;
 use ipld_core::ipld::Ipld;
 use waymark_ucan::{Authorized, Vocabulary};
 
-use crate::{Failure, Refusal, Service, dispatch::Outcome};
+use crate::{Failure, Refusal, Service, dispatch::Outcome, remote::LOCATION};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Ability {
@@ -29,11 +31,13 @@ pub(crate) enum Ability {
     UploadShardList,
     SpaceInfo,
     FilecoinOffer,
+    Location,
+    Revoke,
     SpaceAllow,
     SpaceDisallow,
 }
 
-const ABILITIES: [(&str, Ability); 14] = [
+const ABILITIES: [(&str, Ability); 16] = [
     ("space/index/add", Ability::IndexAdd),
     ("space/blob/add", Ability::BlobAdd),
     ("space/blob/get", Ability::BlobGet),
@@ -47,6 +51,8 @@ const ABILITIES: [(&str, Ability); 14] = [
     ("upload/shard/list", Ability::UploadShardList),
     ("space/info", Ability::SpaceInfo),
     ("filecoin/offer", Ability::FilecoinOffer),
+    (LOCATION, Ability::Location),
+    ("ucan/revoke", Ability::Revoke),
     ("waymark/space/allow", Ability::SpaceAllow),
     ("waymark/space/disallow", Ability::SpaceDisallow),
 ];
@@ -57,8 +63,8 @@ pub(crate) enum Scope {
     Space,
     /// The service itself.
     Operator,
-    /// Any DID, since clients name their agent. Such an ability writes at most once for each
-    /// blob or allocation of an admitted space, so strangers cannot fill the catalog.
+    /// Any DID, such as an agent's or a storage node's. Its handler ties each write to an
+    /// admitted space, so strangers cannot fill the catalog.
     Anyone,
 }
 
@@ -76,7 +82,7 @@ impl Ability {
 
     pub(crate) fn scope(self) -> Scope {
         match self {
-            Self::Conclude | Self::FilecoinOffer => Scope::Anyone,
+            Self::Conclude | Self::FilecoinOffer | Self::Location | Self::Revoke => Scope::Anyone,
             Self::SpaceAllow | Self::SpaceDisallow => Scope::Operator,
             _ => Scope::Space,
         }
@@ -99,6 +105,8 @@ impl Ability {
             Self::UploadShardList => upload::list_shards(service, call).await,
             Self::SpaceInfo => Ok(space::info(service, call)),
             Self::FilecoinOffer => filecoin::offer(service, call).await,
+            Self::Location => location::record(service, call).await,
+            Self::Revoke => revoke::revoke(service, call).await,
             Self::SpaceAllow => space::set_allowed(call, true),
             Self::SpaceDisallow => space::set_allowed(call, false),
         }
@@ -119,6 +127,17 @@ impl Vocabulary for W3up {
     }
 
     fn satisfies(&self, ability: &str, name: &str, argument: &Ipld, caveat: &Ipld) -> bool {
+        let span = |range: &Ipld| match (range.get(0), range.get(1)) {
+            (Ok(Some(Ipld::Integer(first))), Ok(Some(Ipld::Integer(last)))) => {
+                Some((*first, *last))
+            }
+            _ => None,
+        };
+        if let ("space/content/retrieve", "range", Some(asked), Some(bounds)) =
+            (ability, name, span(argument), span(caveat))
+        {
+            return bounds.0 <= asked.0 && asked.1 <= bounds.1;
+        }
         let (Ipld::Map(blob), Ipld::Map(bounds), "space/blob/add", "blob") =
             (argument, caveat, ability, name)
         else {

@@ -8,10 +8,20 @@ use crate::Result;
 /// Digests and CIDs delimit themselves; a space is its binary DID behind a two-byte length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
-    /// `head` → `Head`; `publisher` → peer ID
+    /// `id` → text; `head` → `Head`; `publisher` → peer ID
     Meta,
     /// task → `StoredReceipt`
     Receipts,
+    /// replay key → task
+    Replays,
+    /// token ID ‖ revoker → revoker
+    Revocations,
+    /// space → `Usage`
+    Usage,
+    /// space ‖ blob → list of `Source`
+    Claims,
+    /// blob ‖ space → `RemoteBlob`
+    Remotes,
     /// space → null
     Allowed,
     /// put task → `Allocation`
@@ -46,9 +56,14 @@ pub(super) enum Table {
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 17] = [
+    pub(super) const ALL: [(Self, &str); 22] = [
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
+        (Self::Replays, "replays"),
+        (Self::Revocations, "revocations"),
+        (Self::Usage, "usage"),
+        (Self::Claims, "claims"),
+        (Self::Remotes, "remotes"),
         (Self::Allowed, "allowed"),
         (Self::Allocations, "allocations"),
         (Self::Holdings, "holdings"),

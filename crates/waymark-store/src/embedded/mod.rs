@@ -22,7 +22,7 @@ use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use waymark_block::{Block, Cid, Digest};
 use waymark_ipni::Publisher;
-use waymark_ucan::Did;
+use waymark_ucan::{Did, TokenId};
 
 use self::{
     fjall_kv::FjallKv,
@@ -31,12 +31,13 @@ use self::{
     writer::Writer,
 };
 use crate::{
-    Allocation, Catalog, Head, Holding, IndexRecord, Page, Placement, Publication, Result,
-    StoredReceipt, Upload, Write, error::blocking, format,
+    Allocation, Catalog, Head, Holding, IndexRecord, Page, Placement, Publication, RemoteBlob,
+    Result, Source, StoreError, StoredReceipt, Upload, Usage, Write, error::blocking, format,
 };
 
 /// A catalog in a folder, for one process at a time.
 pub struct EmbeddedCatalog {
+    id: String,
     kv: Arc<dyn Kv>,
     writer: Writer,
     next_number: AtomicU64,
@@ -54,10 +55,22 @@ impl EmbeddedCatalog {
         let last = kv.scan(Table::Indexes, under(&[])).next_back().transpose()?;
         let last_number = last.map_or(Ok(0), |(number, _)| rows::trailing_number(&number))?;
         Ok(Self {
+            id: Self::read_or_make_id(&*kv)?,
             writer: Writer::start(Arc::clone(&kv))?,
             kv,
             next_number: AtomicU64::new(last_number + 1),
         })
+    }
+
+    fn read_or_make_id(kv: &dyn Kv) -> Result<String> {
+        if let Some(id) = rows::record(kv, Table::Meta, b"id")? {
+            return Ok(id);
+        }
+        let mut random = [0; 16];
+        getrandom::fill(&mut random).map_err(StoreError::unavailable)?;
+        let id = hex::encode(random);
+        kv.write([((Table::Meta, b"id".to_vec()), Some(rows::encode(&id)?))].into(), true)?;
+        Ok(id)
     }
 
     async fn with_kv<T: Send + 'static>(
@@ -88,6 +101,20 @@ impl EmbeddedCatalog {
 
 #[async_trait]
 impl Catalog for EmbeddedCatalog {
+    fn id(&self) -> &str {
+        &self.id
+    }
+
+    async fn has_content(&self) -> Result<bool> {
+        let has_rows = |kv: &dyn Kv, table: Table| {
+            kv.scan(table, under(&[])).next().transpose().map(|row| row.is_some())
+        };
+        self.with_kv(move |kv| {
+            Ok(has_rows(kv, Table::Holders)? || has_rows(kv, Table::Advertisements)?)
+        })
+        .await
+    }
+
     async fn commit(&self, write: Write) -> Result<StoredReceipt> {
         self.writer.run(|transaction| transactions::commit(transaction, write)).await
     }
@@ -103,20 +130,22 @@ impl Catalog for EmbeddedCatalog {
         };
         let (publication, prepared) = self.with_kv(prepare).await?;
         let was_staged = prepared.as_ref().is_some_and(|prepared| prepared.was_staged);
-        // After a failure the commit may yet be on disk, so staged rows stay until the next open.
-        let receipt = self
+        let outcome = self
             .writer
             .run(move |transaction| {
                 transactions::publish(transaction, publication, number, prepared)
             })
-            .await?;
-        // Rows are still marked as staged only if an equal index got in first.
-        if was_staged
+            .await;
+        // Rows are still marked as staged if the quota refused them or an equal index got in first.
+        // After any other failure the commit may yet be on disk, so they stay until the next open.
+        let is_settled = matches!(outcome, Ok(_) | Err(StoreError::OverQuota { .. }));
+        if is_settled
+            && was_staged
             && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
         {
             tracing::warn!(%error, "staged rows stay until the next start");
         }
-        Ok(receipt)
+        outcome
     }
 
     async fn adopt(&self, publisher: Arc<Publisher>, now: i64) -> Result<()> {
@@ -133,6 +162,34 @@ impl Catalog for EmbeddedCatalog {
 
     async fn receipt(&self, task: Cid) -> Result<Option<StoredReceipt>> {
         self.record(Table::Receipts, task.to_key()).await
+    }
+
+    async fn replay(&self, replay_key: &Digest) -> Result<Option<StoredReceipt>> {
+        let replay_key = replay_key.clone();
+        self.with_kv(move |kv| queries::replay(kv, &replay_key)).await
+    }
+
+    async fn revocations(&self, tokens: &[TokenId]) -> Result<Vec<(TokenId, Did)>> {
+        let tokens = tokens.to_vec();
+        self.with_kv(move |kv| queries::revocations(kv, &tokens)).await
+    }
+
+    async fn usage(&self, space: &Did) -> Result<Usage> {
+        Ok(self.record(Table::Usage, space.to_key()).await?.unwrap_or_default())
+    }
+
+    async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>> {
+        let claim = key(&[space, blob]);
+        Ok(self.record(Table::Claims, claim).await?.unwrap_or_default())
+    }
+
+    async fn remote_blobs(&self, blob: &Digest, limit: usize) -> Result<Vec<RemoteBlob>> {
+        self.page(Table::Remotes, blob.to_key(), Page::<Did>::first(limit)).await
+    }
+
+    async fn remote_blob(&self, space: &Did, blob: &Digest) -> Result<Option<RemoteBlob>> {
+        let remote = key(&[blob, space]);
+        self.record(Table::Remotes, remote).await
     }
 
     async fn is_allowed(&self, space: &Did) -> Result<bool> {

@@ -2,13 +2,13 @@
 
 use waymark_block::{Block, Cid, Digest, take_varint};
 use waymark_dag::Location;
-use waymark_ucan::Did;
+use waymark_ucan::{Did, TokenId};
 
 use super::{
-    kv::{Kv, Table, under},
-    rows::{key, record, trailing_number},
+    kv::{Get, Kv, Table, under},
+    rows::{decode, key, record, trailing_number},
 };
-use crate::{IndexRecord, Placement, Result, StoreError};
+use crate::{IndexRecord, Placement, Result, StoreError, StoredReceipt};
 
 pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     let checked =
@@ -24,6 +24,25 @@ pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
         }
     }
     Ok(None)
+}
+
+pub(super) fn replay(
+    rows: &(impl Get + ?Sized),
+    replay_key: &Digest,
+) -> Result<Option<StoredReceipt>> {
+    match record::<Cid>(rows, Table::Replays, &key(&[replay_key]))? {
+        Some(task) => record(rows, Table::Receipts, &key(&[&task])),
+        None => Ok(None),
+    }
+}
+
+pub(super) fn revocations(kv: &dyn Kv, tokens: &[TokenId]) -> Result<Vec<(TokenId, Did)>> {
+    let revocations_of = |token: &TokenId| {
+        let token = token.clone();
+        kv.scan(Table::Revocations, under(&key(&[token.digest()])))
+            .map(move |row| Ok((token.clone(), decode(&row?.1)?)))
+    };
+    tokens.iter().flat_map(revocations_of).collect()
 }
 
 pub(super) fn index(kv: &dyn Kv, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {

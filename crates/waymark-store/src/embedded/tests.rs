@@ -16,7 +16,7 @@ use super::{
     kv::{Batch, Get, KeyRange, Rows},
     *,
 };
-use crate::{Change, StoreError};
+use crate::{Change, Quota};
 
 struct Watched {
     real: FjallKv,
@@ -121,9 +121,20 @@ fn receipt(task: u64, body: u64) -> StoredReceipt {
     StoredReceipt { task: *block(task).cid(), root: block(body), attached: Vec::new() }
 }
 
+fn write(task: u64, body: u64, changes: Vec<Change>) -> Write {
+    Write {
+        replay_key: digest(task),
+        changes,
+        quota: Quota::default(),
+        receipt: receipt(task, body),
+    }
+}
+
 fn publication(task: u64, holder: u8, slices: u64) -> Publication {
     Publication {
-        task: *block(task).cid(),
+        replay_key: digest(task),
+        changes: Vec::new(),
+        quota: Quota::default(),
         space: space(holder),
         index: index_of(slices),
         publisher: publisher(1, "http://127.0.0.1:1"),
@@ -154,7 +165,11 @@ async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
 
         drop((catalog, kv));
         let (catalog, kv) = open(&folder);
-        assert_eq!(Table::ALL.map(|(table, _)| rows_in(&kv, table)), [0; 17]);
+        assert!(
+            Table::ALL
+                .iter()
+                .all(|&(table, _)| rows_in(&kv, table) == usize::from(table == Table::Meta))
+        );
         // The next index takes the same number, and must not inherit slices.
         catalog.publish(publication(2, 1, 3)).await.unwrap();
         assert_eq!(catalog.locate(&digest(7), None, 9).await.unwrap(), []);
@@ -192,10 +207,31 @@ async fn racing_equal_indexes_make_one_advertisement_and_one_copy() {
 }
 
 #[tokio::test]
+async fn of_two_indexes_that_race_for_a_quota_one_wins_and_the_other_leaves_nothing() {
+    let folder = TempDir::new().unwrap();
+    let (catalog, kv) = open(&folder);
+    let limited = |task, slices| Publication {
+        quota: Quota { bytes: None, slices: Some(3000) },
+        ..publication(task, 1, slices)
+    };
+    let (first, second) =
+        tokio::join!(catalog.publish(limited(1, 2000)), catalog.publish(limited(2, 2001)));
+    let (winner, refusal) = if first.is_ok() { (2000, second) } else { (2001, first) };
+    assert!(matches!(refusal, Err(StoreError::OverQuota { limit: "max-space-slices", .. })));
+    assert_eq!(
+        [Table::Slices, Table::Advertisements].map(|table| rows_in(&kv, table)),
+        [winner, 1]
+    );
+    catalog.publish(limited(3, winner as u64)).await.unwrap();
+    assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, winner as u64);
+}
+
+#[tokio::test]
 async fn writes_that_wait_share_one_sync() {
     let folder = TempDir::new().unwrap();
     let (catalog, kv) = open(&folder);
-    let write = |task| catalog.commit(Write { changes: vec![], receipt: receipt(task, 0) });
+    kv.syncs.store(0, Ordering::SeqCst);
+    let write = |task| catalog.commit(write(task, 0, Vec::new()));
     let mut all = Box::pin(futures_util::future::try_join_all((0..20).map(write)));
     {
         let _closed = kv.gate.lock().unwrap();
@@ -210,10 +246,7 @@ async fn writes_that_wait_share_one_sync() {
 async fn a_replayed_task_returns_its_first_receipt_and_changes_nothing() {
     let folder = TempDir::new().unwrap();
     let (catalog, _) = open(&folder);
-    let allow = |task, body, allowed| Write {
-        changes: vec![Change::Allow(space(1), allowed)],
-        receipt: receipt(task, body),
-    };
+    let allow = |task, body, allowed| write(task, body, vec![Change::Allow(space(1), allowed)]);
     catalog.commit(allow(1, 10, true)).await.unwrap();
     assert!(catalog.is_allowed(&space(1)).await.unwrap());
     catalog.commit(allow(2, 20, false)).await.unwrap();

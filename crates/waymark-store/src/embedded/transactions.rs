@@ -2,29 +2,32 @@
 
 use waymark_block::{Block, Cid};
 use waymark_ipni::{ContextId, Publisher};
+use waymark_ucan::Did;
 
 use super::{
     kv::Table,
+    queries::replay,
     rows::{key, record},
     staging::Prepared,
     writer::Transaction,
 };
 use crate::{
-    Change, Head, IndexRecord, Publication, Result, StoreError, StoredReceipt, Upload, Write,
+    Change, Head, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt, Upload,
+    Usage, Write,
 };
 
 pub(super) const HEAD: &[u8] = b"head";
 const PUBLISHER: &[u8] = b"publisher";
 
 pub(super) fn commit(transaction: &mut Transaction<'_>, write: Write) -> Result<StoredReceipt> {
-    let task = key(&[&write.receipt.task]);
-    if let Some(earlier) = record(transaction, Table::Receipts, &task)? {
+    if let Some(earlier) = replay(transaction, &write.replay_key)? {
         return Ok(earlier);
     }
     for change in write.changes {
-        apply(transaction, change)?;
+        apply(transaction, change, write.quota)?;
     }
-    transaction.put(Table::Receipts, task, &write.receipt)?;
+    transaction.put(Table::Replays, key(&[&write.replay_key]), &write.receipt.task)?;
+    transaction.put(Table::Receipts, key(&[&write.receipt.task]), &write.receipt)?;
     Ok(write.receipt)
 }
 
@@ -35,8 +38,9 @@ pub(super) fn publish(
     number: u64,
     prepared: Option<Prepared>,
 ) -> Result<StoredReceipt> {
-    let Publication { task, space, index, publisher, receipt, now } = publication;
-    if let Some(earlier) = record(transaction, Table::Receipts, &key(&[&task]))? {
+    let Publication { replay_key, changes, quota, space, index, publisher, receipt, now } =
+        publication;
+    if let Some(earlier) = replay(transaction, &replay_key)? {
         return Ok(earlier);
     }
     let digest = key(&[index.digest()]);
@@ -60,11 +64,17 @@ pub(super) fn publish(
             number
         }
     };
-    transaction.put_if_absent(Table::IndexHolders, key(&[&number, &space]), &now)?;
+    if transaction.put_if_absent(Table::IndexHolders, key(&[&number, &space]), &now)? {
+        charge(
+            transaction,
+            &space,
+            Usage { bytes: 0, slices: index.slices().len() as u64 },
+            quota,
+        )?;
+    }
     let indexed = record(transaction, Table::Indexes, &key(&[&number]))?;
     let receipt = receipt(&indexed.ok_or_else(|| StoreError::corrupt("an index has no record"))?)?;
-    transaction.put(Table::Receipts, key(&[&task]), &receipt)?;
-    Ok(receipt)
+    commit(transaction, Write { replay_key, changes, quota, receipt })
 }
 
 pub(super) fn adopt(
@@ -106,7 +116,12 @@ fn append(
     Ok(cid)
 }
 
-fn apply(transaction: &mut Transaction<'_>, change: Change) -> Result<()> {
+fn charge(transaction: &mut Transaction<'_>, space: &Did, more: Usage, quota: Quota) -> Result<()> {
+    let usage = record(transaction, Table::Usage, &key(&[space]))?.unwrap_or_default();
+    transaction.put(Table::Usage, key(&[space]), &quota.charge(usage, more)?)
+}
+
+fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Quota) -> Result<()> {
     match change {
         Change::Allow(space, true) => transaction.put(Table::Allowed, key(&[&space]), &None::<()>),
         Change::Allow(space, false) => {
@@ -117,8 +132,23 @@ fn apply(transaction: &mut Transaction<'_>, change: Change) -> Result<()> {
             transaction.put(Table::Allocations, key(&[&allocation.put]), &allocation)
         }
         Change::Hold(space, holding) => {
-            transaction.put(Table::Holders, key(&[&holding.digest, &space]), &holding.size)?;
-            transaction.put_if_absent(Table::Holdings, key(&[&space, &holding.digest]), &holding)
+            if transaction.put_if_absent(
+                Table::Holdings,
+                key(&[&space, &holding.digest]),
+                &holding,
+            )? {
+                charge(transaction, &space, Usage { bytes: holding.size, slices: 0 }, quota)?;
+            }
+            transaction.put(Table::Holders, key(&[&holding.digest, &space]), &holding.size)
+        }
+        Change::Claim(space, blob, sources) => {
+            transaction.put(Table::Claims, key(&[&space, &blob]), &sources)
+        }
+        Change::Remote(blob) => {
+            transaction.put(Table::Remotes, key(&[&blob.digest, &blob.space]), &blob)
+        }
+        Change::Revoke(token, revoker) => {
+            transaction.put(Table::Revocations, key(&[token.digest(), &revoker]), &revoker)
         }
         Change::Piece(blob, piece) => transaction.put(Table::Pieces, key(&[&blob]), &piece),
         Change::Upload { space, root, shards, now } => {
@@ -131,7 +161,7 @@ fn apply(transaction: &mut Transaction<'_>, change: Change) -> Result<()> {
             transaction.put(Table::Uploads, upload, &Upload { root, inserted, updated: now })
         }
         Change::Receipt(receipt) => {
-            transaction.put_if_absent(Table::Receipts, key(&[&receipt.task]), &receipt)
+            transaction.put_if_absent(Table::Receipts, key(&[&receipt.task]), &receipt).map(drop)
         }
     }
 }

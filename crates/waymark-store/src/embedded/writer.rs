@@ -89,15 +89,16 @@ impl Transaction<'_> {
         Ok(())
     }
 
+    /// Returns whether it was absent.
     pub(super) fn put_if_absent(
         &mut self,
         table: Table,
         key: Vec<u8>,
         value: &impl Serialize,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         match self.get(table, &key)? {
-            Some(_) => Ok(()),
-            None => self.put(table, key, value),
+            Some(_) => Ok(false),
+            None => self.put(table, key, value).map(|()| true),
         }
     }
 }

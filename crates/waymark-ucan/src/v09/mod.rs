@@ -1,15 +1,16 @@
 //! UCAN 0.9.1 and ucanto's agent messages and receipts: the dialect of deployed w3up clients.
 
-mod bundle;
+mod archive;
+pub mod bridge;
+mod car;
 mod chain;
-mod jwt;
 mod message;
-mod receipt;
+pub(crate) mod receipt;
 mod signature;
 mod token;
 
-pub use bundle::{Bundle, MessageError};
-pub(crate) use chain::prove;
-pub use message::{CONTENT_TYPE, decode_request, decode_response, encode_request, encode_response};
-pub use receipt::{Receipt, ReceiptError};
-pub use token::{Draft, Token, TokenError};
+pub use archive::Delegation;
+pub(crate) use chain::{issuers, prove};
+pub(crate) use message::{decode_request, decode_response, encode_response};
+pub use message::{encode_header, encode_request};
+pub use token::{Draft, Token};

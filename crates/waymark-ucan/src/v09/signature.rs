@@ -8,7 +8,8 @@ pub(super) const EDDSA: &str = "EdDSA";
 const EDDSA_CODE: u64 = 0xd0ed;
 
 /// Each scheme's number, its name in a JWT header, and how to check it.
-const SCHEMES: [(u64, &str, Algorithm); 3] = [
+const SCHEMES: [(u64, &str, Algorithm); 4] = [
+    (0xd0e7, "ES256K", Algorithm::Secp256k1),
     (EDDSA_CODE, EDDSA, Algorithm::Ed25519),
     (0xd0_1200, "ES256", Algorithm::P256),
     (0xd0_1205, "RS256", Algorithm::Rsa),

@@ -5,11 +5,11 @@ use cid::Cid;
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, EncodeError, codec};
 
-use super::{
-    jwt,
-    signature::{self, Signature},
+use super::signature::{self, Signature};
+use crate::{
+    Arguments, Capability, Did, Limits, PublicKey, Signer, TokenError, TokenId, dag_json,
+    fields::{Fields, as_expiry, as_list, as_text, as_time},
 };
-use crate::{Arguments, Capability, Did, PublicKey, Signer};
 
 const VERSION: &str = "0.9.1";
 
@@ -43,11 +43,6 @@ pub struct Draft {
     pub facts: Vec<Ipld>,
 }
 
-/// A block is not a UCAN 0.9.1.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct TokenError(pub(super) String);
-
 impl Draft {
     /// A token for one capability that never expires.
     pub fn new(audience: &Did, capability: Capability) -> Self {
@@ -66,7 +61,7 @@ impl Draft {
     pub fn sign(self, issuer: &Signer) -> Result<Token, EncodeError> {
         let granted = self.capabilities.iter().map(capability_to_ipld).collect();
         let mut fields = self.signed_fields(issuer.did(), granted);
-        let signing_input = jwt::signing_input(signature::EDDSA, VERSION, &fields.clone().into());
+        let signing_input = signing_input(signature::EDDSA, VERSION, &fields.clone().into());
         let signature = signature::sign(issuer, signing_input.as_bytes());
         let binary_fields = [
             ("v", VERSION.into()),
@@ -134,8 +129,13 @@ impl Token {
         &self.content
     }
 
+    /// What a revocation of this token is filed under.
+    pub fn id(&self) -> TokenId {
+        TokenId::of(self.signing_input.as_bytes())
+    }
+
     /// Checks the signature once, however many chains pass through this token.
-    pub(super) fn is_signed_by(&self, issuer_key: &PublicKey) -> bool {
+    pub(crate) fn is_signed_by(&self, issuer_key: &PublicKey) -> bool {
         *self.signature_holds.get_or_init(|| {
             let is_valid =
                 |signature: &Signature| signature.is_by(issuer_key, self.signing_input.as_bytes());
@@ -152,7 +152,7 @@ impl Token {
         let signature = Signature::decode(&signature);
         let as_did = |value: Ipld| Did::from_bytes(&Vec::<u8>::try_from(value).ok()?).ok();
         let (issuer, content, capabilities) =
-            fields.payload(as_did, |value| value.try_into().ok())?;
+            payload(&mut fields, as_did, |value| value.try_into().ok())?;
         // The signature would not cover another field, so anyone could have added it.
         if let Some(name) = fields.0.keys().next() {
             return Err(TokenError(format!("unknown field `{name:.40}`")));
@@ -161,7 +161,7 @@ impl Token {
         let algorithm = signature.as_ref().map_or("", |signature| signature.jwt_name);
         Ok(Self {
             block: block.clone(),
-            signing_input: jwt::signing_input(algorithm, &version, &payload),
+            signing_input: signing_input(algorithm, &version, &payload),
             issuer,
             content,
             signature,
@@ -176,12 +176,13 @@ impl Token {
         let (header, payload) = signing_input.split_once('.').ok_or_else(not_jwt)?;
         let bytes = |part: &str| URL_SAFE_NO_PAD.decode(part).map_err(|_| not_jwt());
         let fields = |part: &str| {
-            let fields = serde_ipld_dagjson::from_slice(&bytes(part)?);
-            fields.map(Fields).map_err(|_| not_jwt())
+            let value = dag_json::decode(&bytes(part)?, &Limits::default()).ok();
+            value.and_then(|value| value.try_into().ok()).map(Fields).ok_or_else(not_jwt)
         };
         let mut header = fields(header)?;
         checked_version(header.required("ucv", as_text)?)?;
-        let (issuer, content, _) = fields(payload)?.payload(
+        let (issuer, content, _) = self::payload(
+            &mut fields(payload)?,
             |value| as_text(value)?.parse().ok(),
             |value| as_text(value).filter(|text| text.len() < 256)?.parse().ok(),
         )?;
@@ -196,51 +197,31 @@ impl Token {
     }
 }
 
-/// A decoded map, emptied field by field so that errors can name the field.
-struct Fields(Arguments);
+/// The issuer, the content, and the capabilities as the signature covers them.
+fn payload(
+    fields: &mut Fields,
+    as_did: fn(Ipld) -> Option<Did>,
+    as_link: fn(Ipld) -> Option<Cid>,
+) -> Result<(Did, Draft, Vec<Ipld>), TokenError> {
+    let (capabilities, encoded) =
+        fields.required("att", |value| as_list(value, capability_from_ipld))?.into_iter().unzip();
+    let content = Draft {
+        audience: fields.required("aud", as_did)?,
+        capabilities,
+        proofs: fields.optional("prf", |value| as_list(value, as_link))?.unwrap_or_default(),
+        expires: fields.required("exp", as_expiry)?,
+        not_before: fields.optional("nbf", as_time)?,
+        nonce: fields.optional("nnc", as_text)?,
+        facts: fields.optional("fct", |value| as_list(value, Some))?.unwrap_or_default(),
+    };
+    Ok((fields.required("iss", as_did)?, content, encoded))
+}
 
-impl Fields {
-    /// The issuer, the content, and the capabilities as the signature covers them.
-    fn payload(
-        &mut self,
-        as_did: fn(Ipld) -> Option<Did>,
-        as_link: fn(Ipld) -> Option<Cid>,
-    ) -> Result<(Did, Draft, Vec<Ipld>), TokenError> {
-        let as_time = |value: Ipld| i64::try_from(value).ok();
-        let as_expiry = |value: Ipld| match value {
-            Ipld::Null => Some(None),
-            time => as_time(time).map(Some),
-        };
-        let (capabilities, encoded) =
-            self.required("att", |value| as_list(value, capability_from_ipld))?.into_iter().unzip();
-        let content = Draft {
-            audience: self.required("aud", as_did)?,
-            capabilities,
-            proofs: self.optional("prf", |value| as_list(value, as_link))?.unwrap_or_default(),
-            expires: self.required("exp", as_expiry)?,
-            not_before: self.optional("nbf", as_time)?,
-            nonce: self.optional("nnc", as_text)?,
-            facts: self.optional("fct", |value| as_list(value, Some))?.unwrap_or_default(),
-        };
-        Ok((self.required("iss", as_did)?, content, encoded))
-    }
-
-    fn required<T>(
-        &mut self,
-        name: &str,
-        read: impl FnOnce(Ipld) -> Option<T>,
-    ) -> Result<T, TokenError> {
-        self.optional(name, read)?.ok_or_else(|| TokenError(format!("field `{name}` is missing")))
-    }
-
-    fn optional<T>(
-        &mut self,
-        name: &str,
-        read: impl FnOnce(Ipld) -> Option<T>,
-    ) -> Result<Option<T>, TokenError> {
-        let malformed = || TokenError(format!("field `{name}` is malformed"));
-        self.0.remove(name).map(|value| read(value).ok_or_else(malformed)).transpose()
-    }
+/// `header.payload`, each in base64url. A CBOR token does not carry this text, so it is rebuilt.
+fn signing_input(algorithm: &str, version: &str, payload: &Ipld) -> String {
+    let header = ipld!({"alg": algorithm, "typ": "JWT", "ucv": version});
+    let encode = |value: &Ipld| URL_SAFE_NO_PAD.encode(dag_json::encode(value));
+    format!("{}.{}", encode(&header), encode(payload))
 }
 
 fn checked_version(version: String) -> Result<String, TokenError> {
@@ -249,14 +230,6 @@ fn checked_version(version: String) -> Result<String, TokenError> {
     } else {
         Err(TokenError(format!("UCAN version {version:.20} is not {VERSION}")))
     }
-}
-
-fn as_text(value: Ipld) -> Option<String> {
-    value.try_into().ok()
-}
-
-fn as_list<T>(value: Ipld, read: impl Fn(Ipld) -> Option<T>) -> Option<Vec<T>> {
-    Vec::<Ipld>::try_from(value).ok()?.into_iter().map(read).collect()
 }
 
 fn capability_from_ipld(encoded: Ipld) -> Option<(Capability, Ipld)> {

@@ -10,18 +10,23 @@ use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
+use url::Url;
 use waymark_client::{Agent, Client, Event, PublishOptions};
 
-use super::{Connection, Profile};
+use super::{Actor, Connection};
 use crate::{
     output::{Output, note},
-    settings::size,
+    settings::{http_url, size},
 };
 
 #[derive(Args)]
 pub(crate) struct Arguments {
     /// The file, folder or CAR
     path: PathBuf,
+
+    /// Leave the CAR where it is: the service proves and serves it from this URL
+    #[arg(long, value_name = "URL", value_parser = http_url, conflicts_with_all = ["wrap", "no_car", "hidden"])]
+    at: Option<Url>,
 
     /// Include names that start with a dot
     #[arg(long)]
@@ -47,7 +52,7 @@ pub(crate) struct Arguments {
     connection: Connection,
 
     #[command(flatten)]
-    profile: Profile,
+    actor: Actor,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
@@ -56,8 +61,8 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     options.hidden = arguments.hidden;
     options.wrap = arguments.wrap;
     options.car = (arguments.car || arguments.no_car).then_some(arguments.car);
-    let (client, agent) = (arguments.connection.open().await?, arguments.profile.agent()?);
-    publish(&client, &agent, &arguments.path, options, output).await?;
+    let (client, agent) = (arguments.connection.open().await?, arguments.actor.open()?.1.agent);
+    publish(&client, &agent, &arguments.path, arguments.at.as_ref(), options, output).await?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -66,6 +71,7 @@ pub(crate) async fn publish(
     client: &Client,
     agent: &Agent,
     path: &Path,
+    at: Option<&Url>,
     mut options: PublishOptions,
     output: Output,
 ) -> Result<()> {
@@ -83,7 +89,10 @@ pub(crate) async fn publish(
         }
         _ => {}
     });
-    let published = client.publish(agent, path, options).await;
+    let published = match at {
+        Some(url) => client.publish_at(agent, path, url, options).await,
+        None => client.publish(agent, path, options).await,
+    };
     bar.finish_and_clear();
     let published = published.context("nothing was published")?;
 

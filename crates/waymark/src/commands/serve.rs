@@ -1,6 +1,7 @@
 //! `waymark serve`: joins the stores, the service and the routes, and owns the listener.
 
 use std::{
+    fs,
     io::{self, IsTerminal},
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     process::ExitCode,
@@ -19,6 +20,7 @@ use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
+use waymark_fetch::{is_loopback, is_private};
 use waymark_service::{Admission, Config, Service};
 use waymark_store::{Catalog, DiskBlobs, EmbeddedCatalog};
 use waymark_ucan::Signer;
@@ -54,7 +56,8 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         for path in &settings.publish {
             let (client, agent) =
                 (Client::connect(&local_url).await?, Agent::owner(signer.clone()));
-            publish::publish(&client, &agent, path, PublishOptions::default(), output).await?;
+            publish::publish(&client, &agent, path, None, PublishOptions::default(), output)
+                .await?;
         }
         std::future::pending().await
     };
@@ -83,16 +86,25 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
             .context("the catalog has a chain, which only its original key can continue")?,
         None => keyfile::load_or_create(&key_path)?,
     };
-    Ok((Service::open(config, signer.clone(), Arc::new(catalog), Arc::new(blobs)).await?, signer))
+    let (catalog_id, id_path) = (catalog.id().to_owned(), data_dir.join("catalog.id"));
+    ensure!(
+        fs::read_to_string(&id_path)
+            .ok()
+            .is_none_or(|known| known.is_empty() || known == catalog_id),
+        "this key has another catalog, and a new one would fork its chain; check --store, or delete {} to go on",
+        id_path.display()
+    );
+    let named = settings.did.clone().map_or(signer.clone(), |did| signer.clone().with_did(did));
+    let service = Service::open(config, named, Arc::new(catalog), Arc::new(blobs)).await?;
+    if fs::read_to_string(&id_path).unwrap_or_default().is_empty() {
+        fs::write(&id_path, catalog_id).with_context(|| id_path.display().to_string())?;
+    }
+    Ok((service, signer))
 }
 
 fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
     let ip = settings.listen.ip();
     if ip.is_unspecified() && settings.public_url.is_none() {
-        ensure!(
-            settings.announce.is_empty(),
-            "indexers cannot dial {ip}; give --public-url with --announce"
-        );
         tracing::warn!(
             "without --public-url the advertised address is {local_url}, which only this machine can reach"
         );
@@ -105,6 +117,24 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
     };
     // Checked here as well, so that a bad address is refused before any store is created.
     waymark_ipni::to_multiaddr(&config.public_url)?;
+    if is_private(&config.public_url)
+        && let Some(indexer) = settings.announce.iter().find(|indexer| !is_private(indexer))
+    {
+        let trouble = format!(
+            "{} probably cannot reach {}",
+            indexer.origin().ascii_serialization(),
+            config.public_url
+        );
+        // Public indexers block a publisher whose address they cannot use.
+        ensure!(
+            settings.public_url.is_some() || !is_loopback(local_url),
+            "{trouble}; give --public-url with --announce"
+        );
+        tracing::warn!("{trouble}, which is a private address");
+    }
+    config.origins = settings.origin.clone();
+    config.trusted_nodes = settings.trust_node.clone();
+    config.fetch = settings.fetch();
     config.allow_partial_dags = settings.allow_partial_dags;
     config.limits = settings.limits.limits();
     Ok(config)

@@ -1,12 +1,13 @@
-//! Proof chains and messages, driven in memory with a fixed clock.
+//! UCAN 0.9.1 chains, revocation and messages, driven in memory with a fixed clock.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 use ipld_core::{ipld, ipld::Ipld};
 use proptest::{prelude::*, test_runner::RngSeed};
 use waymark_block::Block;
 use waymark_ucan::{
-    Authority, AuthorityError, Capability, Limits, Signer,
-    v09::{self, Draft, MessageError, Token},
+    Authority, Authorized, Capability, Dialect, InvalidInvocation, Invocation, Limits,
+    MessageError, Revocations, Signer,
+    v09::{self, Draft, Token},
 };
 
 const NOW: i64 = 1_000;
@@ -34,16 +35,39 @@ fn add(issuer: u8, proofs: &[&Token]) -> Token {
     token(issuer, SERVICE, on_space("space/index/add").with("index", 1), proofs)
 }
 
+fn decode(body: &[u8]) -> Result<Vec<Result<Invocation, InvalidInvocation>>, MessageError> {
+    Ok(Dialect::V09.decode_request(body, &Limits::default())?.invocations)
+}
+
+fn authority() -> Authority {
+    Authority::new(key(SERVICE).did(), key(SERVICE).public_key(), Limits::default())
+}
+
+fn authorize<'a>(
+    invocation: &'a Block,
+    proofs: impl IntoIterator<Item = &'a Token>,
+    revoked: &Revocations,
+) -> Result<Authorized, String> {
+    let blocks = proofs.into_iter().map(Token::block).chain([invocation]);
+    let invocation =
+        decode(&v09::encode_request(&[*invocation.cid()], blocks).unwrap()).unwrap().remove(0);
+    authority()
+        .authorize(&invocation.map_err(|error| error.to_string())?, NOW, revoked)
+        .map_err(|error| error.to_string())
+}
+
 fn judge_block<'a>(
     invocation: &'a Block,
     proofs: impl IntoIterator<Item = &'a Token>,
 ) -> Result<(), String> {
-    let blocks = proofs.into_iter().map(Token::block).chain([invocation]);
-    let body = v09::encode_request(&[*invocation.cid()], blocks).unwrap();
-    let invocation = v09::decode_request(&body, &Limits::default()).unwrap().remove(0);
-    let authority = Authority::new(&key(SERVICE), Limits::default());
-    let verdict = authority.authorize(invocation.map_err(|error| error.to_string())?, NOW);
-    verdict.map(drop).map_err(|error: AuthorityError| error.to_string())
+    authorize(invocation, proofs, &Revocations::default()).map(drop)
+}
+
+fn with_field(token: &Token, name: &str, value: Ipld) -> Block {
+    let mut fields: waymark_ucan::Arguments =
+        serde_ipld_dagcbor::from_slice(token.block().bytes()).unwrap();
+    fields.insert(name.to_owned(), value);
+    Block::dag_cbor(&fields).unwrap()
 }
 
 fn judge<'a>(
@@ -137,14 +161,36 @@ fn the_signature_covers_every_field() {
         ("extra", ipld!(1)),
     ];
     for (name, value) in changes {
-        let Ipld::Map(mut fields) = serde_ipld_dagcbor::from_slice(signed.block().bytes()).unwrap()
-        else {
-            panic!("a token is a map");
-        };
-        fields.insert(name.to_owned(), value);
         let reason = if name == "extra" { "unknown field" } else { "no valid signature" };
-        assert_refused(judge_block(&Block::dag_cbor(&fields).unwrap(), []), reason);
+        assert_refused(judge_block(&with_field(&signed, name, value), []), reason);
     }
+}
+
+#[test]
+fn a_revoked_proof_is_void_under_any_cid_and_another_chain_still_serves() {
+    let root = token(SPACE, 2, on_space("*"), &[]);
+    let (doomed, spare) =
+        (token(2, 3, on_space("*"), &[&root]), token(SPACE, 3, on_space("space/*"), &[]));
+    let revoke = |revoker: u8| {
+        let call = token(revoker, SERVICE, Capability::new("ucan/revoke", key(revoker).did()), &[]);
+        let call = authorize(call.block(), [&root, &doomed], &Revocations::default()).unwrap();
+        authority().revocation(&call, doomed.cid(), &[])
+    };
+    assert_eq!([SPACE, 2, 3, 4].map(|revoker| revoke(revoker).is_ok()), [true, true, false, false]);
+    let (revocation, mut revoked) = (revoke(SPACE).unwrap(), Revocations::default());
+    revoked.insert(revocation.token, revocation.revoker);
+
+    let respelled = Token::decode(&with_field(&doomed, "fct", ipld!([]))).unwrap();
+    for proof in [&doomed, &respelled] {
+        judge(&add(3, &[proof]), [&root, proof]).unwrap();
+        assert_refused(
+            authorize(add(3, &[proof]).block(), [&root, proof], &revoked).map(drop),
+            "is revoked",
+        );
+    }
+    let authorized =
+        authorize(add(3, &[&doomed, &spare]).block(), [&root, &doomed, &spare], &revoked);
+    assert_eq!(authorized.unwrap().chain(), [spare.id()]);
 }
 
 #[test]
@@ -153,7 +199,7 @@ fn limits_name_themselves() {
         let draft = Draft { facts: vec![fact], ..draft(SERVICE, on_space("space/info"), &[]) };
         let token = draft.sign(&key(SPACE)).unwrap();
         let body = v09::encode_request(&vec![token.cid(); tasks], [token.block()]).unwrap();
-        match v09::decode_request(&body, &Limits::default()) {
+        match decode(&body) {
             Ok(invocations) => invocations[0].as_ref().map(|_| None).unwrap(),
             Err(MessageError::OverLimit { limit, .. }) => Some(limit),
             Err(other) => panic!("{other}"),
@@ -191,7 +237,7 @@ proptest! {
         let invocation = add(SPACE, &[]);
         let mut body = v09::encode_request(&[invocation.cid()], [invocation.block()]).unwrap();
         *position.get_mut(&mut body) ^= flip;
-        for decoded in v09::decode_request(&body, &Limits::default()).into_iter().flatten().flatten() {
+        for decoded in decode(&body).into_iter().flatten().flatten() {
             prop_assert_eq!(decoded.task(), invocation.cid());
         }
     }

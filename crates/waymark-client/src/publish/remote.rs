@@ -1,0 +1,55 @@
+//! Publishes a CAR that is already served elsewhere. Only its index is sent.
+
+use std::{fs::File, io, path::Path};
+
+use ipld_core::{ipld, ipld::Ipld};
+use tokio::task::spawn_blocking;
+use url::Url;
+use waymark_block::{Cid, Digest};
+use waymark_dag::{IndexBuilder, Slice};
+use waymark_ucan::Arguments;
+
+use super::{Event, PublishOptions, Published, shards::whole_slice, source::read_car};
+use crate::{Agent, Client, Error, Result};
+
+impl Client {
+    /// Indexes the local `car`, and has the service prove and advertise the copy at `url`.
+    pub async fn publish_at(
+        &self,
+        agent: &Agent,
+        car: &Path,
+        url: &Url,
+        options: PublishOptions,
+    ) -> Result<Published> {
+        let car = car.to_owned();
+        let (root, whole, slices) =
+            spawn_blocking(move || survey(&car)).await.map_err(io::Error::from)??;
+        let location = agent
+            .capability("assert/location")
+            .with("content", ipld!({"digest": Ipld::from(whole.digest.as_bytes())}))
+            .with("location", ipld!([url.as_str()]))
+            .with("range", ipld!({"offset": 0, "length": whole.length}));
+        let (claim, mut attached) = agent.sign(agent.space(), location, Arguments::new(), None)?;
+        attached.push(claim.block);
+
+        let (mut index, shard, blocks) =
+            (IndexBuilder::default(), whole.digest.clone(), slices.len());
+        index.add(shard.clone(), slices.into_iter().chain([whole]));
+        (options.observer)(Event::Proving);
+        self.add_all(agent, root, index, &[shard], blocks, attached).await
+    }
+}
+
+/// The root, the slice that spans the file, and a slice for each distinct block.
+fn survey(path: &Path) -> Result<(Cid, Slice, Vec<Slice>)> {
+    let mut slices = Vec::new();
+    let root = read_car(path, |block, end| {
+        let length = block.bytes().len() as u64;
+        slices.push(Slice { digest: Digest::of(block.cid()), offset: end - length, length });
+        Ok(())
+    })?;
+    slices.sort();
+    slices.dedup_by(|a, b| a.digest == b.digest);
+    let whole = File::open(path).and_then(whole_slice).map_err(|error| Error::file(path, error))?;
+    Ok((root, whole, slices))
+}

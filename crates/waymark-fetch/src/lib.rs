@@ -1,0 +1,39 @@
+//! Outbound HTTP. A URL that a user supplies goes through the [`Fetcher`], which will not be
+//! turned on the service's own network. One that the operator configures needs only [`client_for`].
+
+mod address;
+mod download;
+mod error;
+mod fetcher;
+
+use std::time::Duration;
+
+pub use address::{AddressRule, is_loopback, is_private};
+pub use download::Download;
+pub use error::FetchError;
+pub use fetcher::{FetchSettings, Fetcher, Target};
+pub use ipnet::IpNet;
+use url::Url;
+
+/// A client for a peer that the user named. The environment's proxy is used, except for loopback.
+pub fn client_for(peer: &Url) -> reqwest::ClientBuilder {
+    if is_loopback(peer) { builder().no_proxy() } else { builder() }
+}
+
+/// The innermost error, which is the one that says what happened.
+pub fn root_cause<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> &'a (dyn std::error::Error + 'static) {
+    error.source().map_or(error, root_cause)
+}
+
+fn builder() -> reqwest::ClientBuilder {
+    #[expect(
+        deprecated,
+        reason = "the other provider needs a long C build, for key exchange alone"
+    )]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder()
+        .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
+        .connect_timeout(Duration::from_secs(10))
+}

@@ -1,0 +1,36 @@
+//! `ucan/revoke`.
+
+use ipld_core::ipld;
+use waymark_block::Cid;
+use waymark_store::Change;
+use waymark_ucan::{Authorized, RevocationError};
+
+use super::arguments::{optional, required};
+use crate::{Failure, Refusal, Service, dispatch::Outcome, now};
+
+pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    // ucanto and the 1.0 specification name the arguments differently, and either will do.
+    let target: Cid = optional(call, "revoke")?.map_or_else(|| required(call, "ucan"), Ok)?;
+    let path: Vec<Cid> = optional(call, "path")?.or(optional(call, "proof")?).unwrap_or_default();
+    let (judge, request) = (service.clone(), call.clone());
+    let revocation =
+        tokio::task::spawn_blocking(move || judge.0.authority.revocation(&request, target, &path))
+            .await?;
+    let revocation = revocation.map_err(|error| match error {
+        RevocationError::NotFound(missing) => {
+            Refusal::new("UCANNotFound", error).with("ucan", missing)
+        }
+        RevocationError::NotInChain(_) => {
+            Refusal::new("UnauthorizedRevocation", error).with("ucan", target)
+        }
+    })?;
+
+    for issuer in &revocation.issuers {
+        if service.is_admitted(issuer).await? {
+            let change = Change::Revoke(revocation.token, revocation.revoker);
+            return Ok(Outcome::Write(ipld!({"time": now() * 1000}).into(), vec![change]));
+        }
+    }
+    let message = "the delegation is not shown to come from a space that this service admits; send its proofs with it";
+    Err(Refusal::new("SpaceNotAdmitted", message).with("ucan", target).into())
+}

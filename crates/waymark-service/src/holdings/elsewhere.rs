@@ -1,0 +1,278 @@
+//! The part of one proof that concerns blobs which the space does not hold here.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use waymark_block::Digest;
+use waymark_dag::VerifiedIndex;
+use waymark_fetch::FetchError;
+use waymark_store::{RemoteBlob, Source};
+
+use super::Proof;
+use crate::{
+    Failure, Fault, Refusal, Service,
+    remote::{Locator, Scan, SourceError, Spool, shown, target},
+};
+
+/// Bounds the open files of one proof.
+const MAX_SPOOLS: usize = 64;
+
+pub(super) struct Elsewhere {
+    service: Service,
+    locator: Locator,
+    /// Indexes and shard lists, checked against their digests.
+    fetched: HashMap<Digest, Bytes>,
+    shards: HashMap<Digest, Shard>,
+    scan: Option<Scan>,
+    failed: Option<Digest>,
+}
+
+struct Shard {
+    /// Never empty. The first is in use.
+    sources: Vec<Source>,
+    size: Option<u64>,
+    is_proven: bool,
+    spool: Option<Spool>,
+}
+
+impl Elsewhere {
+    pub(super) fn new(service: &Service, locator: Locator) -> Self {
+        Self {
+            service: service.clone(),
+            locator,
+            fetched: HashMap::new(),
+            shards: HashMap::new(),
+            scan: None,
+            failed: None,
+        }
+    }
+
+    pub(super) fn has(&self, blob: &Digest) -> bool {
+        self.shards.contains_key(blob) || self.fetched.contains_key(blob)
+    }
+
+    pub(super) async fn load(
+        &mut self,
+        blob: &Digest,
+        max_bytes: u64,
+    ) -> Result<Option<u64>, Failure> {
+        if let Some(bytes) = self.fetched.get(blob) {
+            return Ok(Some(bytes.len() as u64));
+        }
+        // It will be cached as a blob, and blobs are named by sha2-256.
+        let sources =
+            if blob.is_sha256() { self.sources("IndexNotFound", blob).await? } else { Vec::new() };
+        let mut outcome = Ok(None);
+        for source in sources {
+            outcome = match self.locator.fetch(blob, &source, max_bytes).await {
+                Ok(bytes) => {
+                    return Ok(
+                        Some(self.fetched.entry(blob.clone()).or_insert(bytes).len() as u64),
+                    );
+                }
+                Err(SourceError::Fetch(FetchError::TooLarge(_))) => {
+                    Ok(Some(max_bytes.saturating_add(1)))
+                }
+                Err(error) => Err(unreadable("IndexNotFound", blob, &source, &error)),
+            };
+        }
+        outcome
+    }
+
+    pub(super) async fn size(&mut self, blob: &Digest) -> Result<Option<u64>, Failure> {
+        if let Some(bytes) = self.fetched.get(blob) {
+            return Ok(Some(bytes.len() as u64));
+        }
+        if !self.shards.contains_key(blob) {
+            let sources = self.sources("ShardNotFound", blob).await?;
+            if sources.is_empty() {
+                return Ok(None);
+            }
+            self.shards
+                .insert(blob.clone(), Shard { sources, size: None, is_proven: false, spool: None });
+        }
+        let maximum = self.service.0.config.limits.blob_bytes;
+        loop {
+            let shard = self.shard(blob)?;
+            let (known, source) =
+                (shard.size.or(shard.sources[0].length), shard.sources[0].clone());
+            let fetcher = self.service.0.fetcher.clone();
+            let measure = async move {
+                let whole =
+                    fetcher.size(target(&source)?, maximum.saturating_add(source.offset)).await?;
+                whole.checked_sub(source.offset).ok_or(FetchError::Truncated)
+            };
+            match if let Some(size) = known { Ok(size) } else { measure.await } {
+                Ok(size) if size <= maximum => {
+                    return Ok(Some(*self.shard(blob)?.size.insert(size)));
+                }
+                Ok(_) | Err(FetchError::TooLarge(_)) => {
+                    let message =
+                        format!("shard {blob} passes the limit max-blob-size of {maximum}");
+                    return Err(Refusal::new("LimitExceeded", message)
+                        .about(blob)
+                        .over("max-blob-size", maximum)
+                        .into());
+                }
+                Err(error) => {
+                    let failure = self.fail(blob, error.into());
+                    if !self.drop_failed_source() {
+                        return Err(failure);
+                    }
+                }
+            }
+        }
+    }
+
+    pub(super) async fn scan(
+        &mut self,
+        blob: &Digest,
+        offset: u64,
+        length: u64,
+    ) -> Result<Bytes, Failure> {
+        if self.fetched.contains_key(blob) {
+            return self.read(blob, offset, length).await;
+        }
+        let mut scan = self.resume_scan(blob).await?;
+        let bytes = scan.read(offset, length).await.map_err(|error| self.fail(blob, error))?;
+        self.scan = Some(scan);
+        Ok(bytes)
+    }
+
+    pub(super) async fn end_scan(&mut self, blob: &Digest) -> Result<(), Failure> {
+        if !self.fetched.contains_key(blob) {
+            let spool = self
+                .resume_scan(blob)
+                .await?
+                .finish()
+                .await
+                .map_err(|error| self.fail(blob, error))?;
+            let shard = self.shard(blob)?;
+            (shard.is_proven, shard.spool) = (true, spool);
+        }
+        Ok(())
+    }
+
+    /// What this returns is not checked: the caller hashes the blocks that it takes from it.
+    pub(super) async fn read(
+        &mut self,
+        blob: &Digest,
+        offset: u64,
+        length: u64,
+    ) -> Result<Bytes, Failure> {
+        if let Some(bytes) = self.fetched.get(blob) {
+            return Ok(bytes.slice(offset as usize..(offset + length) as usize));
+        }
+        let service = self.service.clone();
+        let shard = self.shard(blob)?;
+        let bytes = match &shard.spool {
+            Some(spool) => spool.read(offset, length),
+            None => {
+                async {
+                    Ok(service
+                        .download(&shard.sources[0], offset, length)
+                        .await?
+                        .collect(length)
+                        .await?)
+                }
+                .await
+            }
+        };
+        bytes.map_err(|error| self.fail(blob, error))
+    }
+
+    /// The failure for a shard that gave other bytes when read again.
+    pub(super) fn changed(&mut self, blob: &Digest) -> Failure {
+        self.fail(blob, SourceError::Mismatch)
+    }
+
+    /// Moves the shard that last failed to its next source, if it has one.
+    pub(super) fn drop_failed_source(&mut self) -> bool {
+        let failed = self.failed.take().and_then(|blob| self.shards.get_mut(&blob));
+        let Some(shard) = failed.filter(|shard| shard.sources.len() > 1) else { return false };
+        *shard = Shard {
+            sources: shard.sources.split_off(1),
+            size: None,
+            is_proven: false,
+            spool: None,
+        };
+        true
+    }
+
+    pub(super) fn into_proof(self, index: VerifiedIndex) -> Proof {
+        let record = |(digest, shard): (Digest, Shard)| {
+            let size = shard.size.filter(|_| shard.is_proven)?;
+            Some(RemoteBlob {
+                digest,
+                space: self.locator.space.clone(),
+                size,
+                sources: shard.sources,
+            })
+        };
+        Proof {
+            index,
+            remote_shards: self.shards.into_iter().filter_map(record).collect(),
+            fetched: self.fetched.into_iter().collect(),
+        }
+    }
+
+    async fn sources(&self, refusal: &'static str, blob: &Digest) -> Result<Vec<Source>, Failure> {
+        let (sources, void) = self.locator.sources(blob).await?;
+        if sources.is_empty() && !void.is_empty() {
+            let message = format!("the space does not hold {blob}, and {}", void.join("; "));
+            return Err(Refusal::new(refusal, message)
+                .about(blob)
+                .with("reason", "InvalidLocationClaim")
+                .into());
+        }
+        Ok(sources)
+    }
+
+    async fn resume_scan(&mut self, blob: &Digest) -> Result<Scan, Failure> {
+        if let Some(scan) = self.scan.take() {
+            return Ok(scan);
+        }
+        let spooled: Vec<u64> = self
+            .shards
+            .values()
+            .filter(|shard| shard.spool.is_some())
+            .filter_map(|shard| shard.size)
+            .collect();
+        let service = self.service.clone();
+        let shard = self.shard(blob)?;
+        let size = shard.size.unwrap_or(0);
+        let config = &service.0.config;
+        let may_spool = !config.allow_partial_dags
+            && spooled.len() < MAX_SPOOLS
+            && spooled.iter().sum::<u64>() + size <= config.limits.blob_bytes;
+        let start = async {
+            let download = service.download(&shard.sources[0], 0, size).await?;
+            let should_spool = may_spool && !download.honours_ranges();
+            Scan::new(blob, download, should_spool)
+        };
+        start.await.map_err(|error| self.fail(blob, error))
+    }
+
+    fn shard(&mut self, blob: &Digest) -> Result<&mut Shard, Fault> {
+        self.shards
+            .get_mut(blob)
+            .ok_or_else(|| Fault::new(format!("shard {blob} was read before it was found")))
+    }
+
+    fn fail(&mut self, blob: &Digest, error: SourceError) -> Failure {
+        self.failed = (!error.is_ours()).then(|| blob.clone());
+        self.shard(blob).map_or_else(Failure::from, |shard| {
+            unreadable("ShardNotFound", blob, &shard.sources[0], &error)
+        })
+    }
+}
+
+fn unreadable(name: &'static str, blob: &Digest, source: &Source, error: &SourceError) -> Failure {
+    if error.is_ours() {
+        return Fault::new(error).into();
+    }
+    Refusal::new(name, format!("cannot read {blob} from {}: {error}", shown(source)))
+        .about(blob)
+        .with("reason", error.name())
+        .into()
+}

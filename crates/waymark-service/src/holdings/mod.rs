@@ -1,0 +1,152 @@
+//! Shows one space's blobs and blocks to verification, which runs on a blocking thread.
+
+mod elsewhere;
+
+use std::{cell::RefCell, io, sync::Arc};
+
+use bytes::Bytes;
+use tokio::runtime::Handle;
+use waymark_block::{Cid, Digest};
+use waymark_dag::{Holdings, IndexError, Location, Policy, VerifiedIndex};
+use waymark_store::{BlobReader, RemoteBlob};
+use waymark_ucan::Did;
+
+use self::elsewhere::Elsewhere;
+use crate::{Failure, Fault, Service, remote::Locator};
+
+/// How many times a proof starts over with another source for a shard.
+const MAX_RESTARTS: usize = 3;
+
+pub(crate) struct SpaceHoldings {
+    service: Service,
+    space: Did,
+    runtime: Handle,
+    /// Blobs are read one after another, so one open reader is enough.
+    open: RefCell<Option<(Digest, Arc<dyn BlobReader>)>>,
+    elsewhere: RefCell<Elsewhere>,
+}
+
+/// A proven index, and what its proof found elsewhere.
+pub(crate) struct Proof {
+    pub(crate) index: VerifiedIndex,
+    pub(crate) remote_shards: Vec<RemoteBlob>,
+    /// The index and shard lists that were fetched, to be cached.
+    pub(crate) fetched: Vec<(Digest, Bytes)>,
+}
+
+impl SpaceHoldings {
+    pub(crate) fn new(service: &Service, locator: Locator) -> Self {
+        let space = locator.space.clone();
+        let elsewhere = RefCell::new(Elsewhere::new(service, locator));
+        Self {
+            service: service.clone(),
+            space,
+            runtime: Handle::current(),
+            open: RefCell::default(),
+            elsewhere,
+        }
+    }
+
+    pub(crate) fn prove(self, index: &Digest, content: Option<&Cid>) -> Result<Proof, Failure> {
+        let mut policy = Policy::default();
+        policy.limits = self.service.0.config.limits.index;
+        policy.allow_partial_dags = self.service.0.config.allow_partial_dags;
+        let mut restarts = 0;
+        loop {
+            let failure = match waymark_dag::verify(index, content, &self, &policy) {
+                Ok(index) => return Ok(self.elsewhere.into_inner().into_proof(index)),
+                Err(IndexError::Io(error)) => unwrap_failure(error),
+                Err(IndexError::Changed { blob, .. }) if self.is_elsewhere(&blob) => {
+                    self.elsewhere.borrow_mut().changed(&blob)
+                }
+                Err(other) => return Err(other.into()),
+            };
+            restarts += 1;
+            if restarts > MAX_RESTARTS || !self.elsewhere.borrow_mut().drop_failed_source() {
+                return Err(failure);
+            }
+        }
+    }
+
+    /// Carries a [`Failure`] through verification, which knows only IO errors.
+    fn wait<T, E: Into<Failure>>(
+        &self,
+        operation: impl Future<Output = Result<T, E>>,
+    ) -> io::Result<T> {
+        self.runtime.block_on(operation).map_err(|error| io::Error::other(error.into()))
+    }
+
+    fn is_elsewhere(&self, blob: &Digest) -> bool {
+        self.elsewhere.borrow().has(blob)
+    }
+
+    async fn local_size(&self, blob: &Digest) -> Result<Option<u64>, Failure> {
+        let Some(holding) = self.service.0.catalog.holding(&self.space, blob).await? else {
+            return Ok(None);
+        };
+        if self.service.0.blobs.size(blob).await? != Some(holding.size) {
+            return Err(Fault::new(format!(
+                "blob {blob} is missing from the blob store, or has another size"
+            ))
+            .into());
+        }
+        Ok(Some(holding.size))
+    }
+}
+
+fn unwrap_failure(error: io::Error) -> Failure {
+    match error.downcast::<Failure>() {
+        Ok(failure) => failure,
+        Err(other) => Fault::new(other).into(),
+    }
+}
+
+impl Holdings for SpaceHoldings {
+    fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
+        match self.wait(self.local_size(blob))? {
+            Some(size) if !self.is_elsewhere(blob) => Ok(Some(size)),
+            _ => self.wait(self.elsewhere.borrow_mut().size(blob)),
+        }
+    }
+
+    fn load(&self, blob: &Digest, max_bytes: u64) -> io::Result<Option<u64>> {
+        match self.wait(self.local_size(blob))? {
+            Some(size) => Ok(Some(size)),
+            None => self.wait(self.elsewhere.borrow_mut().load(blob, max_bytes)),
+        }
+    }
+
+    fn scan(&self, shard: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
+        if self.is_elsewhere(shard) {
+            self.wait(self.elsewhere.borrow_mut().scan(shard, offset, length))
+        } else {
+            self.read(shard, offset, length)
+        }
+    }
+
+    fn end_scan(&self, shard: &Digest) -> io::Result<()> {
+        if self.is_elsewhere(shard) {
+            self.wait(self.elsewhere.borrow_mut().end_scan(shard))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
+        if self.is_elsewhere(blob) {
+            return self.wait(self.elsewhere.borrow_mut().read(blob, offset, length));
+        }
+        let reader = match self.open.take() {
+            Some((open, reader)) if open == *blob => reader,
+            _ => self.wait(self.service.0.blobs.open(blob))?,
+        };
+        let bytes = self.wait(reader.read(offset, length));
+        self.open.replace(Some((blob.clone(), reader)));
+        bytes
+    }
+
+    fn published(&self, block: &Digest) -> io::Result<Option<Location>> {
+        let mut places = self.wait(self.service.0.catalog.locate(block, Some(&self.space), 1))?;
+        Ok(places.pop().map(|place| place.location))
+    }
+}

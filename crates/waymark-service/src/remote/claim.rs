@@ -1,0 +1,56 @@
+//! What an `assert/location` says.
+
+use ipld_core::ipld::Ipld;
+use waymark_block::{Cid, Digest};
+use waymark_store::Source;
+use waymark_ucan::{Authorized, Did, Invocation};
+
+use crate::{
+    Refusal, Service,
+    capabilities::arguments::{invalid, optional, required},
+};
+
+pub(crate) const LOCATION: &str = "assert/location";
+const MAX_URLS: usize = 8;
+const MAX_URL_LENGTH: usize = 4096;
+
+pub(crate) struct Claim {
+    pub(crate) blob: Digest,
+    /// The space that it is for. A trusted node may name none, and so speak for any.
+    pub(crate) space: Option<Did>,
+    pub(crate) sources: Vec<Source>,
+}
+
+impl Claim {
+    /// The blob that a token is about, before anything else of it is checked.
+    pub(crate) fn blob_of(token: &Invocation) -> Result<Digest, Refusal> {
+        match token.arguments().get("content") {
+            Some(Ipld::Map(_)) => required(token, "content.digest"),
+            Some(Ipld::Bytes(_)) => required(token, "content"),
+            _ => Ok(Digest::of(&required::<Cid>(token, "content")?)),
+        }
+    }
+
+    pub(crate) fn read(service: &Service, claim: &Authorized) -> Result<Self, Refusal> {
+        let claimant = claim.subject();
+        let node = service.0.config.trusted_nodes.contains(claimant).then(|| claimant.clone());
+        let space = if node.is_some() { optional(claim, "space")? } else { Some(claimant.clone()) };
+
+        let urls: Vec<String> = required(claim, "location")?;
+        // Our own address would let a space borrow another's blob by its digest alone.
+        let is_usable = |url: &String| {
+            let parsed = url::Url::parse(url).ok().filter(|_| url.len() <= MAX_URL_LENGTH);
+            parsed.is_some_and(|url| !url.as_str().starts_with(&service.url("/")))
+        };
+        if urls.is_empty() || urls.len() > MAX_URLS || !urls.iter().all(is_usable) {
+            return Err(invalid("location", &format!("1 to {MAX_URLS} URLs outside this service")));
+        }
+        let (offset, length) =
+            (optional(claim, "range.offset")?.unwrap_or(0), optional(claim, "range.length")?);
+        let sources = urls
+            .into_iter()
+            .map(|url| Source { url, offset, length, node: node.clone() })
+            .collect();
+        Ok(Self { blob: Self::blob_of(claim)?, space, sources })
+    }
+}

@@ -1,0 +1,126 @@
+//! Gathers the places where one space's blobs are said to be.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use waymark_block::{Digest, Hasher};
+use waymark_store::Source;
+use waymark_ucan::{Authorized, Did, Invocation};
+
+use super::{Claim, LOCATION, SourceError, retrieval::Retrieval, target};
+use crate::{Failure, Fault, Service, access::Audience};
+
+/// Bounds the signatures checked and the origins tried for one blob.
+const MAX_SOURCES: usize = 8;
+
+pub(crate) struct Locator {
+    service: Service,
+    pub(crate) space: Did,
+    /// Claims that came with the invocation. Each is checked when its blob is wanted.
+    attached: HashMap<Digest, Vec<Invocation>>,
+    retrieval: Option<Retrieval>,
+}
+
+impl Locator {
+    /// With only what the catalog and the operator say.
+    pub(crate) fn new(service: &Service, space: &Did) -> Self {
+        Self {
+            service: service.clone(),
+            space: space.clone(),
+            attached: HashMap::new(),
+            retrieval: None,
+        }
+    }
+
+    /// With the claims and the retrieval delegation that came with `call`, too.
+    pub(crate) async fn for_index(
+        service: &Service,
+        call: &Authorized,
+        index: &Digest,
+    ) -> Result<Self, Failure> {
+        let mut locator = Self::new(service, call.subject());
+        locator.retrieval = Retrieval::check(service, call, index).await?;
+        for claim in call
+            .bundle()
+            .invocations_of(LOCATION)
+            .filter(|claim| !service.is_own(claim.issuer()) || claim.subject() == call.subject())
+        {
+            if let Ok(blob) = Claim::blob_of(&claim) {
+                locator.attached.entry(blob).or_default().push(claim);
+            }
+        }
+        Ok(locator)
+    }
+
+    pub(crate) fn has_claims(&self) -> bool {
+        !self.attached.is_empty()
+    }
+
+    /// The places to try for `blob`, freshest first, and why any claim about it is void.
+    pub(crate) async fn sources(&self, blob: &Digest) -> Result<(Vec<Source>, Vec<String>), Fault> {
+        let (service, mut found, mut void) = (&self.service, Vec::new(), Vec::new());
+        for token in self.attached.get(blob).into_iter().flatten().take(MAX_SOURCES) {
+            let claim = match service.authorize(token, Audience::Anyone).await? {
+                Ok(authorized) => Claim::read(service, &authorized)
+                    .map_err(|refusal| refusal.message().to_owned()),
+                Err(error) => Err(error.to_string()),
+            };
+            match claim {
+                Ok(claim) if claim.space.as_ref().is_none_or(|space| *space == self.space) => {
+                    found.extend(claim.sources)
+                }
+                Ok(_) => void.push(format!(
+                    "a claim by {} is neither this space's nor a trusted node's for it",
+                    token.subject()
+                )),
+                Err(reason) => void.push(format!("a claim is void: {reason}")),
+            }
+        }
+        found.extend(service.0.catalog.claimed_sources(&self.space, blob).await?);
+        found.extend(
+            service
+                .0
+                .catalog
+                .remote_blob(&self.space, blob)
+                .await?
+                .into_iter()
+                .flat_map(|proven| proven.sources),
+        );
+        found.extend(
+            service.0.config.origins.iter().filter_map(|origin| origin.source(&self.space, blob)),
+        );
+
+        let mut sources: Vec<Source> = Vec::new();
+        for source in found {
+            if sources.len() < MAX_SOURCES
+                && !sources
+                    .iter()
+                    .any(|known| (&known.url, known.offset) == (&source.url, source.offset))
+            {
+                sources.push(source);
+            }
+        }
+        Ok((sources, void))
+    }
+
+    /// Fetches an index or shard list whole, and checks it against its digest.
+    pub(crate) async fn fetch(
+        &self,
+        blob: &Digest,
+        source: &Source,
+        max_bytes: u64,
+    ) -> Result<Bytes, SourceError> {
+        let download = match self.retrieval.as_ref().filter(|retrieval| retrieval.index == *blob) {
+            Some(retrieval) => retrieval.open(&self.service, source).await?,
+            None => {
+                self.service.0.fetcher.open(target(source)?, source.offset, source.length).await?
+            }
+        };
+        let bytes = download.collect(max_bytes).await?;
+        if Hasher::check(blob, &bytes).unwrap_or(false) {
+            Ok(bytes)
+        } else {
+            Err(SourceError::Mismatch)
+        }
+    }
+}

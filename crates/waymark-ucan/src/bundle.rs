@@ -1,0 +1,98 @@
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, OnceLock},
+};
+
+use cid::Cid;
+use waymark_block::{
+    Block,
+    cbor::{self, ScanError},
+    codec,
+};
+
+use crate::{Invocation, Limits, MessageError, TokenError, v1, v09};
+
+/// The hash-checked blocks of one message. Each token among them is decoded at most once.
+#[derive(Debug, Default)]
+pub struct Bundle {
+    entries: BTreeMap<Cid, Entry>,
+    values: usize,
+}
+
+#[derive(Debug)]
+struct Entry {
+    block: Block,
+    as_v09: OnceLock<Result<Arc<v09::Token>, TokenError>>,
+    as_v1: OnceLock<Result<Arc<v1::Token>, TokenError>>,
+}
+
+impl Bundle {
+    /// Adds `block`, unless decoding it could take the bundle past `limits`.
+    pub fn insert(&mut self, block: Block, limits: &Limits) -> Result<(), MessageError> {
+        self.values += weigh(&block, limits)?;
+        if self.values > limits.values {
+            return Err(MessageError::too_many_values(limits));
+        }
+        self.entries
+            .insert(*block.cid(), Entry { block, as_v09: OnceLock::new(), as_v1: OnceLock::new() });
+        Ok(())
+    }
+
+    /// The block named `cid`.
+    pub fn block(&self, cid: &Cid) -> Option<&Block> {
+        self.entries.get(cid).map(|entry| &entry.block)
+    }
+
+    /// Every block, in CID order.
+    pub fn blocks(&self) -> impl Iterator<Item = &Block> {
+        self.entries.values().map(|entry| &entry.block)
+    }
+
+    /// The UCAN 0.9.1 named `cid`.
+    pub fn v09_token(&self, cid: &Cid) -> Result<Arc<v09::Token>, TokenError> {
+        let entry = self.entry(cid)?;
+        entry.as_v09.get_or_init(|| v09::Token::decode(&entry.block).map(Arc::new)).clone()
+    }
+
+    /// The UCAN 1.0 named `cid`.
+    pub fn v1_token(&self, cid: &Cid) -> Result<Arc<v1::Token>, TokenError> {
+        let entry = self.entry(cid)?;
+        entry.as_v1.get_or_init(|| v1::Token::decode(&entry.block).map(Arc::new)).clone()
+    }
+
+    /// The tokens of either dialect that invoke or claim `ability`, whoever they are addressed to.
+    pub fn invocations_of<'a>(
+        self: &'a Arc<Self>,
+        ability: &'a str,
+    ) -> impl Iterator<Item = Invocation> + 'a {
+        let read = |cid: &Cid| {
+            Invocation::from_v09(*cid, self).or_else(|_| Invocation::from_v1(*cid, self)).ok()
+        };
+        self.entries
+            .keys()
+            .filter_map(read)
+            .filter(move |invocation| invocation.ability() == ability)
+    }
+
+    fn entry(&self, cid: &Cid) -> Result<&Entry, TokenError> {
+        self.entries
+            .get(cid)
+            .ok_or_else(|| TokenError("its block is not in the message".to_owned()))
+    }
+}
+
+/// How many values decoding `block` could build.
+fn weigh(block: &Block, limits: &Limits) -> Result<usize, MessageError> {
+    if block.cid().codec() != codec::DAG_CBOR {
+        // It may be a JWT, where a value takes at least two bytes.
+        return Ok(1 + block.bytes().len() / 2);
+    }
+    let mut values = 1;
+    match cbor::scan(block.bytes(), limits.nesting, |_| values += 1) {
+        Err(ScanError::TooDeep(maximum)) => {
+            Err(MessageError::OverLimit { limit: "max-nesting", maximum })
+        }
+        // A malformed block fails only the invocations that need it.
+        Ok(()) | Err(ScanError::Malformed(_)) => Ok(values),
+    }
+}

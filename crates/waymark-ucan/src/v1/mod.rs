@@ -1,0 +1,19 @@
+//! UCAN 1.0: envelopes, delegations with policies, invocations, receipts and containers.
+
+mod chain;
+mod command;
+mod container;
+mod envelope;
+mod policy;
+pub(crate) mod receipt;
+mod selector;
+mod token;
+
+pub use chain::find_chain;
+pub(crate) use chain::{issuers, prove};
+pub use command::Command;
+pub(crate) use container::gzip;
+pub use container::{Serialization, decode_container, encode_container};
+pub use policy::Policy;
+pub(crate) use token::{Call, sign_invocation};
+pub use token::{Grant, Token};

@@ -36,3 +36,7 @@ func (s *blockStore) bytes(block cid.Cid) []byte {
 	found, _ := s.Get(context.Background(), block.KeyString())
 	return found
 }
+
+func (s *blockStore) drop(block cid.Cid) {
+	s.blocks.Delete(block.KeyString())
+}

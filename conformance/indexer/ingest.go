@@ -1,32 +1,42 @@
 package main
 
 import (
+	"bytes"
 	"context"
+	"encoding/binary"
 	"fmt"
+	"io"
+	"log"
+	"os"
 	"slices"
 	"sync"
 
 	"github.com/ipfs/go-cid"
 	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
+	indexer "github.com/ipni/go-indexer-core"
+	"github.com/ipni/go-indexer-core/engine"
+	"github.com/ipni/go-indexer-core/store/pebble"
 	"github.com/ipni/go-libipni/dagsync"
 	"github.com/ipni/go-libipni/find/model"
 	"github.com/ipni/go-libipni/ingest/schema"
 	"github.com/ipni/go-libipni/metadata"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 )
 
-// ingester keeps what go-libipni has fetched and accepted. It decodes nothing itself.
+// ingester puts what go-libipni has fetched and accepted into the indexers' own value store.
+// It decodes nothing itself.
 type ingester struct {
 	subscriber *dagsync.Subscriber
 	blocks     *blockStore
+	values     *engine.Engine
 	applied    map[cid.Cid]bool
 
 	mutex     sync.Mutex
 	status    status
-	addresses map[peer.ID][]multiaddr.Multiaddr
-	records   map[string][]record
+	providers map[peer.ID]model.ProviderInfo
 }
 
 type status struct {
@@ -37,18 +47,23 @@ type status struct {
 	Errors         []string `json:"errors"`
 }
 
-type record struct {
-	provider  peer.ID
-	contextID []byte
-	metadata  []byte
-}
+// indexClaim is Storacha's metadata protocol, which go-libipni cannot decode.
+var indexClaim = binary.AppendUvarint(nil, 0x3E0000)
 
-func newIngester() (*ingester, error) {
+// newIngester takes a nil node when it is to use HTTP alone.
+func newIngester(node host.Host, topic, folder string) (*ingester, error) {
+	// Pebble logs every start.
+	log.SetOutput(io.Discard)
+	store, err := pebble.New(folder, nil)
+	log.SetOutput(os.Stderr)
+	if err != nil {
+		return nil, err
+	}
 	blocks := &blockStore{}
 	links := cidlink.DefaultLinkSystem()
 	links.SetReadStorage(blocks)
 	links.SetWriteStorage(blocks)
-	subscriber, err := dagsync.NewSubscriber(nil, links, dagsync.RecvAnnounce(""))
+	subscriber, err := dagsync.NewSubscriber(node, links, dagsync.RecvAnnounce(topic))
 	if err != nil {
 		return nil, err
 	}
@@ -57,8 +72,8 @@ func newIngester() (*ingester, error) {
 		blocks:     blocks,
 		applied:    map[cid.Cid]bool{},
 		status:     status{Errors: []string{}},
-		addresses:  map[peer.ID][]multiaddr.Multiaddr{},
-		records:    map[string][]record{},
+		providers:  map[peer.ID]model.ProviderInfo{},
+		values:     engine.New(store),
 	}
 	finished, _ := subscriber.OnSyncFinished()
 	go func() {
@@ -118,7 +133,7 @@ func (in *ingester) apply(publisher peer.ID, adCid cid.Cid, ad schema.Advertisem
 	transports := metadata.Default.New()
 	var entries []multihash.Multihash
 	if ad.Entries != schema.NoEntries {
-		if err := transports.UnmarshalBinary(ad.Metadata); err != nil {
+		if err := transports.UnmarshalBinary(ad.Metadata); err != nil && !bytes.HasPrefix(ad.Metadata, indexClaim) {
 			return err
 		}
 		if entries, err = in.fetchEntries(publisher, ad.Entries.(cidlink.Link).Cid); err != nil {
@@ -126,12 +141,18 @@ func (in *ingester) apply(publisher peer.ID, adCid cid.Cid, ad schema.Advertisem
 		}
 	}
 
+	if ad.IsRm {
+		err = in.values.RemoveProviderContext(signer, ad.ContextID)
+	} else if len(entries) > 0 {
+		err = in.values.Put(indexer.Value{ProviderID: signer, ContextID: ad.ContextID, MetadataBytes: ad.Metadata}, entries...)
+	}
+	if err != nil {
+		return err
+	}
+
 	in.mutex.Lock()
 	defer in.mutex.Unlock()
-	in.addresses[signer] = addresses
-	for _, entry := range entries {
-		in.records[string(entry)] = append(in.records[string(entry)], record{signer, ad.ContextID, ad.Metadata})
-	}
+	in.providers[signer] = model.ProviderInfo{AddrInfo: peer.AddrInfo{ID: signer, Addrs: addresses}, LastAdvertisement: adCid}
 	for _, protocol := range transports.Protocols() {
 		if !slices.Contains(in.status.Protocols, protocol.String()) {
 			in.status.Protocols = append(in.status.Protocols, protocol.String())
@@ -139,7 +160,7 @@ func (in *ingester) apply(publisher peer.ID, adCid cid.Cid, ad schema.Advertisem
 	}
 	in.status.Head = adCid.String()
 	in.status.Advertisements++
-	in.status.Multihashes = len(in.records)
+	in.status.Multihashes += len(entries)
 	return nil
 }
 
@@ -153,6 +174,8 @@ func (in *ingester) fetchEntries(publisher peer.ID, first cid.Cid) ([]multihash.
 		if err != nil {
 			return nil, err
 		}
+		// As an indexer does, so that a chunk advertised again is fetched again.
+		in.blocks.drop(next)
 		entries = append(entries, chunk.Entries...)
 		if chunk.Next == nil {
 			return entries, nil
@@ -161,13 +184,20 @@ func (in *ingester) fetchEntries(publisher peer.ID, first cid.Cid) ([]multihash.
 	}
 }
 
-func (in *ingester) find(wanted multihash.Multihash) []model.ProviderResult {
+func (in *ingester) find(wanted multihash.Multihash) ([]model.ProviderResult, error) {
+	values, _, err := in.values.Get(wanted)
+	var results []model.ProviderResult
+	for _, value := range values {
+		if info, known := in.provider(value.ProviderID); known {
+			results = append(results, model.ProviderResult{ContextID: value.ContextID, Metadata: value.MetadataBytes, Provider: &info.AddrInfo})
+		}
+	}
+	return results, err
+}
+
+func (in *ingester) provider(id peer.ID) (model.ProviderInfo, bool) {
 	in.mutex.Lock()
 	defer in.mutex.Unlock()
-	var results []model.ProviderResult
-	for _, found := range in.records[string(wanted)] {
-		provider := &peer.AddrInfo{ID: found.provider, Addrs: in.addresses[found.provider]}
-		results = append(results, model.ProviderResult{ContextID: found.contextID, Metadata: found.metadata, Provider: provider})
-	}
-	return results
+	info, known := in.providers[id]
+	return info, known
 }

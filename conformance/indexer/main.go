@@ -1,13 +1,14 @@
-// Command indexer puts go-libipni's subscriber behind a loopback HTTP listener, so that tests can
-// have IPNI's own code receive, fetch, verify and decode a publisher's chain.
+// Command indexer puts go-libipni's subscriber and go-indexer-core's pebble store behind a loopback
+// HTTP listener, so that tests can have IPNI's own code receive, fetch, verify, decode and store a
+// publisher's chain.
 //
-// It has no libp2p host and dials only loopback addresses. It prints its URL when it is ready.
+// It dials only loopback addresses. When it is ready it prints its URL, and with -topic its libp2p address.
 //
-//	PUT  /announce    an announce message, as an indexer takes it
-//	POST /sync        a multiaddr ending in /p2p/ID; reads that publisher's signed head and syncs
-//	GET  /cid/{cid}   the find API, over what has been ingested
-//	GET  /status      how far ingestion has come, and every error met
-//	GET  /ask         ?url=&cid= asks another find API through go-libipni's client
+//	PUT  /announce        an announce message, as an indexer takes it
+//	POST /sync            a multiaddr ending in /p2p/ID; reads that publisher's signed head and syncs
+//	GET  /cid/{cid}       the find API, with /multihash/{multihash} and /providers/{id}
+//	GET  /status          how far ingestion has come, and every error met
+//	GET  /ask             ?url=&cid= asks another find API through go-libipni's client
 package main
 
 import (
@@ -26,6 +27,7 @@ import (
 	"github.com/ipni/go-libipni/announce/message"
 	findclient "github.com/ipni/go-libipni/find/client"
 	"github.com/ipni/go-libipni/rwriter"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
@@ -33,9 +35,21 @@ import (
 
 func main() {
 	port := flag.Int("port", 0, "the loopback port to listen on; 0 picks a free one")
+	folder := flag.String("store", "", "the folder of the pebble store")
+	topic := flag.String("topic", "", "the gossipsub topic to join; without it there is no libp2p host")
+	p2pPort := flag.Int("p2p-port", 0, "the loopback port of the libp2p host")
 	flag.Parse()
 
-	ingester, err := newIngester()
+	var node host.Host
+	var p2pAddress string
+	if *topic != "" {
+		var err error
+		if node, err = newNode(*p2pPort); err != nil {
+			log.Fatal(err)
+		}
+		p2pAddress = fmt.Sprintf("%s/p2p/%s", node.Addrs()[0], node.ID())
+	}
+	ingester, err := newIngester(node, *topic, *folder)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -47,9 +61,11 @@ func main() {
 	routes.Handle("PUT /announce", handler(ingester.serveAnnounce))
 	routes.Handle("POST /sync", handler(ingester.serveSync))
 	routes.Handle("GET /cid/", handler(ingester.serveFind))
+	routes.Handle("GET /multihash/", handler(ingester.serveFind))
+	routes.Handle("GET /providers/{id}", handler(ingester.serveProvider))
 	routes.Handle("GET /status", handler(ingester.serveStatus))
 	routes.Handle("GET /ask", handler(serveAsk))
-	fmt.Printf("http://%s\n", listener.Addr())
+	fmt.Printf("http://%s %s\n", listener.Addr(), p2pAddress)
 	server := http.Server{Handler: routes, ReadHeaderTimeout: 10 * time.Second}
 	log.Fatal(server.Serve(listener))
 }
@@ -104,7 +120,10 @@ func (in *ingester) serveFind(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	results := in.find(response.Multihash())
+	results, err := in.find(response.Multihash())
+	if err != nil {
+		return err
+	}
 	if len(results) == 0 {
 		http.NotFound(w, r)
 		return nil
@@ -116,6 +135,19 @@ func (in *ingester) serveFind(w http.ResponseWriter, r *http.Request) error {
 		}
 	}
 	return writer.Close()
+}
+
+func (in *ingester) serveProvider(w http.ResponseWriter, r *http.Request) error {
+	id, err := peer.Decode(r.PathValue("id"))
+	if err != nil {
+		return err
+	}
+	info, known := in.provider(id)
+	if !known {
+		http.NotFound(w, r)
+		return nil
+	}
+	return json.NewEncoder(w).Encode(info)
 }
 
 func (in *ingester) serveStatus(w http.ResponseWriter, _ *http.Request) error {

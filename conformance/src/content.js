@@ -121,3 +121,6 @@ export async function storedDag(space) {
   for (const shard of shards) await space.store(shard.bytes)
   return { root, blocks, shards }
 }
+
+/** @type {(response: Response) => Promise<Uint8Array>} */
+export const bodyOf = async (response) => new Uint8Array(await response.arrayBuffer())

@@ -80,7 +80,7 @@ test('an add made while the indexer is down is announced after a crash, at the n
   await before.stop()
 
   const after = await startWaymark(t, { flags, dataDir: before.dataDir })
-  const indexer = await startIndexer(t, new URL(down.url).port)
+  const indexer = await down.startAgain()
   await indexer.caughtUp(after)
   await assertRetrievable(indexer, after, blocks)
 })

@@ -2,8 +2,9 @@
 
 import assert from 'node:assert/strict'
 import { execFile, spawn } from 'node:child_process'
+import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
@@ -47,18 +48,33 @@ async function start(t, program, args) {
 export async function startWaymark(t, { flags = [], dataDir = scratch(), listen = '127.0.0.1:0' } = {}) {
   const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
   const { line, stop } = await start(t, built('TEST_WAYMARK'), args)
-  const { url, did, peer } = JSON.parse(line)
-  const env = environment(scratch(), { WAYMARK_URL: url })
+  const { listening: url, did, peer, p2p } = JSON.parse(line)
+  const env = environment(scratch(), { WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
   const cli = async (...args) => JSON.parse(await run(built('TEST_WAYMARK'), [...args, '--json'], env))
   const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
-  return { url, did, peer, address, dataDir, stop, cli }
+  return { url, did, peer, p2p, address, dataDir, stop, cli }
 }
 
-export async function startIndexer(t, port = 0) {
-  const { line: url, stop } = await start(t, built('TEST_INDEXER'), ['-port', `${port}`])
+/** Polls until `probe` gives something. */
+export async function eventually(probe) {
+  for (let attempt = 0; attempt < 600; attempt++) {
+    const found = await probe()
+    if (found) return found
+    await sleep(100)
+  }
+  assert.fail(`it never happened: ${probe}`)
+}
+
+export async function startIndexer(t, ...flags) {
+  const { line, stop } = await start(t, built('TEST_INDEXER'), ['-store', scratch(), ...flags])
+  const [url, p2p] = line.split(' ')
   return {
     url,
+    p2p,
     stop,
+    /** The same indexer at the same addresses, with an empty store. */
+    startAgain: () =>
+      startIndexer(t, ...flags, '-port', new URL(url).port, '-p2p-port', p2p.split('/')[4] ?? '0'),
     async readHead({ address, peer }) {
       const response = await fetch(`${url}/sync`, { method: 'POST', body: `${address}/p2p/${peer}` })
       assert.equal(response.status, 200, await response.text())
@@ -66,13 +82,11 @@ export async function startIndexer(t, port = 0) {
     /** Waits until the service's head is ingested, and returns the indexer's status. */
     async caughtUp(waymark) {
       const { head } = await (await fetch(waymark.url)).json()
-      for (let attempt = 0; attempt < 600; attempt++) {
+      return eventually(async () => {
         const status = await (await fetch(`${url}/status`)).json()
         assert.deepEqual(status.errors, [])
-        if (status.head === head) return status
-        await sleep(100)
-      }
-      assert.fail(`the indexer never reached ${head}`)
+        return status.head === head && status
+      })
     },
     async providers(cid) {
       const response = await fetch(`${url}/cid/${cid}`)
@@ -96,4 +110,11 @@ export async function storachaFor({ url, did }) {
   await storacha('space', 'create', 'test', ...offline)
   storacha.up = async (...args) => JSON.parse(await storacha('up', ...args, '--json')).root['/']
   return storacha
+}
+
+/** A new file of random bytes. */
+export function randomFile(size = 100) {
+  const path = join(scratch(), 'file.bin')
+  writeFileSync(path, randomBytes(size))
+  return path
 }

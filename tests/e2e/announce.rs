@@ -6,7 +6,7 @@ use axum::{Router, body::Bytes, http::StatusCode, routing::put};
 use ipld_core::ipld::Ipld;
 use waymark_block::Cid;
 
-use crate::harness::{Server, add, agent, eventually};
+use crate::harness::{Server, add, agent, eventually, serve};
 
 #[derive(Default)]
 struct Inbox {
@@ -28,12 +28,7 @@ async fn receiver() -> (String, Arc<Mutex<Inbox>>) {
         inbox.heads.push(head);
         StatusCode::NO_CONTENT
     };
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let url = format!("http://{}", listener.local_addr().unwrap());
-    tokio::spawn(
-        axum::serve(listener, Router::new().route("/announce", put(receive))).into_future(),
-    );
-    (url, inbox)
+    (serve(Router::new().route("/announce", put(receive))).await, inbox)
 }
 
 #[tokio::test]

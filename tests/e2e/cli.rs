@@ -1,6 +1,6 @@
 //! The commands and their settings.
 
-use std::{fs, sync::Arc};
+use std::{fs, io::Read, process::Stdio, sync::Arc};
 
 use tempfile::TempDir;
 use waymark_block::{Block, codec};
@@ -131,6 +131,22 @@ fn flags_win_over_variables_and_variables_over_the_file() {
 }
 
 #[test]
+fn a_private_address_with_a_public_indexer_gets_a_warning() {
+    let home = Arc::new(TempDir::new().unwrap());
+    // Nothing is sent to an indexer while the chain is empty.
+    let mut child = waymark(home.path())
+        .args(["serve", "--listen", "127.0.0.1:0", "--announce", "https://indexer.invalid"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    child.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
+    child.kill().unwrap();
+    let log = String::from_utf8(child.wait_with_output().unwrap().stderr).unwrap();
+    assert!(log.contains("WARN") && log.contains("private address"), "{log}");
+}
+
+#[test]
 fn a_bad_setting_is_named_and_nothing_is_created() {
     let home = TempDir::new().unwrap();
     for (settings, reason) in [
@@ -145,7 +161,9 @@ fn a_bad_setting_is_named_and_nothing_is_created() {
             b"publish = '~/absent'",
             &format!("cannot publish {}", home.path().join("absent").display()),
         ),
-        (b"announce = 'https://indexer.invalid'", "give --public-url"),
+        (b"peer = '/ip4/127.0.0.1/tcp/1'", "/p2p/ID"),
+        (b"p2p-listen = '/ip4/127.0.0.1/udp/0/quic-v1'", "TCP multiaddr"),
+        (b"indexer-patience = 0", "`indexer-patience`"),
         (b"origin = 'https://bucket.invalid/{cid}'", "{blobCID}"),
         (b"fetch-allow = 'localhost'", "IP address"),
         (b"did = 'waymark.invalid'", "did:web"),

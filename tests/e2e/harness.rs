@@ -104,6 +104,10 @@ impl Server {
         http().get(format!("{}{path}", self.url)).send().await.unwrap()
     }
 
+    pub(crate) async fn json(&self, path: &str) -> Value {
+        self.get(path).await.json().await.unwrap()
+    }
+
     /// Every advertisement with its entries, oldest first, after checking each hash and signature.
     pub(crate) async fn chain(&self) -> Vec<(Cid, Vec<Digest>)> {
         let response = self.get("/ipni/v1/ad/head").await;
@@ -145,6 +149,14 @@ impl Drop for Server {
 
 pub(crate) fn http() -> reqwest::Client {
     waymark_fetch::client_for(&"http://127.0.0.1".parse().unwrap()).build().unwrap()
+}
+
+/// Serves a test's own routes on loopback, and returns their URL.
+pub(crate) async fn serve(routes: axum::Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, routes).into_future());
+    url
 }
 
 pub(crate) fn agent() -> Agent {

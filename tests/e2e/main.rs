@@ -4,7 +4,9 @@
 mod admission;
 mod announce;
 mod cli;
+mod content;
 mod durability;
 mod harness;
 mod limits;
 mod spaces;
+mod status;

@@ -4,10 +4,12 @@ import { authority } from './authority.js'
 import { blobs } from './blobs.js'
 import { bridge } from './bridge.js'
 import { falseIndexes } from './false-indexes.js'
+import { gateway } from './gateway.js'
 import { indexes } from './indexes.js'
 import { locations } from './locations.js'
 import { publisher } from './publisher.js'
 import { reads } from './reads.js'
+import { removal } from './removal.js'
 import { revocation } from './revocation.js'
 import { rpc } from './rpc.js'
 import { uploads } from './uploads.js'
@@ -28,5 +30,7 @@ export const cases = [
   ...falseIndexes,
   ...locations,
   ...publisher,
+  ...removal,
   ...reads,
+  ...gateway,
 ]

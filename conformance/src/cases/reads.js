@@ -1,14 +1,14 @@
 import assert from 'node:assert/strict'
+import { Client as IndexingClient } from '@storacha/indexing-service-client'
+import { Delegation, UCAN } from '@ucanto/core'
+import { Verifier } from '@ucanto/principal'
 import { base58btc } from 'multiformats/bases/base58'
-import { leaf } from '../content.js'
+import { bodyOf, leaf } from '../content.js'
 import { assertSameBytes } from '../target.js'
 import { published } from './publisher.js'
 
 /** @type {(bytes: Uint8Array) => string} */
 const base64 = (bytes) => Buffer.from(bytes).toString('base64')
-
-/** @type {(response: Response) => Promise<Uint8Array>} */
-const bodyOf = async (response) => new Uint8Array(await response.arrayBuffer())
 
 /** @type {import('./index.js').Case[]} */
 export const reads = [
@@ -114,6 +114,80 @@ export const reads = [
       for (const route of ['cid', 'multihash', 'locate', 'ipfs', 'blob', 'receipt']) {
         assert.equal((await target.fetch(`/${route}/not-a-key?format=raw`)).status, 400)
       }
+    },
+  },
+  {
+    requirement: 'READ-7',
+    title: 'delegated routing names the publisher, honours filters, and gives an empty list for a miss',
+    async run(target) {
+      const { root, ad } = await published(target)
+      /** @type {(tail: string) => Promise<any>} */
+      const providers = async (tail) => (await target.fetch(`/routing/v1/providers/${tail}`)).json()
+      const record = {
+        Schema: 'peer',
+        ID: ad.Provider,
+        Addrs: ad.Addresses.slice(0, 1),
+        Protocols: ['transport-ipfs-gateway-http'],
+      }
+      assert.deepEqual(await providers(`${root.cid}`), { Providers: [record] })
+      for (const tail of [
+        `${leaf().cid}`,
+        `${root.cid}?filter-protocols=transport-bitswap`,
+        `${root.cid}?filter-addrs=!tcp`,
+      ]) {
+        assert.deepEqual(await providers(tail), { Providers: [] })
+      }
+    },
+  },
+  {
+    requirement: 'READ-8',
+    title: "Storacha's client reads signed claims that lead to a block's bytes",
+    async run(target) {
+      const { root, blocks } = await published(target)
+      const { cid, bytes } = blocks[4]
+      const client = new IndexingClient({ serviceURL: new URL(target.url), servicePrincipal: target.id })
+      const { ok, error } = /** @type {any} */ (await client.queryClaims({ hashes: [cid.multihash] }))
+      assert.ifError(error)
+      const [claims, [index]] = [[...ok.claims.values()], [...ok.indexes.values()]]
+      assert.equal(`${claims.find(({ type }) => type === 'assert/index').content}`, `${root.cid}`)
+      const [shard, slices] =
+        [...index.shards].find(([, slices]) => slices.has(cid.multihash)) ?? assert.fail('no shard has it')
+      const [offset, length] = slices.get(cid.multihash)
+      const { location } = claims.find(
+        ({ content }) => content.digest && base64(content.digest) === base64(shard.bytes)
+      )
+      assertSameBytes(
+        await bodyOf(
+          await fetch(location[0], { headers: { range: `bytes=${offset}-${offset + length - 1}` } })
+        ),
+        bytes
+      )
+
+      const key = Verifier.parse(
+        `did:key:${target.document.verificationMethod[0].publicKeyMultibase}`
+      ).withDID(target.id.did())
+      for (const claim of claims) {
+        const served = await Delegation.extract(
+          await bodyOf(await target.fetch(`/claim/${claim.delegation().cid}`))
+        )
+        assert.equal(`${served.ok?.cid}`, `${claim.delegation().cid}`)
+        assert.ok(await UCAN.verifySignature(claim.delegation().data, key))
+      }
+      const missed = /** @type {any} */ (await client.queryClaims({ hashes: [leaf().cid.multihash] }))
+      assert.equal(missed.ok.claims.size, 0)
+    },
+  },
+  {
+    requirement: 'READ-9',
+    title: 'status gives the same advertisement for a root, an index and any block',
+    async run(target) {
+      const { root, blocks, cid, ad } = await published(target)
+      for (const key of [root.cid, base58btc.encode(ad.ContextID), blocks[4].cid]) {
+        const status = /** @type {any} */ (await (await target.fetch(`/status/${key}`)).json())
+        assert.deepEqual([status.content, status.advertisement], [`${root.cid}`, `${cid}`])
+        assert.ok(['advertised', 'announced', 'fetched', 'confirmed'].includes(status.state))
+      }
+      assert.equal((await target.fetch(`/status/${leaf().cid}`)).status, 404)
     },
   },
 ]

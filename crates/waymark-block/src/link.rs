@@ -1,22 +1,23 @@
-use std::{fmt, str::FromStr};
+use std::{fmt, hash::Hash, str::FromStr};
 
 use bytes::Bytes;
-use cid::{Cid, multibase};
+use cid::{Cid, Version, multibase};
 
 use crate::{Digest, codec, put_varint, take_varint};
 
 /// Some bases take quadratic time to decode.
 const MAX_TEXT_LENGTH: usize = 4096;
 
-/// A CID of any length, reduced to what decides its content: the codec and the digest.
+/// A CID of any length. Two are equal if they have the same codec and digest, whatever their versions.
 ///
 /// [`Cid`] stops at 64 bytes of hash, which inline blocks often pass.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Eq)]
 pub struct Link {
     /// How to read the block.
     pub codec: u64,
     /// The block's multihash.
     pub digest: Digest,
+    is_v0: bool,
 }
 
 /// The bytes or text are not a CID.
@@ -25,6 +26,28 @@ pub struct Link {
 pub struct LinkError;
 
 impl Link {
+    /// A version 1 link.
+    pub fn new(codec: u64, digest: Digest) -> Self {
+        Self { codec, digest, is_v0: false }
+    }
+
+    /// A copy that shares no buffer with the block that it was read from.
+    #[must_use]
+    pub fn detached(self) -> Self {
+        Self { digest: self.digest.detached(), ..self }
+    }
+
+    /// The binary CID, in the version that it was read in.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        if !self.is_v0 {
+            bytes.push(1);
+            put_varint(&mut bytes, self.codec);
+        }
+        bytes.extend_from_slice(self.digest.as_bytes());
+        bytes
+    }
+
     /// Reads exactly one binary CID.
     pub fn from_bytes(bytes: &Bytes) -> Result<Self, LinkError> {
         match Self::split(bytes)? {
@@ -48,14 +71,25 @@ impl Link {
         let end = bytes.len() - rest.len() + length as usize;
         let digest = bytes.slice(bytes.len() - multihash.len()..end);
         let digest = Digest::new(digest).map_err(|_| LinkError)?;
-        Ok((Self { codec, digest }, end))
+        Ok((Self { codec, digest, is_v0: bytes[0] != 1 }, end))
     }
 }
 
 impl From<&Cid> for Link {
     fn from(cid: &Cid) -> Self {
-        let (codec, digest) = (cid.codec(), Digest::of(cid));
-        Self { codec, digest }
+        Self { codec: cid.codec(), digest: Digest::of(cid), is_v0: cid.version() == Version::V0 }
+    }
+}
+
+impl PartialEq for Link {
+    fn eq(&self, other: &Self) -> bool {
+        (self.codec, &self.digest) == (other.codec, &other.digest)
+    }
+}
+
+impl Hash for Link {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        (self.codec, &self.digest).hash(state);
     }
 }
 
@@ -79,10 +113,10 @@ impl fmt::Display for Link {
         if self.digest.as_bytes().len() > MAX_TEXT_LENGTH / 2 {
             return self.digest.fmt(f);
         }
-        let mut bytes = vec![1];
-        put_varint(&mut bytes, self.codec);
-        bytes.extend_from_slice(self.digest.as_bytes());
-        f.write_str(&multibase::encode(multibase::Base::Base32Lower, bytes))
+        if self.is_v0 {
+            return f.write_str(&bs58::encode(self.to_bytes()).into_string());
+        }
+        f.write_str(&multibase::encode(multibase::Base::Base32Lower, self.to_bytes()))
     }
 }
 
@@ -95,7 +129,8 @@ mod tests {
         let v1 = "bafybeiczsscdsbs7ffqz55asqdf3smv6klcw3gofszvwlyarci47bgf354";
         let v0: Link = "QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn".parse().unwrap();
         assert_eq!(v0, v1.parse().unwrap());
-        assert_eq!(v0.to_string(), v1);
+        assert!(v0.to_string().starts_with("QmUNLL"));
+        assert_eq!(Link::new(v0.codec, v0.digest).to_string(), v1);
     }
 
     #[test]

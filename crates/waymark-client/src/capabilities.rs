@@ -1,11 +1,46 @@
 //! The service's capabilities as methods.
 
+use std::collections::BTreeMap;
+
 use ipld_core::{ipld, ipld::Ipld};
 use reqwest::Body;
+use serde::{Deserialize, de::DeserializeOwned};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ucan::{Capability, Dialect, Did, v1};
 
 use crate::{Agent, Client, Error, Proof, Result, client::succeeded};
+
+/// One entry in a space's list of uploads.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Upload {
+    /// Its root.
+    pub root: Cid,
+    /// When it was first listed, in RFC 3339.
+    pub inserted_at: String,
+}
+
+/// What a space gave up.
+#[derive(Debug, Clone, Deserialize)]
+#[non_exhaustive]
+pub struct Removed {
+    /// Its indexes of the content. Each stays advertised while another space holds it.
+    pub indexes: Vec<Cid>,
+    /// The bytes of its blobs.
+    pub size: u64,
+}
+
+/// Which indexes to advertise again.
+#[derive(Debug, Clone, Copy)]
+pub enum Selection {
+    /// Those that some indexer has not confirmed.
+    Unconfirmed,
+    /// Those that list this root, index or block.
+    Content(Cid),
+    /// Every one in force.
+    All,
+}
 
 impl Client {
     /// Asks for room for a blob. Returns the URL to PUT it to, or `None` if the space holds it.
@@ -77,6 +112,66 @@ impl Client {
         self.invoke(agent, agent.capability("upload/add").with("root", root).with("shards", shards))
             .await
             .map(drop)
+    }
+
+    /// All the space's uploads.
+    pub async fn uploads(&self, agent: &Agent) -> Result<Vec<Upload>> {
+        #[derive(Deserialize)]
+        struct Page {
+            results: Vec<Upload>,
+            cursor: Option<String>,
+        }
+        let first = agent.capability("upload/list").with("size", 1000);
+        let (mut uploads, mut next) = (Vec::new(), Some(first.clone()));
+        while let Some(capability) = next {
+            let page: Page = self.ask(agent, capability).await?;
+            next = page
+                .cursor
+                .filter(|_| !page.results.is_empty())
+                .map(|cursor| first.clone().with("cursor", cursor));
+            uploads.extend(page.results);
+        }
+        Ok(uploads)
+    }
+
+    /// Gives up the upload of `root`, its indexes, and the blobs that the space needs for nothing else.
+    pub async fn remove(&self, agent: &Agent, root: Cid) -> Result<Removed> {
+        self.ask(agent, agent.capability("space/content/remove").with("root", root)).await
+    }
+
+    /// Puts indexes on the chain again, and says how many. `operator` must act on the service's own DID.
+    pub async fn advertise_again(&self, operator: &Agent, selection: Selection) -> Result<u64> {
+        #[derive(Deserialize)]
+        struct Batch {
+            advertised: u64,
+            next: Option<BTreeMap<String, u64>>,
+        }
+        let first = operator.capability("waymark/index/advertise");
+        let first = match selection {
+            Selection::Unconfirmed => first,
+            Selection::Content(cid) => first.with("content", cid),
+            Selection::All => first.with("all", true),
+        };
+        let (mut count, mut next) = (0, Some(first.clone()));
+        while let Some(capability) = next {
+            let batch: Batch = self.ask(operator, capability).await?;
+            count += batch.advertised;
+            next = batch.next.map(|place| {
+                place
+                    .into_iter()
+                    .fold(first.clone(), |capability, (name, value)| capability.with(&name, value))
+            });
+        }
+        Ok(count)
+    }
+
+    pub(crate) async fn ask<T: DeserializeOwned>(
+        &self,
+        agent: &Agent,
+        capability: Capability,
+    ) -> Result<T> {
+        ipld_core::serde::from_ipld(self.invoke(agent, capability).await?.value)
+            .map_err(Error::protocol)
     }
 
     /// Revokes the delegations of `proof`, in its own dialect. `revoker` must be an issuer in their chain.

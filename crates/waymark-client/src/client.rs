@@ -5,9 +5,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use reqwest::{Response, StatusCode};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 use url::Url;
-use waymark_block::{Block, Link};
+use waymark_block::Block;
 use waymark_ucan::{Arguments, Bundle, Capability, Dialect, Did, Limits, PublicKey, Receipt};
 
 use crate::{Agent, Error, Result, agent::now};
@@ -37,26 +37,6 @@ pub struct Answer {
     pub receipt: Receipt,
     /// The blocks that came with the receipt.
     pub bundle: Bundle,
-}
-
-/// One place where a block lies.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Located {
-    /// The blob's multihash.
-    pub blob: String,
-    /// Where the block starts in the blob.
-    pub offset: u64,
-    /// The block's size.
-    pub length: u64,
-    /// Where the blob is served.
-    pub url: String,
-    /// The index that says so.
-    pub index: String,
-    /// The root of that index's DAG.
-    pub content: String,
-    /// The advertisement that lists the block.
-    pub advertisement: String,
 }
 
 #[derive(Deserialize)]
@@ -167,24 +147,15 @@ impl Client {
         }
     }
 
-    /// Where the service has `block`. Empty if it has not published it.
-    pub async fn locate(&self, block: &Link) -> Result<Vec<Located>> {
-        #[derive(Deserialize)]
-        struct Body {
-            locations: Vec<Located>,
-        }
-        let response = self.http.get(format!("{}/locate/{block}", self.base)).send().await?;
-        if response.status() == StatusCode::NOT_FOUND {
-            return Ok(Vec::new());
-        }
-        Ok(succeeded(response).await?.json::<Body>().await?.locations)
+    pub(crate) fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.base)
     }
 
     /// Turns one of the service's public URLs into the same on this connection. On the service's
     /// own machine the public name may not resolve, or not yet.
     pub(crate) fn nearby(&self, url: &str) -> String {
         match url.strip_prefix(&self.public_base).filter(|path| path.starts_with('/')) {
-            Some(path) => format!("{}{path}", self.base),
+            Some(path) => self.url(path),
             None => url.to_owned(),
         }
     }

@@ -2,6 +2,7 @@ use std::{io, path::PathBuf};
 
 use ipld_core::ipld::Ipld;
 use waymark_block::EncodeError;
+use waymark_dag::read::ReadError;
 
 /// The result of a client operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -37,12 +38,24 @@ pub enum Error {
         /// What is wrong.
         reason: String,
     },
+    /// Content is missing or malformed.
+    #[error("{0}")]
+    Content(String),
     /// A temporary file or the system failed.
     #[error(transparent)]
     Io(#[from] io::Error),
     /// A value has no encoding.
     #[error(transparent)]
     Encode(#[from] EncodeError),
+}
+
+impl From<ReadError<Self>> for Error {
+    fn from(error: ReadError<Self>) -> Self {
+        match error {
+            ReadError::Source(error) => error,
+            other => Self::Content(other.to_string()),
+        }
+    }
 }
 
 impl Error {

@@ -16,16 +16,23 @@
 mod agent;
 mod capabilities;
 mod client;
+mod doctor;
+mod download;
 mod error;
 pub mod keyfile;
 mod profile;
 mod proof;
 mod publish;
+mod reads;
 pub mod text;
 
 pub use agent::{Agent, BridgeToken, Terms};
-pub use client::{Answer, Client, Located};
+pub use capabilities::{Removed, Selection, Upload};
+pub use client::{Answer, Client};
+pub use doctor::{Finding, Verdict};
+pub use download::Downloaded;
 pub use error::{Error, Result};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};
+pub use reads::{IndexerStatus, Located, Status, Trouble};

@@ -100,9 +100,14 @@ pub fn header(roots: &[Cid]) -> Result<Vec<u8>, EncodeError> {
 
 /// The bytes that go before `block`'s own.
 pub fn block_prefix(block: &Block) -> Vec<u8> {
-    let cid = block.cid().to_bytes();
+    section_prefix(&block.cid().into(), block.bytes().len())
+}
+
+/// The bytes that go before the `length` bytes of the block `link`.
+pub fn section_prefix(link: &Link, length: usize) -> Vec<u8> {
+    let cid = link.to_bytes();
     let mut prefix = Vec::new();
-    put_varint(&mut prefix, (cid.len() + block.bytes().len()) as u64);
+    put_varint(&mut prefix, (cid.len() + length) as u64);
     prefix.extend(cid);
     prefix
 }

@@ -107,29 +107,31 @@ pub(crate) fn decode_root(bytes: &[u8], max_shards: usize) -> Result<Root, Decod
     })
 }
 
-/// Reads `[blob digest, [slice, …]]`.
+/// Reads `[blob digest, [slice, …]]`, and tells whether every slice has the clients' form.
 pub(crate) fn decode_shard_list(
     bytes: &Bytes,
     max_slices: usize,
-) -> Result<(Digest, Vec<Slice>), DecodeError> {
+) -> Result<(Digest, Vec<Slice>, bool), DecodeError> {
     let mut decoder = Decoder::new(bytes);
     if decoder.array()? != Some(2) {
         return Err(Error::message("expected [blob digest, slices]").into());
     }
     let blob = digest(&mut decoder, bytes)?;
     let count = list_length(&mut decoder, max_slices)?;
-    let mut slices = Vec::with_capacity(count);
+    let (mut slices, mut is_all_nested) = (Vec::with_capacity(count), true);
     for position in 0..count {
         let in_slice =
             |error: Error| Error::message(format!("slice {position} of shard {blob}: {error}"));
-        slices.push(slice(&mut decoder, bytes).map_err(in_slice)?);
+        let (slice, is_nested) = slice(&mut decoder, bytes).map_err(in_slice)?;
+        is_all_nested &= is_nested;
+        slices.push(slice);
     }
     cbor::finish(&decoder)?;
-    Ok((blob, slices))
+    Ok((blob, slices, is_all_nested))
 }
 
 /// Reads the specification's `[digest, offset, length]` or the clients' `[digest, [offset, length]]`.
-fn slice(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<Slice, Error> {
+fn slice(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<(Slice, bool), Error> {
     let members = decoder.array()?;
     let digest = digest(decoder, source)?;
     let nested =
@@ -143,7 +145,7 @@ fn slice(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<Slice, Error> {
         };
         decoder.u64().map_err(not_natural)
     };
-    Ok(Slice { offset: number("offset")?, length: number("length")?, digest })
+    Ok((Slice { offset: number("offset")?, length: number("length")?, digest }, nested))
 }
 
 fn digest(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<Digest, Error> {

@@ -8,6 +8,7 @@ pub mod car;
 mod index;
 mod links;
 pub mod piece;
+pub mod read;
 pub mod unixfs;
 mod verify;
 

@@ -11,6 +11,8 @@ use waymark_block::{
     codec,
 };
 
+use crate::read::DirectoryEntry;
+
 pub(crate) enum LinksError {
     TooDeep,
     Malformed(String),
@@ -27,7 +29,9 @@ pub(crate) fn links(
     max_nesting: usize,
 ) -> Result<Vec<Link>, LinksError> {
     match codec {
-        codec::DAG_PB => dag_pb(block),
+        codec::DAG_PB => {
+            Ok(dag_pb_node(block)?.links.into_iter().map(|entry| entry.link).collect())
+        }
         codec::DAG_CBOR => dag_cbor(block, max_nesting),
         codec::DAG_JSON => dag_json(block, max_nesting),
         _ => Ok(Vec::new()),
@@ -38,16 +42,25 @@ fn malformed(cause: impl fmt::Display) -> LinksError {
     LinksError::Malformed(cause.to_string())
 }
 
+pub(crate) struct PbNode {
+    pub(crate) data: Option<Bytes>,
+    pub(crate) links: Vec<DirectoryEntry>,
+}
+
 #[derive(Message)]
 struct PbLink {
     #[prost(bytes = "bytes", tag = "1")]
     hash: Bytes,
+    #[prost(bytes = "bytes", tag = "2")]
+    name: Bytes,
+    #[prost(uint64, tag = "3")]
+    size: u64,
 }
 
-fn dag_pb(block: &Bytes) -> Result<Vec<Link>, LinksError> {
+pub(crate) fn dag_pb_node(block: &Bytes) -> Result<PbNode, LinksError> {
     const DATA_KEY: u8 = 0x0a;
     const LINK_KEY: u8 = 0x12;
-    let mut links = Vec::new();
+    let mut node = PbNode { data: None, links: Vec::new() };
     let mut rest = &block[..];
     // Field by field, because a protobuf decoder would pass over fields that dag-pb forbids.
     while let [key, after_key @ ..] = rest {
@@ -56,16 +69,21 @@ fn dag_pb(block: &Bytes) -> Result<Vec<Link>, LinksError> {
         let (field, after) =
             rest.split_at_checked(length).ok_or_else(|| malformed("a field is cut short"))?;
         match *key {
-            DATA_KEY => {}
+            DATA_KEY => node.data = Some(block.slice_ref(field)),
             LINK_KEY => {
-                let link = PbLink::decode(block.slice_ref(field)).map_err(malformed)?;
-                links.push(Link::from_bytes(&link.hash).map_err(malformed)?);
+                let PbLink { hash, name, size } =
+                    PbLink::decode(block.slice_ref(field)).map_err(malformed)?;
+                let (name, link) = (
+                    String::from_utf8_lossy(&name).into_owned(),
+                    Link::from_bytes(&hash).map_err(malformed)?,
+                );
+                node.links.push(DirectoryEntry { name, link, dag_size: size });
             }
             _ => return Err(malformed("it has a field other than Data and Links")),
         }
         rest = after;
     }
-    Ok(links)
+    Ok(node)
 }
 
 fn dag_cbor(block: &Bytes, max_nesting: usize) -> Result<Vec<Link>, LinksError> {

@@ -49,6 +49,7 @@ pub(crate) struct Statement<'a> {
     pub(crate) context: ContextId,
     pub(crate) entries: Option<Cid>,
     pub(crate) metadata: &'a [u8],
+    pub(crate) is_removal: bool,
 }
 
 impl Advertisement {
@@ -101,18 +102,18 @@ impl Advertisement {
 pub(crate) fn sign(
     key: &Keypair,
     previous: Option<Cid>,
-    address: String,
+    addresses: Vec<String>,
     statement: Statement<'_>,
 ) -> Result<Block, Error> {
     let mut fields = Fields {
         previous,
         provider: key.public().to_peer_id().to_string(),
-        addresses: vec![address],
+        addresses,
         signature: Vec::new(),
         entries: statement.entries.unwrap_or_else(no_entries),
         context: statement.context.0,
         metadata: statement.metadata.to_vec(),
-        is_rm: false,
+        is_rm: statement.is_removal,
     };
     fields.signature = envelope::seal(key, fields.signed_digest().as_bytes())?;
     let block =

@@ -1,7 +1,7 @@
 use cid::Cid;
 use libp2p_identity::{Keypair, PeerId};
 use multiaddr::{Multiaddr, Protocol};
-use serde_bytes::Bytes;
+use serde_bytes::ByteBuf;
 use url::Url;
 use waymark_block::{Block, EncodeError};
 
@@ -14,19 +14,62 @@ use crate::{
 /// `transport-ipfs-gateway-http`. Go's decoder needs the zero length after the code.
 pub const GATEWAY_METADATA: &[u8] = &[0xa0, 0x12, 0x00];
 
+/// The varint of Storacha's index-claim protocol, 0x3E0000.
+const INDEX_CLAIM_CODE: &[u8] = &[0x80, 0x80, 0xf8, 0x01];
+const CLAIM_PATH: &str = "claim/{claim}";
+
 /// One identity that both publishes a chain and provides its content, at one HTTP address.
 #[derive(Debug, Clone)]
 pub struct Publisher {
     key: Keypair,
     peer_id: PeerId,
     address: Multiaddr,
+    /// The template from which Storacha's indexing service fetches claims.
+    claim_address: Option<Multiaddr>,
 }
 
 impl Publisher {
     /// A publisher with the Ed25519 key of `seed`, reached at the base URL `url`.
     pub fn new(seed: [u8; 32], url: &Url) -> Result<Self, Error> {
         let key = Keypair::ed25519_from_bytes(seed).map_err(Error::malformed)?;
-        Ok(Self { peer_id: key.public().to_peer_id(), key, address: address::to_multiaddr(url)? })
+        Ok(Self {
+            peer_id: key.public().to_peer_id(),
+            key,
+            address: address::to_multiaddr(url)?,
+            claim_address: None,
+        })
+    }
+
+    /// Also gives the address of its claims, without which advertising one breaks Storacha's queries.
+    #[must_use]
+    pub fn serving_claims(mut self) -> Self {
+        let mut address: Multiaddr =
+            self.address.iter().filter(|part| !matches!(part, Protocol::HttpPath(_))).collect();
+        address.push(Protocol::HttpPath(
+            format!("{}/{CLAIM_PATH}", self.path_prefix()).trim_start_matches('/').into(),
+        ));
+        self.claim_address = Some(address);
+        self
+    }
+
+    /// The path of its base URL: empty, or starting with a slash.
+    pub fn path_prefix(&self) -> String {
+        self.address
+            .iter()
+            .filter_map(|part| {
+                if let Protocol::HttpPath(path) = part { Some(format!("/{path}")) } else { None }
+            })
+            .collect()
+    }
+
+    /// Every address that its advertisements give, the gateway's first.
+    pub fn addresses(&self) -> Vec<String> {
+        [&self.address].into_iter().chain(&self.claim_address).map(Multiaddr::to_string).collect()
+    }
+
+    /// Its key, which a libp2p node must share for indexers to take its gossip.
+    pub fn keypair(&self) -> &Keypair {
+        &self.key
     }
 
     /// Who indexers know it as.
@@ -48,15 +91,59 @@ impl Publisher {
     ) -> Result<Block, Error> {
         self.sign(
             previous,
-            Statement { context, entries: Some(entries), metadata: GATEWAY_METADATA },
+            Statement {
+                context,
+                entries: Some(entries),
+                metadata: GATEWAY_METADATA,
+                is_removal: false,
+            },
         )
+    }
+
+    /// An advertisement that the signed `claim` names `index` for the same multihashes. Its context
+    /// is the index's binary CID, apart from the gateway's, since generic clients cannot read it.
+    pub fn advertise_claim(
+        &self,
+        previous: Option<Cid>,
+        index: Cid,
+        claim: Cid,
+        entries: Cid,
+    ) -> Result<Block, Error> {
+        #[derive(serde::Serialize)]
+        struct IndexClaim {
+            c: Cid,
+            e: u64,
+            i: Cid,
+        }
+        let fields = serde_ipld_dagcbor::to_vec(&IndexClaim { c: claim, e: 0, i: index })
+            .map_err(EncodeError::new)?;
+        let (context, metadata) =
+            (ContextId::new(&index.to_bytes())?, [INDEX_CLAIM_CODE, &fields].concat());
+        self.sign(
+            previous,
+            Statement { context, entries: Some(entries), metadata: &metadata, is_removal: false },
+        )
+    }
+
+    /// An advertisement that withdraws every multihash of `context`.
+    pub fn advertise_removal(
+        &self,
+        previous: Option<Cid>,
+        context: ContextId,
+    ) -> Result<Block, Error> {
+        self.sign(previous, Statement { context, entries: None, metadata: &[], is_removal: true })
     }
 
     /// An advertisement that only moves everything already advertised to the current address.
     pub fn advertise_address(&self, previous: Option<Cid>) -> Result<Block, Error> {
         self.sign(
             previous,
-            Statement { context: ContextId::default(), entries: None, metadata: &[] },
+            Statement {
+                context: ContextId::default(),
+                entries: None,
+                metadata: &[],
+                is_removal: false,
+            },
         )
     }
 
@@ -66,13 +153,20 @@ impl Publisher {
     }
 
     /// The message that tells an indexer of `head`, in CBOR: the one form that every receiver takes.
-    pub fn announcement(&self, head: Cid) -> Result<Vec<u8>, Error> {
-        let address = self.address.clone().with(Protocol::P2p(self.peer_id));
-        let message = (head, [Bytes::new(address.as_ref())], Bytes::new(&[]));
+    /// `also_at` are libp2p addresses where the chain is served too.
+    pub fn announcement(&self, head: Cid, also_at: &[Multiaddr]) -> Result<Vec<u8>, Error> {
+        let with_peer = |address: &Multiaddr| {
+            ByteBuf::from(address.clone().with(Protocol::P2p(self.peer_id)).to_vec())
+        };
+        let message = (
+            head,
+            [&self.address].into_iter().chain(also_at).map(with_peer).collect::<Vec<_>>(),
+            ByteBuf::new(),
+        );
         Ok(serde_ipld_dagcbor::to_vec(&message).map_err(EncodeError::new)?)
     }
 
     fn sign(&self, previous: Option<Cid>, statement: Statement<'_>) -> Result<Block, Error> {
-        advertisement::sign(&self.key, previous, self.address.to_string(), statement)
+        advertisement::sign(&self.key, previous, self.addresses(), statement)
     }
 }

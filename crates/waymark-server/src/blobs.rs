@@ -10,10 +10,8 @@ use serde::Deserialize;
 use waymark_service::Service;
 
 use crate::{
-    range::{self, Selection},
-    reply::{
-        IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply, content_length, parse_cid, parse_digest,
-    },
+    range::Selected,
+    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, content_length, parse_cid, parse_digest},
 };
 
 #[derive(Deserialize)]
@@ -51,34 +49,11 @@ pub(crate) async fn get(
         .await?
         .ok_or_else(|| Problem::not_found(format!("no space holds {blob}")))?;
     let etag = format!("\"{blob}\"");
-    let is_this_blob = headers.get(header::IF_RANGE).is_none_or(|expected| *expected == etag);
-    let wanted =
-        headers.get(header::RANGE).filter(|_| is_this_blob).and_then(|value| value.to_str().ok());
-
-    let (status, range, content_range) = match range::select(wanted.unwrap_or_default(), size) {
-        Selection::Whole => (StatusCode::OK, 0..size, None),
-        Selection::Part(range) => {
-            let described = format!("bytes {}-{}/{size}", range.start, range.end - 1);
-            (StatusCode::PARTIAL_CONTENT, range, Some([(header::CONTENT_RANGE, described)]))
-        }
-        Selection::Unsatisfiable => {
-            let content_range = [(header::CONTENT_RANGE, format!("bytes */{size}"))];
-            return Ok(
-                (StatusCode::RANGE_NOT_SATISFIABLE, content_range, [NO_STORE]).into_response()
-            );
-        }
+    let selected = match Selected::from_request(&headers, &etag, size) {
+        Ok(selected) => selected,
+        Err(unsatisfiable) => return Ok(unsatisfiable.into_response()),
     };
-    Ok((
-        status,
-        content_range,
-        [
-            (header::CONTENT_TYPE, "application/octet-stream"),
-            (header::ACCEPT_RANGES, "bytes"),
-            IMMUTABLE,
-            NO_SNIFF,
-        ],
-        [(header::ETAG, etag), (header::CONTENT_LENGTH, (range.end - range.start).to_string())],
-        Body::from_stream(service.read_blob(&blob, range).await?),
-    )
-        .into_response())
+    let body = Body::from_stream(service.read_blob(&blob, selected.range.clone()).await?);
+    let headers = [(header::CONTENT_TYPE, "application/octet-stream"), IMMUTABLE, NO_SNIFF];
+    Ok((headers, [(header::ETAG, etag)], selected.respond(body)).into_response())
 }

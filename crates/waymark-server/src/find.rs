@@ -13,9 +13,7 @@ use waymark_ipni::{GATEWAY_METADATA, PeerId};
 use waymark_service::{Service, timestamp};
 use waymark_store::Placement;
 
-use crate::reply::{NO_STORE, Problem, Reply, media_types, parse_digest};
-
-const NDJSON: &str = "application/x-ndjson";
+use crate::reply::{NDJSON, NO_STORE, Problem, Reply, media_types, parse_digest};
 
 pub(crate) async fn by_cid(
     State(service): State<Service>,
@@ -110,5 +108,5 @@ async fn provider_info(service: &Service) -> Result<Option<Value>, Problem> {
 
 fn address_info(service: &Service) -> Value {
     let publisher = service.publisher();
-    json!({"ID": publisher.peer_id().to_string(), "Addrs": [publisher.address().to_string()]})
+    json!({"ID": publisher.peer_id().to_string(), "Addrs": publisher.addresses()})
 }

@@ -1,4 +1,4 @@
-//! Waymark's HTTP routes. The caller owns the listener and its shutdown.
+//! Waymark's HTTP routes and its libp2p node. The caller owns the listeners and their shutdown.
 //!
 //! There is no catch-all route: indexers retry a 404 at `/{cid}` and `/head`, and take a 200
 //! there, or at `/.well-known/libp2p`, as a reason to change how they fetch the chain.
@@ -6,12 +6,16 @@
 mod about;
 mod blobs;
 mod chain;
+mod claims;
 mod connections;
 mod find;
 mod gateway;
+mod locate;
 mod origin;
+pub mod p2p;
 mod range;
 mod reply;
+mod routing;
 mod rpc;
 
 use axum::{
@@ -37,14 +41,18 @@ pub fn router(service: Service) -> Router {
         .route("/.well-known/did.json", get(about::did_document))
         .route("/receipt/{cid}", get(rpc::receipt))
         .route("/blob/{digest}", get(blobs::get).put(blobs::put))
-        .route("/ipni/v1/ad/head", get(chain::head))
-        .route("/ipni/v1/ad/{cid}", get(chain::block))
+        .merge(chain::routes())
         .route("/cid/{cid}", get(find::by_cid))
         .route("/multihash/{multihash}", get(find::by_multihash))
         .route("/providers", get(find::providers))
         .route("/providers/{id}", get(find::provider))
-        .route("/locate/{cid}", get(gateway::locate))
-        .route("/ipfs/{cid}", get(gateway::block))
+        .route("/routing/v1/providers/{cid}", get(routing::providers))
+        .route("/claims", get(claims::query))
+        .route("/claim/{cid}", get(claims::claim))
+        .route("/locate/{cid}", get(locate::locate))
+        .route("/status", get(locate::overview))
+        .route("/status/{cid}", get(locate::status))
+        .route("/ipfs/{*path}", get(gateway::get))
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
         .layer(middleware::map_response(reply::as_problem))
         .layer(cors)

@@ -2,15 +2,71 @@
 
 use std::ops::Range;
 
+use axum::{
+    body::Body,
+    http::{HeaderMap, StatusCode, header},
+    response::IntoResponse,
+};
+
+use crate::reply::NO_STORE;
+
+/// The bytes that a request gets.
+pub(crate) struct Selected {
+    pub(crate) range: Range<u64>,
+    content_range: Option<String>,
+}
+
+impl Selected {
+    /// For something of `size` bytes with the tag `etag`. The error is the 416 to send.
+    pub(crate) fn from_request(
+        headers: &HeaderMap,
+        etag: &str,
+        size: u64,
+    ) -> Result<Self, impl IntoResponse + use<>> {
+        let is_unchanged = headers.get(header::IF_RANGE).is_none_or(|expected| *expected == etag);
+        let wanted = headers
+            .get(header::RANGE)
+            .filter(|_| is_unchanged)
+            .and_then(|value| value.to_str().ok());
+        match select(wanted.unwrap_or_default(), size) {
+            Selection::Whole => Ok(Self { range: 0..size, content_range: None }),
+            Selection::Part(range) => Ok(Self {
+                content_range: Some(format!("bytes {}-{}/{size}", range.start, range.end - 1)),
+                range,
+            }),
+            Selection::Unsatisfiable => Err((
+                StatusCode::RANGE_NOT_SATISFIABLE,
+                [(header::CONTENT_RANGE, format!("bytes */{size}"))],
+                [NO_STORE],
+            )),
+        }
+    }
+
+    pub(crate) fn respond(self, body: Body) -> impl IntoResponse {
+        let status =
+            if self.content_range.is_some() { StatusCode::PARTIAL_CONTENT } else { StatusCode::OK };
+        let headers = [
+            (header::ACCEPT_RANGES, "bytes".to_owned()),
+            (header::CONTENT_LENGTH, (self.range.end - self.range.start).to_string()),
+        ];
+        (
+            status,
+            self.content_range.map(|described| [(header::CONTENT_RANGE, described)]),
+            headers,
+            body,
+        )
+    }
+}
+
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Selection {
+enum Selection {
     /// No range, or one that a server may ignore: malformed, in another unit, or several at once.
     Whole,
     Part(Range<u64>),
     Unsatisfiable,
 }
 
-pub(crate) fn select(header: &str, size: u64) -> Selection {
+fn select(header: &str, size: u64) -> Selection {
     match requested(header, size) {
         None => Selection::Whole,
         Some(range) if range.is_empty() => Selection::Unsatisfiable,

@@ -17,6 +17,8 @@ pub(crate) const NO_STORE: (HeaderName, &str) = (header::CACHE_CONTROL, "no-stor
 /// Users' bytes must never be taken for a page of ours.
 pub(crate) const NO_SNIFF: (HeaderName, &str) = (header::X_CONTENT_TYPE_OPTIONS, "nosniff");
 
+pub(crate) const NDJSON: &str = "application/x-ndjson";
+
 pub(crate) type Reply = Result<Response, Problem>;
 
 /// An error answer: `{"name", "message"}`, never cached.

@@ -1,11 +1,11 @@
-use std::num::NonZeroU32;
+use std::{num::NonZeroU32, time::Duration};
 
 use url::Url;
 use waymark_fetch::FetchSettings;
 use waymark_store::Quota;
 use waymark_ucan::Did;
 
-use crate::Origin;
+use crate::{Indexer, Origin};
 
 /// How a service behaves.
 #[derive(Debug, Clone)]
@@ -17,6 +17,12 @@ pub struct Config {
     pub admission: Admission,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
+    /// The indexers to tell and to watch.
+    pub indexers: Vec<Indexer>,
+    /// How long an indexer may take before it is called stalled. It also paces reminders and audits.
+    pub patience: Duration,
+    /// Also advertises a signed index claim for each new index.
+    pub advertise_claims: bool,
     /// Where spaces' blobs can be fetched from, without a claim for each.
     pub origins: Vec<Origin>,
     /// Storage nodes whose location claims count for any space.
@@ -34,6 +40,9 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             allow_partial_dags: false,
+            indexers: Vec::new(),
+            patience: Duration::from_secs(300),
+            advertise_claims: false,
             origins: Vec::new(),
             trusted_nodes: Vec::new(),
             fetch: FetchSettings::default(),

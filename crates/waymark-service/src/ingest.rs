@@ -5,7 +5,7 @@ use std::{fmt::Display, pin::pin, time::Duration};
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
-use waymark_store::{Allocation, Change, Holding, Write};
+use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
 
 use crate::{Failure, Fault, Refusal, Service, capabilities::acceptance, now};
 
@@ -41,9 +41,18 @@ impl Service {
             return Err(wrong_size(&allocation, size).into());
         }
         if self.0.catalog.holding(&allocation.space, blob).await?.is_none() {
+            // Otherwise anyone who saw the address could undo a removal.
+            if self.0.catalog.receipt(allocation.accept).await?.is_some()
+                && self.0.catalog.holding(&allocation.space, blob).await?.is_none()
+            {
+                let message = format!(
+                    "this allocation was used, and {blob} then removed; invoke space/blob/add with a new nonce"
+                );
+                return Err(Refusal::new("AllocationNotFound", message).about(blob).into());
+            }
             self.check_room(&allocation.space, allocation.size).await?;
         }
-        self.store(&allocation, body).await?;
+        let epoch = self.store(&allocation, body).await?;
 
         let holding = Holding {
             digest: blob.clone(),
@@ -55,7 +64,7 @@ impl Service {
             replay_key: Digest::of(&allocation.accept),
             quota: self.quota(&allocation.space),
             receipt: acceptance(self, &allocation)?,
-            changes: vec![Change::Hold(allocation.space, holding)],
+            changes: vec![Change::Hold(allocation.space, holding, epoch)],
         };
         self.0.catalog.commit(write).await?;
         Ok(())
@@ -65,7 +74,7 @@ impl Service {
         &self,
         allocation: &Allocation,
         body: impl Stream<Item = Result<Bytes, E>>,
-    ) -> Result<(), Failure> {
+    ) -> Result<Epoch, Failure> {
         let blob = &allocation.digest;
         let cut_short = |cause: &dyn Display| {
             Refusal::new("UploadInterrupted", format!("the body ended early: {cause}"))
@@ -110,7 +119,22 @@ impl Service {
             .about(blob)
             .into());
         }
-        Ok(writer.commit().await?)
+        Ok(self.put_in_place(blob, writer).await?)
+    }
+
+    /// Commits `writer`, and returns the epoch under which the blob may then be recorded as held.
+    pub(crate) async fn put_in_place(
+        &self,
+        blob: &Digest,
+        writer: Box<dyn BlobWriter>,
+    ) -> Result<Epoch, Fault> {
+        let mut epoch = self.0.catalog.epoch(blob).await?;
+        if epoch.is_reclaiming() {
+            self.reclaim().await;
+            epoch = self.0.catalog.epoch(blob).await?;
+        }
+        writer.commit().await?;
+        Ok(epoch)
     }
 }
 

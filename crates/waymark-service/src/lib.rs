@@ -5,11 +5,12 @@
 //! [`Service::put_blob`], and only where an invocation has made room for them.
 
 mod access;
-mod announcer;
 mod capabilities;
+mod claims;
 mod config;
 mod dispatch;
 mod holdings;
+mod indexers;
 mod ingest;
 mod reads;
 mod refusal;
@@ -17,12 +18,14 @@ mod remote;
 
 use std::sync::Arc;
 
+pub use claims::ClaimQuery;
 pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;
+pub use indexers::{Background, Indexer, IndexerStatus, Overview, Stage, Status, Trouble};
 pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal};
 pub use remote::Origin;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Mutex, Semaphore, watch};
 use url::Url;
 use waymark_block::Digest;
 use waymark_fetch::Fetcher;
@@ -45,8 +48,13 @@ struct Inner {
     fetcher: Fetcher,
     proof_slots: Semaphore,
     rate_limit: access::RateLimit,
-    /// Signals that the chain may have grown. Dropping it ends the announcers.
-    chain_changed: watch::Sender<()>,
+    indexers: Vec<Arc<indexers::Tracked>>,
+    fetches: indexers::Fetches,
+    announcement_due: watch::Sender<()>,
+    /// Signals anything after which an indexer may have moved.
+    activity: watch::Sender<()>,
+    reclaiming: Mutex<()>,
+    started: i64,
     computed_pieces: capabilities::PieceCache,
 }
 
@@ -58,8 +66,11 @@ impl Service {
         catalog: Arc<dyn Catalog>,
         blobs: Arc<dyn BlobStore>,
     ) -> Result<Self, Fault> {
-        let publisher =
-            Arc::new(Publisher::new(signer.seed(), &config.public_url).map_err(Fault::new)?);
+        let publisher = Publisher::new(signer.seed(), &config.public_url).map_err(Fault::new)?;
+        // Claims that an earlier run advertised still need their address.
+        let has_claims = config.advertise_claims
+            || catalog.head().await?.is_some_and(|head| head.addresses.len() > 1);
+        let publisher = Arc::new(if has_claims { publisher.serving_claims() } else { publisher });
         match blobs.catalog_id().await? {
             Some(id) if id == catalog.id() => {}
             None if !catalog.has_content().await? => blobs.set_catalog_id(catalog.id()).await?,
@@ -79,7 +90,12 @@ impl Service {
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
             rate_limit: access::RateLimit::new(config.limits.invocation_rate),
-            chain_changed: watch::Sender::new(()),
+            indexers: indexers::Tracked::load(&config.indexers, &*catalog).await?,
+            fetches: indexers::Fetches::default(),
+            announcement_due: watch::Sender::new(()),
+            activity: watch::Sender::new(()),
+            reclaiming: Mutex::new(()),
+            started: now(),
             computed_pieces: capabilities::PieceCache::default(),
             config,
             signer,

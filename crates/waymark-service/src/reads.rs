@@ -7,13 +7,13 @@ use futures_util::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use waymark_block::{Block, Cid, Digest, Hasher};
-use waymark_dag::Location;
+use waymark_block::{Block, Cid, Digest, Hasher, Link, codec};
+use waymark_dag::{Location, read::BlockSource};
 use waymark_fetch::Download;
 use waymark_store::{Head, Placement};
 
 use crate::{
-    Fault, Service,
+    Fault, Service, now,
     remote::{Locator, shown},
 };
 
@@ -51,6 +51,15 @@ impl Service {
     /// An advertisement or entry chunk.
     pub async fn chain_block(&self, cid: Cid) -> Result<Option<Block>, Fault> {
         Ok(self.0.catalog.chain_block(cid).await?)
+    }
+
+    /// Records that someone who may be an indexer was given `block` of the chain.
+    pub fn note_served(&self, block: &Block) {
+        // Advertisements are DAG-JSON.
+        if block.cid().codec() == codec::DAG_CBOR && !self.0.indexers.is_empty() {
+            self.0.fetches.record(*block.cid(), now());
+            self.0.activity.send_replace(());
+        }
     }
 
     /// Where the oldest indexes that list `block` say that it lies.
@@ -130,6 +139,23 @@ impl Service {
             }
         }
         Err(fault)
+    }
+}
+
+impl BlockSource for Service {
+    type Error = Fault;
+
+    async fn get(&self, link: &Link) -> Result<Option<Bytes>, Fault> {
+        let Some(BlockBytes { length, stream }) = self.read_block(&link.digest).await? else {
+            return Ok(None);
+        };
+        if length > self.0.config.limits.index.node_bytes {
+            return Err(Fault::new(format!(
+                "block {link} passes the limit max-node-size, and is served only alone"
+            )));
+        }
+        let mut chunks: Vec<Bytes> = stream.try_collect().await?;
+        Ok(Some(if chunks.len() == 1 { chunks.swap_remove(0) } else { chunks.concat().into() }))
     }
 }
 

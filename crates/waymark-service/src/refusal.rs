@@ -116,6 +116,12 @@ impl From<StoreError> for Failure {
             StoreError::OverQuota { limit, maximum } => {
                 Refusal::new("QuotaExceeded", error).over(limit, maximum).into()
             }
+            StoreError::NotHeld(ref blob) => {
+                Refusal::new("ShardNotFound", &error).about(blob).into()
+            }
+            StoreError::NotListed(ref root) => {
+                Refusal::new("UploadNotFound", &error).with("root", **root).into()
+            }
             other => Fault::new(other).into(),
         }
     }

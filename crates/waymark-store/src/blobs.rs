@@ -12,6 +12,9 @@ pub trait BlobStore: Send + Sync {
     /// Starts storing a blob. Nothing can be read until the writer commits.
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>>;
 
+    /// Deletes the bytes of `blob`, if there are any.
+    async fn delete(&self, blob: &Digest) -> Result<()>;
+
     /// The size of what is stored under `blob`, if anything is.
     async fn size(&self, blob: &Digest) -> Result<Option<u64>>;
 

@@ -7,8 +7,8 @@ use waymark_ipni::Publisher;
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Allocation, Head, Holding, IndexRecord, Placement, RemoteBlob, Result, Source, StoreError,
-    StoredReceipt, Upload, Usage,
+    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, Placement, Progress, RemoteBlob,
+    Result, Source, StoreError, StoredReceipt, Upload, Usage,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -30,6 +30,46 @@ pub trait Catalog: Send + Sync {
     /// As [`Catalog::commit`], for an index: stores its slices and entry chunks, appends its
     /// advertisement unless the chain has it, and records that the space holds it.
     async fn publish(&self, publication: Publication) -> Result<StoredReceipt>;
+
+    /// As [`Catalog::commit`], for a removal: ends the space's hold on the indexes that depend on
+    /// what it removes, withdraws those that no space holds, and lists unheld blobs as garbage.
+    async fn remove(&self, removal: Removal) -> Result<StoredReceipt>;
+
+    /// Applies changes that no task asked for, such as what was learned of an indexer.
+    async fn note(&self, changes: Vec<Change>) -> Result<()>;
+
+    /// Up to `limit` blobs whose bytes wait to be deleted.
+    async fn garbage(&self, limit: usize) -> Result<Vec<Digest>>;
+
+    /// Starts a new [`Epoch`] of `blob`, unless it is held again. Returns whether to delete it.
+    async fn begin_reclaim(&self, blob: &Digest) -> Result<bool>;
+
+    /// Records that the bytes of `blob` are gone.
+    async fn end_reclaim(&self, blob: &Digest) -> Result<()>;
+
+    /// What an upload of `blob` must read before it puts its bytes in place.
+    async fn epoch(&self, blob: &Digest) -> Result<Epoch>;
+
+    /// An advertisement's place in the chain, from 1.
+    async fn sequence(&self, advertisement: Cid) -> Result<Option<u64>>;
+
+    /// Live indexes, by the place of their latest advertisement.
+    async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>>;
+
+    /// Up to `limit` indexes, withdrawn ones too, that are `digest` or have it as their root.
+    async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>>;
+
+    /// Up to `limit` of the spaces that hold `blob` here.
+    async fn holders(&self, blob: &Digest, limit: usize) -> Result<Vec<Did>>;
+
+    /// A claim that the service signed and gave out.
+    async fn signed_claim(&self, cid: Cid) -> Result<Option<Block>>;
+
+    /// What is known of the indexer `name`.
+    async fn indexer(&self, name: &str) -> Result<IndexerState>;
+
+    /// What is known of the advertisement at `sequence`, at the indexer `name`.
+    async fn progress(&self, name: &str, sequence: u64) -> Result<Option<Progress>>;
 
     /// Ties the chain to `publisher`'s key, or fails if it is tied to another. Appends an address
     /// update if the chain gives another address.
@@ -148,8 +188,24 @@ pub enum Change {
     Allow(Did, bool),
     /// Lets a blob be uploaded.
     Allocate(Box<Allocation>),
-    /// Records that a space holds a blob. The first record stays.
-    Hold(Did, Holding),
+    /// Records that a space holds a blob, whose bytes were put in place in that epoch. The first
+    /// record stays.
+    Hold(Did, Holding, Epoch),
+    /// Keeps a claim that the service signed.
+    SignedClaim(Block),
+    /// Advertises a live index again.
+    Advertise {
+        /// The index's digest.
+        index: Digest,
+        /// Signs the advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Replaces what is known of the named indexer.
+    Indexer(String, IndexerState),
+    /// Replaces what is known of the advertisement at a place in the chain, at the named indexer.
+    Progress(String, u64, Progress),
     /// Records where a blob is said to be, for a space. It replaces what was said before.
     Claim(Did, Digest, Vec<Source>),
     /// Records where a shard was proven.
@@ -185,16 +241,59 @@ pub struct Publication {
     pub space: Did,
     /// The index.
     pub index: VerifiedIndex,
+    /// A signed index claim to advertise beside it.
+    pub claim: Option<Block>,
     /// Signs the advertisement, once its place in the chain is known.
     pub publisher: Arc<Publisher>,
     /// Signs the task's receipt.
-    pub receipt: SignReceipt,
+    pub receipt: SignReceipt<IndexRecord>,
     /// The time.
     pub now: i64,
 }
 
-/// Signs a receipt inside the transaction, where the index's advertisement is known.
-pub type SignReceipt = Box<dyn FnOnce(&IndexRecord) -> Result<StoredReceipt> + Send>;
+/// Something that a space gives up.
+pub struct Removal {
+    /// As in a [`Write`].
+    pub replay_key: Digest,
+    /// Who gives it up.
+    pub space: Did,
+    /// What.
+    pub target: Unwanted,
+    /// Signs the removal advertisements.
+    pub publisher: Arc<Publisher>,
+    /// Signs the task's receipt.
+    pub receipt: SignReceipt<Removed>,
+    /// The time.
+    pub now: i64,
+}
+
+/// What a [`Removal`] is of.
+#[derive(Debug, Clone)]
+pub enum Unwanted {
+    /// A blob, and the indexes that need it.
+    Blob(Digest),
+    /// An upload, and the indexes of its root.
+    Content {
+        /// The root.
+        root: Cid,
+        /// Also the blobs of both that no other index of the space needs.
+        with_blobs: bool,
+    },
+}
+
+/// What a [`Removal`] took from its space.
+#[derive(Debug, Clone, Default)]
+pub struct Removed {
+    /// The bytes of the blobs.
+    pub bytes: u64,
+    /// The indexes.
+    pub indexes: Vec<Digest>,
+    /// The shards that the upload listed.
+    pub shards: Vec<Cid>,
+}
+
+/// Signs a receipt inside the transaction, where its outcome is known.
+pub type SignReceipt<T> = Box<dyn FnOnce(&T) -> Result<StoredReceipt> + Send>;
 
 /// Part of an ordered list.
 #[derive(Debug, Clone)]

@@ -78,6 +78,14 @@ impl BlobStore for DiskBlobs {
         Ok(if_present(tokio::fs::metadata(shelf.join(name)).await)?.map(|file| file.len()))
     }
 
+    async fn delete(&self, blob: &Digest) -> Result<()> {
+        let (shelf, name) = self.place(blob);
+        blocking(move || {
+            if_present(fs::remove_file(shelf.join(name))).and_then(|_| Ok(sync_folder(&shelf)?))
+        })
+        .await
+    }
+
     async fn catalog_id(&self) -> Result<Option<String>> {
         if_present(tokio::fs::read_to_string(self.root.join(CATALOG_FILE)).await)
     }

@@ -1,9 +1,11 @@
 use std::{io, path::PathBuf};
 
+use waymark_block::{Cid, Digest};
+
 /// The result of a storage operation.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-/// Storage failed, or refused. Only `OverQuota` is the fault of a request.
+/// Storage failed, or refused. Only `OverQuota`, `NotHeld` and `NotListed` are a request's fault.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
@@ -36,6 +38,12 @@ pub enum StoreError {
         /// The setting's value.
         maximum: u64,
     },
+    /// An index needs a blob that its space removed while the index was being proven.
+    #[error("the space no longer holds {0}; store it again")]
+    NotHeld(Digest),
+    /// There is nothing to remove.
+    #[error("the space has no upload or index of {0}")]
+    NotListed(Box<Cid>),
     /// Stored bytes do not decode.
     #[error("the store is damaged: {0}")]
     Corrupt(String),

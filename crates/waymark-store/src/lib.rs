@@ -10,15 +10,19 @@ mod disk;
 mod embedded;
 mod error;
 mod format;
+mod indexers;
 mod records;
 
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
-pub use catalog::{Catalog, Change, Page, Publication, Quota, SignReceipt, Write};
+pub use catalog::{
+    Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted, Write,
+};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use error::{Result, StoreError};
 pub use format::FORMAT_VERSION;
+pub use indexers::{IndexerState, Progress};
 pub use records::{
-    Allocation, Head, Holding, IndexRecord, Placement, RemoteBlob, Source, StoredReceipt, Upload,
-    Usage,
+    Allocation, Epoch, Head, Holding, IndexRecord, Placement, RemoteBlob, Source, StoredReceipt,
+    Upload, Usage,
 };

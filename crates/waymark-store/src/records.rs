@@ -105,12 +105,48 @@ pub struct IndexRecord {
     pub digest: Digest,
     /// The root of its DAG.
     pub content: Cid,
-    /// The advertisement of its multihashes.
-    pub advertisement: Cid,
-    /// How many multihashes that is.
+    /// How many distinct multihashes it has.
     pub slices: u64,
-    /// When it was advertised.
-    pub inserted: i64,
+    /// Whether deployed clients can decode its CAR.
+    pub is_portable: bool,
+    /// The entry chunk that an advertisement of it links.
+    pub first_chunk: Cid,
+    /// The entry chunk that an indexer fetches last.
+    pub last_chunk: Cid,
+    /// Its first, middle and last multihash, by which it is looked up at indexers.
+    pub samples: Vec<Digest>,
+    /// Its latest advertisement.
+    pub advertisement: Cid,
+    /// That advertisement's place in the chain, from 1.
+    pub sequence: u64,
+    /// When that was appended.
+    pub advertised: i64,
+    /// The signed index claim that is advertised with it, if one is.
+    pub claim: Option<Cid>,
+    /// The advertisement that withdrew it, if no space holds it any more.
+    pub removal: Option<Cid>,
+}
+
+/// Counts the deletions of one blob's bytes, and is odd while one is under way.
+///
+/// An upload reads it before putting its bytes in place, and is recorded only if it is still the
+/// same. So a deletion can never take bytes that were just acknowledged, on any number of nodes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Epoch(pub u64);
+
+impl Epoch {
+    /// Whether the bytes are being deleted.
+    pub fn is_reclaiming(self) -> bool {
+        self.0 % 2 == 1
+    }
+
+    pub(crate) fn begun(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    pub(crate) fn ended(self) -> Self {
+        Self(self.begun().0 + 1)
+    }
 }
 
 /// Where one index says that a block lies.
@@ -131,6 +167,6 @@ pub struct Head {
     pub length: u64,
     /// When it was appended.
     pub time: i64,
-    /// The multiaddr that it gives indexers.
-    pub address: String,
+    /// The multiaddrs that it gives indexers.
+    pub addresses: Vec<String>,
 }

@@ -11,7 +11,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
-    commands::{find, publish, serve, space},
+    commands::{Connection, doctor, find, get, publish, serve, space, status, uploads},
     output::Output,
 };
 
@@ -35,6 +35,18 @@ enum Command {
     Publish(publish::Arguments),
     /// Show where the service holds a block
     Find(find::Arguments),
+    /// Show whether indexers have a block, and if not, why
+    Status(status::Arguments),
+    /// Download a file or folder, checking every block
+    Get(get::Arguments),
+    /// List what your space has published
+    Ls(uploads::List),
+    /// Withdraw something that your space has published
+    Rm(uploads::Remove),
+    /// Check the service from outside, as an indexer sees it
+    Doctor(Connection),
+    /// As the operator, advertise again what an indexer has skipped or lost
+    Advertise(doctor::Advertise),
     /// Manage spaces
     #[command(subcommand)]
     Space(space::Command),
@@ -71,6 +83,12 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Serve(settings) => serve::run(*settings, output).await,
             Command::Publish(arguments) => publish::run(arguments, output).await,
             Command::Find(arguments) => find::run(arguments, output).await,
+            Command::Status(arguments) => status::run(arguments, output).await,
+            Command::Get(arguments) => get::run(arguments, output).await,
+            Command::Ls(arguments) => uploads::list(arguments, output).await,
+            Command::Rm(arguments) => uploads::remove(arguments, output).await,
+            Command::Doctor(connection) => doctor::run(connection, output).await,
+            Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Space(command) => space::run(command, output).await,
         }
     });

@@ -32,6 +32,12 @@ impl Output {
 pub(crate) fn table(json: &Value, fields: &[&str]) -> String {
     let line = |field: &&str| match &json[*field] {
         Value::String(text) => format!("{field:<14} {}", printable(text)),
+        Value::Array(items) if items.iter().all(Value::is_string) => {
+            format!(
+                "{field:<14} {}",
+                printable(&items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "))
+            )
+        }
         other => format!("{field:<14} {other}"),
     };
     fields.iter().map(line).collect::<Vec<_>>().join("\n")
@@ -42,7 +48,7 @@ pub(crate) fn note(message: impl Display) {
 }
 
 /// File names and a service's messages must not be able to drive the terminal.
-fn printable(text: &str) -> String {
+pub(crate) fn printable(text: &str) -> String {
     let escape = |c: char| {
         if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() }
     };

@@ -11,7 +11,9 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
 use waymark_fetch::{AddressRule, FetchSettings, IpNet};
-use waymark_service::{Limits, Origin};
+use waymark_ipni::Multiaddr;
+use waymark_server::p2p;
+use waymark_service::{Indexer, Limits, Origin};
 use waymark_ucan::{Did, PublicKey};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
@@ -36,6 +38,35 @@ pub(crate) struct Settings {
     /// An IPNI indexer to tell of new advertisements. May be repeated
     #[arg(long, env = "WAYMARK_ANNOUNCE", value_name = "URL", value_delimiter = ',', value_parser = http_url)]
     pub(crate) announce: Vec<Url>,
+
+    /// An indexer to watch, where it learns by gossip or takes announcements at a second URL. May be repeated
+    #[arg(
+        long,
+        env = "WAYMARK_INDEXER",
+        value_name = "FIND_URL[=ANNOUNCE_URL]",
+        value_delimiter = ','
+    )]
+    pub(crate) indexer: Vec<Indexer>,
+
+    /// Seconds after which an indexer that has not fetched an advertisement counts as stalled
+    #[arg(long, env = "WAYMARK_INDEXER_PATIENCE", value_name = "SECONDS", default_value = "300")]
+    pub(crate) indexer_patience: NonZeroU32,
+
+    /// Also advertise a signed index claim for each new index, as Storacha does
+    #[arg(long, env = "WAYMARK_ADVERTISE_CLAIMS", value_parser = BoolishValueParser::new())]
+    pub(crate) advertise_claims: bool,
+
+    /// Where libp2p listens, such as /ip4/0.0.0.0/tcp/7471. May be repeated [default: nowhere]
+    #[arg(long, env = "WAYMARK_P2P_LISTEN", value_name = "MULTIADDR", value_delimiter = ',', value_parser = p2p_listener)]
+    p2p_listen: Vec<Multiaddr>,
+
+    /// A libp2p peer to stay connected to and gossip to, ending in /p2p/ID. May be repeated
+    #[arg(long, env = "WAYMARK_PEER", value_name = "MULTIADDR", value_delimiter = ',', value_parser = p2p_peer)]
+    peer: Vec<Multiaddr>,
+
+    /// The gossipsub topic of announcements
+    #[arg(long, env = "WAYMARK_TOPIC", default_value_t = p2p::Settings::default().topic)]
+    topic: String,
 
     /// A file, folder or CAR to publish at start, in the service's own space. May be repeated
     #[arg(long, env = "WAYMARK_PUBLISH", value_name = "PATH", value_hint = ValueHint::AnyPath)]
@@ -82,6 +113,14 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// `None` unless libp2p is asked for.
+    pub(crate) fn p2p(&self) -> Option<p2p::Settings> {
+        let mut p2p = p2p::Settings::default();
+        (p2p.listen, p2p.peers, p2p.topic) =
+            (self.p2p_listen.clone(), self.peer.clone(), self.topic.clone());
+        (!p2p.listen.is_empty() || !p2p.peers.is_empty()).then_some(p2p)
+    }
+
     pub(crate) fn fetch(&self) -> FetchSettings {
         let mut fetch = FetchSettings::default();
         fetch.addresses = AddressRule(self.fetch_allow.clone());
@@ -223,6 +262,44 @@ fn socket_address(text: &str) -> Result<SocketAddr, String> {
     let address =
         text.trim().to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
     address.ok_or_else(|| format!("expected a host and a port, such as {DEFAULT_LISTEN}"))
+}
+
+/// Takes `HOST:PORT` too, as `--listen` does.
+fn p2p_listener(text: &str) -> Result<Multiaddr, String> {
+    let as_multiaddr = |address: SocketAddr| {
+        format!(
+            "/ip{}/{}/tcp/{}",
+            if address.is_ipv4() { 4 } else { 6 },
+            address.ip(),
+            address.port()
+        )
+    };
+    let text = if text.trim().starts_with('/') {
+        text.trim().to_owned()
+    } else {
+        socket_address(text).map(as_multiaddr).unwrap_or_default()
+    };
+    let is_tcp = |address: &Multiaddr| {
+        matches!(address.protocol_stack().collect::<Vec<_>>()[..], ["ip4" | "ip6", "tcp"])
+    };
+    text.parse()
+        .ok()
+        .filter(is_tcp)
+        .ok_or_else(|| "expected a TCP multiaddr, such as /ip4/0.0.0.0/tcp/7471".to_owned())
+}
+
+fn p2p_peer(text: &str) -> Result<Multiaddr, String> {
+    let is_dialable = |address: &Multiaddr| {
+        matches!(
+            address.protocol_stack().collect::<Vec<_>>()[..],
+            [_, "tcp", "p2p"] | ["dnsaddr", "p2p"]
+        )
+    };
+    text.trim()
+        .parse()
+        .ok()
+        .filter(is_dialable)
+        .ok_or_else(|| "expected a TCP multiaddr that ends in /p2p/ID".to_owned())
 }
 
 fn web_did(text: &str) -> Result<Did, String> {

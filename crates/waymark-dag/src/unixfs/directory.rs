@@ -1,6 +1,6 @@
 use std::{collections::BTreeMap, io};
 
-use super::{BlockSink, Data, Entry, Kind, write_node};
+use super::{BlockSink, Data, Entry, Kind, name_hash, write_node};
 
 const MAX_FLAT_ENTRIES: usize = 1000;
 const FANOUT: u64 = 256;
@@ -27,7 +27,7 @@ fn write_shard(
 ) -> io::Result<Entry> {
     let mut buckets: BTreeMap<u8, Vec<(String, Entry)>> = BTreeMap::new();
     for (name, entry) in entries {
-        let hash = (murmur3::murmur3_x64_128_of_slice(name.as_bytes(), 0) as u64).to_be_bytes();
+        let hash = name_hash(&name).to_be_bytes();
         let collision = || {
             io::Error::other(format!(
                 "the name {name:?} has the same hash as another in its folder"

@@ -35,27 +35,42 @@ pub struct Entry {
 }
 
 #[derive(Clone, Copy)]
-enum Kind {
+pub(crate) enum Kind {
+    Raw = 0,
     Directory = 1,
     File = 2,
+    Symlink = 4,
     DirectoryShard = 5,
+}
+
+impl Kind {
+    pub(crate) fn from_number(number: i32) -> Option<Self> {
+        [Self::Raw, Self::Directory, Self::File, Self::Symlink, Self::DirectoryShard]
+            .into_iter()
+            .find(|kind| *kind as i32 == number)
+    }
+}
+
+/// The hash by which a sharded folder places `name`, from its high bits down.
+pub(crate) fn name_hash(name: &str) -> u64 {
+    murmur3::murmur3_x64_128_of_slice(name.as_bytes(), 0) as u64
 }
 
 /// The UnixFS message inside a dag-pb node.
 #[derive(Message)]
-struct Data {
+pub(crate) struct Data {
     #[prost(int32, required, tag = "1")]
-    kind: i32,
-    #[prost(bytes = "vec", optional, tag = "2")]
-    data: Option<Vec<u8>>,
+    pub(crate) kind: i32,
+    #[prost(bytes = "bytes", optional, tag = "2")]
+    pub(crate) data: Option<bytes::Bytes>,
     #[prost(uint64, optional, tag = "3")]
     file_size: Option<u64>,
     #[prost(uint64, repeated, packed = "false", tag = "4")]
-    block_sizes: Vec<u64>,
+    pub(crate) block_sizes: Vec<u64>,
     #[prost(uint64, optional, tag = "5")]
     hash_type: Option<u64>,
     #[prost(uint64, optional, tag = "6")]
-    fanout: Option<u64>,
+    pub(crate) fanout: Option<u64>,
 }
 
 impl Data {

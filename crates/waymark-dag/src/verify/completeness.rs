@@ -92,7 +92,7 @@ impl<H: Holdings> Walk<'_, H> {
             return Err(IndexError::Incomplete { missing: link, parent: parent.cloned() });
         };
         // A copy, so that remembering a link does not keep its parent's bytes in memory.
-        let link = Link { digest: link.digest.detached(), ..link };
+        let link = link.detached();
         self.seen.insert(link.clone());
         self.unread.extend(can_link(link.codec).then_some((link, Source::Stored(location))));
         Ok(())

@@ -17,6 +17,8 @@ use crate::{
 
 pub(super) struct Loaded {
     pub(super) content: Cid,
+    pub(super) linked_lists: Vec<Digest>,
+    pub(super) is_portable: bool,
     /// Lists that name the same blob are merged, so that each blob is read once.
     pub(super) shards: BTreeMap<Digest, Vec<Slice>>,
 }
@@ -44,20 +46,25 @@ pub(super) fn load(
     lists.dedup();
 
     let mut shards: BTreeMap<Digest, Vec<Slice>> = BTreeMap::new();
-    let mut slices_left = limits.slices;
+    let (mut slices_left, mut linked_lists, mut is_portable) = (limits.slices, Vec::new(), true);
     for list in lists {
+        is_portable &= blocks.contains_key(&list);
         let bytes = match blocks.remove(&list).or_else(|| list.inline_content()) {
             Some(bundled) => bundled,
-            None => holdings.read(&list, 0, load(&list, IndexError::ShardListNotFound)?)?,
+            None => {
+                linked_lists.push(list.clone());
+                holdings.read(&list, 0, load(&list, IndexError::ShardListNotFound)?)?
+            }
         };
-        let (blob, mut slices) =
-            index::decode_shard_list(&bytes, slices_left).map_err(|error| {
+        let (blob, mut slices, is_all_nested) = index::decode_shard_list(&bytes, slices_left)
+            .map_err(|error| {
                 refusal(error, &list, IndexError::over(index, "max-slices", limits.slices as u64))
             })?;
         slices_left -= slices.len();
+        is_portable &= is_all_nested && !shards.contains_key(&blob);
         shards.entry(blob).and_modify(|earlier| earlier.append(&mut slices)).or_insert(slices);
     }
-    Ok(Loaded { content: root.content, shards })
+    Ok(Loaded { content: root.content, linked_lists, is_portable, shards })
 }
 
 /// The root block's bytes, and the other blocks by digest.

@@ -95,6 +95,8 @@ pub struct Policy {
 pub struct VerifiedIndex {
     digest: Digest,
     content: Cid,
+    linked_lists: Vec<Digest>,
+    is_portable: bool,
     shards: Vec<Digest>,
     slices: Vec<(Slice, u32)>,
 }
@@ -108,6 +110,16 @@ impl VerifiedIndex {
     /// The root of the DAG.
     pub fn content(&self) -> Cid {
         self.content
+    }
+
+    /// The shard lists that are blobs of their own.
+    pub fn linked_lists(&self) -> &[Digest] {
+        &self.linked_lists
+    }
+
+    /// Whether deployed clients can decode the CAR: one bundled list for each shard, in their form.
+    pub fn is_portable(&self) -> bool {
+        self.is_portable
     }
 
     /// The blobs that hold the slices.
@@ -155,6 +167,8 @@ pub fn verify(
     let mut verified = VerifiedIndex {
         digest: index.clone(),
         content: loaded.content,
+        linked_lists: loaded.linked_lists,
+        is_portable: loaded.is_portable,
         shards: Vec::new(),
         slices: Vec::with_capacity(loaded.shards.values().map(Vec::len).sum()),
     };

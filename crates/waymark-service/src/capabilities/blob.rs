@@ -18,9 +18,7 @@ use super::{
 use crate::{
     Failure, Fault, Refusal, Service,
     dispatch::{Outcome, Success, to_stored},
-    now,
-    remote::LOCATION,
-    timestamp,
+    now, timestamp,
 };
 
 const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
@@ -148,13 +146,9 @@ pub(crate) fn acceptance(
     service: &Service,
     allocation: &Allocation,
 ) -> Result<StoredReceipt, Fault> {
-    let location = Capability::new(LOCATION, service.did())
-        .with("content", ipld!({"digest": Ipld::from(allocation.digest.as_bytes())}))
-        .with("location", ipld!([service.blob_url(&allocation.digest)]))
-        .with("range", ipld!({"offset": 0, "length": allocation.size}))
-        .with("space", allocation.space.as_bytes());
+    let place = (service.blob_url(&allocation.digest), 0, allocation.size);
     let site =
-        allocation.dialect.sign(Task::new(&allocation.space, location), &service.0.signer)?;
+        service.location_claim(allocation.dialect, &allocation.space, &allocation.digest, place)?;
     let mut success = Success::from(ipld!({"site": site.block.cid()}));
     success.fork(site);
     service.sign(allocation.dialect, allocation.accept, success)

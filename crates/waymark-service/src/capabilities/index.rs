@@ -47,7 +47,10 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
             Holding { digest, size: bytes.len() as u64, cause: call.task(), inserted: now() };
         let mut writer = service.0.blobs.create(&holding.digest).await?;
         writer.append(bytes).await?;
-        writer.commit().await.map(|()| Change::Hold(call.subject().clone(), holding))
+        service
+            .put_in_place(&holding.digest, writer)
+            .await
+            .map(|epoch| Change::Hold(call.subject().clone(), holding, epoch))
     };
     let mut changes = try_join_all(fetched.into_iter().map(cache)).await?;
     changes.extend(remote_shards.into_iter().map(Change::Remote));
@@ -58,6 +61,12 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         changes,
         quota: service.quota(call.subject()),
         space: call.subject().clone(),
+        claim: service
+            .0
+            .config
+            .advertise_claims
+            .then(|| service.index_claim(index.digest(), root))
+            .transpose()?,
         index,
         publisher: service.0.publisher.clone(),
         receipt: Box::new(move |record| {
@@ -66,7 +75,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         now: now(),
     };
     let receipt = service.0.catalog.publish(publication).await?;
-    service.0.chain_changed.send_replace(());
+    service.note_chain_changed();
     tracing::info!(space = %call.subject(), %root, slices, "index added");
     Ok(Outcome::Committed(receipt))
 }

@@ -1,12 +1,14 @@
 //! The abilities that the service provides. A handler gets an invocation that is already
 //! authorised and admitted.
 
+mod advertise;
 pub(crate) mod arguments;
 mod blob;
 mod filecoin;
 mod index;
 mod location;
 mod paging;
+mod remove;
 mod revoke;
 mod space;
 mod upload;
@@ -24,6 +26,10 @@ pub(crate) enum Ability {
     BlobAdd,
     BlobGet,
     BlobList,
+    BlobRemove,
+    UploadRemove,
+    ContentRemove,
+    Advertise,
     Conclude,
     UploadAdd,
     UploadGet,
@@ -37,13 +43,17 @@ pub(crate) enum Ability {
     SpaceDisallow,
 }
 
-const ABILITIES: [(&str, Ability); 16] = [
+const ABILITIES: [(&str, Ability); 20] = [
     ("space/index/add", Ability::IndexAdd),
     ("space/blob/add", Ability::BlobAdd),
     ("space/blob/get", Ability::BlobGet),
     // The name that deployed clients send.
     ("space/blob/get/0/1", Ability::BlobGet),
     ("space/blob/list", Ability::BlobList),
+    ("space/blob/remove", Ability::BlobRemove),
+    ("upload/remove", Ability::UploadRemove),
+    ("space/content/remove", Ability::ContentRemove),
+    ("waymark/index/advertise", Ability::Advertise),
     ("ucan/conclude", Ability::Conclude),
     ("upload/add", Ability::UploadAdd),
     ("upload/get", Ability::UploadGet),
@@ -83,7 +93,7 @@ impl Ability {
     pub(crate) fn scope(self) -> Scope {
         match self {
             Self::Conclude | Self::FilecoinOffer | Self::Location | Self::Revoke => Scope::Anyone,
-            Self::SpaceAllow | Self::SpaceDisallow => Scope::Operator,
+            Self::SpaceAllow | Self::SpaceDisallow | Self::Advertise => Scope::Operator,
             _ => Scope::Space,
         }
     }
@@ -98,6 +108,10 @@ impl Ability {
             Self::BlobAdd => blob::add(service, call).await,
             Self::BlobGet => blob::get(service, call).await,
             Self::BlobList => blob::list(service, call).await,
+            Self::BlobRemove => remove::blob(service, call).await,
+            Self::UploadRemove => remove::upload(service, call).await,
+            Self::ContentRemove => remove::content(service, call).await,
+            Self::Advertise => advertise::again(service, call).await,
             Self::Conclude => blob::conclude(service, call).await,
             Self::UploadAdd => upload::add(call),
             Self::UploadGet => upload::get(service, call).await,

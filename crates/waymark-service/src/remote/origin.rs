@@ -22,7 +22,7 @@ impl Origin {
     }
 
     fn expand(&self, blob: &Digest) -> String {
-        let cid = |codec: u64| Link { codec, digest: blob.clone() }.to_string();
+        let cid = |codec: u64| Link::new(codec, blob.clone()).to_string();
         self.template
             .replace("{blob}", &blob.to_string())
             .replace("{blobCID}", &cid(codec::CAR))

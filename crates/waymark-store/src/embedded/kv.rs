@@ -28,7 +28,7 @@ pub(super) enum Table {
     Allocations,
     /// space ‖ blob → `Holding`
     Holdings,
-    /// blob ‖ space → size
+    /// blob ‖ space → the space and the size
     Holders,
     /// blob → piece CID
     Pieces,
@@ -44,19 +44,37 @@ pub(super) enum Table {
     Indexes,
     /// index digest → number
     IndexNumbers,
-    /// number ‖ space → time
+    /// number ‖ space → the space and the time
     IndexHolders,
-    /// number ‖ position (big-endian u32) → blob
+    /// number ‖ position (big-endian u32) → blob: the shards, then any linked shard lists
     Shards,
     /// digest ‖ number → varints: shard position, offset, length
     Slices,
     /// number ‖ chunk CID → the CID, for each chunk written ahead of its commit
     Staged,
+    /// blob → blob, while its bytes wait to be deleted
+    Garbage,
+    /// blob → `Epoch`
+    Epochs,
+    /// space ‖ blob ‖ number → number, for each blob that an index of the space needs
+    Dependents,
+    /// the root's digest ‖ number → number
+    Contents,
+    /// place in the chain → the place and the number, for each live index's latest advertisement
+    Timeline,
+    /// advertisement → its place in the chain
+    Sequences,
+    /// CID → a claim that the service signed
+    SignedClaims,
+    /// the hash of an indexer's name → `IndexerState`
+    Indexers,
+    /// that hash ‖ place in the chain → `Progress`
+    Progress,
 }
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 22] = [
+    pub(super) const ALL: [(Self, &str); 31] = [
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
         (Self::Replays, "replays"),
@@ -79,6 +97,15 @@ impl Table {
         (Self::Shards, "shards"),
         (Self::Slices, "slices"),
         (Self::Staged, "staged"),
+        (Self::Garbage, "garbage"),
+        (Self::Epochs, "epochs"),
+        (Self::Dependents, "dependents"),
+        (Self::Contents, "contents"),
+        (Self::Timeline, "timeline"),
+        (Self::Sequences, "sequences"),
+        (Self::SignedClaims, "signed_claims"),
+        (Self::Indexers, "indexers"),
+        (Self::Progress, "progress"),
     ];
 }
 

@@ -1,8 +1,10 @@
 //! The catalog on an ordered key-value engine inside the process.
 
+mod chain;
 mod fjall_kv;
 mod kv;
 mod queries;
+mod removal;
 mod rows;
 mod staging;
 #[cfg(test)]
@@ -31,8 +33,9 @@ use self::{
     writer::Writer,
 };
 use crate::{
-    Allocation, Catalog, Head, Holding, IndexRecord, Page, Placement, Publication, RemoteBlob,
-    Result, Source, StoreError, StoredReceipt, Upload, Usage, Write, error::blocking, format,
+    Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, Page, Placement,
+    Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, StoreError, StoredReceipt,
+    Upload, Usage, Write, error::blocking, format,
 };
 
 /// A catalog in a folder, for one process at a time.
@@ -136,9 +139,10 @@ impl Catalog for EmbeddedCatalog {
                 transactions::publish(transaction, publication, number, prepared)
             })
             .await;
-        // Rows are still marked as staged if the quota refused them or an equal index got in first.
+        // Rows are still marked as staged if the commit was refused or an equal index got in first.
         // After any other failure the commit may yet be on disk, so they stay until the next open.
-        let is_settled = matches!(outcome, Ok(_) | Err(StoreError::OverQuota { .. }));
+        let is_settled =
+            matches!(outcome, Ok(_) | Err(StoreError::OverQuota { .. } | StoreError::NotHeld(_)));
         if is_settled
             && was_staged
             && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
@@ -149,11 +153,82 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn adopt(&self, publisher: Arc<Publisher>, now: i64) -> Result<()> {
-        self.writer.run(move |transaction| transactions::adopt(transaction, &publisher, now)).await
+        self.writer
+            .run(move |transaction| {
+                chain::Appender { publisher: &publisher, now }.adopt(transaction)
+            })
+            .await
+    }
+
+    async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
+        self.writer.run(|transaction| removal::remove(transaction, removal)).await
+    }
+
+    async fn note(&self, changes: Vec<Change>) -> Result<()> {
+        self.writer
+            .run(|transaction| {
+                changes.into_iter().try_for_each(|change| {
+                    transactions::apply(transaction, change, Quota::default())
+                })
+            })
+            .await
+    }
+
+    async fn garbage(&self, limit: usize) -> Result<Vec<Digest>> {
+        self.page(Table::Garbage, Vec::new(), Page::<Digest>::first(limit)).await
+    }
+
+    async fn begin_reclaim(&self, blob: &Digest) -> Result<bool> {
+        let blob = blob.clone();
+        self.writer.run(move |transaction| removal::begin_reclaim(transaction, &blob)).await
+    }
+
+    async fn end_reclaim(&self, blob: &Digest) -> Result<()> {
+        let blob = blob.clone();
+        self.writer.run(move |transaction| removal::end_reclaim(transaction, &blob)).await
+    }
+
+    async fn epoch(&self, blob: &Digest) -> Result<Epoch> {
+        Ok(self.record(Table::Epochs, blob.to_key()).await?.unwrap_or_default())
+    }
+
+    async fn sequence(&self, advertisement: Cid) -> Result<Option<u64>> {
+        self.record(Table::Sequences, advertisement.to_key()).await
+    }
+
+    async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
+        self.with_kv(move |kv| queries::timeline(kv, &page)).await
+    }
+
+    async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {
+        let digest = digest.clone();
+        self.with_kv(move |kv| queries::indexes_of(kv, &digest, limit)).await
+    }
+
+    async fn holders(&self, blob: &Digest, limit: usize) -> Result<Vec<Did>> {
+        let holders: Vec<(Did, u64)> =
+            self.page(Table::Holders, blob.to_key(), Page::<Did>::first(limit)).await?;
+        Ok(holders.into_iter().map(|(space, _)| space).collect())
+    }
+
+    async fn signed_claim(&self, cid: Cid) -> Result<Option<Block>> {
+        self.record(Table::SignedClaims, cid.to_key()).await
+    }
+
+    async fn indexer(&self, name: &str) -> Result<IndexerState> {
+        Ok(self
+            .record(Table::Indexers, Digest::sha256(name.as_bytes()).to_key())
+            .await?
+            .unwrap_or_default())
+    }
+
+    async fn progress(&self, name: &str, sequence: u64) -> Result<Option<Progress>> {
+        let progress = key(&[&Digest::sha256(name.as_bytes()), &sequence]);
+        self.record(Table::Progress, progress).await
     }
 
     async fn head(&self) -> Result<Option<Head>> {
-        self.record(Table::Meta, transactions::HEAD.to_vec()).await
+        self.record(Table::Meta, chain::HEAD.to_vec()).await
     }
 
     async fn chain_block(&self, cid: Cid) -> Result<Option<Block>> {
@@ -211,7 +286,9 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>> {
-        Ok(self.page(Table::Holders, blob.to_key(), Page::<Did>::first(1)).await?.pop())
+        let mut holders: Vec<(Did, u64)> =
+            self.page(Table::Holders, blob.to_key(), Page::<Did>::first(1)).await?;
+        Ok(holders.pop().map(|(_, size)| size))
     }
 
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {

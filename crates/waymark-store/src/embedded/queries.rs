@@ -6,9 +6,9 @@ use waymark_ucan::{Did, TokenId};
 
 use super::{
     kv::{Get, Kv, Table, under},
-    rows::{decode, key, record, trailing_number},
+    rows::{decode, key, page, record, trailing_number},
 };
-use crate::{IndexRecord, Placement, Result, StoreError, StoredReceipt};
+use crate::{IndexRecord, Page, Placement, Result, StoreError, StoredReceipt};
 
 pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     let checked =
@@ -19,7 +19,8 @@ pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     }
     for row in kv.scan(Table::Chunks, under(&prefix)) {
         let (chunk_key, bytes) = row?;
-        if visible_index(kv, trailing_number(&chunk_key)?, None)?.is_some() {
+        // Withdrawn indexes count: an indexer that is behind still needs their chunks.
+        if kv.get(Table::Indexes, &key(&[&trailing_number(&chunk_key)?]))?.is_some() {
             return checked(bytes);
         }
     }
@@ -76,10 +77,39 @@ pub(super) fn locate(
     rows.filter_map(|row| row.and_then(place).transpose()).take(limit).collect()
 }
 
-/// The index's record, if it is committed and `holder`, when given, holds it.
+pub(super) fn indexes_of(kv: &dyn Kv, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {
+    let prefix = key(&[digest]);
+    let mut numbers: Vec<u64> =
+        page(kv, Table::Contents, &prefix, &Page::<u64> { backwards: true, ..Page::first(limit) })?;
+    numbers.extend(record::<u64>(kv, Table::IndexNumbers, &prefix)?);
+    numbers
+        .iter()
+        .filter_map(|number| record(kv, Table::Indexes, &key(&[number])).transpose())
+        .collect()
+}
+
+pub(super) fn timeline(kv: &dyn Kv, wanted: &Page<u64>) -> Result<Vec<IndexRecord>> {
+    let (mut records, mut next) = (Vec::new(), wanted.clone());
+    // An index may move or go between the two reads, so the page is filled up until it is full.
+    while records.len() < wanted.limit {
+        next.limit = wanted.limit - records.len();
+        let places: Vec<(u64, u64)> = page(kv, Table::Timeline, &[], &next)?;
+        let Some(&(last, _)) = places.last() else { break };
+        for (sequence, number) in places {
+            records.extend(
+                visible_index(kv, number, None)?.filter(|index| index.sequence == sequence),
+            );
+        }
+        next.cursor = Some(last);
+    }
+    Ok(records)
+}
+
+/// The index's record, if it is committed, not withdrawn, and `holder`, when given, holds it.
 fn visible_index(kv: &dyn Kv, number: u64, holder: Option<&Did>) -> Result<Option<IndexRecord>> {
     match holder {
         Some(space) if kv.get(Table::IndexHolders, &key(&[&number, space]))?.is_none() => Ok(None),
-        _ => record(kv, Table::Indexes, &key(&[&number])),
+        _ => Ok(record(kv, Table::Indexes, &key(&[&number]))?
+            .filter(|index: &IndexRecord| index.removal.is_none())),
     }
 }

@@ -19,6 +19,7 @@ const MAX_UNSTAGED_SLICES: usize = 1024;
 
 pub(super) struct Prepared {
     pub(super) first_chunk: Cid,
+    pub(super) last_chunk: Cid,
     pub(super) was_staged: bool,
     /// What the commit must write, beside the index's record and advertisement.
     pub(super) remainder: Batch,
@@ -28,7 +29,7 @@ pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result
     let slices = index.slices();
     let was_staged = slices.len() > MAX_UNSTAGED_SLICES;
     let mut remainder = Batch::new();
-    let mut next = None;
+    let (mut next, mut last_chunk) = (None, None);
     // Last chunk first, since each holds the CID of the next.
     for part in slices.chunks(EntryChunk::capacity(slices.len())).rev() {
         let entries = part.iter().map(|(slice, _)| slice.digest.clone()).collect();
@@ -43,12 +44,15 @@ pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result
             remainder.append(&mut batch);
         }
         next = Some(*chunk.cid());
+        last_chunk = last_chunk.or(next);
     }
-    for (position, blob) in (0_u32..).zip(index.shards()) {
+    for (position, blob) in (0_u32..).zip(index.shards().iter().chain(index.linked_lists())) {
         remainder.insert((Table::Shards, key(&[&number, &position])), Some(rows::encode(blob)?));
     }
-    let first_chunk = next.ok_or_else(|| StoreError::corrupt("a verified index has no slices"))?;
-    Ok(Prepared { first_chunk, was_staged, remainder })
+    let (first_chunk, last_chunk) = next
+        .zip(last_chunk)
+        .ok_or_else(|| StoreError::corrupt("a verified index has no slices"))?;
+    Ok(Prepared { first_chunk, last_chunk, was_staged, remainder })
 }
 
 /// Deletes what was staged and not committed: under one `number`, or under all.

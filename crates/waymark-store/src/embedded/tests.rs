@@ -16,7 +16,7 @@ use super::{
     kv::{Batch, Get, KeyRange, Rows},
     *,
 };
-use crate::{Change, Quota};
+use crate::Unwanted;
 
 struct Watched {
     real: FjallKv,
@@ -130,13 +130,37 @@ fn write(task: u64, body: u64, changes: Vec<Change>) -> Write {
     }
 }
 
+fn hold(holder: u8, blob: &Digest, epoch: Epoch) -> Change {
+    Change::Hold(
+        space(holder),
+        Holding { digest: blob.clone(), size: 1, cause: *block(0).cid(), inserted: 0 },
+        epoch,
+    )
+}
+
+fn removal(task: u64, holder: u8, target: Unwanted) -> Removal {
+    let publisher = publisher(1, "http://127.0.0.1:1");
+    Removal {
+        replay_key: digest(task),
+        space: space(holder),
+        target,
+        publisher,
+        receipt: Box::new(move |_| Ok(receipt(task, 0))),
+        now: 6,
+    }
+}
+
 fn publication(task: u64, holder: u8, slices: u64) -> Publication {
+    let index = index_of(slices);
     Publication {
         replay_key: digest(task),
-        changes: Vec::new(),
+        changes: [index.digest(), &index.shards()[0]]
+            .map(|blob| hold(holder, blob, Epoch(0)))
+            .into(),
+        claim: None,
         quota: Quota::default(),
         space: space(holder),
-        index: index_of(slices),
+        index,
         publisher: publisher(1, "http://127.0.0.1:1"),
         receipt: Box::new(move |_| Ok(receipt(task, 0))),
         now: 5,
@@ -224,6 +248,64 @@ async fn of_two_indexes_that_race_for_a_quota_one_wins_and_the_other_leaves_noth
     );
     catalog.publish(limited(3, winner as u64)).await.unwrap();
     assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, winner as u64);
+}
+
+#[tokio::test]
+async fn removals_in_one_group_see_each_other_and_withdraw_once() {
+    let folder = TempDir::new().unwrap();
+    let (catalog, kv) = open(&folder);
+    for holder in [1, 2] {
+        catalog.publish(publication(holder.into(), holder, 3)).await.unwrap();
+    }
+    let shard = index_of(3).shards()[0].clone();
+    let content = Unwanted::Content { root: *block(0).cid(), with_blobs: true };
+    let mut both = Box::pin(futures_util::future::try_join3(
+        catalog.commit(write(9, 0, Vec::new())),
+        catalog.remove(removal(3, 1, Unwanted::Blob(shard.clone()))),
+        catalog.remove(removal(4, 2, content)),
+    ));
+    {
+        let _closed = kv.gate.lock().unwrap();
+        assert!(futures_util::FutureExt::now_or_never(&mut both).is_none());
+    }
+    both.await.unwrap();
+
+    let head = catalog.head().await.unwrap().unwrap();
+    assert_eq!(head.length, 2);
+    assert!(
+        Advertisement::verify(&catalog.chain_block(head.cid).await.unwrap().unwrap())
+            .unwrap()
+            .is_removal()
+    );
+    assert_eq!(catalog.garbage(9).await.unwrap(), [shard]);
+    assert_eq!(
+        [Table::Dependents, Table::IndexHolders, Table::Timeline].map(|table| rows_in(&kv, table)),
+        [0; 3]
+    );
+    assert_eq!(catalog.usage(&space(2)).await.unwrap(), Usage::default());
+    assert_eq!(catalog.locate(&digest(1), None, 9).await.unwrap(), []);
+}
+
+#[tokio::test]
+async fn nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile() {
+    let folder = TempDir::new().unwrap();
+    let (catalog, _) = open(&folder);
+    let shard = index_of(3).shards()[0].clone();
+    catalog.note(publication(0, 1, 3).changes).await.unwrap();
+    let proven = Publication { changes: Vec::new(), ..publication(1, 1, 3) };
+    catalog.remove(removal(2, 1, Unwanted::Blob(shard.clone()))).await.unwrap();
+    assert!(
+        matches!(catalog.publish(proven).await, Err(StoreError::NotHeld(blob)) if blob == shard)
+    );
+
+    let before = catalog.epoch(&shard).await.unwrap();
+    assert!(catalog.begin_reclaim(&shard).await.unwrap());
+    let during = catalog.epoch(&shard).await.unwrap();
+    assert!(catalog.note(vec![hold(2, &shard, during)]).await.is_err());
+    catalog.end_reclaim(&shard).await.unwrap();
+    assert!(catalog.note(vec![hold(2, &shard, before)]).await.is_err());
+    catalog.note(vec![hold(2, &shard, catalog.epoch(&shard).await.unwrap())]).await.unwrap();
+    assert!(!catalog.begin_reclaim(&shard).await.unwrap());
 }
 
 #[tokio::test]

@@ -1,23 +1,21 @@
-//! What each write does to the tables.
+//! What each write that adds does to the tables.
 
-use waymark_block::{Block, Cid};
-use waymark_ipni::{ContextId, Publisher};
+use waymark_block::{Cid, Digest};
+use waymark_dag::VerifiedIndex;
 use waymark_ucan::Did;
 
 use super::{
-    kv::Table,
+    chain::Appender,
+    kv::{Get, Table},
     queries::replay,
     rows::{key, record},
     staging::Prepared,
     writer::Transaction,
 };
 use crate::{
-    Change, Head, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt, Upload,
-    Usage, Write,
+    Change, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt, Upload, Usage,
+    Write,
 };
-
-pub(super) const HEAD: &[u8] = b"head";
-const PUBLISHER: &[u8] = b"publisher";
 
 pub(super) fn commit(transaction: &mut Transaction<'_>, write: Write) -> Result<StoredReceipt> {
     if let Some(earlier) = replay(transaction, &write.replay_key)? {
@@ -26,94 +24,104 @@ pub(super) fn commit(transaction: &mut Transaction<'_>, write: Write) -> Result<
     for change in write.changes {
         apply(transaction, change, write.quota)?;
     }
-    transaction.put(Table::Replays, key(&[&write.replay_key]), &write.receipt.task)?;
-    transaction.put(Table::Receipts, key(&[&write.receipt.task]), &write.receipt)?;
-    Ok(write.receipt)
+    keep_receipt(transaction, &write.replay_key, write.receipt)
 }
 
-/// `prepared` is absent when the index was already on the chain.
+pub(super) fn keep_receipt(
+    transaction: &mut Transaction<'_>,
+    replay_key: &Digest,
+    receipt: StoredReceipt,
+) -> Result<StoredReceipt> {
+    transaction.put(Table::Replays, key(&[replay_key]), &receipt.task)?;
+    transaction.put(Table::Receipts, key(&[&receipt.task]), &receipt)?;
+    Ok(receipt)
+}
+
+/// `prepared` is absent when the index's rows are already stored.
 pub(super) fn publish(
     transaction: &mut Transaction<'_>,
     publication: Publication,
     number: u64,
     prepared: Option<Prepared>,
 ) -> Result<StoredReceipt> {
-    let Publication { replay_key, changes, quota, space, index, publisher, receipt, now } =
+    let Publication { replay_key, changes, quota, space, index, claim, publisher, receipt, now } =
         publication;
     if let Some(earlier) = replay(transaction, &replay_key)? {
         return Ok(earlier);
     }
-    let digest = key(&[index.digest()]);
-    let number: u64 = match (record(transaction, Table::IndexNumbers, &digest)?, prepared) {
-        (Some(earlier), _) => earlier,
-        (None, None) => return Err(StoreError::corrupt("an index has left the chain")),
-        (None, Some(prepared)) => {
-            let context =
-                ContextId::new(index.digest().as_bytes()).map_err(StoreError::unavailable)?;
-            let sign = |previous| publisher.advertise(previous, context, prepared.first_chunk);
-            let indexed = IndexRecord {
-                digest: index.digest().clone(),
-                content: index.content(),
-                advertisement: append(transaction, &publisher, now, sign)?,
-                slices: index.slices().len() as u64,
-                inserted: now,
-            };
-            transaction.rows.extend(prepared.remainder);
-            transaction.put(Table::Indexes, key(&[&number]), &indexed)?;
-            transaction.put(Table::IndexNumbers, digest, &number)?;
-            number
-        }
-    };
-    if transaction.put_if_absent(Table::IndexHolders, key(&[&number, &space]), &now)? {
-        charge(
-            transaction,
-            &space,
-            Usage { bytes: 0, slices: index.slices().len() as u64 },
-            quota,
-        )?;
+    for change in changes {
+        apply(transaction, change, quota)?;
     }
-    let indexed = record(transaction, Table::Indexes, &key(&[&number]))?;
-    let receipt = receipt(&indexed.ok_or_else(|| StoreError::corrupt("an index has no record"))?)?;
-    commit(transaction, Write { replay_key, changes, quota, receipt })
+    let (number, mut indexed, is_new) =
+        match (record(transaction, Table::IndexNumbers, &key(&[index.digest()]))?, prepared) {
+            (Some(earlier), _) => (earlier, index_record(transaction, earlier)?, false),
+            (None, None) => return Err(StoreError::corrupt("an index has left the catalog")),
+            (None, Some(prepared)) => {
+                transaction.put(Table::IndexNumbers, key(&[index.digest()]), &number)?;
+                let unadvertised = unadvertised(&index, &prepared);
+                transaction.rows.extend(prepared.remainder);
+                (number, unadvertised, true)
+            }
+        };
+    hold_index(transaction, &space, number, &index, quota, now)?;
+    if is_new || indexed.removal.is_some() {
+        indexed.claim = claim.as_ref().map(|claim| *claim.cid());
+        claim.map_or(Ok(()), |claim| apply(transaction, Change::SignedClaim(claim), quota))?;
+        Appender { publisher: &publisher, now }.advertise(transaction, number, &mut indexed)?;
+    }
+    keep_receipt(transaction, &replay_key, receipt(&indexed)?)
 }
 
-pub(super) fn adopt(
+pub(super) fn index_record(rows: &impl Get, number: u64) -> Result<IndexRecord> {
+    record(rows, Table::Indexes, &key(&[&number]))?
+        .ok_or_else(|| StoreError::corrupt("an index has no record"))
+}
+
+fn unadvertised(index: &VerifiedIndex, prepared: &Prepared) -> IndexRecord {
+    let slices = index.slices();
+    let mut samples: Vec<Digest> = [0, slices.len() / 2, slices.len() - 1]
+        .iter()
+        .map(|&at| slices[at].0.digest.detached())
+        .collect();
+    samples.dedup();
+    IndexRecord {
+        digest: index.digest().clone(),
+        content: index.content(),
+        slices: slices.len() as u64,
+        is_portable: index.is_portable(),
+        first_chunk: prepared.first_chunk,
+        last_chunk: prepared.last_chunk,
+        samples,
+        advertisement: Cid::default(),
+        sequence: 0,
+        advertised: 0,
+        claim: None,
+        removal: None,
+    }
+}
+
+fn hold_index(
     transaction: &mut Transaction<'_>,
-    publisher: &Publisher,
+    space: &Did,
+    number: u64,
+    index: &VerifiedIndex,
+    quota: Quota,
     now: i64,
 ) -> Result<()> {
-    let offered = publisher.peer_id().to_string();
-    match record::<String>(transaction, Table::Meta, PUBLISHER)? {
-        Some(stored) if stored != offered => {
-            return Err(StoreError::WrongIdentity { stored, offered });
+    for blob in index.shards().iter().chain(index.linked_lists()).chain([index.digest()]) {
+        // The space may have removed it since the proof.
+        if transaction.get(Table::Holdings, &key(&[space, blob]))?.is_none()
+            && transaction.get(Table::Remotes, &key(&[blob, space]))?.is_none()
+        {
+            return Err(StoreError::NotHeld(blob.clone()));
         }
-        Some(_) => {}
-        None => transaction.put(Table::Meta, PUBLISHER.to_vec(), &offered)?,
+        transaction.put(Table::Dependents, key(&[space, blob, &number]), &number)?;
     }
-    let head: Option<Head> = record(transaction, Table::Meta, HEAD)?;
-    if head.is_some_and(|head| head.address != publisher.address().to_string()) {
-        append(transaction, publisher, now, |previous| publisher.advertise_address(previous))?;
+    transaction.put(Table::Contents, key(&[&Digest::of(&index.content()), &number]), &number)?;
+    if transaction.put_if_absent(Table::IndexHolders, key(&[&number, space]), &(space, now))? {
+        charge(transaction, space, Usage { bytes: 0, slices: index.slices().len() as u64 }, quota)?;
     }
     Ok(())
-}
-
-fn append(
-    transaction: &mut Transaction<'_>,
-    publisher: &Publisher,
-    time: i64,
-    sign: impl FnOnce(Option<Cid>) -> Result<Block, waymark_ipni::Error>,
-) -> Result<Cid> {
-    let previous: Option<Head> = record(transaction, Table::Meta, HEAD)?;
-    let advertisement =
-        sign(previous.as_ref().map(|head| head.cid)).map_err(StoreError::unavailable)?;
-    let cid = *advertisement.cid();
-    transaction
-        .rows
-        .insert((Table::Advertisements, key(&[&cid])), Some(advertisement.bytes().to_vec()));
-    let length = previous.map_or(0, |head| head.length) + 1;
-    let head = Head { cid, length, time, address: publisher.address().to_string() };
-    transaction.put(Table::Meta, HEAD.to_vec(), &head)?;
-    Ok(cid)
 }
 
 fn charge(transaction: &mut Transaction<'_>, space: &Did, more: Usage, quota: Quota) -> Result<()> {
@@ -121,17 +129,26 @@ fn charge(transaction: &mut Transaction<'_>, space: &Did, more: Usage, quota: Qu
     transaction.put(Table::Usage, key(&[space]), &quota.charge(usage, more)?)
 }
 
-fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Quota) -> Result<()> {
+pub(super) fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Quota) -> Result<()> {
     match change {
         Change::Allow(space, true) => transaction.put(Table::Allowed, key(&[&space]), &None::<()>),
         Change::Allow(space, false) => {
-            transaction.rows.insert((Table::Allowed, key(&[&space])), None);
+            transaction.delete(Table::Allowed, key(&[&space]));
             Ok(())
         }
         Change::Allocate(allocation) => {
             transaction.put(Table::Allocations, key(&[&allocation.put]), &allocation)
         }
-        Change::Hold(space, holding) => {
+        Change::Hold(space, holding, epoch) => {
+            if epoch
+                != record(transaction, Table::Epochs, &key(&[&holding.digest]))?.unwrap_or_default()
+                || epoch.is_reclaiming()
+            {
+                return Err(StoreError::Unavailable(format!(
+                    "blob {} was being deleted while it was stored",
+                    holding.digest
+                )));
+            }
             if transaction.put_if_absent(
                 Table::Holdings,
                 key(&[&space, &holding.digest]),
@@ -139,10 +156,17 @@ fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Quota) -> Res
             )? {
                 charge(transaction, &space, Usage { bytes: holding.size, slices: 0 }, quota)?;
             }
-            transaction.put(Table::Holders, key(&[&holding.digest, &space]), &holding.size)
+            transaction.put(
+                Table::Holders,
+                key(&[&holding.digest, &space]),
+                &(&space, holding.size),
+            )
         }
         Change::Claim(space, blob, sources) => {
             transaction.put(Table::Claims, key(&[&space, &blob]), &sources)
+        }
+        Change::SignedClaim(claim) => {
+            transaction.put_if_absent(Table::SignedClaims, key(&[claim.cid()]), &claim).map(drop)
         }
         Change::Remote(blob) => {
             transaction.put(Table::Remotes, key(&[&blob.digest, &blob.space]), &blob)
@@ -163,5 +187,24 @@ fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Quota) -> Res
         Change::Receipt(receipt) => {
             transaction.put_if_absent(Table::Receipts, key(&[&receipt.task]), &receipt).map(drop)
         }
+        Change::Advertise { index, publisher, now } => {
+            let Some(number) = record(transaction, Table::IndexNumbers, &key(&[&index]))? else {
+                return Ok(());
+            };
+            let mut indexed = index_record(transaction, number)?;
+            if indexed.removal.is_some() {
+                Ok(())
+            } else {
+                Appender { publisher: &publisher, now }.advertise(transaction, number, &mut indexed)
+            }
+        }
+        Change::Indexer(name, state) => {
+            transaction.put(Table::Indexers, key(&[&Digest::sha256(name.as_bytes())]), &state)
+        }
+        Change::Progress(name, sequence, progress) => transaction.put(
+            Table::Progress,
+            key(&[&Digest::sha256(name.as_bytes()), &sequence]),
+            &progress,
+        ),
     }
 }

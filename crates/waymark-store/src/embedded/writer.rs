@@ -6,11 +6,11 @@ use std::{
     thread,
 };
 
-use serde::Serialize;
+use serde::{Serialize, de::DeserializeOwned};
 use tokio::sync::oneshot;
 
 use super::{
-    kv::{Batch, Get, Kv, Table},
+    kv::{Batch, Get, Kv, Table, under},
     rows,
 };
 use crate::{Result, StoreError};
@@ -87,6 +87,45 @@ impl Transaction<'_> {
     pub(super) fn put(&mut self, table: Table, key: Vec<u8>, value: &impl Serialize) -> Result<()> {
         self.rows.insert((table, key), Some(rows::encode(value)?));
         Ok(())
+    }
+
+    pub(super) fn delete(&mut self, table: Table, key: Vec<u8>) {
+        self.rows.insert((table, key), None);
+    }
+
+    /// The records whose keys start with `prefix`, in no particular order.
+    pub(super) fn records<T: DeserializeOwned>(
+        &self,
+        table: Table,
+        prefix: &[u8],
+    ) -> Result<Vec<T>> {
+        self.values(table, prefix).map(|value| rows::decode(&value?)).collect()
+    }
+
+    pub(super) fn has_rows(&self, table: Table, prefix: &[u8]) -> Result<bool> {
+        Ok(self.values(table, prefix).next().transpose()?.is_some())
+    }
+
+    fn values<'s>(
+        &'s self,
+        table: Table,
+        prefix: &'s [u8],
+    ) -> impl Iterator<Item = Result<Vec<u8>>> + 's {
+        let pending = move |batch: &'s Batch| {
+            batch
+                .range((table, prefix.to_vec())..)
+                .take_while(move |((t, key), _)| *t == table && key.starts_with(prefix))
+        };
+        let unsynced = pending(&self.rows)
+            .chain(pending(self.group).filter(|(row, _)| !self.rows.contains_key(row)));
+        let is_current = move |key: &Vec<u8>| {
+            [&self.rows, self.group].iter().all(|batch| !batch.contains_key(&(table, key.clone())))
+        };
+        let stored = self
+            .kv
+            .scan(table, under(prefix))
+            .filter(move |row| row.as_ref().map_or(true, |(key, _)| is_current(key)));
+        unsynced.filter_map(|(_, value)| value.clone().map(Ok)).chain(stored.map(|row| Ok(row?.1)))
     }
 
     /// Returns whether it was absent.

@@ -7,13 +7,13 @@ use clap::Args;
 use serde_json::json;
 use waymark_block::Link;
 
-use super::Connection;
+use super::{Connection, address};
 use crate::output::{Output, table};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
     /// The block's CID
-    #[arg(value_parser = |text: &str| text.trim().parse::<Link>())]
+    #[arg(value_parser = address::link)]
     cid: Link,
 
     #[command(flatten)]

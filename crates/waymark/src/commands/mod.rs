@@ -1,19 +1,24 @@
 //! One module for each command.
 
+mod address;
+pub(crate) mod doctor;
 pub(crate) mod find;
+pub(crate) mod get;
 pub(crate) mod publish;
 pub(crate) mod serve;
 pub(crate) mod space;
+pub(crate) mod status;
+pub(crate) mod uploads;
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::TypedValueParser};
 use url::Url;
-use waymark_client::{Client, Profile, Space};
+use waymark_client::{Agent, Client, Profile, Space, keyfile};
 use waymark_ucan::Dialect;
 
-use crate::settings::{DEFAULT_LISTEN, http_url};
+use crate::settings::{DEFAULT_LISTEN, DataDir, http_url};
 
 #[derive(Args)]
 pub(crate) struct Connection {
@@ -31,6 +36,31 @@ impl Connection {
             )
         };
         Client::connect(&self.url).await.with_context(advice)
+    }
+}
+
+/// A running service, and the key that lets its operator command it.
+#[derive(Args)]
+pub(crate) struct Operator {
+    #[command(flatten)]
+    connection: Connection,
+
+    #[command(flatten)]
+    data_dir: DataDir,
+}
+
+impl Operator {
+    pub(crate) async fn open(&self) -> Result<(Client, Agent)> {
+        let key_path = self.data_dir.path()?.join(keyfile::SERVICE_KEY);
+        let advice = "this needs the service's key; give the service's --data-dir";
+        let operator = Agent::owner(keyfile::load(&key_path).context(advice)?);
+        let client = self.connection.open().await?;
+        ensure!(
+            client.service_key() == operator.did(),
+            "{advice}: {} is another service's",
+            key_path.display()
+        );
+        Ok((client, operator))
     }
 }
 

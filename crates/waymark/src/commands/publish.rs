@@ -103,7 +103,7 @@ pub(crate) async fn publish(
         "advertisement": published.advertisement.to_string(),
         "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "blocks": published.blocks,
-        "url": client.public_url(&format!("/locate/{}", published.root)),
+        "url": client.public_url(&format!("/ipfs/{}", published.root)),
     });
     Ok(output
         .print_fields(&result, &["root", "blocks", "index", "space", "advertisement", "url"])?)

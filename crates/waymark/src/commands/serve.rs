@@ -20,8 +20,9 @@ use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
-use waymark_fetch::{is_loopback, is_private};
-use waymark_service::{Admission, Config, Service};
+use waymark_fetch::is_private;
+use waymark_server::p2p::Node;
+use waymark_service::{Admission, Config, Indexer, Service};
 use waymark_store::{Catalog, DiskBlobs, EmbeddedCatalog};
 use waymark_ucan::Signer;
 
@@ -44,13 +45,19 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     let local_url = local_url(listener.local_addr()?)?;
     let (service, signer) = open(&settings, &local_url).await?;
 
+    let node = match settings.p2p() {
+        Some(p2p) => Some(Node::bind(service.clone(), p2p).await?),
+        None => None,
+    };
+
     let (stop, stopped) = oneshot::channel::<()>();
     let server =
         tokio::spawn(waymark_server::serve(listener, service.clone(), async { _ = stopped.await }));
-    for indexer in &settings.announce {
-        service.announce_to(indexer)?;
+    let _background = service.start()?;
+    print_ready(&service, &local_url, node.as_ref(), output)?;
+    if let Some(node) = node {
+        tokio::spawn(node.run());
     }
-    print_ready(&service, &local_url, output)?;
 
     let publish_then_wait = async {
         for path in &settings.publish {
@@ -105,6 +112,10 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
 fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
     let ip = settings.listen.ip();
     if ip.is_unspecified() && settings.public_url.is_none() {
+        ensure!(
+            settings.announce.is_empty() && settings.indexer.is_empty() && settings.p2p().is_none(),
+            "{ip} is an unspecified address, which indexers cannot dial; give --public-url"
+        );
         tracing::warn!(
             "without --public-url the advertised address is {local_url}, which only this machine can reach"
         );
@@ -117,21 +128,25 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
     };
     // Checked here as well, so that a bad address is refused before any store is created.
     waymark_ipni::to_multiaddr(&config.public_url)?;
-    if is_private(&config.public_url)
-        && let Some(indexer) = settings.announce.iter().find(|indexer| !is_private(indexer))
+    config.indexers = settings
+        .announce
+        .iter()
+        .map(Indexer::announced_at)
+        .chain(settings.indexer.iter().cloned())
+        .collect();
+    for indexer in
+        config.indexers.iter().map(|indexer| indexer.announce_url().unwrap_or(indexer.find_url()))
     {
-        let trouble = format!(
-            "{} probably cannot reach {}",
-            indexer.origin().ascii_serialization(),
-            config.public_url
-        );
-        // Public indexers block a publisher whose address they cannot use.
-        ensure!(
-            settings.public_url.is_some() || !is_loopback(local_url),
-            "{trouble}; give --public-url with --announce"
-        );
-        tracing::warn!("{trouble}, which is a private address");
+        if is_private(&config.public_url) && !is_private(indexer) {
+            tracing::warn!(
+                "{} probably cannot reach {}, which is a private address, and may block this publisher for it; give --public-url",
+                indexer.origin().ascii_serialization(),
+                config.public_url
+            );
+        }
     }
+    config.patience = Duration::from_secs(settings.indexer_patience.get().into());
+    config.advertise_claims = settings.advertise_claims;
     config.origins = settings.origin.clone();
     config.trusted_nodes = settings.trust_node.clone();
     config.fetch = settings.fetch();
@@ -152,12 +167,24 @@ fn local_url(mut address: SocketAddr) -> Result<Url> {
     Ok(format!("http://{address}").parse()?)
 }
 
-fn print_ready(service: &Service, local_url: &Url, output: Output) -> io::Result<()> {
+fn print_ready(
+    service: &Service,
+    local_url: &Url,
+    node: Option<&Node>,
+    output: Output,
+) -> io::Result<()> {
+    let peer = service.publisher().peer_id();
+    let p2p: Vec<String> = node
+        .iter()
+        .flat_map(|node| node.addresses())
+        .map(|address| format!("{address}/p2p/{peer}"))
+        .collect();
     let ready = json!({
         "listening": local_url.as_str().trim_end_matches('/'),
         "url": service.url(""),
         "did": service.did(),
-        "peer": service.publisher().peer_id().to_string(),
+        "peer": peer.to_string(),
+        "p2p": p2p,
         "admits": match service.config().admission {
             Admission::Local => "every space, from this machine",
             Admission::Allowed => "spaces given to `waymark space allow`",
@@ -166,7 +193,8 @@ fn print_ready(service: &Service, local_url: &Url, output: Output) -> io::Result
     });
     let where_to =
         if ready["listening"] == ready["url"] { &["listening"][..] } else { &["listening", "url"] };
-    output.print_fields(&ready, &[where_to, &["did", "peer", "admits"]].concat())
+    let who = if p2p.is_empty() { ["did", "peer"] } else { ["did", "p2p"] };
+    output.print_fields(&ready, &[where_to, &who, &["admits"]].concat())
 }
 
 fn start_logging(level: Level) {

@@ -6,19 +6,16 @@ use std::{
     process::ExitCode,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use jiff::{Span, Timestamp, tz::TimeZone};
 use serde_json::{Value, json};
 use waymark_block::Cid;
-use waymark_client::{Agent, Profile, Proof, Space, Terms, keyfile};
+use waymark_client::{Profile, Proof, Space, Terms};
 use waymark_ucan::Did;
 
-use super::{Actor, Connection, ProfileFolder};
-use crate::{
-    output::{Output, note},
-    settings::DataDir,
-};
+use super::{Actor, Connection, Operator, ProfileFolder};
+use crate::output::{Output, note};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -95,10 +92,7 @@ pub(crate) struct Admission {
     space: Did,
 
     #[command(flatten)]
-    connection: Connection,
-
-    #[command(flatten)]
-    data_dir: DataDir,
+    operator: Operator,
 }
 
 pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
@@ -204,15 +198,7 @@ async fn revoke(
 }
 
 async fn set_allowed(admission: Admission, allowed: bool, output: Output) -> Result<()> {
-    let key_path = admission.data_dir.path()?.join(keyfile::SERVICE_KEY);
-    let advice = "this needs the service's key; give the service's --data-dir";
-    let operator = Agent::owner(keyfile::load(&key_path).context(advice)?);
-    let client = admission.connection.open().await?;
-    ensure!(
-        client.service_key() == operator.did(),
-        "{advice}: {} is another service's",
-        key_path.display()
-    );
+    let (client, operator) = admission.operator.open().await?;
     client.set_allowed(&operator, &admission.space, allowed).await?;
     Ok(output.print_fields(
         &json!({"space": admission.space, "allowed": allowed}),

@@ -1,0 +1,143 @@
+//! What anyone may ask a service: where a block lies, its bytes, and how far indexers have got.
+
+use bytes::{Bytes, BytesMut};
+use reqwest::{Response, StatusCode};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use waymark_block::{Block, Link};
+use waymark_dag::read::BlockSource;
+
+use crate::{Client, Error, Result, client::succeeded};
+
+/// A block is held in memory until its hash is checked.
+const MAX_BLOCK_BYTES: usize = 512 << 20;
+
+/// One place where a block lies.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Located {
+    /// The blob's multihash.
+    pub blob: String,
+    /// Where the block starts in the blob.
+    pub offset: u64,
+    /// The block's size.
+    pub length: u64,
+    /// Where the blob is served.
+    pub url: String,
+    /// The index that says so.
+    pub index: String,
+    /// The root of that index's DAG.
+    pub content: String,
+    /// The advertisement that lists the block.
+    pub advertisement: String,
+}
+
+/// One index's progress. Times are RFC 3339.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Status {
+    /// The stage reached at every indexer: `advertised`, `announced`, `fetched`, `confirmed`, or `removed`.
+    pub state: String,
+    /// The index's CID.
+    pub index: String,
+    /// The root of its DAG.
+    pub content: String,
+    /// Its latest advertisement.
+    pub advertisement: String,
+    /// When it was last advertised.
+    pub advertised: String,
+    /// Its progress at each indexer.
+    pub indexers: Vec<IndexerStatus>,
+}
+
+/// One index's progress at one indexer.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each time is that of the stage with its name")]
+pub struct IndexerStatus {
+    /// Its find API.
+    pub url: String,
+    pub state: String,
+    pub advertised: String,
+    pub announced: Option<String>,
+    pub fetched: Option<String>,
+    pub confirmed: Option<String>,
+    /// Why it is not confirmed.
+    pub error: Option<Trouble>,
+}
+
+/// Why an indexer is not moving.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Trouble {
+    /// A stable name.
+    pub name: String,
+    /// What is wrong, and what to do.
+    pub message: String,
+    /// When it was last seen.
+    pub time: String,
+}
+
+impl Client {
+    /// Where the service has `block`. Empty if it has not published it.
+    pub async fn locate(&self, block: &Link) -> Result<Vec<Located>> {
+        #[derive(Deserialize)]
+        struct Body {
+            locations: Vec<Located>,
+        }
+        let body: Option<Body> = self.read(&format!("/locate/{block}")).await?;
+        Ok(body.map(|body| body.locations).unwrap_or_default())
+    }
+
+    /// The progress of a root, an index or any block. `None` if it was never published here.
+    pub async fn status(&self, block: &Link) -> Result<Option<Status>> {
+        self.read(&format!("/status/{block}")).await
+    }
+
+    /// The JSON at `path`, or `None` for a 404.
+    pub(crate) async fn read<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
+        match self.found(path).await? {
+            Some(response) => Ok(Some(response.json().await?)),
+            None => Ok(None),
+        }
+    }
+
+    async fn found(&self, path: &str) -> Result<Option<Response>> {
+        let response = self.http.get(self.url(path)).send().await?;
+        if response.status() == StatusCode::NOT_FOUND {
+            return Ok(None);
+        }
+        succeeded(response).await.map(Some)
+    }
+}
+
+/// The service is not trusted: each block is hashed before it is given.
+impl BlockSource for Client {
+    type Error = Error;
+
+    async fn get(&self, link: &Link) -> Result<Option<Bytes>> {
+        match self.found(&format!("/ipfs/{link}?format=raw")).await? {
+            Some(response) => Ok(Some(checked_block(link, response).await?.bytes().clone())),
+            None => Ok(None),
+        }
+    }
+}
+
+pub(crate) async fn checked_block(link: &Link, response: Response) -> Result<Block> {
+    let cid = link.digest.to_cid(link.codec).map_err(Error::protocol)?;
+    Block::checked(cid, bounded(response, MAX_BLOCK_BYTES).await?)
+        .map_err(|_| Error::Protocol(format!("the bytes sent for {link} do not match its hash")))
+}
+
+pub(crate) async fn bounded(mut response: Response, limit: usize) -> Result<Bytes> {
+    let mut body = BytesMut::new();
+    while let Some(chunk) = response.chunk().await? {
+        if body.len() + chunk.len() > limit {
+            return Err(Error::Protocol(format!(
+                "{} is over {limit} bytes",
+                response.url().path()
+            )));
+        }
+        body.extend_from_slice(&chunk);
+    }
+    Ok(body.freeze())
+}

@@ -1,0 +1,60 @@
+//! Reads DAGs from any [`BlockSource`]: paths, files, folders and walks. The gateway and the
+//! downloading client share it, so a hostile DAG meets the same bounds in both.
+
+mod file;
+mod node;
+mod path;
+mod walk;
+
+use bytes::Bytes;
+pub use file::FileReader;
+pub use node::{DirectoryEntry, DirectoryNode, FileNode, Node};
+pub use path::{Resolved, child, list, resolve};
+pub use walk::{Scope, Walk};
+use waymark_block::Link;
+
+/// Files and sharded folders are shallow, and a deep one could cost much for each byte it gives.
+const MAX_DEPTH: usize = 64;
+
+/// Gives blocks whose bytes are known to match their links.
+pub trait BlockSource: Sync {
+    /// Why the source failed.
+    type Error: Send;
+
+    /// The block, or `None` if the source lacks it. It is never asked for an inline block.
+    fn get(&self, link: &Link) -> impl Future<Output = Result<Option<Bytes>, Self::Error>> + Send;
+}
+
+/// Why a DAG could not be read.
+#[derive(Debug, thiserror::Error)]
+pub enum ReadError<E> {
+    /// The source lacks a block.
+    #[error("block {0} is not available")]
+    Missing(Link),
+    /// A path leads nowhere.
+    #[error("there is no {name:?} in {parent}")]
+    NoSuchPath {
+        /// The last block reached.
+        parent: Link,
+        /// The segment that it lacks.
+        name: String,
+    },
+    /// A block is not what its place calls for.
+    #[error("block {0} cannot be read: {1}")]
+    Invalid(Link, &'static str),
+    /// The source failed.
+    #[error(transparent)]
+    Source(E),
+}
+
+/// A block from the source, or from its own link.
+pub async fn fetch<S: BlockSource>(source: &S, link: &Link) -> Result<Bytes, ReadError<S::Error>> {
+    match link.digest.inline_content() {
+        Some(bytes) => Ok(bytes),
+        None => source
+            .get(link)
+            .await
+            .map_err(ReadError::Source)?
+            .ok_or_else(|| ReadError::Missing(link.clone())),
+    }
+}

@@ -1,0 +1,139 @@
+//! What one block is, as UnixFS sees it.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use prost::Message;
+use waymark_block::{Link, codec};
+
+use super::ReadError;
+use crate::{
+    links::{PbNode, dag_pb_node},
+    unixfs::{Data, Kind},
+};
+
+/// A decoded block.
+#[derive(Debug, Clone)]
+pub enum Node {
+    /// A file or a part of one.
+    File(FileNode),
+    /// A folder, or one node of a sharded folder.
+    Directory(DirectoryNode),
+    /// A symbolic link, with its target.
+    Symlink(Bytes),
+    /// Anything that is not UnixFS.
+    Other,
+}
+
+/// A file's own bytes, and then the parts that follow them.
+#[derive(Debug, Clone)]
+pub struct FileNode {
+    pub(super) data: Bytes,
+    parts: Vec<(Link, u64)>,
+    size: u64,
+}
+
+/// Named links. In a sharded folder each name starts with its bucket, in hex.
+#[derive(Debug, Clone)]
+pub struct DirectoryNode {
+    pub(super) links: Vec<DirectoryEntry>,
+    /// How many bits of a name's hash pick a bucket, if it is sharded.
+    pub(super) bucket_bits: Option<u32>,
+}
+
+/// One name in a folder.
+#[derive(Debug, Clone)]
+pub struct DirectoryEntry {
+    /// The name. It comes from the content, so it may be any text at all.
+    pub name: String,
+    /// What it names.
+    pub link: Link,
+    /// The size that the folder gives for everything under it.
+    pub dag_size: u64,
+}
+
+impl Node {
+    /// Decodes the block `bytes` that `link` names.
+    pub fn decode<E>(link: &Link, bytes: &Bytes) -> Result<Self, ReadError<E>> {
+        match link.codec {
+            codec::RAW => Ok(Self::File(FileNode {
+                data: bytes.clone(),
+                parts: Vec::new(),
+                size: bytes.len() as u64,
+            })),
+            codec::DAG_PB => {
+                let node = dag_pb_node(bytes).map_err(|_| "it is not dag-pb");
+                node.and_then(Self::from_pb)
+                    .map_err(|reason| ReadError::Invalid(link.clone(), reason))
+            }
+            _ => Ok(Self::Other),
+        }
+    }
+
+    fn from_pb(PbNode { data, links }: PbNode) -> Result<Self, &'static str> {
+        let Some(data) = data.and_then(|data| Data::decode(data).ok()) else {
+            return Ok(Self::Other);
+        };
+        let own = data.data.unwrap_or_default();
+        Ok(match Kind::from_number(data.kind) {
+            Some(Kind::Raw | Kind::File) => {
+                let size = data
+                    .block_sizes
+                    .iter()
+                    .try_fold(own.len() as u64, |total, part| total.checked_add(*part));
+                let size = size
+                    .filter(|_| data.block_sizes.len() == links.len())
+                    .ok_or("its sizes do not fit its links")?;
+                let parts =
+                    links.into_iter().map(|entry| entry.link).zip(data.block_sizes).collect();
+                Self::File(FileNode { data: own, parts, size })
+            }
+            Some(Kind::Directory) => Self::Directory(DirectoryNode { links, bucket_bits: None }),
+            Some(Kind::DirectoryShard) => {
+                let fanout = data
+                    .fanout
+                    .filter(|fanout| fanout.is_power_of_two() && (2..=1024).contains(fanout));
+                Self::Directory(DirectoryNode {
+                    links,
+                    bucket_bits: Some(
+                        fanout.ok_or("its fanout is not a power of two up to 1024")?.ilog2(),
+                    ),
+                })
+            }
+            Some(Kind::Symlink) => Self::Symlink(own),
+            None => Self::Other,
+        })
+    }
+}
+
+impl FileNode {
+    /// The bytes of the file at and under this node.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Each part that `range` touches, with the part's size and the range within it.
+    pub(super) fn parts_in(&self, range: &Range<u64>) -> Vec<(Link, u64, Range<u64>)> {
+        let mut start = self.data.len() as u64;
+        let mut touched = Vec::new();
+        for (link, size) in &self.parts {
+            let within = range.start.saturating_sub(start).min(*size)
+                ..range.end.saturating_sub(start).min(*size);
+            touched.extend((!within.is_empty()).then(|| (link.clone(), *size, within)));
+            start += size;
+        }
+        touched
+    }
+}
+
+impl DirectoryNode {
+    /// How many characters of each link's name are its bucket.
+    pub(super) fn prefix_length(&self) -> usize {
+        self.bucket_bits.map_or(0, |bits| bits.div_ceil(4) as usize)
+    }
+
+    /// Whether `entry` leads to another node of the same sharded folder.
+    pub(super) fn is_subshard(&self, entry: &DirectoryEntry) -> bool {
+        self.bucket_bits.is_some() && entry.name.len() == self.prefix_length()
+    }
+}

@@ -1,0 +1,147 @@
+//! Names: resolving a path, and listing a folder.
+
+use bytes::Bytes;
+use ipld_core::ipld::Ipld;
+use waymark_block::{Link, codec};
+
+use super::{BlockSource, DirectoryEntry, Node, ReadError, fetch, node::DirectoryNode};
+use crate::unixfs::name_hash;
+
+/// A path through DAG-CBOR or DAG-JSON decodes the block, at up to 100 times its size.
+const MAX_DECODED_BYTES: usize = 1 << 20;
+
+/// Where a path leads.
+#[derive(Debug)]
+pub struct Resolved {
+    /// The blocks that prove the path, from the root on, without the target.
+    pub trail: Vec<(Link, Bytes)>,
+    /// The block at its end, or the one inside which it ends.
+    pub target: Link,
+}
+
+/// Follows `segments` from `root`, through folders and through DAG-CBOR and DAG-JSON values.
+pub async fn resolve<S: BlockSource>(
+    source: &S,
+    root: Link,
+    mut segments: &[String],
+) -> Result<Resolved, ReadError<S::Error>> {
+    let (mut trail, mut target) = (Vec::new(), root);
+    while let [name, rest @ ..] = segments {
+        let bytes = fetch(source, &target).await?;
+        let no_such =
+            |name: &str| ReadError::NoSuchPath { parent: target.clone(), name: name.to_owned() };
+        let node = Node::decode(&target, &bytes)?;
+        trail.push((target.clone(), bytes.clone()));
+        if let Node::Directory(folder) = node {
+            (target, segments) = (
+                look_up(source, folder, name, &mut trail).await?.ok_or_else(|| no_such(name))?,
+                rest,
+            );
+            continue;
+        }
+        let mut value = decode_value(&target, &bytes)?.ok_or_else(|| no_such(name))?;
+        while let ([name, rest @ ..], false) = (segments, matches!(value, Ipld::Link(_))) {
+            (value, segments) =
+                (value.take(name.as_str()).ok().flatten().ok_or_else(|| no_such(name))?, rest);
+        }
+        match value {
+            Ipld::Link(cid) => target = Link::from(&cid),
+            _ => _ = trail.pop(),
+        }
+    }
+    Ok(Resolved { trail, target })
+}
+
+/// What `name` is in `folder`.
+pub async fn child<S: BlockSource>(
+    source: &S,
+    folder: &DirectoryNode,
+    name: &str,
+) -> Result<Option<Link>, ReadError<S::Error>> {
+    look_up(source, folder.clone(), name, &mut Vec::new()).await
+}
+
+/// The entries of `folder` by name. It stops after `limit` links, and then says that there are more.
+pub async fn list<S: BlockSource>(
+    source: &S,
+    folder: &DirectoryNode,
+    limit: usize,
+) -> Result<(Vec<DirectoryEntry>, bool), ReadError<S::Error>> {
+    let (mut entries, mut unread, mut links_seen) = (Vec::new(), Vec::new(), 0);
+    let mut node = Some(folder.clone());
+    while let Some(current) = node.take() {
+        for entry in current.links.iter().take(limit - links_seen) {
+            match entry.name.get(current.prefix_length()..) {
+                _ if current.is_subshard(entry) => unread.push(entry.link.clone()),
+                name => entries.push(DirectoryEntry {
+                    name: name.unwrap_or_default().to_owned(),
+                    ..entry.clone()
+                }),
+            }
+        }
+        links_seen += current.links.len();
+        if links_seen <= limit
+            && let Some(link) = unread.pop()
+        {
+            node = Some(subshard(source, &link).await?.0);
+        }
+    }
+    entries.sort_by(|a, b| a.name.cmp(&b.name));
+    Ok((entries, links_seen > limit))
+}
+
+async fn look_up<S: BlockSource>(
+    source: &S,
+    mut folder: DirectoryNode,
+    name: &str,
+    trail: &mut Vec<(Link, Bytes)>,
+) -> Result<Option<Link>, ReadError<S::Error>> {
+    let (hash, mut bits_used) = (name_hash(name), 0);
+    while let Some(bits) = folder.bucket_bits.filter(|bits| bits_used + bits <= u64::BITS) {
+        let bucket =
+            format!("{:01$X}", hash << bits_used >> (u64::BITS - bits), folder.prefix_length());
+        let Some(entry) = folder.links.iter().find(|entry| entry.name.starts_with(&bucket)) else {
+            return Ok(None);
+        };
+        if !folder.is_subshard(entry) {
+            return Ok((entry.name[bucket.len()..] == *name).then(|| entry.link.clone()));
+        }
+        let (next, bytes) = subshard(source, &entry.link).await?;
+        trail.push((entry.link.clone(), bytes));
+        (folder, bits_used) = (next, bits_used + bits);
+    }
+    Ok(folder
+        .links
+        .into_iter()
+        .find(|entry| folder.bucket_bits.is_none() && entry.name == name)
+        .map(|entry| entry.link))
+}
+
+async fn subshard<S: BlockSource>(
+    source: &S,
+    link: &Link,
+) -> Result<(DirectoryNode, Bytes), ReadError<S::Error>> {
+    let bytes = fetch(source, link).await?;
+    match Node::decode(link, &bytes)? {
+        Node::Directory(node) if node.bucket_bits.is_some() => Ok((node, bytes)),
+        _ => Err(ReadError::Invalid(link.clone(), "it is not part of a sharded folder")),
+    }
+}
+
+fn decode_value<E>(link: &Link, bytes: &[u8]) -> Result<Option<Ipld>, ReadError<E>> {
+    let value = match link.codec {
+        codec::DAG_CBOR | codec::DAG_JSON if bytes.len() > MAX_DECODED_BYTES => None,
+        codec::DAG_CBOR => serde_ipld_dagcbor::from_slice(bytes).ok(),
+        // Finding its links first bounds their length, which decoding would not.
+        codec::DAG_JSON => crate::links::links(link.codec, &Bytes::copy_from_slice(bytes), 128)
+            .ok()
+            .and_then(|_| serde_ipld_dagjson::from_slice(bytes).ok()),
+        _ => return Ok(None),
+    };
+    value.map(Some).ok_or_else(|| {
+        ReadError::Invalid(
+            link.clone(),
+            "a path cannot be followed into a block that is malformed or over 1 MiB",
+        )
+    })
+}

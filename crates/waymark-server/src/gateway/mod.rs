@@ -1,0 +1,147 @@
+//! `/ipfs/{cid}[/path]`: verifiable blocks and CARs, and plain files. It serves only what is
+//! published here, and fetches nothing from the IPFS network.
+
+mod plain;
+mod trustless;
+
+use axum::{
+    extract::{Path, Query, State},
+    http::{HeaderMap, HeaderValue, StatusCode, Uri, header},
+    response::{IntoResponse, Response},
+};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::Deserialize;
+use waymark_block::Link;
+use waymark_dag::read::{self, ReadError, Resolved};
+use waymark_service::{Fault, Service};
+
+use crate::reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, parse_link};
+
+const RAW: &str = "application/vnd.ipld.raw";
+const CAR: &str = "application/vnd.ipld.car";
+const MAX_SEGMENTS: usize = 256;
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+
+#[derive(Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) struct Parameters {
+    format: Option<String>,
+    filename: Option<String>,
+    download: Option<String>,
+    dag_scope: Option<String>,
+    entity_bytes: Option<String>,
+    car_version: Option<String>,
+    car_dups: Option<String>,
+}
+
+/// One request, with its path resolved.
+struct Visit {
+    service: Service,
+    root: Link,
+    segments: Vec<String>,
+    resolved: Resolved,
+    parameters: Parameters,
+    headers: HeaderMap,
+    uri: Uri,
+}
+
+pub(crate) async fn get(
+    State(service): State<Service>,
+    Path(path): Path<String>,
+    Query(parameters): Query<Parameters>,
+    uri: Uri,
+    headers: HeaderMap,
+) -> Reply {
+    let mut segments = path.split('/').filter(|segment| !segment.is_empty());
+    let root = parse_link(segments.next().unwrap_or_default())?;
+    let segments: Vec<String> = segments.map(str::to_owned).collect();
+    if segments.len() > MAX_SEGMENTS {
+        return Err(Problem::bad_request(
+            "InvalidPath",
+            format!("a path has at most {MAX_SEGMENTS} segments"),
+        ));
+    }
+    let resolved = read::resolve(&service, root.clone(), &segments).await?;
+    let visit = Visit { service, root, segments, resolved, parameters, headers, uri };
+    let accepted = visit.accepted().map(|(media_type, _)| media_type);
+    match (visit.parameters.format.as_deref(), accepted) {
+        (Some("raw"), _) | (None, Some(RAW)) => trustless::block(visit).await,
+        (Some("car"), _) | (None, Some(CAR)) => trustless::car(visit).await,
+        (None, _) => plain::serve(visit).await,
+        (Some(_), _) => Err(Problem::bad_request("InvalidQuery", "`format` is raw or car")),
+    }
+}
+
+impl Visit {
+    /// The first verifiable media type in `Accept`, and its parameters.
+    fn accepted(&self) -> Option<(&'static str, &str)> {
+        let listed = self
+            .headers
+            .get_all(header::ACCEPT)
+            .into_iter()
+            .filter_map(|value| value.to_str().ok())
+            .flat_map(|value| value.split(','));
+        listed.map(|item| item.split_once(';').unwrap_or((item, ""))).find_map(
+            |(name, parameters)| {
+                Some((
+                    [RAW, CAR].into_iter().find(|known| known.eq_ignore_ascii_case(name.trim()))?,
+                    parameters,
+                ))
+            },
+        )
+    }
+
+    /// Adds what every answer has, or turns it into a 304. `tag` tells apart the forms of one path.
+    fn finish(&self, tag: &str, answer: impl IntoResponse) -> Response {
+        let etag = format!("\"{}{tag}\"", self.resolved.target);
+        let cached = self
+            .headers
+            .get(header::IF_NONE_MATCH)
+            .and_then(|value| value.to_str().ok())
+            .unwrap_or_default();
+        let is_cached = cached
+            .split(',')
+            .any(|known| [etag.as_str(), "*"].contains(&known.trim().trim_start_matches("W/")));
+        let path: String = self
+            .segments
+            .iter()
+            .map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED)))
+            .collect();
+        let answer = if is_cached {
+            StatusCode::NOT_MODIFIED.into_response()
+        } else {
+            answer.into_response()
+        };
+        let mut response =
+            ([IMMUTABLE, NO_SNIFF, (header::VARY, "Accept")], [(header::ETAG, etag)], answer)
+                .into_response();
+        response.headers_mut().extend(
+            HeaderValue::try_from(format!("/ipfs/{}{path}", self.root))
+                .ok()
+                .map(|path| (header::HeaderName::from_static("x-ipfs-path"), path)),
+        );
+        response
+    }
+
+    /// A `Content-Disposition` with the name that the request gives, or else `default`.
+    fn disposition(&self, kind: &str, default: &str) -> (header::HeaderName, String) {
+        let name =
+            utf8_percent_encode(self.parameters.filename.as_deref().unwrap_or(default), ESCAPED)
+                .to_string();
+        let exact =
+            if name.contains('%') { format!("; filename*=UTF-8''{name}") } else { String::new() };
+        (header::CONTENT_DISPOSITION, format!("{kind}; filename=\"{name}\"{exact}"))
+    }
+}
+
+impl From<ReadError<Fault>> for Problem {
+    fn from(error: ReadError<Fault>) -> Self {
+        match error {
+            ReadError::Source(fault) => fault.into(),
+            ReadError::Invalid(..) => {
+                Self::new(StatusCode::UNPROCESSABLE_ENTITY, "InvalidBlock", error)
+            }
+            ReadError::Missing(_) | ReadError::NoSuchPath { .. } => Self::not_found(error),
+        }
+    }
+}

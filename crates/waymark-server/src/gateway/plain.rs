@@ -1,0 +1,163 @@
+//! Files and folders, for browsers and other clients that trust us.
+
+use axum::{
+    body::Body,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use futures_util::stream;
+use maud::{DOCTYPE, html};
+use percent_encoding::utf8_percent_encode;
+use waymark_block::codec;
+use waymark_dag::read::{self, DirectoryNode, FileNode, FileReader, Node, ReadError};
+use waymark_service::Fault;
+
+use super::{ESCAPED, Visit, trustless};
+use crate::{
+    range::Selected,
+    reply::{IMMUTABLE, Reply},
+};
+
+/// Without `allow-same-origin` a user's page has an origin of its own, so it cannot act as ours.
+const SANDBOX: (header::HeaderName, &str) = (
+    header::CONTENT_SECURITY_POLICY,
+    "sandbox allow-scripts allow-forms allow-popups allow-downloads allow-modals",
+);
+const MAX_LISTED: usize = 10_000;
+
+pub(super) async fn serve(mut visit: Visit) -> Reply {
+    let (service, target) = (visit.service.clone(), visit.resolved.target.clone());
+    let too_large = |place: &waymark_store::Placement| {
+        place.location.length > service.config().limits.index.node_bytes
+    };
+    if service.locate(&target.digest).await?.first().is_some_and(too_large) {
+        return trustless::block(visit).await;
+    }
+    let bytes = read::fetch(&service, &target).await?;
+    let response = match Node::decode::<Fault>(&target, &bytes)? {
+        Node::File(file) => {
+            serve_file(&visit, &file, visit.segments.last().map(String::as_str)).await?
+        }
+        Node::Directory(_) if !visit.uri.path().ends_with('/') => {
+            // Relative, so that it holds behind a proxy that strips a prefix.
+            let (last, query) =
+                (visit.uri.path().rsplit('/').next().unwrap_or_default(), visit.uri.query());
+            let location =
+                format!("./{last}/{}", query.map(|query| format!("?{query}")).unwrap_or_default());
+            (StatusCode::MOVED_PERMANENTLY, [(header::LOCATION, location)], [IMMUTABLE])
+                .into_response()
+        }
+        Node::Directory(folder) => {
+            let index = match read::child(&service, &folder, "index.html").await? {
+                Some(link) => Some((
+                    Node::decode::<Fault>(&link, &read::fetch(&service, &link).await?)?,
+                    link,
+                )),
+                None => None,
+            };
+            if let Some((Node::File(file), link)) = index {
+                visit.resolved.target = link;
+                serve_file(&visit, &file, Some("index.html")).await?
+            } else {
+                list(&visit, &folder).await?
+            }
+        }
+        Node::Symlink(destination) => {
+            visit.finish("", ([(header::CONTENT_TYPE, "inode/symlink")], destination))
+        }
+        Node::Other => {
+            let media_type = match target.codec {
+                codec::DAG_CBOR => "application/vnd.ipld.dag-cbor",
+                codec::DAG_JSON => "application/vnd.ipld.dag-json",
+                _ => "application/octet-stream",
+            };
+            visit.finish("", ([(header::CONTENT_TYPE, media_type)], bytes))
+        }
+    };
+    Ok(([SANDBOX], response).into_response())
+}
+
+async fn serve_file(visit: &Visit, file: &FileNode, name: Option<&str>) -> Reply {
+    let name = visit.parameters.filename.as_deref().or(name);
+    let media_type = match name.and_then(|name| mime_guess::from_path(name).first_raw()) {
+        Some(by_name) => by_name,
+        None => {
+            sniff(&FileReader::new(file, 0..512).next(&visit.service).await?.unwrap_or_default())
+        }
+    };
+    let charset = if media_type.starts_with("text/") && media_type != "text/html" {
+        "; charset=utf-8"
+    } else {
+        ""
+    };
+    let selected = match Selected::from_request(
+        &visit.headers,
+        &format!("\"{}\"", visit.resolved.target),
+        file.size(),
+    ) {
+        Ok(selected) => selected,
+        Err(unsatisfiable) => return Ok(unsatisfiable.into_response()),
+    };
+    let bytes = stream::try_unfold(
+        (FileReader::new(file, selected.range.clone()), visit.service.clone()),
+        async |(mut reader, service)| {
+            Ok::<_, ReadError<Fault>>(
+                reader.next(&service).await?.map(|bytes| (bytes, (reader, service))),
+            )
+        },
+    );
+    let is_download = visit.parameters.download.as_deref() == Some("true");
+    let default_name = name.map_or_else(|| visit.resolved.target.to_string(), str::to_owned);
+    let headers = [
+        (header::CONTENT_TYPE, format!("{media_type}{charset}")),
+        visit.disposition(if is_download { "attachment" } else { "inline" }, &default_name),
+    ];
+    Ok(visit.finish("", (headers, selected.respond(Body::from_stream(bytes)))))
+}
+
+/// Enough to show a file that has no name.
+fn sniff(start: &[u8]) -> &'static str {
+    const SIGNATURES: [(&[u8], &str); 6] = [
+        (b"<!doctype html", "text/html"),
+        (b"<html", "text/html"),
+        (b"\x89png", "image/png"),
+        (b"\xff\xd8\xff", "image/jpeg"),
+        (b"gif8", "image/gif"),
+        (b"%pdf-", "application/pdf"),
+    ];
+    let lower = start.trim_ascii_start().to_ascii_lowercase();
+    let is_text = !start.contains(&0)
+        && str::from_utf8(start).err().is_none_or(|error| error.error_len().is_none());
+    let known =
+        SIGNATURES.iter().find(|(signature, _)| lower.starts_with(signature)).map(|known| known.1);
+    known.unwrap_or(if is_text { "text/plain" } else { "application/octet-stream" })
+}
+
+async fn list(visit: &Visit, folder: &DirectoryNode) -> Reply {
+    let (entries, has_more) = read::list(&visit.service, folder, MAX_LISTED).await?;
+    let title = [&[visit.root.to_string()][..], &visit.segments].concat().join("/");
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) }
+            }
+            body style="font: 1rem/1.6 system-ui, sans-serif; margin: 2rem; overflow-wrap: anywhere" {
+                h1 style="font-size: 1.1rem" { (title) }
+                ul {
+                    @if !visit.segments.is_empty() { li { a href="../" { ".." } } }
+                    @for entry in &entries {
+                        li { a href={ "./" (utf8_percent_encode(&entry.name, ESCAPED)) } { (entry.name) } " (" (entry.dag_size) " bytes)" }
+                    }
+                }
+                @if has_more { p { "This folder has more entries than are shown." } }
+            }
+        }
+    };
+    Ok(visit.finish(
+        ".listing",
+        ([(header::CONTENT_TYPE, "text/html; charset=utf-8")], page.into_string()),
+    ))
+}

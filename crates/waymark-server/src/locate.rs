@@ -1,0 +1,48 @@
+//! Where a published block lies, and how far indexers have got with it.
+
+use axum::{
+    Json,
+    extract::{Path, State},
+    response::IntoResponse,
+};
+use serde_json::{Value, json};
+use waymark_block::{Link, codec};
+use waymark_service::Service;
+use waymark_store::Placement;
+
+use crate::{
+    find::placements,
+    reply::{NO_STORE, Problem, Reply, parse_digest},
+};
+
+pub(crate) async fn locate(State(service): State<Service>, Path(cid): Path<String>) -> Reply {
+    let digest = parse_digest(&cid)?;
+    let mut locations: Vec<Value> = Vec::new();
+    for Placement { index, location } in placements(&service, &digest).await? {
+        let (url, offset) = service.address_of(&location).await?;
+        locations.push(json!({
+            "blob": location.blob.to_string(),
+            "offset": offset,
+            "length": location.length,
+            "url": url,
+            "index": Link::new(codec::CAR, index.digest).to_string(),
+            "content": index.content.to_string(),
+            "advertisement": index.advertisement.to_string(),
+        }));
+    }
+    Ok(([NO_STORE], Json(json!({"multihash": digest.to_string(), "locations": locations})))
+        .into_response())
+}
+
+pub(crate) async fn status(State(service): State<Service>, Path(cid): Path<String>) -> Reply {
+    let digest = parse_digest(&cid)?;
+    Ok((
+        [NO_STORE],
+        Json(service.status(&digest).await?.ok_or_else(|| Problem::unpublished(&digest))?),
+    )
+        .into_response())
+}
+
+pub(crate) async fn overview(State(service): State<Service>) -> Reply {
+    Ok(([NO_STORE], Json(json!({"indexers": service.overview().await?}))).into_response())
+}

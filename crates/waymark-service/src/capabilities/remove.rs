@@ -1,0 +1,84 @@
+//! `space/blob/remove` and `upload/remove`, and deleting the bytes that nobody holds any more.
+
+use ipld_core::{ipld, ipld::Ipld};
+use waymark_block::{Cid, codec};
+use waymark_store::{Removal, Removed, StoreError, Unwanted};
+use waymark_ucan::Authorized;
+
+use super::arguments::required;
+use crate::{Failure, Service, dispatch::Outcome, now};
+
+pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let describe = |removed: &Removed| ipld!({"size": removed.bytes, "indexes": indexes(removed)});
+    remove(service, call, Unwanted::Blob(required(call, "digest")?), describe).await
+}
+
+pub(super) async fn upload(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let root: Cid = required(call, "root")?;
+    let describe = move |removed: &Removed| {
+        let shards = Ipld::List(removed.shards.iter().map(Ipld::from).collect());
+        ipld!({"root": root, "shards": shards, "size": removed.bytes, "indexes": indexes(removed)})
+    };
+    remove(service, call, Unwanted::Content { root, with_blobs: false }, describe).await
+}
+
+/// Both at once. It has an ability of its own, so that neither of the others grants more than it says.
+pub(super) async fn content(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let root: Cid = required(call, "root")?;
+    let describe = move |removed: &Removed| ipld!({"root": root, "size": removed.bytes, "indexes": indexes(removed)});
+    remove(service, call, Unwanted::Content { root, with_blobs: true }, describe).await
+}
+
+async fn remove(
+    service: &Service,
+    call: &Authorized,
+    target: Unwanted,
+    describe: impl FnOnce(&Removed) -> Ipld + Send + 'static,
+) -> Result<Outcome, Failure> {
+    let (signer, dialect, task) = (service.clone(), call.dialect(), call.task());
+    let removal = Removal {
+        replay_key: call.replay_key(),
+        space: call.subject().clone(),
+        target,
+        publisher: service.0.publisher.clone(),
+        receipt: Box::new(move |removed| {
+            signer.sign(dialect, task, describe(removed).into()).map_err(StoreError::unavailable)
+        }),
+        now: now(),
+    };
+    let receipt = service.0.catalog.remove(removal).await?;
+    service.note_chain_changed();
+    service.reclaim().await;
+    Ok(Outcome::Committed(receipt))
+}
+
+fn indexes(removed: &Removed) -> Ipld {
+    Ipld::List(
+        removed
+            .indexes
+            .iter()
+            .filter_map(|index| index.to_cid(codec::CAR).ok())
+            .map(Ipld::from)
+            .collect(),
+    )
+}
+
+impl Service {
+    /// Deletes the bytes of blobs whose removal is committed. What fails waits for the next call.
+    pub(crate) async fn reclaim(&self) {
+        let _alone = self.0.reclaiming.lock().await;
+        let catalog = &self.0.catalog;
+        let reclaim_all = async {
+            while let Some(blob) = catalog.garbage(1).await?.pop() {
+                if catalog.begin_reclaim(&blob).await? {
+                    self.0.blobs.delete(&blob).await?;
+                    catalog.end_reclaim(&blob).await?;
+                }
+            }
+            Ok::<(), StoreError>(())
+        };
+        if let Err(error) = reclaim_all.await {
+            tracing::warn!(%error, "removed blobs are not all deleted yet");
+        }
+    }
+}

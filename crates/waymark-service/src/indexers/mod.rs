@@ -1,0 +1,200 @@
+//! The indexers that the operator names: telling them of the chain, and finding out what they have.
+//!
+//! IPNI gives a publisher no feedback. An accepted announcement means queued, and a fetched
+//! advertisement may yet be skipped, so only an indexer's own find API can confirm anything.
+
+mod announcer;
+mod fetches;
+mod find_api;
+mod status;
+mod tracker;
+
+use std::{
+    str::FromStr,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+pub(crate) use fetches::Fetches;
+pub use status::{IndexerStatus, Overview, Stage, Status, Trouble};
+use tokio::{
+    sync::{Notify, watch},
+    task::JoinSet,
+};
+use url::Url;
+use waymark_store::{Catalog, IndexerState};
+
+use crate::{Fault, Service, join, now};
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// Bounds the record of announcements to an indexer that accepts them and does nothing.
+const MAX_ANNOUNCEMENTS_KEPT: usize = 256;
+
+/// An IPNI indexer. As text it is `FIND_URL`, or `FIND_URL=ANNOUNCE_URL`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Indexer {
+    find: Url,
+    announce: Option<Url>,
+}
+
+impl Indexer {
+    /// The indexer that takes announcements at `url`, and answers finds at the same origin.
+    pub fn announced_at(url: &Url) -> Self {
+        let mut find = url.clone();
+        find.set_path("/");
+        find.set_query(None);
+        Self { find, announce: Some(announce_url(url)) }
+    }
+
+    /// Its find API.
+    pub fn find_url(&self) -> &Url {
+        &self.find
+    }
+
+    /// Where it takes announcements. Without this, it learns of them by gossip or by polling.
+    pub fn announce_url(&self) -> Option<&Url> {
+        self.announce.as_ref()
+    }
+}
+
+impl FromStr for Indexer {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let parse = |text: &str| {
+            let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+            url.ok_or_else(|| {
+                "expected FIND_URL or FIND_URL=ANNOUNCE_URL, each starting with http:// or https://"
+                    .to_owned()
+            })
+        };
+        Ok(match text.split_once('=') {
+            Some((find, announce)) => {
+                Self { find: parse(find)?, announce: Some(announce_url(&parse(announce)?)) }
+            }
+            None => Self { find: parse(text)?, announce: None },
+        })
+    }
+}
+
+fn announce_url(url: &Url) -> Url {
+    url.join("announce").ok().filter(|_| url.path() == "/").unwrap_or_else(|| url.clone())
+}
+
+/// A URL for logs and status, without a password or token.
+fn shown(url: &Url) -> String {
+    format!("{}{}", url.origin().ascii_serialization(), url.path().trim_end_matches('/'))
+}
+
+/// One indexer, and what its announcer and tracker share.
+pub(crate) struct Tracked {
+    indexer: Indexer,
+    name: String,
+    knowledge: Mutex<Knowledge>,
+    announce_again: Notify,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Knowledge {
+    state: IndexerState,
+    announce_trouble: Option<Trouble>,
+    query_trouble: Option<Trouble>,
+}
+
+impl Tracked {
+    pub(crate) async fn load(
+        indexers: &[Indexer],
+        catalog: &dyn Catalog,
+    ) -> Result<Vec<Arc<Self>>, Fault> {
+        let mut all: Vec<Arc<Self>> = Vec::new();
+        for indexer in indexers {
+            let name = shown(indexer.announce.as_ref().unwrap_or(&indexer.find));
+            if all.iter().all(|earlier| earlier.name != name) {
+                let knowledge = Mutex::new(Knowledge {
+                    state: catalog.indexer(&name).await?,
+                    ..Knowledge::default()
+                });
+                all.push(Arc::new(Self {
+                    indexer: indexer.clone(),
+                    name,
+                    knowledge,
+                    announce_again: Notify::new(),
+                }));
+            }
+        }
+        Ok(all)
+    }
+
+    fn knowledge(&self) -> MutexGuard<'_, Knowledge> {
+        self.knowledge.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn find_url(&self, path: &str) -> String {
+        join(&self.indexer.find, path)
+    }
+
+    fn client(url: &Url) -> Result<reqwest::Client, Fault> {
+        waymark_fetch::client_for(url)
+            .redirect(reqwest::redirect::Policy::none())
+            .timeout(REQUEST_TIMEOUT)
+            .build()
+            .map_err(Fault::new)
+    }
+
+    /// Records that a chain of `length` advertisements was announced to it.
+    fn note_announced(&self, length: u64) {
+        let mut knowledge = self.knowledge();
+        knowledge.announce_trouble = None;
+        let announced = &mut knowledge.state.announced;
+        if announced.last().is_none_or(|last| last.0 < length) {
+            announced.truncate(MAX_ANNOUNCEMENTS_KEPT - 1);
+            announced.push((length, now()));
+        }
+    }
+}
+
+/// The service's own work. It stops when this is dropped.
+#[must_use]
+pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
+
+impl Service {
+    /// Starts announcing, tracking and reclaiming. Call it once the chain is being served, since
+    /// indexers will fetch it at once.
+    pub fn start(&self) -> Result<Background, Fault> {
+        let mut tasks = JoinSet::new();
+        for tracked in &self.0.indexers {
+            if let Some(url) = &tracked.indexer.announce {
+                tasks.spawn(announcer::run(
+                    self.clone(),
+                    Arc::clone(tracked),
+                    url.clone(),
+                    Tracked::client(url)?,
+                ));
+            }
+            tasks.spawn(tracker::Tracker::new(self, tracked)?.run());
+        }
+        let service = self.clone();
+        tasks.spawn(async move { service.reclaim().await });
+        Ok(Background(tasks))
+    }
+
+    /// Changes whenever the head is worth announcing: it has moved, or an indexer is behind.
+    pub fn announcements_due(&self) -> watch::Receiver<()> {
+        self.0.announcement_due.subscribe()
+    }
+
+    /// Records that a chain of `length` advertisements was announced by gossip.
+    pub fn note_gossiped(&self, length: u64) {
+        self.0
+            .indexers
+            .iter()
+            .filter(|tracked| tracked.indexer.announce.is_none())
+            .for_each(|tracked| tracked.note_announced(length));
+        self.0.activity.send_replace(());
+    }
+
+    pub(crate) fn note_chain_changed(&self) {
+        self.0.announcement_due.send_replace(());
+        self.0.activity.send_replace(());
+    }
+}

@@ -6,7 +6,7 @@ import * as dagCbor from '@ipld/dag-cbor'
 import { Delegation } from '@ucanto/core'
 import { urlOf } from '../src/chain.js'
 import { bodyOf } from '../src/content.js'
-import { eventually, randomFile, startIndexer, startWaymark, storachaFor } from './processes.js'
+import { eventually, randomFile, run, startIndexer, startWaymark, storachaFor } from './processes.js'
 
 const TOPIC = '/indexer/ingest/test'
 
@@ -141,4 +141,31 @@ test('an index claim is advertised under its own context, and removed with its i
   await waymark.cli('rm', root)
   await indexer.caughtUp(waymark)
   assert.deepEqual(await indexer.providers(root), [])
+})
+
+test("an entity's lifecycle runs with curl, and each version and upload is found", async (t) => {
+  const indexer = await startIndexer(t)
+  const waymark = await startWaymark(t, { flags: ['--announce', indexer.url] })
+  const { token } = await waymark.cli('space', 'token')
+  const curl = async (path, ...args) =>
+    JSON.parse(
+      await run('curl', ['-sS', '-H', `Authorization: Bearer ${token}`, ...args, waymark.url + path])
+    )
+  const post = (path, body) => curl(path, '-d', JSON.stringify(body))
+
+  const [{ cid }] = await curl('/upload', '-F', `file=@${randomFile(300_000)}`)
+  const first = await post('/entities', { components: { metadata: cid }, note: 'Initial creation' })
+  const child = '01K75HQQZKGZY0ZGEHFWJVY4H5'
+  const second = await post('/relations', {
+    parent_pi: first.pi,
+    expect_tip: first.tip,
+    add_children: [child],
+    note: 'Added child',
+  })
+
+  const { ver, prev_cid, components, children_pi } = await curl(`/entities/${first.pi}`)
+  assert.deepEqual([ver, prev_cid, components, children_pi], [2, first.tip, { metadata: cid }, [child]])
+  await indexer.caughtUp(waymark)
+  for (const found of [cid, first.tip, second.tip])
+    assert.equal((await indexer.providers(found))[0].ID, waymark.peer)
 })

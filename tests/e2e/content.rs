@@ -95,13 +95,7 @@ async fn rm_frees_the_disk_and_holds_through_a_crash() {
     assert_eq!(server.cli_json(&["rm", &root])["indexes"].as_array().unwrap().len(), 1);
 
     let server = server.crash_and_restart(&[]);
-    let blobs = fs::read_dir(server.path("data/blobs"))
-        .unwrap()
-        .filter_map(|entry| entry.unwrap().path().read_dir().ok());
-    let files = blobs.flatten().flat_map(|entry| {
-        entry.unwrap().path().read_dir().map_or(Some(1), |inner| Some(inner.count()))
-    });
-    assert_eq!((files.sum::<usize>(), server.chain().await.len()), (0, 2));
+    assert_eq!((server.blob_files(), server.chain().await.len()), (0, 2));
     assert_eq!(server.cli_json(&["ls"])["uploads"], serde_json::json!([]));
     assert_eq!(server.cli_json(&["status", &root])["state"], "removed");
     assert_fails(&server.cli(&["rm", &root]), "UploadNotFound");

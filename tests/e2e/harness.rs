@@ -85,6 +85,11 @@ impl Server {
         self.home.path().join(name)
     }
 
+    pub(crate) fn blob_files(&self) -> usize {
+        let shelves = self.path("data/blobs").read_dir().unwrap();
+        shelves.filter_map(|shelf| shelf.unwrap().path().read_dir().ok()).flatten().count()
+    }
+
     pub(crate) fn cli(&self, arguments: &[&str]) -> Output {
         waymark(self.home.path()).env("WAYMARK_URL", &self.url).args(arguments).output().unwrap()
     }

@@ -6,6 +6,8 @@ mod announce;
 mod cli;
 mod content;
 mod durability;
+mod entities;
+mod entity_commands;
 mod harness;
 mod limits;
 mod spaces;

@@ -17,7 +17,7 @@ import { assertOk, assertRefused, grant } from '../target.js'
  * @param {string} can
  * @returns {Promise<{ did: string, headers: Record<string, string> }>}
  */
-async function bearer(target, can) {
+export async function bearer(target, can) {
   const { owner, did } = await target.space()
   const secret = randomBytes(16)
   const delegation = await grant(owner, await ed25519.derive(sha256(secret).digest), { can, with: did })

@@ -3,6 +3,7 @@
 import { authority } from './authority.js'
 import { blobs } from './blobs.js'
 import { bridge } from './bridge.js'
+import { entities } from './entities.js'
 import { falseIndexes } from './false-indexes.js'
 import { gateway } from './gateway.js'
 import { indexes } from './indexes.js'
@@ -33,4 +34,5 @@ export const cases = [
   ...removal,
   ...reads,
   ...gateway,
+  ...entities,
 ]

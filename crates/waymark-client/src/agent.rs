@@ -223,7 +223,7 @@ pub(crate) fn now() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs() as i64
 }
 
-fn random(length: usize) -> Result<Vec<u8>> {
+pub(crate) fn random(length: usize) -> Result<Vec<u8>> {
     let mut bytes = vec![0; length];
     getrandom::fill(&mut bytes).map_err(|error| io::Error::other(error.to_string()))?;
     Ok(bytes)

@@ -187,7 +187,9 @@ pub(crate) async fn succeeded(response: Response) -> Result<Response> {
         return Ok(response);
     }
     match response.json::<Ipld>().await {
-        Ok(problem) if matches!(problem.get("name"), Ok(Some(_))) => Err(Error::refused(problem)),
+        Ok(problem) if matches!(problem.get("message"), Ok(Some(_))) => {
+            Err(Error::refused(problem))
+        }
         _ => Err(Error::Protocol(format!("{status} from {}", url.path()))),
     }
 }

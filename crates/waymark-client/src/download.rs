@@ -114,10 +114,7 @@ impl Download<'_> {
         }
         let folder =
             path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-        let mut file = tempfile::Builder::new()
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(folder)
-            .map_err(failed)?;
+        let mut file = draft_in(folder).map_err(failed)?;
         file.write_all(start).map_err(failed)?;
         self.done.bytes += start.len() as u64;
         while let Some(reader) = &mut rest
@@ -141,4 +138,9 @@ fn inside(folder: &Path, name: &str) -> Result<PathBuf> {
         ));
     }
     Ok(folder.join(name))
+}
+
+/// A temporary file with the permissions of an ordinary one.
+pub(crate) fn draft_in(folder: &Path) -> std::io::Result<tempfile::NamedTempFile> {
+    tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)
 }

@@ -3,6 +3,7 @@ use std::{io, path::PathBuf};
 use ipld_core::ipld::Ipld;
 use waymark_block::EncodeError;
 use waymark_dag::read::ReadError;
+use waymark_manifest::entity::Invalid;
 
 /// The result of a client operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -58,6 +59,12 @@ impl From<ReadError<Self>> for Error {
     }
 }
 
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Self::Content(invalid.to_string())
+    }
+}
+
 impl Error {
     pub(crate) fn protocol(cause: impl std::fmt::Display) -> Self {
         Self::Protocol(cause.to_string())
@@ -70,7 +77,7 @@ impl Error {
     pub(crate) fn refused(details: Ipld) -> Self {
         let text = |field: &str| String::try_from(details.get(field).ok()??.clone()).ok();
         let (name, message) = (
-            text("name").unwrap_or_else(|| "Error".to_owned()),
+            text("name").or_else(|| text("error")).unwrap_or_else(|| "Error".to_owned()),
             text("message").unwrap_or_default(),
         );
         Self::Refused { name, message, details: Box::new(details) }

@@ -15,9 +15,11 @@
 
 mod agent;
 mod capabilities;
+mod car_file;
 mod client;
 mod doctor;
 mod download;
+mod entities;
 mod error;
 pub mod keyfile;
 mod profile;
@@ -28,9 +30,11 @@ pub mod text;
 
 pub use agent::{Agent, BridgeToken, Terms};
 pub use capabilities::{Removed, Selection, Upload};
+pub use car_file::CarFile;
 pub use client::{Answer, Client};
 pub use doctor::{Finding, Verdict};
 pub use download::Downloaded;
+pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
 pub use profile::{Profile, Space};
 pub use proof::Proof;

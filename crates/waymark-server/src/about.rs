@@ -10,6 +10,9 @@ pub(crate) async fn summary(State(service): State<Service>) -> Reply {
     let head = service.head().await?;
     let summary = json!({
         "name": "waymark",
+        // Arke's clients look for these two.
+        "service": "waymark",
+        "status": "ok",
         "version": env!("CARGO_PKG_VERSION"),
         "did": service.did(),
         "peerId": service.publisher().peer_id().to_string(),

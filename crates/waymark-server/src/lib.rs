@@ -8,6 +8,7 @@ mod blobs;
 mod chain;
 mod claims;
 mod connections;
+mod entities;
 mod find;
 mod gateway;
 mod locate;
@@ -42,6 +43,7 @@ pub fn router(service: Service) -> Router {
         .route("/receipt/{cid}", get(rpc::receipt))
         .route("/blob/{digest}", get(blobs::get).put(blobs::put))
         .merge(chain::routes())
+        .merge(entities::routes())
         .route("/cid/{cid}", get(find::by_cid))
         .route("/multihash/{multihash}", get(find::by_multihash))
         .route("/providers", get(find::providers))

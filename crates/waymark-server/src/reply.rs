@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use axum::{
     Json,
-    http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header},
+    http::{HeaderMap, HeaderName, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde_json::json;
@@ -23,9 +23,9 @@ pub(crate) type Reply = Result<Response, Problem>;
 
 /// An error answer: `{"name", "message"}`, never cached.
 pub(crate) struct Problem {
-    status: StatusCode,
+    pub(crate) status: StatusCode,
     name: &'static str,
-    message: String,
+    pub(crate) message: String,
 }
 
 impl Problem {
@@ -48,18 +48,19 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let body = Json(json!({"name": self.name, "message": self.message}));
-        let mut response = (self.status, [NO_STORE, NO_SNIFF], body).into_response();
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from(1));
-        }
-        if self.status == StatusCode::UNAUTHORIZED {
-            response
-                .headers_mut()
-                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        }
-        response
+        error_response(self.status, Json(json!({"name": self.name, "message": self.message})))
     }
+}
+
+pub(crate) fn error_response(status: StatusCode, body: impl IntoResponse) -> Response {
+    let advice = match status {
+        StatusCode::SERVICE_UNAVAILABLE | StatusCode::TOO_MANY_REQUESTS => {
+            Some([(header::RETRY_AFTER, "1")])
+        }
+        StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
+        _ => None,
+    };
+    (status, [NO_STORE, NO_SNIFF], advice, body).into_response()
 }
 
 /// Gives the errors that axum makes itself, such as for an unknown route, the shape of ours.

@@ -1,6 +1,6 @@
 //! Invocations and their receipts.
 
-use std::time::Duration;
+use std::{fmt::Display, time::Duration};
 
 use axum::{
     body::{Body, Bytes},
@@ -102,14 +102,24 @@ pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Creden
 }
 
 async fn read_message(headers: &HeaderMap, body: Body, limits: &Limits) -> Result<Bytes, Problem> {
-    if content_length(headers).is_some_and(|length| length > limits.bytes) {
-        return Err(MessageError::too_large(limits).into());
+    read_body(headers, body, limits.bytes, MessageError::too_large(limits)).await
+}
+
+pub(crate) async fn read_body(
+    headers: &HeaderMap,
+    body: Body,
+    max_bytes: u64,
+    if_larger: impl Display,
+) -> Result<Bytes, Problem> {
+    let too_large = Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", if_larger);
+    if content_length(headers).is_some_and(|length| length > max_bytes) {
+        return Err(too_large);
     }
     let read = async {
         let (mut chunks, mut message) = (body.into_data_stream(), Vec::new());
         while let Some(chunk) = chunks.try_next().await.map_err(MessageError::malformed)? {
-            if (message.len() + chunk.len()) as u64 > limits.bytes {
-                return Err(MessageError::too_large(limits));
+            if (message.len() + chunk.len()) as u64 > max_bytes {
+                return Err(too_large);
             }
             message.extend_from_slice(&chunk);
         }

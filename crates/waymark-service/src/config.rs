@@ -17,6 +17,8 @@ pub struct Config {
     pub admission: Admission,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
+    /// Lets entities be written with no token, in the service's own space.
+    pub anonymous_entities: bool,
     /// The indexers to tell and to watch.
     pub indexers: Vec<Indexer>,
     /// How long an indexer may take before it is called stalled. It also paces reminders and audits.
@@ -40,6 +42,7 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             allow_partial_dags: false,
+            anonymous_entities: false,
             indexers: Vec::new(),
             patience: Duration::from_secs(300),
             advertise_claims: false,

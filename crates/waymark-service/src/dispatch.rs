@@ -75,6 +75,32 @@ impl Service {
         Ok(bridge::response(&receipts).map_err(Fault::from)?)
     }
 
+    /// Signs and runs one task, for a caller inside the service.
+    pub(crate) async fn invoke(
+        &self,
+        credentials: &Credentials,
+        capability: Capability,
+    ) -> Result<Ipld, Failure> {
+        let receipt = from_stored(self.run(&self.sign_with(credentials, capability)?).await?)?;
+        Ok(receipt.result().map_err(|_| Fault::new("a stored receipt is a failure"))?.clone())
+    }
+
+    pub(crate) fn sign_with(
+        &self,
+        credentials: &Credentials,
+        capability: Capability,
+    ) -> Result<Invocation, Failure> {
+        let message = credentials.sign(self.did(), vec![capability], now(), &nonce()?)?;
+        let request = Dialect::V09
+            .decode_request(&message, &self.0.config.limits.message)
+            .map_err(|error| Refusal::new("LimitExceeded", error))?;
+        Ok(request
+            .invocations
+            .into_iter()
+            .find_map(Result::ok)
+            .ok_or_else(|| Fault::new("a signed task does not decode"))?)
+    }
+
     /// A message with the receipt of `task`, in its own dialect, if it was a successful write.
     pub async fn receipt(&self, task: Cid) -> Result<Option<(Dialect, Vec<u8>)>, Fault> {
         let Some(stored) = self.0.catalog.receipt(task).await? else { return Ok(None) };

@@ -5,7 +5,8 @@ use std::fmt::Display;
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Digest, EncodeError, Link};
 use waymark_dag::{IndexError, Slice};
-use waymark_store::StoreError;
+use waymark_manifest::entity::Invalid;
+use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Arguments, AuthorityError};
 
 /// A request is wrong, and changed nothing.
@@ -61,6 +62,11 @@ impl Refusal {
     /// What to mend.
     pub fn message(&self) -> &str {
         &self.message
+    }
+
+    /// One of the fields beside those, such as `digest`.
+    pub fn detail(&self, name: &str) -> Option<&Ipld> {
+        self.details.get(name)
     }
 
     pub(crate) fn into_ipld(self) -> Ipld {
@@ -122,8 +128,42 @@ impl From<StoreError> for Failure {
             StoreError::NotListed(ref root) => {
                 Refusal::new("UploadNotFound", &error).with("root", **root).into()
             }
+            StoreError::Entity(ref pi, ref conflict) => {
+                let named = |name: &'static str| Refusal::new(name, &error);
+                match &**conflict {
+                    Conflict::Exists => named("EntityExists"),
+                    Conflict::Absent => named("EntityNotFound"),
+                    Conflict::NotOwner => named("NotEntityOwner"),
+                    Conflict::StaleTip { actual, expected } => named("StaleTip")
+                        .with("actual", actual.to_string())
+                        .with("expect", expected.to_string()),
+                    Conflict::WrongNumber(next) => {
+                        Invalid::at("ver", format_args!("must be {next}")).into()
+                    }
+                    Conflict::Cycle(child) => Refusal::from(Invalid::at(
+                        "children_pi",
+                        format_args!(
+                            "has {child}, which is above the entity and would make a cycle"
+                        ),
+                    ))
+                    .with("child", child.as_str()),
+                    _ => named("EntityVersion"),
+                }
+                .with("pi", pi.as_str())
+                .into()
+            }
             other => Fault::new(other).into(),
         }
+    }
+}
+
+impl From<Invalid> for Refusal {
+    fn from(invalid: Invalid) -> Self {
+        let errors = invalid
+            .0
+            .iter()
+            .map(|error| ipld!({"path": error.path.as_str(), "message": error.message.as_str()}));
+        Self::new("InvalidManifest", &invalid).with("errors", errors.collect::<Vec<_>>())
     }
 }
 

@@ -4,11 +4,12 @@ use async_trait::async_trait;
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::VerifiedIndex;
 use waymark_ipni::Publisher;
+use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
     Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, Placement, Progress, RemoteBlob,
-    Result, Source, StoreError, StoredReceipt, Upload, Usage,
+    Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -129,6 +130,26 @@ pub trait Catalog: Send + Sync {
     /// The shards of one upload, in the order of their bytes.
     async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>>;
 
+    /// The owner and tip of `pi`.
+    async fn standing(&self, pi: &Pi) -> Result<Standing>;
+
+    /// The version `cid`, if it is in an entity's history.
+    async fn version(&self, cid: Cid) -> Result<Option<Version>>;
+
+    /// The versions of `pi`, by number.
+    async fn versions(&self, pi: &Pi, page: Page<u64>) -> Result<Vec<VersionRecord>>;
+
+    /// Up to `limit` tips in the order of their PIs, leaving out the first `skip` after `after`.
+    async fn tips(
+        &self,
+        after: Option<Pi>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Vec<VersionRecord>>;
+
+    /// How many entities there are.
+    async fn entity_count(&self) -> Result<u64>;
+
     /// The index, if `space` has published it.
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>>;
 
@@ -241,14 +262,25 @@ pub struct Publication {
     pub space: Did,
     /// The index.
     pub index: VerifiedIndex,
+    /// The entity versions that it carries, ending in its root. The new ones move the tip.
+    pub history: Option<History>,
     /// A signed index claim to advertise beside it.
     pub claim: Option<Block>,
     /// Signs the advertisement, once its place in the chain is known.
     pub publisher: Arc<Publisher>,
     /// Signs the task's receipt.
-    pub receipt: SignReceipt<IndexRecord>,
+    pub receipt: SignReceipt<Added>,
     /// The time.
     pub now: i64,
+}
+
+/// What a [`Publication`] did.
+#[derive(Debug, Clone)]
+pub struct Added {
+    /// The index.
+    pub index: IndexRecord,
+    /// How many versions it added to an entity.
+    pub versions: usize,
 }
 
 /// Something that a space gives up.
@@ -269,7 +301,12 @@ pub struct Removal {
 
 /// What a [`Removal`] is of.
 #[derive(Debug, Clone)]
+#[non_exhaustive]
 pub enum Unwanted {
+    /// An entity, and the indexes and blobs of its versions.
+    Entity(Pi),
+    /// A blob, unless an index of the space needs it.
+    UnusedBlob(Digest),
     /// A blob, and the indexes that need it.
     Blob(Digest),
     /// An upload, and the indexes of its root.

@@ -1,11 +1,14 @@
 use std::{io, path::PathBuf};
 
 use waymark_block::{Cid, Digest};
+use waymark_manifest::entity::Pi;
+
+use crate::Conflict;
 
 /// The result of a storage operation.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-/// Storage failed, or refused. Only `OverQuota`, `NotHeld` and `NotListed` are a request's fault.
+/// Storage failed, or refused. [`StoreError::is_refusal`] tells which.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {
@@ -44,6 +47,9 @@ pub enum StoreError {
     /// There is nothing to remove.
     #[error("the space has no upload or index of {0}")]
     NotListed(Box<Cid>),
+    /// The write does not fit the entity.
+    #[error("entity {0}: {1}")]
+    Entity(Pi, Box<Conflict>),
     /// Stored bytes do not decode.
     #[error("the store is damaged: {0}")]
     Corrupt(String),
@@ -56,6 +62,19 @@ impl StoreError {
     /// Wraps the error of a disk or database.
     pub fn unavailable(cause: impl std::fmt::Display) -> Self {
         Self::Unavailable(cause.to_string())
+    }
+
+    /// A conflict with the entity `pi`.
+    pub fn entity(pi: &Pi, conflict: Conflict) -> Self {
+        Self::Entity(pi.clone(), Box::new(conflict))
+    }
+
+    /// Whether the request is at fault, in which case nothing has changed.
+    pub fn is_refusal(&self) -> bool {
+        matches!(
+            self,
+            Self::OverQuota { .. } | Self::NotHeld(_) | Self::NotListed(_) | Self::Entity(..)
+        )
     }
 
     pub(crate) fn corrupt(cause: impl std::fmt::Display) -> Self {

@@ -8,6 +8,7 @@ mod blobs;
 mod catalog;
 mod disk;
 mod embedded;
+mod entities;
 mod error;
 mod format;
 mod indexers;
@@ -15,10 +16,12 @@ mod records;
 
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
 pub use catalog::{
-    Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted, Write,
+    Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,
+    Write,
 };
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
+pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
 pub use format::FORMAT_VERSION;
 pub use indexers::{IndexerState, Progress};

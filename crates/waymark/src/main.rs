@@ -11,7 +11,7 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
-    commands::{Connection, doctor, find, get, publish, serve, space, status, uploads},
+    commands::{Connection, doctor, entity, find, get, publish, serve, space, status, uploads},
     output::Output,
 };
 
@@ -47,6 +47,8 @@ enum Command {
     Doctor(Connection),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
+    /// Keep versioned Arke entities
+    Entity(Box<entity::Command>),
     /// Manage spaces
     #[command(subcommand)]
     Space(space::Command),
@@ -89,6 +91,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Rm(arguments) => uploads::remove(arguments, output).await,
             Command::Doctor(connection) => doctor::run(connection, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
+            Command::Entity(command) => entity::run(*command, output).await,
             Command::Space(command) => space::run(command, output).await,
         }
     });

@@ -84,6 +84,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
     pub(crate) open: bool,
 
+    /// Let entities be written with no token, in the service's own space. Only on loopback
+    #[arg(long, env = "WAYMARK_ANONYMOUS_ENTITIES", value_parser = BoolishValueParser::new())]
+    pub(crate) anonymous_entities: bool,
+
     /// Accept indexes whose DAG has missing blocks. Every slice is still proven
     #[arg(long, env = "WAYMARK_ALLOW_PARTIAL_DAGS", value_parser = BoolishValueParser::new())]
     pub(crate) allow_partial_dags: bool,

@@ -94,13 +94,26 @@ impl Client {
         path: &Path,
         options: PublishOptions,
     ) -> Result<Published> {
-        let (closed, mut to_send) = mpsc::channel::<Shard>(1);
         let (path, encoder_options) = (path.to_owned(), options.clone());
-        let encoder = spawn_blocking(move || -> Result<Cid> {
+        let encode = move |shards: &mut ShardWriter| {
             let source = Source::survey(&path, &encoder_options)?;
             (encoder_options.observer)(Event::Measured(source.size()));
-            let mut shards = ShardWriter::new(encoder_options.shard_size, closed)?;
-            let root = source.encode(&mut shards)?;
+            source.encode(shards)
+        };
+        self.publish_blocks(agent, options, encode).await
+    }
+
+    /// Publishes the blocks that `encode` writes, under the root that it returns. It may block.
+    pub(crate) async fn publish_blocks(
+        &self,
+        agent: &Agent,
+        options: PublishOptions,
+        encode: impl FnOnce(&mut ShardWriter) -> Result<Cid> + Send + 'static,
+    ) -> Result<Published> {
+        let ((closed, mut to_send), shard_size) = (mpsc::channel::<Shard>(1), options.shard_size);
+        let encoder = spawn_blocking(move || -> Result<Cid> {
+            let mut shards = ShardWriter::new(shard_size, closed)?;
+            let root = encode(&mut shards)?;
             shards.finish(root)?;
             Ok(root)
         });

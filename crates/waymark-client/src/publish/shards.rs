@@ -46,7 +46,7 @@ pub(super) fn whole_slice(source: impl Read) -> io::Result<Slice> {
     Ok(Slice { digest: Digest::from_sha256(hasher.finalize().into()), offset: 0, length })
 }
 
-pub(super) struct ShardWriter {
+pub(crate) struct ShardWriter {
     shard_size: u64,
     closed: mpsc::Sender<Shard>,
     seen: HashSet<Cid>,

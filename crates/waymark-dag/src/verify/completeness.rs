@@ -8,7 +8,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use waymark_block::{Digest, Hasher, Link};
 
-use super::{Holdings, IndexError, Limits, VerifiedIndex};
+use super::{Holdings, IndexError, Policy, VerifiedIndex};
 use crate::{
     Location,
     links::{LinksError, can_link, links},
@@ -20,8 +20,9 @@ const WINDOW_BYTES: u64 = 64 << 10;
 pub(super) fn check(
     index: &VerifiedIndex,
     holdings: &impl Holdings,
-    limits: &Limits,
+    policy: &Policy,
 ) -> Result<(), IndexError> {
+    let (limits, mut is_exempt) = (&policy.limits, policy.is_exempt_root);
     let mut walk = Walk {
         index,
         holdings,
@@ -43,6 +44,9 @@ pub(super) fn check(
             }
             Source::Stored(location) => walk.read(&node.digest, &location)?,
         };
+        if is_exempt.take().is_some_and(|is_exempt| is_exempt(node.codec, &bytes)) {
+            break;
+        }
         let children = links(node.codec, &bytes, limits.nesting).map_err(|error| match error {
             LinksError::TooDeep => {
                 IndexError::over(&node.digest, "max-nesting", limits.nesting as u64)

@@ -88,6 +88,8 @@ pub struct Policy {
     pub limits: Limits,
     /// Skips the check that the DAG is complete, and no other.
     pub allow_partial_dags: bool,
+    /// Tells by its codec and bytes a root whose links the caller answers for.
+    pub is_exempt_root: Option<fn(u64, &[u8]) -> bool>,
 }
 
 /// An index whose every slice was found in its blob, and whose DAG is complete.
@@ -181,7 +183,7 @@ pub fn verify(
     verified.slices.dedup_by(|a, b| a.0.digest == b.0.digest);
 
     if !policy.allow_partial_dags {
-        completeness::check(&verified, holdings, limits)?;
+        completeness::check(&verified, holdings, policy)?;
     }
     if verified.slices.is_empty() {
         return Err(IndexError::Empty(verified.digest));

@@ -10,6 +10,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+pub(crate) use plain::file_bytes;
 use serde::Deserialize;
 use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved};

@@ -2,15 +2,15 @@
 
 use axum::{
     body::Body,
-    http::{StatusCode, header},
-    response::IntoResponse,
+    http::{HeaderMap, StatusCode, header},
+    response::{IntoResponse, Response},
 };
 use futures_util::stream;
 use maud::{DOCTYPE, html};
 use percent_encoding::utf8_percent_encode;
-use waymark_block::codec;
+use waymark_block::{Link, codec};
 use waymark_dag::read::{self, DirectoryNode, FileNode, FileReader, Node, ReadError};
-use waymark_service::Fault;
+use waymark_service::{Fault, Service};
 
 use super::{ESCAPED, Visit, trustless};
 use crate::{
@@ -90,29 +90,37 @@ async fn serve_file(visit: &Visit, file: &FileNode, name: Option<&str>) -> Reply
     } else {
         ""
     };
-    let selected = match Selected::from_request(
-        &visit.headers,
-        &format!("\"{}\"", visit.resolved.target),
-        file.size(),
-    ) {
-        Ok(selected) => selected,
+    let bytes = match file_bytes(&visit.service, &visit.resolved.target, file, &visit.headers) {
+        Ok(bytes) => bytes,
         Err(unsatisfiable) => return Ok(unsatisfiable.into_response()),
     };
-    let bytes = stream::try_unfold(
-        (FileReader::new(file, selected.range.clone()), visit.service.clone()),
-        async |(mut reader, service)| {
-            Ok::<_, ReadError<Fault>>(
-                reader.next(&service).await?.map(|bytes| (bytes, (reader, service))),
-            )
-        },
-    );
     let is_download = visit.parameters.download.as_deref() == Some("true");
     let default_name = name.map_or_else(|| visit.resolved.target.to_string(), str::to_owned);
     let headers = [
         (header::CONTENT_TYPE, format!("{media_type}{charset}")),
         visit.disposition(if is_download { "attachment" } else { "inline" }, &default_name),
     ];
-    Ok(visit.finish("", (headers, selected.respond(Body::from_stream(bytes)))))
+    Ok(visit.finish("", (headers, bytes)))
+}
+
+/// The bytes of `file` that a request with `headers` asks for. The error is the 416 to send.
+pub(crate) fn file_bytes(
+    service: &Service,
+    link: &Link,
+    file: &FileNode,
+    headers: &HeaderMap,
+) -> Result<Response, impl IntoResponse + use<>> {
+    Selected::from_request(headers, &format!("\"{link}\""), file.size()).map(|selected| {
+        let bytes = stream::try_unfold(
+            (FileReader::new(file, selected.range.clone()), service.clone()),
+            async |(mut reader, service)| {
+                Ok::<_, ReadError<Fault>>(
+                    reader.next(&service).await?.map(|bytes| (bytes, (reader, service))),
+                )
+            },
+        );
+        selected.respond(Body::from_stream(bytes)).into_response()
+    })
 }
 
 /// Enough to show a file that has no name.

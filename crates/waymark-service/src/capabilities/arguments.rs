@@ -2,6 +2,7 @@
 
 use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
+use waymark_manifest::entity::Pi;
 use waymark_ucan::{Did, Invocation};
 
 use crate::Refusal;
@@ -65,5 +66,6 @@ argument!(Vec<Cid>, "a list of links", Ipld::List(items) => items.iter().map(Cid
 argument!(Digest, "the bytes of a multihash", Ipld::Bytes(bytes) => Digest::new(bytes.clone()).ok());
 argument!(Vec<String>, "a list of text", Ipld::List(items) => items.iter().map(String::read).collect());
 argument!(String, "text", Ipld::String(text) => Some(text.clone()));
+argument!(Pi, "a PI", Ipld::String(text) => text.parse().ok());
 argument!(bool, "true or false", Ipld::Bool(flag) => Some(*flag));
 argument!(u64, "a whole number, zero or more", Ipld::Integer(number) => (*number).try_into().ok());

@@ -1,10 +1,10 @@
 //! `space/index/add`.
 
 use futures_util::future::try_join_all;
-use ipld_core::ipld;
+use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, Digest};
 use waymark_dag::IndexError;
-use waymark_store::{Change, Holding, IndexRecord, Publication, StoreError};
+use waymark_store::{Added, Change, Holding, Publication, StoreError};
 use waymark_ucan::Authorized;
 
 use super::arguments::{optional, required};
@@ -27,13 +27,13 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         service.0.catalog.index(call.subject(), &digest).await?.filter(|_| !locator.has_claims())
     {
         IndexError::check_content(content.as_ref(), proven.content)?;
-        return Ok(Outcome::Write(success(&proven), Vec::new()));
+        return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));
     }
 
     // Held through the commit, since the index stays in memory until then.
     let slot = service.0.proof_slots.acquire().await?;
     let holdings = SpaceHoldings::new(service, locator);
-    let Proof { index, remote_shards, fetched } =
+    let Proof { index, history, remote_shards, fetched } =
         tokio::task::spawn_blocking(move || holdings.prove(&digest, content.as_ref())).await??;
     let (root, slices) = (index.content(), index.slices().len());
     // A small index takes no memory to speak of, and should share its sync with many others.
@@ -68,6 +68,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
             .then(|| service.index_claim(index.digest(), root))
             .transpose()?,
         index,
+        history,
         publisher: service.0.publisher.clone(),
         receipt: Box::new(move |record| {
             signer.sign(dialect, task, success(record)).map_err(StoreError::unavailable)
@@ -80,6 +81,10 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     Ok(Outcome::Committed(receipt))
 }
 
-fn success(record: &IndexRecord) -> Success {
-    ipld!({"advertisement": record.advertisement, "content": record.content, "slices": record.slices}).into()
+fn success(Added { index, versions }: &Added) -> Success {
+    let mut value = ipld!({"advertisement": index.advertisement, "content": index.content, "slices": index.slices});
+    if let (Ipld::Map(fields), 1..) = (&mut value, versions) {
+        fields.insert("versions".to_owned(), (*versions).into());
+    }
+    value.into()
 }

@@ -29,6 +29,7 @@ pub(crate) enum Ability {
     BlobRemove,
     UploadRemove,
     ContentRemove,
+    EntityRemove,
     Advertise,
     Conclude,
     UploadAdd,
@@ -43,7 +44,7 @@ pub(crate) enum Ability {
     SpaceDisallow,
 }
 
-const ABILITIES: [(&str, Ability); 20] = [
+const ABILITIES: [(&str, Ability); 21] = [
     ("space/index/add", Ability::IndexAdd),
     ("space/blob/add", Ability::BlobAdd),
     ("space/blob/get", Ability::BlobGet),
@@ -53,6 +54,7 @@ const ABILITIES: [(&str, Ability); 20] = [
     ("space/blob/remove", Ability::BlobRemove),
     ("upload/remove", Ability::UploadRemove),
     ("space/content/remove", Ability::ContentRemove),
+    ("space/entity/remove", Ability::EntityRemove),
     ("waymark/index/advertise", Ability::Advertise),
     ("ucan/conclude", Ability::Conclude),
     ("upload/add", Ability::UploadAdd),
@@ -111,6 +113,7 @@ impl Ability {
             Self::BlobRemove => remove::blob(service, call).await,
             Self::UploadRemove => remove::upload(service, call).await,
             Self::ContentRemove => remove::content(service, call).await,
+            Self::EntityRemove => remove::entity(service, call).await,
             Self::Advertise => advertise::again(service, call).await,
             Self::Conclude => blob::conclude(service, call).await,
             Self::UploadAdd => upload::add(call),

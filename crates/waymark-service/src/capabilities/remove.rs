@@ -1,16 +1,24 @@
-//! `space/blob/remove` and `upload/remove`, and deleting the bytes that nobody holds any more.
+//! The abilities that remove, and deleting the bytes that nobody holds any more.
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, codec};
 use waymark_store::{Removal, Removed, StoreError, Unwanted};
 use waymark_ucan::Authorized;
 
-use super::arguments::required;
+use super::arguments::{optional, required};
 use crate::{Failure, Service, dispatch::Outcome, now};
 
 pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let describe = |removed: &Removed| ipld!({"size": removed.bytes, "indexes": indexes(removed)});
-    remove(service, call, Unwanted::Blob(required(call, "digest")?), describe).await
+    let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {
+        Unwanted::UnusedBlob
+    } else {
+        Unwanted::Blob
+    };
+    remove(service, call, unwanted(required(call, "digest")?), describe).await
+}
+
+pub(super) async fn entity(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    remove(service, call, Unwanted::Entity(required(call, "pi")?), describe).await
 }
 
 pub(super) async fn upload(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
@@ -50,6 +58,10 @@ async fn remove(
     service.note_chain_changed();
     service.reclaim().await;
     Ok(Outcome::Committed(receipt))
+}
+
+fn describe(removed: &Removed) -> Ipld {
+    ipld!({"size": removed.bytes, "indexes": indexes(removed)})
 }
 
 fn indexes(removed: &Removed) -> Ipld {

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use waymark_block::Digest;
 use waymark_dag::VerifiedIndex;
 use waymark_fetch::FetchError;
+use waymark_manifest::entity::History;
 use waymark_store::{RemoteBlob, Source};
 
 use super::Proof;
@@ -199,7 +200,7 @@ impl Elsewhere {
         true
     }
 
-    pub(super) fn into_proof(self, index: VerifiedIndex) -> Proof {
+    pub(super) fn into_proof(self, index: VerifiedIndex, history: Option<History>) -> Proof {
         let record = |(digest, shard): (Digest, Shard)| {
             let size = shard.size.filter(|_| shard.is_proven)?;
             Some(RemoteBlob {
@@ -211,6 +212,7 @@ impl Elsewhere {
         };
         Proof {
             index,
+            history,
             remote_shards: self.shards.into_iter().filter_map(record).collect(),
             fetched: self.fetched.into_iter().collect(),
         }

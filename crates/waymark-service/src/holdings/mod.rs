@@ -8,11 +8,12 @@ use bytes::Bytes;
 use tokio::runtime::Handle;
 use waymark_block::{Cid, Digest};
 use waymark_dag::{Holdings, IndexError, Location, Policy, VerifiedIndex};
+use waymark_manifest::entity::History;
 use waymark_store::{BlobReader, RemoteBlob};
 use waymark_ucan::Did;
 
 use self::elsewhere::Elsewhere;
-use crate::{Failure, Fault, Service, remote::Locator};
+use crate::{Failure, Fault, Service, entities, remote::Locator};
 
 /// How many times a proof starts over with another source for a shard.
 const MAX_RESTARTS: usize = 3;
@@ -29,6 +30,7 @@ pub(crate) struct SpaceHoldings {
 /// A proven index, and what its proof found elsewhere.
 pub(crate) struct Proof {
     pub(crate) index: VerifiedIndex,
+    pub(crate) history: Option<History>,
     pub(crate) remote_shards: Vec<RemoteBlob>,
     /// The index and shard lists that were fetched, to be cached.
     pub(crate) fetched: Vec<(Digest, Bytes)>,
@@ -51,10 +53,14 @@ impl SpaceHoldings {
         let mut policy = Policy::default();
         policy.limits = self.service.0.config.limits.index;
         policy.allow_partial_dags = self.service.0.config.allow_partial_dags;
+        policy.is_exempt_root = Some(entities::is_exempt);
         let mut restarts = 0;
         loop {
             let failure = match waymark_dag::verify(index, content, &self, &policy) {
-                Ok(index) => return Ok(self.elsewhere.into_inner().into_proof(index)),
+                Ok(index) => {
+                    let history = entities::read_history(&index, &self, policy.limits.node_bytes)?;
+                    return Ok(self.elsewhere.into_inner().into_proof(index, history));
+                }
                 Err(IndexError::Io(error)) => unwrap_failure(error),
                 Err(IndexError::Changed { blob, .. }) if self.is_elsewhere(&blob) => {
                     self.elsewhere.borrow_mut().changed(&blob)
@@ -94,7 +100,7 @@ impl SpaceHoldings {
     }
 }
 
-fn unwrap_failure(error: io::Error) -> Failure {
+pub(crate) fn unwrap_failure(error: io::Error) -> Failure {
     match error.downcast::<Failure>() {
         Ok(failure) => failure,
         Err(other) => Fault::new(other).into(),

@@ -70,11 +70,25 @@ pub(super) enum Table {
     Indexers,
     /// that hash ‖ place in the chain → `Progress`
     Progress,
+    /// PI → the space that created it
+    Owners,
+    /// PI → `VersionRecord`
+    Tips,
+    /// PI ‖ version number → `VersionRecord`
+    Versions,
+    /// CID → the block of a version
+    Manifests,
+    /// child ‖ parent → parent, as tips have it
+    Parents,
+    /// PI ‖ number → number, for each of the owner's indexes whose root is a version
+    EntityIndexes,
+    /// owner ‖ number → PI, for the same
+    Pins,
 }
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 31] = [
+    pub(super) const ALL: [(Self, &str); 38] = [
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
         (Self::Replays, "replays"),
@@ -106,6 +120,13 @@ impl Table {
         (Self::SignedClaims, "signed_claims"),
         (Self::Indexers, "indexers"),
         (Self::Progress, "progress"),
+        (Self::Owners, "owners"),
+        (Self::Tips, "tips"),
+        (Self::Versions, "versions"),
+        (Self::Manifests, "manifests"),
+        (Self::Parents, "parents"),
+        (Self::EntityIndexes, "entity_indexes"),
+        (Self::Pins, "pins"),
     ];
 }
 

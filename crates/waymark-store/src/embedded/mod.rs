@@ -1,6 +1,7 @@
 //! The catalog on an ordered key-value engine inside the process.
 
 mod chain;
+mod entities;
 mod fjall_kv;
 mod kv;
 mod queries;
@@ -24,6 +25,7 @@ use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use waymark_block::{Block, Cid, Digest};
 use waymark_ipni::Publisher;
+use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use self::{
@@ -34,8 +36,8 @@ use self::{
 };
 use crate::{
     Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, Page, Placement,
-    Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, StoreError, StoredReceipt,
-    Upload, Usage, Write, error::blocking, format,
+    Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, Standing, StoreError,
+    StoredReceipt, Upload, Usage, VersionRecord, Write, error::blocking, format,
 };
 
 /// A catalog in a folder, for one process at a time.
@@ -141,8 +143,7 @@ impl Catalog for EmbeddedCatalog {
             .await;
         // Rows are still marked as staged if the commit was refused or an equal index got in first.
         // After any other failure the commit may yet be on disk, so they stay until the next open.
-        let is_settled =
-            matches!(outcome, Ok(_) | Err(StoreError::OverQuota { .. } | StoreError::NotHeld(_)));
+        let is_settled = outcome.as_ref().err().is_none_or(StoreError::is_refusal);
         if is_settled
             && was_staged
             && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
@@ -307,6 +308,32 @@ impl Catalog for EmbeddedCatalog {
     async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>> {
         let upload = key(&[space, &root]);
         self.page(Table::UploadShards, upload, page).await
+    }
+
+    async fn standing(&self, pi: &Pi) -> Result<Standing> {
+        let pi = pi.clone();
+        self.with_kv(move |kv| entities::standing(kv, &pi)).await
+    }
+
+    async fn version(&self, cid: Cid) -> Result<Option<Version>> {
+        self.with_kv(move |kv| entities::version(kv, cid)).await
+    }
+
+    async fn versions(&self, pi: &Pi, page: Page<u64>) -> Result<Vec<VersionRecord>> {
+        self.page(Table::Versions, pi.to_key(), page).await
+    }
+
+    async fn tips(
+        &self,
+        after: Option<Pi>,
+        skip: usize,
+        limit: usize,
+    ) -> Result<Vec<VersionRecord>> {
+        self.with_kv(move |kv| entities::tips(kv, after.as_ref(), skip, limit)).await
+    }
+
+    async fn entity_count(&self) -> Result<u64> {
+        self.with_kv(|kv| entities::count(kv)).await
     }
 
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {

@@ -1,17 +1,21 @@
 //! What each write that removes does to the tables.
 
 use waymark_block::{Cid, Digest};
+use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use super::{
     chain::Appender,
+    entities,
     kv::{Get, Table},
     queries::replay,
     rows::{key, record},
     transactions::{index_record, keep_receipt},
     writer::Transaction,
 };
-use crate::{Epoch, Holding, Removal, Removed, Result, StoreError, StoredReceipt, Unwanted, Usage};
+use crate::{
+    Conflict, Epoch, Holding, Removal, Removed, Result, StoreError, StoredReceipt, Unwanted, Usage,
+};
 
 struct Remover<'a, 'b> {
     transaction: &'a mut Transaction<'b>,
@@ -31,6 +35,8 @@ pub(super) fn remove(transaction: &mut Transaction<'_>, removal: Removal) -> Res
         Remover { transaction, appender, space: &space, removed: Removed::default(), slices: 0 };
     match target {
         Unwanted::Blob(blob) => remover.remove_blob(&blob)?,
+        Unwanted::UnusedBlob(blob) => remover.release_if_unused(&blob)?,
+        Unwanted::Entity(pi) => remover.remove_entity(&pi)?,
         Unwanted::Content { root, with_blobs } => remover.remove_content(root, with_blobs)?,
     }
     let Remover { removed, slices, .. } = remover;
@@ -78,17 +84,31 @@ impl Remover<'_, '_> {
                 blobs.extend(self.drop_index(number)?);
             }
         }
-        for blob in blobs.iter().filter(|_| with_blobs) {
-            if !self.transaction.has_rows(Table::Dependents, &key(&[self.space, blob]))? {
-                self.release(blob)?;
-            }
-        }
+        blobs.iter().filter(|_| with_blobs).try_for_each(|blob| self.release_if_unused(blob))?;
         if was_found { Ok(()) } else { Err(StoreError::NotListed(Box::new(root))) }
+    }
+
+    fn remove_entity(&mut self, pi: &Pi) -> Result<()> {
+        for number in entities::forget(self.transaction, self.space, pi)? {
+            self.drop_index(number)?.iter().try_for_each(|blob| self.release_if_unused(blob))?;
+        }
+        Ok(())
+    }
+
+    fn release_if_unused(&mut self, blob: &Digest) -> Result<()> {
+        if self.transaction.has_rows(Table::Dependents, &key(&[self.space, blob]))? {
+            Ok(())
+        } else {
+            self.release(blob)
+        }
     }
 
     /// Ends the space's hold on an index, and returns the blobs that it depended on.
     fn drop_index(&mut self, number: u64) -> Result<Vec<Digest>> {
         let (index, space) = (index_record(self.transaction, number)?, self.space);
+        if let Some(pi) = record(self.transaction, Table::Pins, &key(&[space, &number]))? {
+            return Err(StoreError::entity(&pi, Conflict::Pinned));
+        }
         let mut blobs: Vec<Digest> = self.transaction.records(Table::Shards, &key(&[&number]))?;
         blobs.push(index.digest.clone());
         for blob in &blobs {

@@ -4,6 +4,7 @@ use std::ops::Bound;
 
 use serde::{Serialize, de::DeserializeOwned};
 use waymark_block::{Cid, Digest};
+use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use super::kv::{Get, Kv, Table, under};
@@ -30,6 +31,12 @@ impl KeyPart for Digest {
 impl KeyPart for Cid {
     fn to_key(&self) -> Vec<u8> {
         self.to_bytes()
+    }
+}
+
+impl KeyPart for Pi {
+    fn to_key(&self) -> Vec<u8> {
+        self.as_str().into()
     }
 }
 

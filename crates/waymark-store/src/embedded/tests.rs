@@ -157,6 +157,7 @@ fn publication(task: u64, holder: u8, slices: u64) -> Publication {
         changes: [index.digest(), &index.shards()[0]]
             .map(|blob| hold(holder, blob, Epoch(0)))
             .into(),
+        history: None,
         claim: None,
         quota: Quota::default(),
         space: space(holder),

@@ -6,6 +6,7 @@ use waymark_ucan::Did;
 
 use super::{
     chain::Appender,
+    entities,
     kv::{Get, Table},
     queries::replay,
     rows::{key, record},
@@ -13,8 +14,8 @@ use super::{
     writer::Transaction,
 };
 use crate::{
-    Change, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt, Upload, Usage,
-    Write,
+    Added, Change, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt, Upload,
+    Usage, Write,
 };
 
 pub(super) fn commit(transaction: &mut Transaction<'_>, write: Write) -> Result<StoredReceipt> {
@@ -44,8 +45,18 @@ pub(super) fn publish(
     number: u64,
     prepared: Option<Prepared>,
 ) -> Result<StoredReceipt> {
-    let Publication { replay_key, changes, quota, space, index, claim, publisher, receipt, now } =
-        publication;
+    let Publication {
+        replay_key,
+        changes,
+        quota,
+        space,
+        index,
+        history,
+        claim,
+        publisher,
+        receipt,
+        now,
+    } = publication;
     if let Some(earlier) = replay(transaction, &replay_key)? {
         return Ok(earlier);
     }
@@ -64,12 +75,14 @@ pub(super) fn publish(
             }
         };
     hold_index(transaction, &space, number, &index, quota, now)?;
+    let versions = history
+        .map_or(Ok(0), |history| entities::advance(transaction, &space, &history, number))?;
     if is_new || indexed.removal.is_some() {
         indexed.claim = claim.as_ref().map(|claim| *claim.cid());
         claim.map_or(Ok(()), |claim| apply(transaction, Change::SignedClaim(claim), quota))?;
         Appender { publisher: &publisher, now }.advertise(transaction, number, &mut indexed)?;
     }
-    keep_receipt(transaction, &replay_key, receipt(&indexed)?)
+    keep_receipt(transaction, &replay_key, receipt(&Added { index: indexed, versions })?)
 }
 
 pub(super) fn index_record(rows: &impl Get, number: u64) -> Result<IndexRecord> {

@@ -16,7 +16,7 @@ const LIFETIME_SECONDS: i64 = 24 * 60 * 60;
 #[derive(Debug, Clone)]
 pub struct Credentials {
     signer: Signer,
-    delegation: Delegation,
+    delegation: Option<Delegation>,
 }
 
 /// The key that `secret` stands for.
@@ -45,11 +45,27 @@ impl Credentials {
         };
         let signer = signer(&decode("X-Auth-Secret", secret)?);
         let delegation = Delegation::from_archive(&decode("Authorization", authorization)?, limits);
-        Ok(Self {
-            signer,
-            delegation: delegation
-                .map_err(|_| "Authorization must be a delegation archive".to_owned())?,
-        })
+        let delegation =
+            delegation.map_err(|_| "Authorization must be a delegation archive".to_owned())?;
+        Ok(Self { signer, delegation: Some(delegation) })
+    }
+
+    /// Those of a space's own key, which needs no delegation.
+    pub fn of_owner(signer: Signer) -> Self {
+        Self { signer, delegation: None }
+    }
+
+    /// The spaces that they claim to be for. Only an invocation shows whether they are.
+    pub fn spaces(&self) -> impl Iterator<Item = Did> {
+        let granted = self
+            .delegation
+            .iter()
+            .flat_map(|delegation| &delegation.token().content().capabilities);
+        let own = self.delegation.is_none().then(|| self.signer.did().clone());
+        granted
+            .filter_map(|capability| capability.resource.parse().ok())
+            .filter(Did::is_key)
+            .chain(own)
     }
 
     /// An ordinary agent message that invokes `capabilities`. `nonce` must differ for each request.
@@ -62,7 +78,7 @@ impl Credentials {
     ) -> Result<Vec<u8>, EncodeError> {
         let sign = |(position, capability): (u32, Capability)| {
             let task = Task {
-                proofs: vec![self.delegation.token().cid()],
+                proofs: self.delegation.iter().map(|delegation| delegation.token().cid()).collect(),
                 expires: Some(now + LIFETIME_SECONDS),
                 nonce: [nonce, &position.to_be_bytes()].concat(),
                 ..Task::new(service, capability)
@@ -70,7 +86,7 @@ impl Credentials {
             Dialect::V09.sign(task, &self.signer)
         };
         let tasks = (0..).zip(capabilities).map(sign).collect::<Result<Vec<_>, _>>()?;
-        Dialect::V09.encode_request(&tasks, self.delegation.blocks())
+        Dialect::V09.encode_request(&tasks, self.delegation.iter().flat_map(Delegation::blocks))
     }
 }
 

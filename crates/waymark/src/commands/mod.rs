@@ -2,6 +2,7 @@
 
 mod address;
 pub(crate) mod doctor;
+pub(crate) mod entity;
 pub(crate) mod find;
 pub(crate) mod get;
 pub(crate) mod publish;
@@ -23,7 +24,7 @@ use crate::settings::{DEFAULT_LISTEN, DataDir, http_url};
 #[derive(Args)]
 pub(crate) struct Connection {
     /// The service
-    #[arg(long, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = format!("http://{DEFAULT_LISTEN}"))]
+    #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = format!("http://{DEFAULT_LISTEN}"))]
     url: Url,
 }
 

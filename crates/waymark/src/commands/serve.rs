@@ -121,7 +121,13 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
         );
     }
     let mut config = Config::new(settings.public_url.as_ref().unwrap_or(local_url).clone());
-    config.admission = match (settings.open, ip.is_loopback() && settings.public_url.is_none()) {
+    let is_local = ip.is_loopback() && settings.public_url.is_none();
+    ensure!(
+        is_local || !settings.anonymous_entities,
+        "--anonymous-entities needs a loopback --listen and no --public-url; elsewhere, writers use `waymark space token`"
+    );
+    config.anonymous_entities = settings.anonymous_entities;
+    config.admission = match (settings.open, is_local) {
         (true, _) => Admission::Open,
         (false, true) => Admission::Local,
         (false, false) => Admission::Allowed,

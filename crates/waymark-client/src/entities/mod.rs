@@ -1,0 +1,154 @@
+//! Entities: read through their REST routes, and written as any other content.
+
+mod transfer;
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+pub use transfer::Transferred;
+use waymark_block::{Block, Cid, Digest, Link};
+use waymark_dag::{IndexBuilder, Slice, read};
+use waymark_manifest::entity::{Edit, Pi, Version};
+
+use crate::{Agent, Client, Error, Removed, Result, agent::random};
+
+/// An entity and its newest version.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Tip {
+    /// The entity.
+    pub pi: Pi,
+    /// The CID of its newest manifest.
+    pub tip: String,
+    /// That version's number.
+    pub ver: u64,
+    /// That version's note.
+    pub note: Option<String>,
+}
+
+/// One line of an entity's history.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VersionSummary {
+    /// Its number.
+    pub ver: u64,
+    /// The CID of its manifest.
+    pub cid: String,
+    /// When it was made.
+    pub ts: String,
+    /// What changed.
+    pub note: Option<String>,
+}
+
+impl Client {
+    /// Version `number` of `pi`, or else its newest, checked against its CID.
+    pub async fn entity(&self, pi: &Pi, number: Option<u64>) -> Result<Version> {
+        #[derive(Deserialize)]
+        struct Shown {
+            manifest_cid: String,
+        }
+        let selector = number.map(|number| format!("/versions/ver:{number}")).unwrap_or_default();
+        let shown: Shown = self
+            .read(&format!("/entities/{pi}{selector}"))
+            .await?
+            .ok_or_else(|| unknown(pi, number))?;
+        self.version(shown.manifest_cid.parse().map_err(Error::protocol)?).await
+    }
+
+    /// Every entity on the service, in the order of their PIs.
+    pub async fn entities(&self) -> Result<Vec<Tip>> {
+        self.pages("/entities?include_metadata=true&")
+            .await?
+            .ok_or_else(|| Error::protocol("it lists no entities"))
+    }
+
+    /// Every version of `pi`, newest first.
+    pub async fn entity_history(&self, pi: &Pi) -> Result<Vec<VersionSummary>> {
+        self.pages(&format!("/entities/{pi}/versions?")).await?.ok_or_else(|| unknown(pi, None))
+    }
+
+    /// Makes version 1, under a new PI unless one is given.
+    pub async fn create_entity(
+        &self,
+        agent: &Agent,
+        pi: Option<Pi>,
+        edit: Edit,
+    ) -> Result<Version> {
+        let random = random(10)?;
+        let pi = pi.unwrap_or_else(|| {
+            Pi::new(milliseconds() as u64, std::array::from_fn(|at| random[at]))
+        });
+        let version = Version::first(pi, edit, milliseconds())?;
+        self.add_versions(agent, &version, &[]).await.map(|()| version)
+    }
+
+    /// Makes the version after `tip`. It is refused as `StaleTip` if that is the tip no longer.
+    pub async fn update_entity(&self, agent: &Agent, tip: &Version, edit: Edit) -> Result<Version> {
+        let version = tip.next(edit, milliseconds())?;
+        self.add_versions(agent, &version, &[]).await.map(|()| version)
+    }
+
+    /// Drops an entity's whole history. Its components stay.
+    pub async fn remove_entity(&self, agent: &Agent, pi: &Pi) -> Result<Removed> {
+        self.ask(agent, agent.capability("space/entity/remove").with("pi", pi.as_str())).await
+    }
+
+    /// Publishes `newest` and versions before it, as one blob and one index.
+    async fn add_versions(
+        &self,
+        agent: &Agent,
+        newest: &Version,
+        earlier: &[Version],
+    ) -> Result<()> {
+        let (mut bytes, mut slices, mut index) = (Vec::new(), Vec::new(), IndexBuilder::default());
+        for block in earlier.iter().chain([newest]).map(Version::block) {
+            slices.push(Slice {
+                digest: Digest::of(block.cid()),
+                offset: bytes.len() as u64,
+                length: block.bytes().len() as u64,
+            });
+            bytes.extend_from_slice(block.bytes());
+        }
+        index.add(self.add_bytes(agent, bytes).await?, slices);
+        self.add_index(agent, &self.add_bytes(agent, index.encode(newest.cid())?).await?)
+            .await
+            .map(drop)
+    }
+
+    async fn version(&self, cid: Cid) -> Result<Version> {
+        let bytes = read::fetch(self, &Link::from(&cid)).await?;
+        Ok(Version::decode(Block::checked(cid, bytes).map_err(Error::protocol)?)?)
+    }
+
+    async fn pages<T: serde::de::DeserializeOwned>(&self, path: &str) -> Result<Option<Vec<T>>> {
+        #[derive(Deserialize)]
+        struct Page<T> {
+            #[serde(alias = "entities")]
+            items: Vec<T>,
+            next_cursor: Option<String>,
+        }
+        let (mut all, mut next) = (Vec::new(), Some(String::new()));
+        while let Some(cursor) = next {
+            let cursor: String = url::form_urlencoded::byte_serialize(cursor.as_bytes()).collect();
+            let Some(page): Option<Page<T>> =
+                self.read(&format!("{path}limit=1000&cursor={cursor}")).await?
+            else {
+                return Ok(None);
+            };
+            next = page.next_cursor.filter(|_| !page.items.is_empty());
+            all.extend(page.items);
+        }
+        Ok(Some(all))
+    }
+}
+
+fn unknown(pi: &Pi, number: Option<u64>) -> Error {
+    Error::Usage(format!(
+        "this service has no {} {pi}",
+        number.map_or("entity".to_owned(), |number| format!("version {number} of"))
+    ))
+}
+
+fn milliseconds() -> i64 {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as i64
+}

@@ -1,0 +1,51 @@
+//! Arke entities: a persistent identifier, and a chain of `arke/manifest@v1` blocks.
+//!
+//! ```
+//! use waymark_manifest::entity::{Edit, Pi, Version};
+//!
+//! let edit = Edit::to_create(br#"{"components": {"text": "bafkqaaa"}}"#)?.1;
+//! let first = Version::first(Pi::new(0, [0; 10]), edit.clone(), 0)?;
+//! assert_eq!(first.next(edit, 0)?.manifest().prev, Some(first.cid()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+mod edit;
+mod fields;
+mod pi;
+mod version;
+
+use std::fmt;
+
+pub use edit::{Append, Edit};
+pub use pi::Pi;
+use serde::Serialize;
+pub use version::{History, MAX_MANIFEST_BYTES, Manifest, SCHEMA, Version};
+
+/// Every fault of a manifest or a request. There is at least one.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+pub struct Invalid(pub Vec<FieldError>);
+
+/// One fault.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct FieldError {
+    /// The field's names and positions, joined by dots. It is empty for the whole.
+    pub path: String,
+    /// What is wrong with it.
+    pub message: String,
+}
+
+impl Invalid {
+    /// One fault at `path`.
+    pub fn at(path: &str, message: impl fmt::Display) -> Self {
+        Self(vec![FieldError { path: path.to_owned(), message: message.to_string() }])
+    }
+}
+
+impl fmt::Display for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let describe = |FieldError { path, message }: &FieldError| {
+            if path.is_empty() { message.clone() } else { format!("`{path}` {message}") }
+        };
+        f.write_str(&self.0.iter().map(describe).collect::<Vec<_>>().join("; "))
+    }
+}

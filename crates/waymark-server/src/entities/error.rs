@@ -1,0 +1,126 @@
+//! Errors as Arke's clients expect them: `{"error", "message", "details"}`.
+
+use std::fmt::Display;
+
+use axum::{
+    Json,
+    http::StatusCode,
+    response::{IntoResponse, Response},
+};
+use serde_json::{Value, json};
+use waymark_dag::read::ReadError;
+use waymark_manifest::entity::Invalid;
+use waymark_service::{Failure, Fault, Refusal};
+
+use crate::reply::{Problem, error_response};
+
+pub(super) type Reply = Result<Response, Error>;
+
+pub(super) struct Error {
+    status: StatusCode,
+    code: &'static str,
+    message: String,
+    details: Option<Value>,
+}
+
+impl Error {
+    pub(super) fn bad_request(code: &'static str, message: impl Display) -> Self {
+        Self { status: StatusCode::BAD_REQUEST, code, message: message.to_string(), details: None }
+    }
+
+    pub(super) fn not_found(resource: &str, identifier: &str) -> Self {
+        let identifier = format!("{identifier:.200}");
+        Self {
+            status: StatusCode::NOT_FOUND,
+            code: "NOT_FOUND",
+            message: format!("{resource} not found: {identifier}"),
+            details: Some(json!({"resource": resource, "identifier": identifier})),
+        }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let mut body = json!({"error": self.code, "message": self.message});
+        if let Some(details) = self.details {
+            body["details"] = details;
+        }
+        error_response(self.status, Json(body))
+    }
+}
+
+impl From<Invalid> for Error {
+    fn from(invalid: Invalid) -> Self {
+        Refusal::from(invalid).into()
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        let detail = |name: &str| json!(refusal.detail(name));
+        let entity = || Some(json!({"resource": "Entity", "identifier": detail("pi")}));
+        let mut message = refusal.message().to_owned();
+        let (status, code, details) = match refusal.name() {
+            "InvalidManifest" => (
+                StatusCode::BAD_REQUEST,
+                "VALIDATION_ERROR",
+                Some(json!({"errors": detail("errors")})),
+            ),
+            "Unauthorized" => {
+                message.push_str("; `waymark space token` prints a token that will do");
+                (StatusCode::UNAUTHORIZED, "UNAUTHORIZED", None)
+            }
+            "NotEntityOwner" | "SpaceNotAdmitted" | "QuotaExceeded" => {
+                (StatusCode::FORBIDDEN, "FORBIDDEN", None)
+            }
+            "EntityNotFound" => (StatusCode::NOT_FOUND, "NOT_FOUND", entity()),
+            "EntityExists" => (StatusCode::CONFLICT, "CONFLICT", entity()),
+            "StaleTip" => (
+                StatusCode::CONFLICT,
+                "CAS_FAILURE",
+                Some(json!({"actual": detail("actual"), "expect": detail("expect")})),
+            ),
+            "RateLimited" => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", None),
+            "BlobTooLarge" | "BlobSizeOutsideOfSupportedRange" | "LimitExceeded" => {
+                (StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", None)
+            }
+            // The service made these invocations, so any other refusal comes of a race with a removal.
+            _ => (StatusCode::SERVICE_UNAVAILABLE, "IPFS_ERROR", None),
+        };
+        Self { status, code, message, details }
+    }
+}
+
+impl From<Problem> for Error {
+    fn from(Problem { status, message, .. }: Problem) -> Self {
+        let code = match status {
+            StatusCode::UNAUTHORIZED => "UNAUTHORIZED",
+            StatusCode::NOT_FOUND => "NOT_FOUND",
+            StatusCode::PAYLOAD_TOO_LARGE => "TOO_LARGE",
+            StatusCode::SERVICE_UNAVAILABLE => "IPFS_ERROR",
+            _ => "VALIDATION_ERROR",
+        };
+        Self { status, code, message, details: None }
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Problem::from(fault).into()
+    }
+}
+
+impl From<ReadError<Fault>> for Error {
+    fn from(error: ReadError<Fault>) -> Self {
+        Problem::from(error).into()
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(refusal) => refusal.into(),
+            Failure::Fault(fault) => fault.into(),
+        }
+    }
+}

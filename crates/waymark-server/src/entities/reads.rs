@@ -1,0 +1,187 @@
+use std::{collections::HashMap, str::FromStr};
+
+use axum::{
+    Json,
+    extract::{Path, Query, State},
+    http::{HeaderMap, header},
+    response::IntoResponse,
+};
+use serde_json::{Map, Value, json};
+use waymark_block::Cid;
+use waymark_dag::read::{self, Node, ReadError};
+use waymark_manifest::entity::{Manifest, Pi};
+use waymark_service::{Fault, Service};
+use waymark_store::VersionRecord;
+
+use super::{
+    error::{Error, Reply},
+    pi_in_url,
+};
+use crate::{
+    gateway::file_bytes,
+    reply::{NO_SNIFF, NO_STORE, parse_cid, parse_link},
+};
+
+const MAX_PAGE: usize = 1000;
+
+type Parameters = HashMap<String, String>;
+
+pub(super) async fn cat(
+    State(service): State<Service>,
+    Path(cid): Path<String>,
+    headers: HeaderMap,
+) -> Reply {
+    let link = parse_link(&cid)?;
+    let bytes = read::fetch(&service, &link).await.map_err(|error| match error {
+        ReadError::Missing(_) => Error::not_found("Content", &cid),
+        other => other.into(),
+    })?;
+    let Node::File(file) = Node::decode::<Fault>(&link, &bytes)? else {
+        return Err(Error::bad_request(
+            "VALIDATION_ERROR",
+            format!("{link} is not a file; /ipfs/{link} serves it"),
+        ));
+    };
+    let fixed = [
+        (header::CONTENT_TYPE, "application/octet-stream"),
+        (header::CACHE_CONTROL, "public, max-age=31536000, immutable"),
+        NO_SNIFF,
+    ];
+    Ok(match file_bytes(&service, &link, &file, &headers) {
+        Ok(bytes) => (fixed, [("x-ipfs-cid", link.to_string())], bytes).into_response(),
+        Err(unsatisfiable) => unsatisfiable.into_response(),
+    })
+}
+
+pub(super) async fn list(State(service): State<Service>, Query(query): Query<Parameters>) -> Reply {
+    let (limit, offset) = (
+        page_size(&query, 100, "INVALID_PARAMS")?,
+        parameter(&query, "offset", "INVALID_PARAMS")?.unwrap_or(0),
+    );
+    let cursor: Option<Pi> = parameter(&query, "cursor", "INVALID_PARAMS")?;
+    let mut tips = service.tips(cursor, offset, limit + 1).await?;
+    let has_more = tips.len() > limit;
+    tips.truncate(limit);
+    let with_metadata = query.get("include_metadata").is_some_and(|flag| flag == "true");
+    let describe =
+        |VersionRecord { pi, cid, ver, ts, note, components, children }: &VersionRecord| {
+            if with_metadata {
+                json!({"pi": pi, "tip": cid.to_string(), "ver": ver, "ts": ts, "note": note, "component_count": components, "children_count": children})
+            } else {
+                json!({"pi": pi, "tip": cid.to_string()})
+            }
+        };
+    let mut page = json!({"entities": tips.iter().map(describe).collect::<Vec<_>>(), "total": service.entity_count().await?, "offset": offset, "limit": limit, "has_more": has_more});
+    if has_more || query.contains_key("cursor") {
+        page["next_cursor"] = json!(tips.last().filter(|_| has_more).map(|last| &last.pi));
+    }
+    answer(page)
+}
+
+pub(super) async fn resolve(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
+    let tip = tip(&service, &pi).await?;
+    answer(json!({"pi": tip.pi, "tip": tip.cid.to_string()}))
+}
+
+pub(super) async fn newest(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
+    let tip = tip(&service, &pi).await?;
+    show(&service, &tip.pi, tip.cid).await
+}
+
+pub(super) async fn selected(
+    State(service): State<Service>,
+    Path((pi, selector)): Path<(String, String)>,
+) -> Reply {
+    let malformed =
+        || Error::bad_request("VALIDATION_ERROR", "a selector is ver:NUMBER or cid:CID");
+    let (kind, value) = selector.split_once(':').ok_or_else(malformed)?;
+    let pi = tip(&service, &pi).await?.pi;
+    let cid = match (kind, value.parse::<u64>()) {
+        ("cid", _) => parse_cid(value)?,
+        ("ver", Ok(ver @ 1..)) => {
+            let found =
+                service.versions(&pi, ver, 1).await?.pop().filter(|version| version.ver == ver);
+            found.ok_or_else(|| Error::not_found("Version", &selector))?.cid
+        }
+        _ => return Err(malformed()),
+    };
+    show(&service, &pi, cid).await
+}
+
+pub(super) async fn history(
+    State(service): State<Service>,
+    Path(pi): Path<String>,
+    Query(query): Query<Parameters>,
+) -> Reply {
+    let limit = page_size(&query, 50, "VALIDATION_ERROR")?;
+    let tip = tip(&service, &pi).await?;
+    let newest = match query.get("cursor").filter(|cursor| !cursor.is_empty()) {
+        Some(cursor) => {
+            service
+                .version(&tip.pi, parse_cid(cursor)?)
+                .await?
+                .ok_or_else(|| Error::not_found("Version", cursor))?
+                .manifest()
+                .ver
+        }
+        None => tip.ver,
+    };
+    let versions = service.versions(&tip.pi, newest, limit + 1).await?;
+    let describe = |VersionRecord { ver, cid, ts, note, .. }: &VersionRecord| {
+        with_optional(
+            json!({"ver": ver, "cid": cid.to_string(), "ts": ts}),
+            [("note", json!(note))],
+        )
+    };
+    answer(
+        json!({"items": versions.iter().take(limit).map(describe).collect::<Vec<_>>(), "next_cursor": versions.get(limit).map(|next| next.cid.to_string())}),
+    )
+}
+
+async fn tip(service: &Service, pi: &str) -> Result<VersionRecord, Error> {
+    service.tip(&pi_in_url(pi)?).await?.ok_or_else(|| Error::not_found("Entity", pi))
+}
+
+async fn show(service: &Service, pi: &Pi, cid: Cid) -> Reply {
+    let version = service
+        .version(pi, cid)
+        .await?
+        .ok_or_else(|| Error::not_found("Version", &cid.to_string()))?;
+    let Manifest { ver, ts, prev, components, children_pi, note, .. } = version.manifest();
+    let components: Map<String, Value> =
+        components.iter().map(|(label, cid)| (label.clone(), cid.to_string().into())).collect();
+    let required = json!({"pi": pi, "ver": ver, "ts": ts, "manifest_cid": cid.to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components});
+    answer(with_optional(required, [("children_pi", json!(children_pi)), ("note", json!(note))]))
+}
+
+fn with_optional<const N: usize>(mut object: Value, fields: [(&str, Value); N]) -> Value {
+    for (name, value) in fields.into_iter().filter(|(_, value)| !value.is_null()) {
+        object[name] = value;
+    }
+    object
+}
+
+fn answer(body: Value) -> Reply {
+    Ok(([NO_STORE], Json(body)).into_response())
+}
+
+fn parameter<T: FromStr>(
+    query: &Parameters,
+    name: &str,
+    code: &'static str,
+) -> Result<Option<T>, Error> {
+    let parse = |text: &String| {
+        text.parse()
+            .map_err(|_| Error::bad_request(code, format!("`{name}` cannot be \"{text:.100}\"")))
+    };
+    query.get(name).filter(|text| !text.is_empty()).map(parse).transpose()
+}
+
+fn page_size(query: &Parameters, default: usize, code: &'static str) -> Result<usize, Error> {
+    let size = parameter(query, "limit", code)?.unwrap_or(default);
+    if (1..=MAX_PAGE).contains(&size) {
+        Ok(size)
+    } else {
+        Err(Error::bad_request(code, format!("`limit` must be from 1 to {MAX_PAGE}")))
+    }
+}

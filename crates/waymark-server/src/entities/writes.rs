@@ -1,0 +1,145 @@
+use std::time::Duration;
+
+use axum::{
+    Json,
+    body::{Body, Bytes},
+    extract::{
+        Multipart, Path, State,
+        multipart::{MultipartError, MultipartRejection},
+    },
+    http::{HeaderMap, StatusCode, header},
+    response::IntoResponse,
+};
+use serde_json::{Value, json};
+use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
+use waymark_service::{Failure, Fault, Service, Writer};
+
+use super::{
+    error::{Error, Reply},
+    pi_in_url,
+};
+use crate::{
+    reply::NO_STORE,
+    rpc::{credentials, read_body},
+};
+
+/// A stalled upload holds a shard in memory.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+const MAX_FILES: usize = 1000;
+
+pub(super) async fn create(
+    State(service): State<Service>,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let writer = writer(&service, &headers).await?;
+    let (pi, edit) = Edit::to_create(&json_body(&headers, body).await?)?;
+    created(writer.create(pi, edit)).await
+}
+
+pub(super) async fn append(
+    State(service): State<Service>,
+    Path(pi): Path<String>,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let writer = writer(&service, &headers).await?;
+    let (request, pi) =
+        (Append::from_version_request(&json_body(&headers, body).await?)?, pi_in_url(&pi)?);
+    created(async move { writer.append(&pi, request).await }).await
+}
+
+pub(super) async fn relate(
+    State(service): State<Service>,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let writer = writer(&service, &headers).await?;
+    let (pi, request) = Append::from_relations_request(&json_body(&headers, body).await?)?;
+    created(async move { writer.append(&pi, request).await }).await
+}
+
+pub(super) async fn upload(
+    State(service): State<Service>,
+    headers: HeaderMap,
+    form: Result<Multipart, MultipartRejection>,
+) -> Reply {
+    let mut writer = writer(&service, &headers).await?;
+    let form = form
+        .map_err(|_| Error::bad_request("VALIDATION_ERROR", "send files as multipart/form-data"))?;
+    let files = to_the_end(async move {
+        let files = publish_files(&mut writer, form).await;
+        writer.drop_loose().await;
+        files
+    });
+    Ok(([NO_STORE], Json(files.await??)).into_response())
+}
+
+async fn publish_files(writer: &mut Writer, mut form: Multipart) -> Result<Vec<Value>, Error> {
+    let mut files = Vec::new();
+    while let Some(mut field) = patiently(form.next_field()).await? {
+        if files.len() == MAX_FILES {
+            return Err(Error::bad_request(
+                "VALIDATION_ERROR",
+                format!("one upload has at most {MAX_FILES} files"),
+            ));
+        }
+        if field.file_name().is_some() {
+            let mut file = writer.upload();
+            while let Some(bytes) = patiently(field.chunk()).await? {
+                file.write(bytes).await?;
+            }
+            let uploaded = file.finish().await?;
+            files.push(json!({"name": field.name(), "cid": uploaded.cid.to_string(), "size": uploaded.size}));
+        }
+    }
+    if files.is_empty() {
+        Err(Error::bad_request("VALIDATION_ERROR", "the form has no file"))
+    } else {
+        Ok(files)
+    }
+}
+
+async fn patiently<T>(read: impl Future<Output = Result<T, MultipartError>>) -> Result<T, Error> {
+    let broken = |cause: String| {
+        Error::bad_request("VALIDATION_ERROR", format!("the form cannot be read: {cause}"))
+    };
+    tokio::time::timeout(IDLE_TIMEOUT, read)
+        .await
+        .map_err(|_| broken("nothing came for a minute".to_owned()))?
+        .map_err(|error| broken(error.body_text()))
+}
+
+/// Authority is checked before any of the body is read.
+async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error> {
+    let writer =
+        match service.anonymous_writer().filter(|_| !headers.contains_key(header::AUTHORIZATION)) {
+            Some(anonymous) => anonymous,
+            None => service.writer(credentials(headers, &service.config().limits.message)?)?,
+        };
+    writer.check_authority().await?;
+    Ok(writer)
+}
+
+async fn json_body(headers: &HeaderMap, body: Body) -> Result<Bytes, Error> {
+    Ok(read_body(headers, body, MAX_MANIFEST_BYTES as u64, "an entity's body has at most 2 MiB")
+        .await?)
+}
+
+async fn created(write: impl Future<Output = Result<Version, Failure>> + Send + 'static) -> Reply {
+    let version = to_the_end(write).await??;
+    let (manifest, cid) = (version.manifest(), version.cid().to_string());
+    Ok((
+        StatusCode::CREATED,
+        [NO_STORE],
+        Json(json!({"pi": manifest.pi, "ver": manifest.ver, "manifest_cid": cid, "tip": cid})),
+    )
+        .into_response())
+}
+
+/// A caller who hangs up must not stop a write half way.
+async fn to_the_end<T: Send + 'static>(
+    write: impl Future<Output = T> + Send + 'static,
+) -> Result<T, Fault> {
+    Ok(tokio::spawn(write).await?)
+}

@@ -1,0 +1,105 @@
+//! What a catalog knows of entities, and the rule by which a tip moves.
+
+use serde::{Deserialize, Serialize};
+use waymark_block::Cid;
+use waymark_manifest::entity::{Manifest, Pi, Version};
+use waymark_ucan::Did;
+
+use crate::StoreError;
+
+/// One version, as lists show it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct VersionRecord {
+    /// Its entity.
+    pub pi: Pi,
+    /// Its number.
+    pub ver: u64,
+    /// Its manifest.
+    pub cid: Cid,
+    /// Its time, as it was written.
+    pub ts: String,
+    /// Its note.
+    pub note: Option<String>,
+    /// How many components it has.
+    pub components: usize,
+    /// How many children it has.
+    pub children: usize,
+}
+
+impl From<&Version> for VersionRecord {
+    fn from(version: &Version) -> Self {
+        let Manifest { pi, ver, ts, note, components, .. } = version.manifest();
+        Self {
+            pi: pi.clone(),
+            ver: *ver,
+            cid: version.cid(),
+            ts: ts.clone(),
+            note: note.clone(),
+            components: components.len(),
+            children: version.manifest().children().len(),
+        }
+    }
+}
+
+/// Where a PI stands.
+#[derive(Debug, Clone, Default)]
+pub struct Standing {
+    /// The space that created it. This outlives the entity, so that a PI never changes hands.
+    pub owner: Option<Did>,
+    /// Its newest version.
+    pub tip: Option<VersionRecord>,
+}
+
+/// A write does not fit an entity as it stands.
+#[derive(Debug, Clone, PartialEq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Conflict {
+    /// A first version was offered for a PI that has one.
+    #[error("the entity exists")]
+    Exists,
+    /// There is no such entity.
+    #[error("there is no such entity here, and no first version came with this one")]
+    Absent,
+    /// Another space owns the PI.
+    #[error("another space owns it")]
+    NotOwner,
+    /// `prev` is not the tip.
+    #[error("its tip is {actual}, not {expected}; make the change again on the tip")]
+    StaleTip {
+        /// The tip.
+        actual: Cid,
+        /// What `prev` was.
+        expected: Cid,
+    },
+    /// `ver` is not the number given here.
+    #[error("`ver` must be {0}")]
+    WrongNumber(u64),
+    /// This child is also an ancestor.
+    #[error("its child {0} is also above it, which would make a cycle")]
+    Cycle(Pi),
+    /// An index of one of its versions was to be removed alone.
+    #[error(
+        "this is one of its versions, which go only with the whole entity; use `waymark entity rm`"
+    )]
+    Pinned,
+}
+
+impl Standing {
+    /// Whether `space` may make `manifest` the next version.
+    pub fn admits(&self, space: &Did, manifest: &Manifest) -> Result<(), StoreError> {
+        let verdict = match (&self.tip, manifest.prev) {
+            (Some(_), None) => Err(Conflict::Exists),
+            _ if self.owner.as_ref().is_some_and(|owner| owner != space) => Err(Conflict::NotOwner),
+            (None, None) => Ok(()),
+            (None, Some(_)) => Err(Conflict::Absent),
+            (Some(tip), Some(expected)) if tip.cid != expected => {
+                Err(Conflict::StaleTip { actual: tip.cid, expected })
+            }
+            (Some(tip), _) if tip.ver + 1 != manifest.ver => {
+                Err(Conflict::WrongNumber(tip.ver + 1))
+            }
+            _ => Ok(()),
+        };
+        verdict.map_err(|conflict| StoreError::entity(&manifest.pi, conflict))
+    }
+}

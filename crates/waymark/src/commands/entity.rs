@@ -1,0 +1,232 @@
+//! `waymark entity`.
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Subcommand};
+use serde_json::{Map, Value, json};
+use waymark_block::{Cid, Link};
+use waymark_client::{Agent, Client, PublishOptions};
+use waymark_manifest::entity::{Edit, Manifest, Pi, Version};
+
+use super::{Actor, Connection, address};
+use crate::output::{Output, printable, table};
+
+const TRANSFERRED: [&str; 4] = ["entities", "versions", "components", "elsewhere"];
+
+#[derive(Args)]
+pub(crate) struct Command {
+    #[command(subcommand)]
+    action: Action,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Make an entity
+    Create {
+        /// Its PI [default: a new one]
+        #[arg(long)]
+        pi: Option<Pi>,
+        #[command(flatten)]
+        additions: Additions,
+    },
+    /// Make the next version of an entity
+    Update {
+        /// The entity
+        pi: Pi,
+        /// Fail unless this is its tip [default: the tip as it is now]
+        #[arg(long, value_name = "CID", value_parser = address::link)]
+        expect_tip: Option<Link>,
+        /// A component to drop. May be repeated
+        #[arg(long, value_name = "LABEL")]
+        remove_component: Vec<String>,
+        /// A child to drop. May be repeated
+        #[arg(long, value_name = "PI")]
+        remove_child: Vec<Pi>,
+        #[command(flatten)]
+        additions: Additions,
+    },
+    /// Show an entity
+    Show {
+        /// The entity
+        pi: Pi,
+        /// The version's number [default: the newest]
+        #[arg(long, value_name = "N")]
+        ver: Option<u64>,
+    },
+    /// List an entity's versions, newest first
+    Log {
+        /// The entity
+        pi: Pi,
+    },
+    /// List every entity on the service
+    Ls,
+    /// Drop an entity and its whole history. Its components stay
+    Rm {
+        /// The entity
+        pi: Pi,
+        #[command(flatten)]
+        actor: Actor,
+    },
+    /// Write every entity to a folder, as .tip files and a CAR
+    Export {
+        /// A new or empty folder
+        folder: PathBuf,
+    },
+    /// Publish the entities of an export in your space
+    Import {
+        /// The folder that `export` wrote
+        folder: PathBuf,
+        #[command(flatten)]
+        actor: Actor,
+    },
+}
+
+#[derive(Args)]
+struct Additions {
+    /// A component: a CID, or a file or folder to publish. May be repeated
+    #[arg(long, short, value_name = "LABEL=CID|PATH", value_parser = labelled)]
+    component: Vec<(String, String)>,
+
+    /// A child to add. May be repeated
+    #[arg(long, value_name = "PI")]
+    child: Vec<Pi>,
+
+    /// What this version is for
+    #[arg(long, short = 'm')]
+    note: Option<String>,
+
+    #[command(flatten)]
+    actor: Actor,
+}
+
+pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
+    let client = command.connection.open().await?;
+    match command.action {
+        Action::Create { pi, additions } => {
+            let trial =
+                |edit: Edit| Version::first(pi.clone().unwrap_or(Pi::new(0, [0; 10])), edit, 0);
+            let (agent, edit) = additions.complete(&client, Edit::default(), trial).await?;
+            show(&client.create_entity(&agent, pi, edit).await?, output)
+        }
+        Action::Update { pi, expect_tip, remove_component, remove_child, additions } => {
+            let (tip, mut edit) = (client.entity(&pi, None).await?, Edit::default());
+            ensure!(
+                expect_tip.is_none_or(|expected| expected == Link::from(&tip.cid())),
+                "StaleTip: the tip of {pi} is {}",
+                tip.cid()
+            );
+            (edit.components_remove, edit.children_remove) = (remove_component, remove_child);
+            let (agent, edit) = additions.complete(&client, edit, |edit| tip.next(edit, 0)).await?;
+            show(&client.update_entity(&agent, &tip, edit).await?, output)
+        }
+        Action::Show { pi, ver } => show(&client.entity(&pi, ver).await?, output),
+        Action::Log { pi } => {
+            let versions = client.entity_history(&pi).await?;
+            let lines = versions.iter().map(|version| {
+                (format!("{:<5} {} {}", version.ver, version.cid, version.ts), &version.note)
+            });
+            output.print(&json!({"pi": pi, "versions": versions}), &with_notes(lines))
+        }
+        Action::Ls => {
+            let tips = client.entities().await?;
+            let lines = with_notes(
+                tips.iter()
+                    .map(|tip| (format!("{} {:<5} {}", tip.pi, tip.ver, tip.tip), &tip.note)),
+            );
+            output.print(
+                &json!({"entities": tips}),
+                if tips.is_empty() { "there are no entities" } else { &lines },
+            )
+        }
+        Action::Rm { pi, actor } => {
+            let removed = client.remove_entity(&actor.open()?.1.agent, &pi).await?;
+            output.print(&json!({"pi": pi, "bytes": removed.size}), &format!("removed {pi}"))
+        }
+        Action::Export { folder } => {
+            output.print_fields(&json!(client.export_entities(&folder).await?), &TRANSFERRED)
+        }
+        Action::Import { folder, actor } => output.print_fields(
+            &json!(client.import_entities(&actor.open()?.1.agent, &folder).await?),
+            &TRANSFERRED,
+        ),
+    }?;
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Additions {
+    /// Adds these to `edit`. No file is published until `trial` has accepted the edit without it.
+    async fn complete<E: std::error::Error + Send + Sync + 'static>(
+        self,
+        client: &Client,
+        mut edit: Edit,
+        trial: impl Fn(Edit) -> Result<Version, E>,
+    ) -> Result<(Agent, Edit)> {
+        let (agent, mut files) = (self.actor.open()?.1.agent, Vec::new());
+        (edit.children_add, edit.note) = (self.child, self.note);
+        for (label, value) in self.component {
+            let cid = match address::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
+                Some(link) => link.digest.to_cid(link.codec)?,
+                None => {
+                    PathBuf::from(&value)
+                        .metadata()
+                        .with_context(|| format!("{value} is neither a CID nor a file"))?;
+                    files.push((label.clone(), value));
+                    Cid::new_v1(0, Default::default())
+                }
+            };
+            ensure!(
+                edit.components.insert(label.clone(), cid).is_none(),
+                "the label {label:?} is given twice"
+            );
+        }
+        trial(edit.clone())?;
+        for (label, path) in files {
+            let mut as_it_is = PublishOptions::default();
+            as_it_is.car = Some(false);
+            edit.components
+                .insert(label, client.publish(&agent, path.as_ref(), as_it_is).await?.root);
+        }
+        Ok((agent, edit))
+    }
+}
+
+fn show(version: &Version, output: Output) -> std::io::Result<()> {
+    let Manifest { pi, ver, ts, prev, components, note, .. } = version.manifest();
+    let components: Map<String, Value> =
+        components.iter().map(|(label, cid)| (label.clone(), cid.to_string().into())).collect();
+    let shown = json!({"pi": pi, "ver": ver, "ts": ts, "manifest_cid": version.cid().to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components, "children_pi": version.manifest().children(), "note": note});
+    let mut fields = vec!["pi", "ver", "ts", "manifest_cid", "prev_cid", "children_pi", "note"];
+    fields.retain(|field| !shown[*field].is_null() && shown[*field] != json!([]));
+    let labels: Vec<&str> = components.keys().map(String::as_str).collect();
+    output.print(
+        &shown,
+        &format!(
+            "{}\n\n{}",
+            table(&shown, &fields),
+            printable(&table(&shown["components"], &labels))
+        ),
+    )
+}
+
+fn with_notes<'a>(lines: impl Iterator<Item = (String, &'a Option<String>)>) -> String {
+    let line = |(start, note): (String, &Option<String>)| {
+        printable(
+            format!(
+                "{start} {}",
+                note.iter().flat_map(|note| note.lines()).next().unwrap_or_default()
+            )
+            .trim_end(),
+        )
+    };
+    lines.map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn labelled(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(label, value)| (label.to_owned(), value.to_owned()))
+        .ok_or("expected LABEL=CID or LABEL=PATH")
+}

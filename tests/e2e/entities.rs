@@ -1,0 +1,69 @@
+//! What the conformance cases for entities cannot see: the operator's flags, and the store.
+
+use futures_util::future::join_all;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::harness::{Server, assert_fails, http, waymark};
+
+async fn post(server: &Server, path: &str, body: Value) -> (u16, Value) {
+    let response = http().post(format!("{}{path}", server.url)).json(&body).send().await.unwrap();
+    (response.status().as_u16(), response.json().await.unwrap())
+}
+
+#[tokio::test]
+async fn anonymous_writes_need_the_flag_and_loopback() {
+    let body = json!({"components": {"text": "bafkqaaa"}});
+    assert_eq!(post(&Server::start(&[]), "/entities", body.clone()).await.0, 401);
+    let server = Server::start(&["--anonymous-entities", "--did", "did:web:waymark.invalid"]);
+    assert_eq!(post(&server, "/entities", body.clone()).await.0, 201);
+    let from_a_page = http()
+        .post(format!("{}/entities", server.url))
+        .header("origin", "https://page.invalid")
+        .json(&body);
+    assert_eq!(from_a_page.send().await.unwrap().status(), 403);
+
+    let flags = [
+        "serve",
+        "--anonymous-entities",
+        "--listen",
+        "127.0.0.1:0",
+        "--public-url",
+        "https://waymark.invalid",
+    ];
+    assert_fails(
+        &waymark(TempDir::new().unwrap().path()).args(flags).output().unwrap(),
+        "needs a loopback",
+    );
+}
+
+#[tokio::test]
+async fn writes_that_lose_or_break_off_leave_no_blobs() {
+    let server = Server::start(&["--anonymous-entities"]);
+    let created = post(&server, "/entities", json!({"components": {"text": "bafkqaaa"}})).await.1;
+    let path = format!("/entities/{}/versions", created["pi"].as_str().unwrap());
+    let racers = (0..20).map(|number| {
+        post(
+            &server,
+            &path,
+            json!({"expect_tip": created["tip"], "note": (number % 4).to_string()}),
+        )
+    });
+    let mut statuses: Vec<u16> =
+        join_all(racers).await.into_iter().map(|answer| answer.0).collect();
+    statuses.sort();
+    assert_eq!(statuses, [vec![201], vec![409; 19]].concat());
+
+    let unfinished = [
+        &b"--x\r\nContent-Disposition: form-data; name=f; filename=f\r\n\r\n"[..],
+        &vec![7; 20 << 20],
+    ]
+    .concat();
+    let upload = http()
+        .post(format!("{}/upload", server.url))
+        .header("content-type", "multipart/form-data; boundary=x");
+    assert_eq!(upload.body(unfinished).send().await.unwrap().status(), 400);
+
+    // A manifest and an index for each version.
+    assert_eq!((server.blob_files(), server.chain().await.len()), (4, 2));
+}

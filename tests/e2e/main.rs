@@ -10,5 +10,6 @@ mod entities;
 mod entity_commands;
 mod harness;
 mod limits;
+mod manifests;
 mod spaces;
 mod status;

@@ -8,6 +8,7 @@ import { falseIndexes } from './false-indexes.js'
 import { gateway } from './gateway.js'
 import { indexes } from './indexes.js'
 import { locations } from './locations.js'
+import { manifests } from './manifests.js'
 import { publisher } from './publisher.js'
 import { reads } from './reads.js'
 import { removal } from './removal.js'
@@ -35,4 +36,5 @@ export const cases = [
   ...reads,
   ...gateway,
   ...entities,
+  ...manifests,
 ]

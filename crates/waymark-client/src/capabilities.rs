@@ -116,22 +116,30 @@ impl Client {
 
     /// All the space's uploads.
     pub async fn uploads(&self, agent: &Agent) -> Result<Vec<Upload>> {
+        self.list_all(agent, agent.capability("upload/list")).await
+    }
+
+    pub(crate) async fn list_all<T: DeserializeOwned>(
+        &self,
+        agent: &Agent,
+        list: Capability,
+    ) -> Result<Vec<T>> {
         #[derive(Deserialize)]
-        struct Page {
-            results: Vec<Upload>,
+        struct Page<T> {
+            results: Vec<T>,
             cursor: Option<String>,
         }
-        let first = agent.capability("upload/list").with("size", 1000);
-        let (mut uploads, mut next) = (Vec::new(), Some(first.clone()));
+        let first = list.with("size", 1000);
+        let (mut all, mut next) = (Vec::new(), Some(first.clone()));
         while let Some(capability) = next {
-            let page: Page = self.ask(agent, capability).await?;
+            let page: Page<T> = self.ask(agent, capability).await?;
             next = page
                 .cursor
                 .filter(|_| !page.results.is_empty())
                 .map(|cursor| first.clone().with("cursor", cursor));
-            uploads.extend(page.results);
+            all.extend(page.results);
         }
-        Ok(uploads)
+        Ok(all)
     }
 
     /// Gives up the upload of `root`, its indexes, and the blobs that the space needs for nothing else.

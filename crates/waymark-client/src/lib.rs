@@ -22,11 +22,11 @@ mod download;
 mod entities;
 mod error;
 pub mod keyfile;
+mod manifests;
 mod profile;
 mod proof;
 mod publish;
 mod reads;
-pub mod text;
 
 pub use agent::{Agent, BridgeToken, Terms};
 pub use capabilities::{Removed, Selection, Upload};
@@ -36,7 +36,12 @@ pub use doctor::{Finding, Verdict};
 pub use download::Downloaded;
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
+pub use manifests::{
+    ListedManifest, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
+    verify_dataset,
+};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};
 pub use reads::{IndexerStatus, Located, Status, Trouble};
+pub use waymark_manifest::text;

@@ -11,6 +11,32 @@ const QUAD_BYTES: usize = 127;
 
 type Node = [u8; 32];
 
+/// The root of a piece's tree, which both forms of its CID share.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Commitment(pub [u8; 32]);
+
+impl Commitment {
+    const CODEC: u64 = 0xf101;
+    const HASH: u64 = 0x1012;
+
+    /// The commitment in a `baga…` or `bafkzcib…` CID.
+    pub fn of(piece: &Cid) -> Option<Self> {
+        match (piece.codec(), piece.hash().code(), piece.hash().digest()) {
+            (Self::CODEC, Self::HASH, root) => root.try_into().ok().map(Self),
+            (codec::RAW, MULTIHASH_CODE, [_, _, rest @ ..]) => rest.last_chunk().copied().map(Self),
+            _ => None,
+        }
+    }
+
+    /// Its `baga…` CID, which deals use.
+    pub fn to_cid(self) -> Cid {
+        Cid::new_v1(
+            Self::CODEC,
+            cid::multihash::Multihash::wrap(Self::HASH, &self.0).unwrap_or_default(),
+        )
+    }
+}
+
 /// Computes the piece CID of a stream of bytes.
 #[derive(Debug, Default)]
 pub struct PieceHasher {

@@ -1,3 +1,148 @@
 //! The manifest formats that Waymark understands, one module each. No IO.
+//!
+//! [`check`] tells a file's format by its content, reports every fault, and keeps as much of the
+//! manifest as can be used.
+//!
+//! ```
+//! use waymark_manifest::{Manifest, Options, archives::NoFiles, check};
+//!
+//! let id = "47DEQpj8HBSa-_TImW-5JCeuQeRkm5NMpJWZG3hSuFU";
+//! let json = format!(r#"{{"manifest": "arweave/paths", "version": "0.2.0", "paths": {{"a": {{"id": "{id}"}}}}}}"#);
+//! let report = check("site.json", json.as_bytes(), &NoFiles, Options::default());
+//! assert!(report.is_valid());
+//! let Some(Manifest::Paths(site)) = report.manifest else { unreachable!() };
+//! assert_eq!(site.resolve("a/").map(|target| target.id), Some(id));
+//! ```
 
+pub mod archives;
+pub mod dataset;
+mod document;
 pub mod entity;
+mod findings;
+mod kind;
+pub mod paths;
+pub mod text;
+
+pub use findings::{Finding, Severity};
+pub use kind::{Kind, could_start_manifest, recognize};
+use serde_json::{Value, json};
+
+use crate::{
+    document::{Node, Syntax},
+    findings::{Field, Findings},
+};
+
+/// How to read manifests.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct Options {
+    /// The most bytes, with aliases expanded and with every file that an index names.
+    pub max_bytes: u64,
+    /// Makes a trailing comma a warning. The reference packer puts them inside pieces.
+    pub forgive_commas: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { max_bytes: 64 << 20, forgive_commas: false }
+    }
+}
+
+/// As much of a manifest as can be used.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Manifest {
+    /// An Arweave path manifest.
+    Paths(paths::Paths),
+    /// A Filecoin super- or sub-manifest.
+    Dataset(dataset::Dataset),
+    /// Web Archive Manifests.
+    Archives(archives::Archives),
+    /// An Arke manifest, as JSON.
+    Entity(entity::Manifest),
+}
+
+/// What a file turned out to be.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Report {
+    /// Its format, if it has one that is known.
+    pub kind: Option<Kind>,
+    /// What it says, unless it cannot be parsed. It may be invalid.
+    pub manifest: Option<Manifest>,
+    /// Its faults.
+    pub findings: Vec<Finding>,
+}
+
+impl Report {
+    /// Whether no finding is an error.
+    pub fn is_valid(&self) -> bool {
+        self.findings.iter().all(|finding| finding.severity != Severity::Error)
+    }
+
+    /// Turns its warnings into errors.
+    pub fn make_strict(&mut self) {
+        for finding in
+            self.findings.iter_mut().filter(|finding| finding.severity == Severity::Warning)
+        {
+            finding.severity = Severity::Error;
+        }
+    }
+
+    /// Its kind, verdict, summary and findings.
+    pub fn to_json(&self) -> Value {
+        let summary = self.manifest.as_ref().map(|manifest| match manifest {
+            Manifest::Paths(paths) => paths.summary(),
+            Manifest::Dataset(dataset) => dataset.summary(),
+            Manifest::Archives(archives) => archives.summary(),
+            Manifest::Entity(entity) => json!({"pi": entity.pi, "ver": entity.ver}),
+        });
+        json!({"kind": self.kind, "valid": self.is_valid(), "summary": summary, "findings": self.findings})
+    }
+}
+
+/// Checks the file `name`. `files` gives what a web-archive index names.
+pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Options) -> Report {
+    let mut findings = Findings::in_file(name);
+    let Some((root, syntax)) = document::parse(bytes, options, &mut findings) else {
+        return Report {
+            kind: text::decode(bytes).and_then(|text| kind::of_broken(&text)),
+            manifest: None,
+            findings: findings.into_list(),
+        };
+    };
+    let (kind, field) = (kind::of(&root).or_else(|| kind::guess(&root)), Field::root(&root));
+    if syntax == Syntax::Yaml && kind.is_some_and(|kind| kind != Kind::Archives) {
+        findings.error(&field, "this format must be JSON, not YAML");
+    }
+    let manifest = match kind {
+        Some(Kind::Paths) => Some(Manifest::Paths(paths::read(&field, &mut findings))),
+        Some(Kind::Dataset) => {
+            Some(Manifest::Dataset(dataset::read(&field, options, &mut findings)))
+        }
+        Some(Kind::Archives) => Some(Manifest::Archives(archives::load(
+            name,
+            &root,
+            bytes.len(),
+            files,
+            options,
+            &mut findings,
+        ))),
+        Some(Kind::Entity) => check_entity(&root, &mut findings).map(Manifest::Entity),
+        None => {
+            findings.error(&field, "it is no known manifest: expected `manifest` and `paths`, or `@spec`, or `webarchives` or `webarchive_index`, or Arke's `schema`");
+            None
+        }
+    };
+    Report { kind, manifest, findings: findings.into_list() }
+}
+
+fn check_entity(root: &Node, findings: &mut Findings) -> Option<entity::Manifest> {
+    let report = |invalid: entity::Invalid| {
+        for entity::FieldError { path, message } in invalid.0 {
+            let top = Field::root(root).get(path.split('.').next().unwrap_or_default());
+            findings.error(&Field { node: top.map_or(root, |field| field.node), path }, message);
+        }
+    };
+    entity::Manifest::from_value(root.to_ipld()).map_err(report).ok()
+}

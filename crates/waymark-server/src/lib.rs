@@ -12,6 +12,7 @@ mod entities;
 mod find;
 mod gateway;
 mod locate;
+mod manifests;
 mod origin;
 pub mod p2p;
 mod range;
@@ -44,6 +45,7 @@ pub fn router(service: Service) -> Router {
         .route("/blob/{digest}", get(blobs::get).put(blobs::put))
         .merge(chain::routes())
         .merge(entities::routes())
+        .merge(manifests::routes())
         .route("/cid/{cid}", get(find::by_cid))
         .route("/multihash/{multihash}", get(find::by_multihash))
         .route("/providers", get(find::providers))

@@ -7,7 +7,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 use waymark_block::{Link, codec};
-use waymark_service::Service;
+use waymark_service::{Fault, Service};
 use waymark_store::Placement;
 
 use crate::{
@@ -18,17 +18,8 @@ use crate::{
 pub(crate) async fn locate(State(service): State<Service>, Path(cid): Path<String>) -> Reply {
     let digest = parse_digest(&cid)?;
     let mut locations: Vec<Value> = Vec::new();
-    for Placement { index, location } in placements(&service, &digest).await? {
-        let (url, offset) = service.address_of(&location).await?;
-        locations.push(json!({
-            "blob": location.blob.to_string(),
-            "offset": offset,
-            "length": location.length,
-            "url": url,
-            "index": Link::new(codec::CAR, index.digest).to_string(),
-            "content": index.content.to_string(),
-            "advertisement": index.advertisement.to_string(),
-        }));
+    for place in placements(&service, &digest).await? {
+        locations.push(describe(&service, place).await?);
     }
     Ok(([NO_STORE], Json(json!({"multihash": digest.to_string(), "locations": locations})))
         .into_response())
@@ -45,4 +36,20 @@ pub(crate) async fn status(State(service): State<Service>, Path(cid): Path<Strin
 
 pub(crate) async fn overview(State(service): State<Service>) -> Reply {
     Ok(([NO_STORE], Json(json!({"indexers": service.overview().await?}))).into_response())
+}
+
+pub(crate) async fn describe(
+    service: &Service,
+    Placement { index, location }: Placement,
+) -> Result<Value, Fault> {
+    let (url, offset) = service.address_of(&location).await?;
+    Ok(json!({
+        "blob": location.blob.to_string(),
+        "offset": offset,
+        "length": location.length,
+        "url": url,
+        "index": Link::new(codec::CAR, index.digest).to_string(),
+        "content": index.content.to_string(),
+        "advertisement": index.advertisement.to_string(),
+    }))
 }

@@ -139,6 +139,15 @@ pub(crate) fn media_types(headers: &HeaderMap, name: HeaderName) -> Vec<String> 
     bare.filter(|item| !item.is_empty()).collect()
 }
 
+/// Whether the request's `If-None-Match` has `etag`.
+pub(crate) fn is_cached(headers: &HeaderMap, etag: &str) -> bool {
+    let cached = headers
+        .get(header::IF_NONE_MATCH)
+        .and_then(|value| value.to_str().ok())
+        .unwrap_or_default();
+    cached.split(',').any(|known| [etag, "*"].contains(&known.trim().trim_start_matches("W/")))
+}
+
 pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }

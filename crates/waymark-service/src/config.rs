@@ -25,6 +25,8 @@ pub struct Config {
     pub patience: Duration,
     /// Also advertises a signed index claim for each new index.
     pub advertise_claims: bool,
+    /// Where a path manifest's ids that are not held here are redirected.
+    pub arweave_gateway: Option<Url>,
     /// Where spaces' blobs can be fetched from, without a claim for each.
     pub origins: Vec<Origin>,
     /// Storage nodes whose location claims count for any space.
@@ -46,6 +48,7 @@ impl Config {
             indexers: Vec::new(),
             patience: Duration::from_secs(300),
             advertise_claims: false,
+            arweave_gateway: None,
             origins: Vec::new(),
             trusted_nodes: Vec::new(),
             fetch: FetchSettings::default(),
@@ -75,6 +78,8 @@ pub struct Limits {
     pub blob_bytes: u64,
     /// Bounds on an index.
     pub index: waymark_dag::Limits,
+    /// Bytes in a manifest, with its aliases expanded and the files that it names. Bounds memory.
+    pub manifest_bytes: u64,
     /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
     pub concurrent_proofs: usize,
     /// What one space may hold and publish.
@@ -89,6 +94,7 @@ impl Default for Limits {
             message: waymark_ucan::Limits::default(),
             blob_bytes: 4 << 30,
             index: waymark_dag::Limits::default(),
+            manifest_bytes: waymark_manifest::Options::default().max_bytes,
             concurrent_proofs: 8,
             quota: Quota::default(),
             invocation_rate: None,

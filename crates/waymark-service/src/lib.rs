@@ -13,6 +13,7 @@ mod entities;
 mod holdings;
 mod indexers;
 mod ingest;
+mod manifests;
 mod reads;
 mod refusal;
 mod remote;
@@ -24,6 +25,7 @@ pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
 pub use indexers::{Background, Indexer, IndexerStatus, Overview, Stage, Status, Trouble};
+pub use manifests::PublishedManifest;
 pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal};
 pub use remote::Origin;
@@ -56,6 +58,8 @@ struct Inner {
     /// Signals anything after which an indexer may have moved.
     activity: watch::Sender<()>,
     reclaiming: Mutex<()>,
+    surveying: Mutex<()>,
+    manifests: manifests::Cache,
     started: i64,
     computed_pieces: capabilities::PieceCache,
 }
@@ -97,6 +101,8 @@ impl Service {
             announcement_due: watch::Sender::new(()),
             activity: watch::Sender::new(()),
             reclaiming: Mutex::new(()),
+            surveying: Mutex::new(()),
+            manifests: manifests::Cache::default(),
             started: now(),
             computed_pieces: capabilities::PieceCache::default(),
             config,

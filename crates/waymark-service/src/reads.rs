@@ -115,6 +115,39 @@ impl Service {
         outcome
     }
 
+    /// The size of the published block or held blob whose bytes hash to `digest`.
+    pub async fn content_size(&self, digest: &Digest) -> Result<Option<u64>, Fault> {
+        match self.0.catalog.locate(digest, None, 1).await?.pop() {
+            Some(place) => Ok(Some(place.location.length)),
+            None => self.blob_size(digest).await,
+        }
+    }
+
+    /// Part of that. `range` must be within [`Service::content_size`].
+    pub async fn read_content(
+        &self,
+        digest: &Digest,
+        range: Range<u64>,
+    ) -> Result<ByteStream, Fault> {
+        if self.blob_size(digest).await?.is_some() {
+            return self.read_blob(digest, range).await;
+        }
+        let block = self
+            .read_block(digest)
+            .await?
+            .ok_or_else(|| Fault::new(format!("{digest} was removed meanwhile")))?;
+        let mut offset = 0;
+        let within = move |chunk: Bytes| {
+            let (start, length) = (offset, chunk.len() as u64);
+            offset += length;
+            chunk.slice(
+                range.start.saturating_sub(start).min(length) as usize
+                    ..range.end.saturating_sub(start).min(length) as usize,
+            )
+        };
+        Ok(block.stream.map_ok(within).boxed())
+    }
+
     async fn read_at(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
         let Location { blob, offset, length } = location;
         if self.blob_size(blob).await?.is_some() {

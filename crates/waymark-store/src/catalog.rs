@@ -2,14 +2,15 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::VerifiedIndex;
+use waymark_dag::{VerifiedIndex, piece::Commitment};
 use waymark_ipni::Publisher;
 use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, Placement, Progress, RemoteBlob,
-    Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
+    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, Placement,
+    Progress, RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
+    VersionRecord,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -130,6 +131,23 @@ pub trait Catalog: Send + Sync {
     /// The shards of one upload, in the order of their bytes.
     async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>>;
 
+    /// The place in the chain up to which content has been searched for manifests.
+    async fn surveyed(&self) -> Result<u64>;
+
+    /// The manifests in up to `limit` of the indexes of `space`, each list with the `after` that goes on from it.
+    async fn manifests(
+        &self,
+        space: &Did,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, Vec<ManifestRecord>)>>;
+
+    /// Up to `limit` published super-manifests that list `piece`.
+    async fn datasets_of(&self, piece: Commitment, limit: usize) -> Result<Vec<Cid>>;
+
+    /// Up to `limit` blobs, held or not, that were proven to be `piece`, each with its recorded piece CID.
+    async fn piece_blobs(&self, piece: Commitment, limit: usize) -> Result<Vec<(Digest, Cid)>>;
+
     /// The owner and tip of `pi`.
     async fn standing(&self, pi: &Pi) -> Result<Standing>;
 
@@ -235,6 +253,17 @@ pub enum Change {
     Revoke(TokenId, Did),
     /// Records a blob's piece commitment.
     Piece(Digest, Cid),
+    /// Records the manifests in an index's content.
+    Recognized {
+        /// The index's digest.
+        index: Digest,
+        /// The manifests.
+        manifests: Vec<ManifestRecord>,
+        /// Each piece that one of them lists, with that one's CID.
+        pieces: Vec<(Commitment, Cid)>,
+    },
+    /// Sets [`Catalog::surveyed`].
+    Surveyed(u64),
     /// Lists an upload, or adds shards to one that is listed.
     Upload {
         /// Whose it is.

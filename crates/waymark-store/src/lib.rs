@@ -26,6 +26,6 @@ pub use error::{Result, StoreError};
 pub use format::FORMAT_VERSION;
 pub use indexers::{IndexerState, Progress};
 pub use records::{
-    Allocation, Epoch, Head, Holding, IndexRecord, Placement, RemoteBlob, Source, StoredReceipt,
-    Upload, Usage,
+    Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,
+    StoredReceipt, Upload, Usage,
 };

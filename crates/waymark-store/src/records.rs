@@ -5,6 +5,7 @@
 use serde::{Deserialize, Serialize};
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::Location;
+use waymark_manifest::Kind;
 use waymark_ucan::{Dialect, Did};
 
 /// A signed receipt, exactly as it was first sent.
@@ -125,6 +126,19 @@ pub struct IndexRecord {
     pub claim: Option<Cid>,
     /// The advertisement that withdrew it, if no space holds it any more.
     pub removal: Option<Cid>,
+}
+
+/// A manifest inside published content.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct ManifestRecord {
+    /// The content's root.
+    pub root: Cid,
+    /// The manifest's own file.
+    pub cid: Cid,
+    /// Its name, if the root is a folder.
+    pub name: Option<String>,
+    /// Its format.
+    pub kind: Kind,
 }
 
 /// Counts the deletions of one blob's bytes, and is odd while one is under way.

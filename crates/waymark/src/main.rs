@@ -11,7 +11,9 @@ use anyhow::Result;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
-    commands::{Connection, doctor, entity, find, get, publish, serve, space, status, uploads},
+    commands::{
+        Connection, doctor, entity, find, get, manifest, publish, serve, space, status, uploads,
+    },
     output::Output,
 };
 
@@ -49,6 +51,9 @@ enum Command {
     Advertise(doctor::Advertise),
     /// Keep versioned Arke entities
     Entity(Box<entity::Command>),
+    /// Check, resolve, make and publish path, dataset and web-archive manifests
+    #[command(subcommand)]
+    Manifest(Box<manifest::Command>),
     /// Manage spaces
     #[command(subcommand)]
     Space(space::Command),
@@ -92,6 +97,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Doctor(connection) => doctor::run(connection, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Entity(command) => entity::run(*command, output).await,
+            Command::Manifest(command) => manifest::run(*command, output).await,
             Command::Space(command) => space::run(command, output).await,
         }
     });

@@ -108,6 +108,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_FETCH_ALLOW", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
     fetch_allow: Vec<IpNet>,
 
+    /// The Arweave gateway to which a path manifest's ids are redirected, unless they are held here
+    #[arg(long, env = "WAYMARK_ARWEAVE_GATEWAY", value_name = "URL", value_parser = http_url)]
+    pub(crate) arweave_gateway: Option<Url>,
+
     /// What to log: error, warn, info or debug
     #[arg(long, env = "WAYMARK_LOG", value_name = "LEVEL", default_value = "info")]
     pub(crate) log: tracing::Level,
@@ -199,6 +203,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_NODE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().index.node_bytes)]
     max_node_size: u64,
 
+    /// Bytes in a manifest, with its aliases expanded and the files that it names
+    #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().manifest_bytes)]
+    max_manifest_size: u64,
+
     /// Indexes and pieces proven at once; others wait
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
@@ -243,6 +251,7 @@ impl LimitSettings {
         limits.index.coverage = self.max_coverage;
         limits.index.overlap = self.max_overlap;
         limits.index.node_bytes = self.max_node_size;
+        limits.manifest_bytes = self.max_manifest_size;
         limits.concurrent_proofs = self.max_concurrent_proofs;
         limits
     }
@@ -322,7 +331,7 @@ fn key_did(text: &str) -> Result<Did, String> {
         .ok_or_else(|| "expected a did:key".to_owned())
 }
 
-fn address_range(text: &str) -> Result<IpNet, String> {
+pub(crate) fn address_range(text: &str) -> Result<IpNet, String> {
     let range =
         text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
     range.ok_or_else(|| "expected an IP address or a range, such as 10.1.0.0/16".to_owned())

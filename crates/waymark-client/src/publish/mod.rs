@@ -20,10 +20,12 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::IndexBuilder;
 use waymark_ucan::Did;
 
-use self::{
-    shards::{Shard, ShardWriter},
-    source::Source,
+pub(crate) use self::{
+    remote::survey_car,
+    shards::{ShardWriter, whole_slice},
+    source::Node,
 };
+use self::{shards::Shard, source::Source};
 use crate::{Agent, Client, Result, capabilities::car_link};
 
 /// How to publish.
@@ -110,6 +112,17 @@ impl Client {
         options: PublishOptions,
         encode: impl FnOnce(&mut ShardWriter) -> Result<Cid> + Send + 'static,
     ) -> Result<Published> {
+        self.publish_into(IndexBuilder::default(), agent, options, encode).await
+    }
+
+    /// As [`Client::publish_blocks`], adding to an `index` of blobs that are already stored.
+    pub(crate) async fn publish_into(
+        &self,
+        mut index: IndexBuilder,
+        agent: &Agent,
+        options: PublishOptions,
+        encode: impl FnOnce(&mut ShardWriter) -> Result<Cid> + Send + 'static,
+    ) -> Result<Published> {
         let ((closed, mut to_send), shard_size) = (mpsc::channel::<Shard>(1), options.shard_size);
         let encoder = spawn_blocking(move || -> Result<Cid> {
             let mut shards = ShardWriter::new(shard_size, closed)?;
@@ -118,7 +131,7 @@ impl Client {
             Ok(root)
         });
 
-        let (mut index, mut shards, mut blocks) = (IndexBuilder::default(), Vec::new(), 0);
+        let (mut shards, mut blocks) = (Vec::new(), 0);
         while let Some(shard) = to_send.recv().await {
             blocks += shard.slices.len();
             shards.push(self.send(agent, shard, &mut index, &options).await?);
@@ -129,7 +142,7 @@ impl Client {
         self.add_all(agent, root, index, &shards, blocks, Vec::new()).await
     }
 
-    async fn add_all(
+    pub(crate) async fn add_all(
         &self,
         agent: &Agent,
         root: Cid,

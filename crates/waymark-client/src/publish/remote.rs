@@ -23,7 +23,7 @@ impl Client {
     ) -> Result<Published> {
         let car = car.to_owned();
         let (root, whole, slices) =
-            spawn_blocking(move || survey(&car)).await.map_err(io::Error::from)??;
+            spawn_blocking(move || survey_car(&car)).await.map_err(io::Error::from)??;
         let location = agent
             .capability("assert/location")
             .with("content", ipld!({"digest": Ipld::from(whole.digest.as_bytes())}))
@@ -41,7 +41,7 @@ impl Client {
 }
 
 /// The root, the slice that spans the file, and a slice for each distinct block.
-fn survey(path: &Path) -> Result<(Cid, Slice, Vec<Slice>)> {
+pub(crate) fn survey_car(path: &Path) -> Result<(Cid, Slice, Vec<Slice>)> {
     let mut slices = Vec::new();
     let root = read_car(path, |block, end| {
         let length = block.bytes().len() as u64;

@@ -9,7 +9,7 @@ use std::{
 
 use sha2::{Digest as _, Sha256};
 use tokio::sync::mpsc;
-use waymark_block::{Block, Cid, Digest};
+use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{Slice, car, unixfs::BlockSink};
 
 /// Room for a header with one root of any size.
@@ -34,7 +34,7 @@ impl Shard {
 }
 
 /// The slice that spans all of `source`.
-pub(super) fn whole_slice(source: impl Read) -> io::Result<Slice> {
+pub(crate) fn whole_slice(source: impl Read) -> io::Result<Slice> {
     let (mut source, mut hasher, mut length) =
         (BufReader::with_capacity(1 << 20, source), Sha256::new(), 0);
     while let chunk @ [_, ..] = source.fill_buf()? {
@@ -59,6 +59,11 @@ impl ShardWriter {
     pub(super) fn new(shard_size: u64, closed: mpsc::Sender<Shard>) -> io::Result<Self> {
         let body = BufWriter::new(tempfile::tempfile()?);
         Ok(Self { shard_size, closed, seen: HashSet::new(), body, length: 0, slices: Vec::new() })
+    }
+
+    /// Leaves out raw blocks that are stored some other way.
+    pub(crate) fn leave_out(&mut self, leaves: Vec<Digest>) {
+        self.seen.extend(leaves.iter().filter_map(|leaf| leaf.to_cid(codec::RAW).ok()));
     }
 
     pub(super) fn finish(mut self, root: Cid) -> io::Result<()> {

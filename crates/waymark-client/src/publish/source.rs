@@ -26,7 +26,7 @@ pub(super) enum Source {
     UnixFs(Node),
 }
 
-pub(super) enum Node {
+pub(crate) enum Node {
     File(PathBuf, u64),
     Folder(BTreeMap<String, Node>),
 }
@@ -37,18 +37,10 @@ impl Source {
         let metadata = fs::metadata(path).map_err(|error| Error::file(path, error))?;
         let is_named_car =
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
-        if keyfile::is_private(path) {
-            return Err(Error::file(path, "it holds, or is kept with, Waymark's private keys"));
-        }
         if metadata.is_dir() && options.car != Some(true) {
-            let empty = || {
-                Error::file(
-                    path,
-                    "it holds no files to publish (names that start with a dot need --hidden)",
-                )
-            };
-            return survey_folder(path, options)?.map(Self::UnixFs).ok_or_else(empty);
+            return Node::of_folder(path, options).map(Self::UnixFs);
         }
+        refuse_private(path)?;
         if options.car.unwrap_or(is_named_car && !options.wrap) {
             return Ok(Self::Car(path.to_owned(), metadata.len()));
         }
@@ -76,7 +68,56 @@ impl Source {
     }
 }
 
+impl Default for Node {
+    fn default() -> Self {
+        Self::Folder(BTreeMap::new())
+    }
+}
+
 impl Node {
+    pub(crate) fn of_folder(path: &Path, options: &PublishOptions) -> Result<Self> {
+        refuse_private(path)?;
+        survey_folder(path, options)?.ok_or_else(|| {
+            Error::file(
+                path,
+                "it holds no files to publish (names that start with a dot need --hidden)",
+            )
+        })
+    }
+
+    /// Puts `node` at `path` under this folder, making the folders between.
+    pub(crate) fn insert(&mut self, path: &str, node: Self) {
+        match (self, path.split_once('/')) {
+            (Self::Folder(entries), Some((name, rest))) => {
+                entries.entry(name.to_owned()).or_default().insert(rest, node)
+            }
+            (Self::Folder(entries), None) => _ = entries.insert(path.to_owned(), node),
+            (Self::File(..), _) => {}
+        }
+    }
+
+    /// Each file's path under this folder, its place on disk, and its size.
+    pub(crate) fn files(&self) -> Vec<(String, PathBuf, u64)> {
+        match self {
+            Self::File(path, size) => vec![(String::new(), path.clone(), *size)],
+            Self::Folder(entries) => {
+                let under = |name: &str, (rest, path, size): (String, PathBuf, u64)| {
+                    (
+                        if rest.is_empty() { name.to_owned() } else { format!("{name}/{rest}") },
+                        path,
+                        size,
+                    )
+                };
+                entries
+                    .iter()
+                    .flat_map(|(name, node)| {
+                        node.files().into_iter().map(move |file| under(name, file))
+                    })
+                    .collect()
+            }
+        }
+    }
+
     fn size(&self) -> u64 {
         match self {
             Self::File(_, size) => *size,
@@ -84,7 +125,7 @@ impl Node {
         }
     }
 
-    fn encode(self, sink: &mut impl BlockSink) -> Result<Entry> {
+    pub(crate) fn encode(self, sink: &mut impl BlockSink) -> Result<Entry> {
         match self {
             Self::File(path, _) => File::open(&path)
                 .and_then(|file| unixfs::write_file(file, sink))
@@ -97,6 +138,14 @@ impl Node {
                 Ok(unixfs::write_directory(encoded, sink)?)
             }
         }
+    }
+}
+
+fn refuse_private(path: &Path) -> Result<()> {
+    if keyfile::is_private(path) {
+        Err(Error::file(path, "it holds, or is kept with, Waymark's private keys"))
+    } else {
+        Ok(())
     }
 }
 

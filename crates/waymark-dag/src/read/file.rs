@@ -29,6 +29,11 @@ impl FileReader {
         reader
     }
 
+    /// Reads `range` of the file `link`, which must have `size` bytes. Nothing is read until it is wanted.
+    pub fn of_link(link: Link, size: u64, range: Range<u64>) -> Self {
+        Self { unread: vec![Part { link, size, range, depth: 0 }], ready: Bytes::new() }
+    }
+
     /// The next bytes, or `None` at the end of the range.
     pub async fn next<S: BlockSource>(
         &mut self,

@@ -10,13 +10,13 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-pub(crate) use plain::file_bytes;
+pub(crate) use plain::{SANDBOX, file_bytes, file_stream, media_type};
 use serde::Deserialize;
 use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved};
 use waymark_service::{Fault, Service};
 
-use crate::reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, parse_link};
+use crate::reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, is_cached, parse_link};
 
 const RAW: &str = "application/vnd.ipld.raw";
 const CAR: &str = "application/vnd.ipld.car";
@@ -95,20 +95,13 @@ impl Visit {
     /// Adds what every answer has, or turns it into a 304. `tag` tells apart the forms of one path.
     fn finish(&self, tag: &str, answer: impl IntoResponse) -> Response {
         let etag = format!("\"{}{tag}\"", self.resolved.target);
-        let cached = self
-            .headers
-            .get(header::IF_NONE_MATCH)
-            .and_then(|value| value.to_str().ok())
-            .unwrap_or_default();
-        let is_cached = cached
-            .split(',')
-            .any(|known| [etag.as_str(), "*"].contains(&known.trim().trim_start_matches("W/")));
+
         let path: String = self
             .segments
             .iter()
             .map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED)))
             .collect();
-        let answer = if is_cached {
+        let answer = if is_cached(&self.headers, &etag) {
             StatusCode::NOT_MODIFIED.into_response()
         } else {
             answer.into_response()

@@ -5,7 +5,8 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use futures_util::stream;
+use bytes::Bytes;
+use futures_util::{Stream, stream};
 use maud::{DOCTYPE, html};
 use percent_encoding::utf8_percent_encode;
 use waymark_block::{Link, codec};
@@ -19,7 +20,7 @@ use crate::{
 };
 
 /// Without `allow-same-origin` a user's page has an origin of its own, so it cannot act as ours.
-const SANDBOX: (header::HeaderName, &str) = (
+pub(crate) const SANDBOX: (header::HeaderName, &str) = (
     header::CONTENT_SECURITY_POLICY,
     "sandbox allow-scripts allow-forms allow-popups allow-downloads allow-modals",
 );
@@ -79,16 +80,9 @@ pub(super) async fn serve(mut visit: Visit) -> Reply {
 
 async fn serve_file(visit: &Visit, file: &FileNode, name: Option<&str>) -> Reply {
     let name = visit.parameters.filename.as_deref().or(name);
-    let media_type = match name.and_then(|name| mime_guess::from_path(name).first_raw()) {
-        Some(by_name) => by_name,
-        None => {
-            sniff(&FileReader::new(file, 0..512).next(&visit.service).await?.unwrap_or_default())
-        }
-    };
-    let charset = if media_type.starts_with("text/") && media_type != "text/html" {
-        "; charset=utf-8"
-    } else {
-        ""
+    let start = match name.and_then(|name| mime_guess::from_path(name).first_raw()) {
+        Some(_) => None,
+        None => FileReader::new(file, 0..512).next(&visit.service).await?,
     };
     let bytes = match file_bytes(&visit.service, &visit.resolved.target, file, &visit.headers) {
         Ok(bytes) => bytes,
@@ -97,7 +91,7 @@ async fn serve_file(visit: &Visit, file: &FileNode, name: Option<&str>) -> Reply
     let is_download = visit.parameters.download.as_deref() == Some("true");
     let default_name = name.map_or_else(|| visit.resolved.target.to_string(), str::to_owned);
     let headers = [
-        (header::CONTENT_TYPE, format!("{media_type}{charset}")),
+        (header::CONTENT_TYPE, media_type(name, &start.unwrap_or_default())),
         visit.disposition(if is_download { "attachment" } else { "inline" }, &default_name),
     ];
     Ok(visit.finish("", (headers, bytes)))
@@ -111,16 +105,32 @@ pub(crate) fn file_bytes(
     headers: &HeaderMap,
 ) -> Result<Response, impl IntoResponse + use<>> {
     Selected::from_request(headers, &format!("\"{link}\""), file.size()).map(|selected| {
-        let bytes = stream::try_unfold(
-            (FileReader::new(file, selected.range.clone()), service.clone()),
-            async |(mut reader, service)| {
-                Ok::<_, ReadError<Fault>>(
-                    reader.next(&service).await?.map(|bytes| (bytes, (reader, service))),
-                )
-            },
-        );
+        let bytes = file_stream(service.clone(), FileReader::new(file, selected.range.clone()));
         selected.respond(Body::from_stream(bytes)).into_response()
     })
+}
+
+pub(crate) fn file_stream(
+    service: Service,
+    reader: FileReader,
+) -> impl Stream<Item = Result<Bytes, ReadError<Fault>>> {
+    stream::try_unfold((reader, service), async |(mut reader, service)| {
+        Ok(reader.next(&service).await?.map(|bytes| (bytes, (reader, service))))
+    })
+}
+
+/// By the file's name, or else by how it starts.
+pub(crate) fn media_type(name: Option<&str>, start: &[u8]) -> String {
+    let media_type = name
+        .and_then(|name| mime_guess::from_path(name).first_raw())
+        .unwrap_or_else(|| sniff(start));
+    // A page names its own encoding.
+    let charset = if media_type.starts_with("text/") && media_type != "text/html" {
+        "; charset=utf-8"
+    } else {
+        ""
+    };
+    format!("{media_type}{charset}")
 }
 
 /// Enough to show a file that has no name.

@@ -7,6 +7,7 @@ mod blob;
 mod filecoin;
 mod index;
 mod location;
+mod manifest;
 mod paging;
 mod remove;
 mod revoke;
@@ -30,6 +31,7 @@ pub(crate) enum Ability {
     UploadRemove,
     ContentRemove,
     EntityRemove,
+    ManifestList,
     Advertise,
     Conclude,
     UploadAdd,
@@ -44,7 +46,7 @@ pub(crate) enum Ability {
     SpaceDisallow,
 }
 
-const ABILITIES: [(&str, Ability); 21] = [
+const ABILITIES: [(&str, Ability); 22] = [
     ("space/index/add", Ability::IndexAdd),
     ("space/blob/add", Ability::BlobAdd),
     ("space/blob/get", Ability::BlobGet),
@@ -55,6 +57,7 @@ const ABILITIES: [(&str, Ability); 21] = [
     ("upload/remove", Ability::UploadRemove),
     ("space/content/remove", Ability::ContentRemove),
     ("space/entity/remove", Ability::EntityRemove),
+    ("space/manifest/list", Ability::ManifestList),
     ("waymark/index/advertise", Ability::Advertise),
     ("ucan/conclude", Ability::Conclude),
     ("upload/add", Ability::UploadAdd),
@@ -114,6 +117,7 @@ impl Ability {
             Self::UploadRemove => remove::upload(service, call).await,
             Self::ContentRemove => remove::content(service, call).await,
             Self::EntityRemove => remove::entity(service, call).await,
+            Self::ManifestList => manifest::list(service, call).await,
             Self::Advertise => advertise::again(service, call).await,
             Self::Conclude => blob::conclude(service, call).await,
             Self::UploadAdd => upload::add(call),

@@ -158,7 +158,7 @@ impl Tracked {
 pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
 
 impl Service {
-    /// Starts announcing, tracking and reclaiming. Call it once the chain is being served, since
+    /// Starts announcing, tracking, reclaiming and looking for manifests. Call it once the chain is being served, since
     /// indexers will fetch it at once.
     pub fn start(&self) -> Result<Background, Fault> {
         let mut tasks = JoinSet::new();
@@ -175,6 +175,7 @@ impl Service {
         }
         let service = self.clone();
         tasks.spawn(async move { service.reclaim().await });
+        tasks.spawn(self.clone().keep_surveying());
         Ok(Background(tasks))
     }
 

@@ -8,7 +8,7 @@ use crate::Result;
 /// Digests and CIDs delimit themselves; a space is its binary DID behind a two-byte length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
-    /// `id` → text; `head` → `Head`; `publisher` → peer ID
+    /// `id` → text; `head` → `Head`; `publisher` → peer ID; `entities` → their count; `surveyed` → a place in the chain
     Meta,
     /// task → `StoredReceipt`
     Receipts,
@@ -84,11 +84,17 @@ pub(super) enum Table {
     EntityIndexes,
     /// owner ‖ number → PI, for the same
     Pins,
+    /// number → list of `ManifestRecord`
+    Recognized,
+    /// commitment ‖ manifest ‖ number → manifest
+    PieceDatasets,
+    /// commitment ‖ blob → the blob and its piece CID
+    PieceBlobs,
 }
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 38] = [
+    pub(super) const ALL: [(Self, &str); 41] = [
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
         (Self::Replays, "replays"),
@@ -127,6 +133,9 @@ impl Table {
         (Self::Parents, "parents"),
         (Self::EntityIndexes, "entity_indexes"),
         (Self::Pins, "pins"),
+        (Self::Recognized, "recognized"),
+        (Self::PieceDatasets, "piece_datasets"),
+        (Self::PieceBlobs, "piece_blobs"),
     ];
 }
 

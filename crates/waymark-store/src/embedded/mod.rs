@@ -4,6 +4,7 @@ mod chain;
 mod entities;
 mod fjall_kv;
 mod kv;
+mod manifests;
 mod queries;
 mod removal;
 mod rows;
@@ -24,6 +25,7 @@ use std::{
 use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use waymark_block::{Block, Cid, Digest};
+use waymark_dag::piece::Commitment;
 use waymark_ipni::Publisher;
 use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::{Did, TokenId};
@@ -35,9 +37,9 @@ use self::{
     writer::Writer,
 };
 use crate::{
-    Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, Page, Placement,
-    Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, Standing, StoreError,
-    StoredReceipt, Upload, Usage, VersionRecord, Write, error::blocking, format,
+    Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
+    Page, Placement, Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, Standing,
+    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write, error::blocking, format,
 };
 
 /// A catalog in a folder, for one process at a time.
@@ -308,6 +310,28 @@ impl Catalog for EmbeddedCatalog {
     async fn upload_shards(&self, space: &Did, root: Cid, page: Page<Cid>) -> Result<Vec<Cid>> {
         let upload = key(&[space, &root]);
         self.page(Table::UploadShards, upload, page).await
+    }
+
+    async fn surveyed(&self) -> Result<u64> {
+        Ok(self.record(Table::Meta, manifests::SURVEYED.to_vec()).await?.unwrap_or(0))
+    }
+
+    async fn manifests(
+        &self,
+        space: &Did,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
+        let space = space.clone();
+        self.with_kv(move |kv| manifests::of_space(kv, &space, after, limit)).await
+    }
+
+    async fn datasets_of(&self, piece: Commitment, limit: usize) -> Result<Vec<Cid>> {
+        self.with_kv(move |kv| manifests::datasets_of(kv, &piece, limit)).await
+    }
+
+    async fn piece_blobs(&self, piece: Commitment, limit: usize) -> Result<Vec<(Digest, Cid)>> {
+        self.page(Table::PieceBlobs, piece.to_key(), Page::<Digest>::first(limit)).await
     }
 
     async fn standing(&self, pi: &Pi) -> Result<Standing> {

@@ -106,7 +106,11 @@ pub(super) fn timeline(kv: &dyn Kv, wanted: &Page<u64>) -> Result<Vec<IndexRecor
 }
 
 /// The index's record, if it is committed, not withdrawn, and `holder`, when given, holds it.
-fn visible_index(kv: &dyn Kv, number: u64, holder: Option<&Did>) -> Result<Option<IndexRecord>> {
+pub(super) fn visible_index(
+    kv: &dyn Kv,
+    number: u64,
+    holder: Option<&Did>,
+) -> Result<Option<IndexRecord>> {
     match holder {
         Some(space) if kv.get(Table::IndexHolders, &key(&[&number, space]))?.is_none() => Ok(None),
         _ => Ok(record(kv, Table::Indexes, &key(&[&number]))?

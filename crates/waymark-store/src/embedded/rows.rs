@@ -4,6 +4,7 @@ use std::ops::Bound;
 
 use serde::{Serialize, de::DeserializeOwned};
 use waymark_block::{Cid, Digest};
+use waymark_dag::piece::Commitment;
 use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
@@ -37,6 +38,12 @@ impl KeyPart for Cid {
 impl KeyPart for Pi {
     fn to_key(&self) -> Vec<u8> {
         self.as_str().into()
+    }
+}
+
+impl KeyPart for Commitment {
+    fn to_key(&self) -> Vec<u8> {
+        self.0.to_vec()
     }
 }
 

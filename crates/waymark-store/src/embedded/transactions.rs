@@ -1,13 +1,14 @@
 //! What each write that adds does to the tables.
 
 use waymark_block::{Cid, Digest};
-use waymark_dag::VerifiedIndex;
+use waymark_dag::{VerifiedIndex, piece::Commitment};
 use waymark_ucan::Did;
 
 use super::{
     chain::Appender,
     entities,
     kv::{Get, Table},
+    manifests,
     queries::replay,
     rows::{key, record},
     staging::Prepared,
@@ -187,7 +188,18 @@ pub(super) fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Qu
         Change::Revoke(token, revoker) => {
             transaction.put(Table::Revocations, key(&[token.digest(), &revoker]), &revoker)
         }
-        Change::Piece(blob, piece) => transaction.put(Table::Pieces, key(&[&blob]), &piece),
+        Change::Piece(blob, piece) => {
+            if let Some(commitment) = Commitment::of(&piece) {
+                transaction.put(Table::PieceBlobs, key(&[&commitment, &blob]), &(&blob, piece))?;
+            }
+            transaction.put(Table::Pieces, key(&[&blob]), &piece)
+        }
+        Change::Recognized { index, manifests, pieces } => {
+            manifests::keep(transaction, &index, &manifests, &pieces)
+        }
+        Change::Surveyed(sequence) => {
+            transaction.put(Table::Meta, manifests::SURVEYED.to_vec(), &sequence)
+        }
         Change::Upload { space, root, shards, now } => {
             for shard in shards {
                 transaction.put(Table::UploadShards, key(&[&space, &root, &shard]), &shard)?;

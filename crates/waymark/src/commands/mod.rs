@@ -5,6 +5,7 @@ pub(crate) mod doctor;
 pub(crate) mod entity;
 pub(crate) mod find;
 pub(crate) mod get;
+pub(crate) mod manifest;
 pub(crate) mod publish;
 pub(crate) mod serve;
 pub(crate) mod space;

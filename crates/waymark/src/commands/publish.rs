@@ -9,9 +9,9 @@ use std::{
 use anyhow::{Context, Result};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::json;
+use serde_json::{Value, json};
 use url::Url;
-use waymark_client::{Agent, Client, Event, PublishOptions};
+use waymark_client::{Agent, Client, Event, PublishOptions, Published};
 
 use super::{Actor, Connection};
 use crate::{
@@ -96,15 +96,19 @@ pub(crate) async fn publish(
     bar.finish_and_clear();
     let published = published.context("nothing was published")?;
 
-    let result = json!({
+    let result = describe(&published, &client.public_url(&format!("/ipfs/{}", published.root)));
+    Ok(output
+        .print_fields(&result, &["root", "blocks", "index", "space", "advertisement", "url"])?)
+}
+
+pub(super) fn describe(published: &Published, url: &str) -> Value {
+    json!({
         "root": published.root.to_string(),
         "index": published.index.to_string(),
         "space": published.space,
         "advertisement": published.advertisement.to_string(),
         "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "blocks": published.blocks,
-        "url": client.public_url(&format!("/ipfs/{}", published.root)),
-    });
-    Ok(output
-        .print_fields(&result, &["root", "blocks", "index", "space", "advertisement", "url"])?)
+        "url": url,
+    })
 }

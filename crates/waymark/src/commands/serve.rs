@@ -153,6 +153,7 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
     }
     config.patience = Duration::from_secs(settings.indexer_patience.get().into());
     config.advertise_claims = settings.advertise_claims;
+    config.arweave_gateway = settings.arweave_gateway.clone();
     config.origins = settings.origin.clone();
     config.trusted_nodes = settings.trust_node.clone();
     config.fetch = settings.fetch();

@@ -1,0 +1,233 @@
+//! Faults, and reading a document in a way that notes them.
+
+use std::{
+    collections::HashSet,
+    fmt::{self, Display},
+};
+
+use serde::Serialize;
+
+use crate::document::{Node, Position, Value};
+
+const MAX_FINDINGS: usize = 10_000;
+
+/// How much a finding matters.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Severity {
+    /// Worth knowing, and no fault.
+    Note,
+    /// It departs from the specification, as real tools do.
+    Warning,
+    /// The manifest is invalid.
+    Error,
+}
+
+/// One fault.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// How much it matters.
+    pub severity: Severity,
+    /// The file that it is in.
+    pub file: String,
+    /// The field, such as `pieces[0].piece_cid`. It is empty for the whole file.
+    pub path: String,
+    /// The line, from 1.
+    pub line: Option<u32>,
+    /// The character in that line, from 1.
+    pub column: Option<u32>,
+    /// What is wrong.
+    pub message: String,
+}
+
+impl Finding {
+    /// An error that has no place in a text.
+    pub fn error(file: &str, path: &str, message: impl Display) -> Self {
+        Self {
+            severity: Severity::Error,
+            file: file.to_owned(),
+            path: format!("{path:.500}"),
+            line: None,
+            column: None,
+            message: format!("{:.1000}", message.to_string()),
+        }
+    }
+}
+
+impl Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let place = self
+            .line
+            .zip(self.column)
+            .map(|(line, column)| format!(":{line}:{column}"))
+            .unwrap_or_default();
+        let (severity, separator) = (
+            format!("{:?}", self.severity).to_lowercase(),
+            if self.path.is_empty() { "" } else { ": " },
+        );
+        write!(f, "{}{place}: {severity}: {}{separator}{}", self.file, self.path, self.message)
+    }
+}
+
+/// A value, and the way to it.
+#[derive(Clone)]
+pub(crate) struct Field<'a> {
+    pub(crate) node: &'a Node,
+    pub(crate) path: String,
+}
+
+impl<'a> Field<'a> {
+    pub(crate) fn root(node: &'a Node) -> Self {
+        Self { node, path: String::new() }
+    }
+
+    pub(crate) fn has(&self, key: &str) -> bool {
+        self.node.members().iter().any(|member| &*member.key == key)
+    }
+
+    /// The first member with this key.
+    pub(crate) fn get(&self, key: &str) -> Option<Self> {
+        self.node
+            .members()
+            .iter()
+            .find(|member| &*member.key == key)
+            .map(|member| self.member(key, &member.value))
+    }
+
+    /// As [`Field::get`], taking null for absent.
+    pub(crate) fn given(&self, key: &str) -> Option<Self> {
+        self.get(key).filter(|field| !matches!(field.node.value, Value::Null))
+    }
+
+    pub(crate) fn member(&self, key: &str, node: &'a Node) -> Self {
+        let is_plain =
+            !key.is_empty() && key.chars().all(|c| c.is_ascii_alphanumeric() || "_@-".contains(c));
+        let dot = if self.path.is_empty() { "" } else { "." };
+        Self {
+            node,
+            path: if is_plain {
+                format!("{}{dot}{key:.200}", self.path)
+            } else {
+                format!("{}[{:?}]", self.path, format!("{key:.200}"))
+            },
+        }
+    }
+}
+
+pub(crate) struct Findings {
+    pub(crate) file: String,
+    list: Vec<Finding>,
+    worst_dropped: Option<Severity>,
+}
+
+impl Findings {
+    pub(crate) fn in_file(name: &str) -> Self {
+        Self { file: name.to_owned(), list: Vec::new(), worst_dropped: None }
+    }
+
+    pub(crate) fn into_list(mut self) -> Vec<Finding> {
+        let rest = self.worst_dropped.map(|severity| Finding {
+            severity,
+            ..Finding::error(
+                &self.file,
+                "",
+                format_args!("only the first {MAX_FINDINGS} findings are shown"),
+            )
+        });
+        self.list.extend(rest);
+        self.list
+    }
+
+    pub(crate) fn add(
+        &mut self,
+        severity: Severity,
+        path: &str,
+        at: Option<Position>,
+        message: impl Display,
+    ) {
+        if self.list.len() < MAX_FINDINGS {
+            self.list.push(Finding {
+                severity,
+                line: at.map(|at| at.line),
+                column: at.map(|at| at.column),
+                ..Finding::error(&self.file, path, message)
+            });
+        } else {
+            self.worst_dropped = self.worst_dropped.max(Some(severity));
+        }
+    }
+
+    pub(crate) fn about(&mut self, severity: Severity, field: &Field<'_>, message: impl Display) {
+        self.add(severity, &field.path, Some(field.node.at), message);
+    }
+
+    pub(crate) fn error(&mut self, field: &Field<'_>, message: impl Display) {
+        self.about(Severity::Error, field, message);
+    }
+
+    pub(crate) fn warn(&mut self, field: &Field<'_>, message: impl Display) {
+        self.about(Severity::Warning, field, message);
+    }
+
+    /// The member `key`, whose absence is a finding of that severity, if one is given.
+    pub(crate) fn expect<'a>(
+        &mut self,
+        parent: &Field<'a>,
+        key: &str,
+        if_absent: Option<Severity>,
+    ) -> Option<Field<'a>> {
+        let found = parent.get(key);
+        if let (None, Some(severity)) = (&found, if_absent) {
+            self.about(severity, &parent.member(key, parent.node), "is required");
+        }
+        found
+    }
+
+    pub(crate) fn require<'a>(&mut self, parent: &Field<'a>, key: &str) -> Option<Field<'a>> {
+        self.expect(parent, key, Some(Severity::Error))
+    }
+
+    /// `outcome`'s value, or else an error with its message.
+    pub(crate) fn keep<T>(
+        &mut self,
+        field: &Field<'_>,
+        outcome: Result<T, impl Display>,
+    ) -> Option<T> {
+        outcome.map_err(|message| self.error(field, message)).ok()
+    }
+
+    pub(crate) fn text<'a>(&mut self, field: &Field<'a>) -> Option<&'a str> {
+        self.keep(field, field.node.text().ok_or("must be text"))
+    }
+
+    pub(crate) fn items<'a>(&mut self, field: &Field<'a>) -> Vec<Field<'a>> {
+        let items = if let Value::List(items) = &field.node.value {
+            Ok(items)
+        } else {
+            Err("must be a list")
+        };
+        let item = |(position, node): (usize, &'a Node)| Field {
+            node,
+            path: format!("{}[{position}]", field.path),
+        };
+        self.keep(field, items)
+            .map(|items| items.iter().enumerate().map(item).collect())
+            .unwrap_or_default()
+    }
+
+    /// `field`, if it is an object. A repeated key is an error, since readers differ on which counts.
+    pub(crate) fn object<'a>(&mut self, field: Field<'a>) -> Option<Field<'a>> {
+        let mut seen = HashSet::new();
+        for member in field.node.members().iter().filter(|member| !seen.insert(&member.key)) {
+            self.add(
+                Severity::Error,
+                &field.member(&member.key, &member.value).path,
+                Some(member.at),
+                "is a duplicate key",
+            );
+        }
+        let is_object = matches!(field.node.value, Value::Map(_));
+        self.keep(&field, if is_object { Ok(()) } else { Err("must be an object") }).map(|()| field)
+    }
+}

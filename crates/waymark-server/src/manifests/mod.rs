@@ -1,0 +1,126 @@
+//! `/manifests/{cid}[/…]`: what a published manifest is, and resolution through it.
+
+mod dataset;
+mod site;
+
+use std::collections::HashMap;
+
+use axum::{
+    Json, Router,
+    extract::{Query, State},
+    http::{HeaderMap, StatusCode, Uri},
+    response::IntoResponse,
+    routing::get,
+};
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+use waymark_manifest::{
+    Manifest,
+    archives::{Archives, Timestamp},
+};
+use waymark_service::Service;
+
+use crate::reply::{NO_SNIFF, NO_STORE, Problem, Reply, parse_link};
+
+type Parameters = HashMap<String, String>;
+
+pub(crate) fn routes() -> Router<Service> {
+    Router::new()
+        .route("/manifests/{*rest}", get(resolve))
+        .route("/pieces/{cid}", get(dataset::describe_piece))
+        .route("/piece/{cid}", get(dataset::piece_bytes))
+}
+
+async fn resolve(
+    State(service): State<Service>,
+    uri: Uri,
+    Query(query): Query<Parameters>,
+    headers: HeaderMap,
+) -> Reply {
+    // From the raw URI, since every slash counts and a path is decoded exactly once.
+    let rest = uri.path().strip_prefix("/manifests/").unwrap_or_default();
+    let (cid, path) = rest.split_once('/').map_or((rest, None), |(cid, path)| (cid, Some(path)));
+    let (root, path) = (parse_link(cid)?, path.map(decode).transpose()?);
+    let published = service.manifest(&root).await?.ok_or_else(|| {
+        Problem::new(StatusCode::NOT_FOUND, "NotAManifest", format!("{root} is published, and neither it nor a file in its root folder is a manifest within max-manifest-size"))
+    })?;
+    match (path, &published.report.manifest) {
+        (None, _) => {
+            let mut report = published.report.to_json();
+            (report["cid"], report["name"]) =
+                (json!(published.cid.to_string()), json!(published.name));
+            report["manifests"] = published
+                .all
+                .iter()
+                .map(
+                    |(name, cid, kind)| json!({"name": name, "cid": cid.to_string(), "kind": kind}),
+                )
+                .collect();
+            answer(report)
+        }
+        (Some(path), Some(Manifest::Paths(site))) => {
+            site::serve(&service, site, &path, &headers).await
+        }
+        (Some(path), Some(Manifest::Dataset(dataset))) => {
+            dataset::serve(
+                &service,
+                dataset,
+                &path,
+                query.get("format").is_some_and(|format| format == "json"),
+                &headers,
+            )
+            .await
+        }
+        (Some(path), Some(Manifest::Archives(archives))) => look_up(archives, &path, &query),
+        _ => Err(Problem::new(
+            StatusCode::UNPROCESSABLE_ENTITY,
+            "InvalidManifest",
+            format!("it cannot be parsed; /manifests/{root} says why"),
+        )),
+    }
+}
+
+fn look_up(archives: &Archives, operation: &str, query: &Parameters) -> Reply {
+    let invalid = |name: &str, cause: &str| {
+        Problem::bad_request("InvalidQuery", format!("`{name}`: {cause}"))
+    };
+    let given = |name: &str| query.get(name).map(String::as_str).filter(|value| !value.is_empty());
+    let url = given("url")
+        .ok_or_else(|| invalid("url", "give the page or link, to /lookup or /reverse"))?;
+    match operation {
+        "lookup" => {
+            let time = given("at")
+                .map_or(Ok(Timestamp::from(jiff::Timestamp::now())), str::parse)
+                .map_err(|cause| invalid("at", cause))?;
+            answer(
+                json!({"url": url, "archives": archives.lookup(url, &time, given("collection")).map_err(|cause| invalid("url", cause))?}),
+            )
+        }
+        "reverse" => answer(json!(
+            archives
+                .reverse(url)
+                .ok_or_else(|| Problem::not_found("it is not a link of any of these archives"))?
+        )),
+        _ => Err(Problem::not_found("a web-archive manifest has /lookup and /reverse")),
+    }
+}
+
+fn answer(body: Value) -> Reply {
+    Ok(([NO_STORE, NO_SNIFF], Json(body)).into_response())
+}
+
+fn decode(path: &str) -> Result<String, Problem> {
+    let is_escape = |after: &str| {
+        after
+            .as_bytes()
+            .first_chunk::<2>()
+            .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+    };
+    let decoded = percent_decode_str(path)
+        .decode_utf8()
+        .ok()
+        .filter(|_| path.split('%').skip(1).all(is_escape));
+    decoded.map(String::from).ok_or_else(|| {
+        Problem::bad_request("InvalidPath", "the path has a bad escape, or is not UTF-8")
+    })
+}

@@ -1,0 +1,25 @@
+//! `space/manifest/list`.
+
+use ipld_core::serde::to_ipld;
+use waymark_store::Page;
+use waymark_ucan::Authorized;
+
+use super::paging;
+use crate::{Failure, Fault, Service, dispatch::Outcome};
+
+/// One index may have a thousand manifests.
+const MAX_INDEXES: usize = 20;
+
+/// Each result is the list of one index's manifests.
+pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+    let page: Page<u64> = paging::requested(call, MAX_INDEXES as u64)?;
+    let page = Page { limit: page.limit.min(MAX_INDEXES + 1), backwards: false, ..page };
+    service.catch_up().await;
+    let found =
+        service.0.catalog.manifests(call.subject(), page.cursor.unwrap_or(0), page.limit).await?;
+    let rows = found
+        .into_iter()
+        .map(|(place, manifests)| Ok((place, to_ipld(manifests).map_err(Fault::new)?)))
+        .collect::<Result<_, Fault>>()?;
+    Ok(Outcome::Read(paging::answer(&page, rows)))
+}

@@ -1,0 +1,91 @@
+//! Looks through each new index for manifests, after its commit, so that they can be listed.
+
+use std::time::Duration;
+
+use waymark_block::{Cid, Link};
+use waymark_dag::{piece::Commitment, read::ReadError};
+use waymark_manifest::{Kind, Manifest, archives::NoFiles};
+use waymark_store::{Change, IndexRecord, ManifestRecord, Page};
+
+use crate::{Fault, Service};
+
+const BATCH: usize = 256;
+/// Lets a burst of adds share one pass, and one sync.
+const PAUSE: Duration = Duration::from_secs(1);
+/// How long a list waits for content that was just added.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+impl Service {
+    pub(crate) async fn keep_surveying(self) {
+        let mut changes = self.announcements_due();
+        loop {
+            self.clone().survey().await;
+            _ = changes.changed().await;
+            tokio::time::sleep(PAUSE).await;
+        }
+    }
+
+    pub(crate) async fn catch_up(&self) {
+        _ = tokio::time::timeout(PATIENCE, tokio::spawn(self.clone().survey())).await;
+    }
+
+    async fn survey(self) {
+        let (catalog, _alone) = (&self.0.catalog, self.0.surveying.lock().await);
+        let survey_all = async {
+            loop {
+                let indexes = catalog
+                    .timeline(Page {
+                        cursor: Some(catalog.surveyed().await?),
+                        ..Page::first(BATCH)
+                    })
+                    .await?;
+                let Some(last) = indexes.last() else { return Ok::<(), Fault>(()) };
+                let mut changes = vec![Change::Surveyed(last.sequence)];
+                for index in &indexes {
+                    // One origin that is down must not hold up every list.
+                    match self.examine(index).await {
+                        Err(ReadError::Source(fault)) => {
+                            tracing::warn!(%fault, root = %index.content, "its manifests are not listed until it is advertised again")
+                        }
+                        outcome => changes.extend(outcome.ok().flatten()),
+                    }
+                }
+                catalog.note(changes).await?;
+            }
+        };
+        if let Err(fault) = survey_all.await {
+            tracing::warn!(%fault, "cannot look for manifests");
+        }
+    }
+
+    async fn examine(&self, index: &IndexRecord) -> Result<Option<Change>, ReadError<Fault>> {
+        let (found, _) = self.find_manifests(&Link::from(&index.content)).await?;
+        let (options, content, index) =
+            (self.manifest_options(), index.content, index.digest.clone());
+        let describe = move || {
+            let (mut manifests, mut pieces) = (Vec::new(), Vec::new());
+            for found in found {
+                let Ok(cid) = Cid::try_from(found.link.to_bytes()) else { continue };
+                if found.kind == Kind::Dataset
+                    && let Some(Manifest::Dataset(dataset)) =
+                        waymark_manifest::check("", &found.bytes, &NoFiles, options).manifest
+                {
+                    pieces.extend(
+                        dataset
+                            .pieces
+                            .iter()
+                            .filter_map(|piece| Some((Commitment::of(&piece.piece_cid)?, cid))),
+                    );
+                }
+                manifests.push(ManifestRecord {
+                    root: content,
+                    cid,
+                    name: found.name.map(|name| format!("{name:.255}")),
+                    kind: found.kind,
+                });
+            }
+            (!manifests.is_empty()).then_some(Change::Recognized { index, manifests, pieces })
+        };
+        tokio::task::spawn_blocking(describe).await.map_err(|error| ReadError::Source(error.into()))
+    }
+}

@@ -1,0 +1,60 @@
+//! What was recognised in published content. Rows outlive a withdrawn index, so reads pass over those.
+
+use waymark_block::{Cid, Digest};
+use waymark_dag::piece::Commitment;
+use waymark_ucan::Did;
+
+use super::{
+    kv::{Kv, Table, under},
+    queries::visible_index,
+    rows::{decode, key, record, trailing_number},
+    writer::Transaction,
+};
+use crate::{ManifestRecord, Result};
+
+pub(super) const SURVEYED: &[u8] = b"surveyed";
+
+pub(super) fn keep(
+    transaction: &mut Transaction<'_>,
+    index: &Digest,
+    manifests: &[ManifestRecord],
+    pieces: &[(Commitment, Cid)],
+) -> Result<()> {
+    let Some(number) = record::<u64>(transaction, Table::IndexNumbers, &key(&[index]))? else {
+        return Ok(());
+    };
+    for (piece, dataset) in pieces {
+        transaction.put(Table::PieceDatasets, key(&[piece, dataset, &number]), dataset)?;
+    }
+    transaction.put(Table::Recognized, key(&[&number]), &manifests)
+}
+
+pub(super) fn of_space(
+    kv: &dyn Kv,
+    space: &Did,
+    after: u64,
+    limit: usize,
+) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
+    let held = |(row, value): (Vec<u8>, Vec<u8>)| {
+        let number = trailing_number(&row)?;
+        visible_index(kv, number, Some(space))?.map(|_| Ok((number, decode(&value)?))).transpose()
+    };
+    let rows = kv.scan(
+        Table::Recognized,
+        (std::ops::Bound::Excluded(key(&[&after])), std::ops::Bound::Unbounded),
+    );
+    rows.filter_map(|row| row.and_then(held).transpose()).take(limit).collect()
+}
+
+pub(super) fn datasets_of(kv: &dyn Kv, piece: &Commitment, limit: usize) -> Result<Vec<Cid>> {
+    let live = |(row, value): (Vec<u8>, Vec<u8>)| {
+        visible_index(kv, trailing_number(&row)?, None)?.map(|_| decode(&value)).transpose()
+    };
+    let mut datasets = kv
+        .scan(Table::PieceDatasets, under(&key(&[piece])))
+        .filter_map(|row| row.and_then(live).transpose())
+        .take(limit)
+        .collect::<Result<Vec<Cid>>>()?;
+    datasets.dedup();
+    Ok(datasets)
+}

@@ -1,0 +1,120 @@
+//! `waymark manifest resolve`.
+
+use std::process::ExitCode;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use clap::Args;
+use percent_encoding::percent_decode_str;
+use serde_json::{Value, json};
+use waymark_manifest::{Manifest, Severity, archives::Timestamp};
+
+use super::Input;
+use crate::output::{Output, note, printable, table};
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    input: Input,
+
+    /// A path, where "" is the root; or for web archives, a page's URL
+    key: String,
+
+    /// The time of the capture, as YYYYMMDDhhmmss or its start, or in ISO 8601 [default: now]
+    #[arg(long, value_name = "TIMESTAMP")]
+    at: Option<Timestamp>,
+
+    /// The archive's collection [default: each that is listed]
+    #[arg(long, value_name = "ID")]
+    collection: Option<String>,
+
+    /// Take KEY for a replay link, and say which archive, time and page it means
+    #[arg(long, conflicts_with_all = ["at", "collection"])]
+    reverse: bool,
+}
+
+pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+    let (report, key) = (arguments.input.check().await?, arguments.key.as_str());
+    // As gateways do, it answers from an invalid manifest if it can.
+    report.findings.iter().filter(|finding| finding.severity == Severity::Error).for_each(note);
+    ensure!(report.is_valid() || !arguments.input.strict, "the manifest is invalid");
+    let (json, for_people) = match report.manifest.context("the manifest cannot be read")? {
+        Manifest::Paths(site) => {
+            // A gateway decodes a request once. A key that was typed as it is written should work too.
+            let decoded = percent_decode_str(key).decode_utf8().unwrap_or(key.into());
+            let target =
+                site.resolve(&decoded).filter(|target| !target.is_fallback).or(site.resolve(key));
+            let target = target.with_context(|| {
+                format!(
+                    "the manifest has {}, and no fallback",
+                    if key.is_empty() { "no index".to_owned() } else { format!("no path {key:?}") }
+                )
+            })?;
+            (json!({"id": target.id, "fallback": target.is_fallback}), printable(target.id))
+        }
+        Manifest::Dataset(dataset) => {
+            let found =
+                dataset.resolve(key).with_context(|| format!("the dataset has no path {key:?}"))?;
+            let for_people = tables(
+                &found["parts"],
+                &["path", "cid", "piece_cid", "file_offset", "byte_length"],
+            ) + &tables(&found["contents"], &["name", "type", "byte_length"]);
+            (found, for_people)
+        }
+        Manifest::Archives(archives) if arguments.reverse => {
+            let capture =
+                json!(archives.reverse(key).context("it is not a link of any of these archives")?);
+            (
+                capture.clone(),
+                tables(&json!([capture]), &["archive", "collection", "timestamp", "url", "api"]),
+            )
+        }
+        Manifest::Archives(archives) => {
+            let time = arguments.at.unwrap_or_else(|| jiff::Timestamp::now().into());
+            let links = archives
+                .lookup(key, &time, arguments.collection.as_deref())
+                .map_err(|cause| anyhow!(cause))?;
+            ensure!(
+                !links.is_empty(),
+                "no archive here {}",
+                if arguments.collection.is_some() {
+                    "has that collection"
+                } else {
+                    "could be read"
+                }
+            );
+            let fields = [
+                "archive",
+                "name",
+                "collection",
+                "collection_pattern",
+                "replay",
+                "raw",
+                "calendar",
+                "timegate",
+                "timemap",
+                "cdx",
+            ];
+            (json!({"url": key, "archives": links}), tables(&json!(links), &fields))
+        }
+        Manifest::Entity(entity) => {
+            let cid = entity
+                .components
+                .get(key)
+                .with_context(|| format!("the entity has no component {key:?}"))?;
+            (json!({"cid": cid.to_string()}), cid.to_string())
+        }
+        _ => bail!("this format has nothing to resolve"),
+    };
+    output.print(&json, &for_people)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn tables(rows: &Value, fields: &[&str]) -> String {
+    let present = |row: &Value| {
+        table(
+            row,
+            &fields.iter().copied().filter(|field| !row[*field].is_null()).collect::<Vec<_>>(),
+        )
+    };
+    rows.as_array().into_iter().flatten().map(present).collect::<Vec<_>>().join("\n\n")
+}

@@ -1,16 +1,11 @@
 //! What is acknowledged stays, and what is damaged is never passed off as sound.
 
-use std::{collections::HashSet, fs, os::unix::fs::PermissionsExt, path::PathBuf};
+use std::{collections::HashSet, fs, os::unix::fs::PermissionsExt};
 
 use futures_util::future::try_join_all;
 use waymark_block::{Block, Digest, codec};
 
 use crate::harness::{Server, add, agent, assert_fails, refusal, store_index, waymark};
-
-fn blob_file(server: &Server, text: &str) -> PathBuf {
-    let name = hex::encode(Digest::sha256(text.as_bytes()).as_bytes());
-    server.path("data/blobs").join(&name[name.len() - 2..]).join(name)
-}
 
 #[tokio::test]
 async fn concurrent_adds_with_repeats_leave_one_chain_that_survives_a_crash() {
@@ -56,7 +51,7 @@ async fn a_damaged_or_missing_blob_answers_503_and_never_wrong_bytes() {
     let holder = agent();
     add(&server.client().await, &holder, "sound").await.unwrap();
     let path = format!("/ipfs/{}?format=raw", Block::new(codec::RAW, "sound").cid());
-    let file = blob_file(&server, "sound");
+    let file = server.blob_file("sound");
     for damaged in [Some("s0und"), Some("so"), None] {
         damaged.map_or_else(|| fs::remove_file(&file), |text| fs::write(&file, text)).unwrap();
         let response = server.get(&path).await;
@@ -72,7 +67,7 @@ async fn a_shard_that_the_store_has_lost_is_not_advertised() {
     let server = Server::start(&[]);
     let (client, holder) = (server.client().await, agent());
     let index = store_index(&client, &holder, "lost").await.unwrap();
-    fs::remove_file(blob_file(&server, "lost")).unwrap();
+    fs::remove_file(server.blob_file("lost")).unwrap();
     assert!(refusal(client.add_index(&holder, &index).await).starts_with("Unavailable"));
     assert_eq!(server.chain().await, []);
 }

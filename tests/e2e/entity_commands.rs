@@ -79,6 +79,12 @@ async fn a_version_goes_only_with_its_entity_and_the_pi_keeps_its_owner() {
         &server.cli(&["entity", "update", pi, "--expect-tip", text(&first["manifest_cid"])]),
         "StaleTip",
     );
+    fs::write(server.path("private"), "other text").unwrap();
+    assert_fails(
+        &server.cli(&["entity", "create", "--pi", pi, "-c", "text=private"]),
+        "EntityExists",
+    );
+    assert_eq!(server.chain().await.len(), 3);
     assert_fails(&server.cli(&["rm", text(&first["manifest_cid"])]), "waymark entity rm");
 
     let server = server.crash_and_restart(&[]);
@@ -92,6 +98,8 @@ async fn a_version_goes_only_with_its_entity_and_the_pi_keeps_its_owner() {
         assert_eq!(server.get(&format!("/ipfs/{}", text(cid))).await.status(), status);
     }
     let again = ["entity", "create", "--pi", pi, "-c", "text=file"];
-    assert_fails(&server.cli(&again), "NotEntityOwner");
+    for reason in ["NotEntityOwner", "its files stay published"] {
+        assert_fails(&server.cli(&again), reason);
+    }
     server.cli_json(&[&again[..], &["--space", "default"]].concat());
 }

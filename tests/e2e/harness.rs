@@ -85,6 +85,12 @@ impl Server {
         self.home.path().join(name)
     }
 
+    pub(crate) fn blob_file(&self, text: &str) -> PathBuf {
+        let name = hex::encode(Digest::sha256(text.as_bytes()).as_bytes());
+        self.path("data/blobs").join(&name[name.len() - 2..]).join(name)
+    }
+
+    /// Uploads under way count too.
     pub(crate) fn blob_files(&self) -> usize {
         let shelves = self.path("data/blobs").read_dir().unwrap();
         shelves.filter_map(|shelf| shelf.unwrap().path().read_dir().ok()).flatten().count()

@@ -8,6 +8,7 @@ mod content;
 mod durability;
 mod entities;
 mod entity_commands;
+mod faults;
 mod harness;
 mod limits;
 mod manifests;

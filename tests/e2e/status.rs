@@ -96,6 +96,13 @@ async fn a_stalled_indexer_is_named_and_reminded_and_never_asked_for_a_multihash
     );
     assert_eq!(scene.script.lock().unwrap().lookups, 0);
     assert_eq!(scene.server.json("/status").await["indexers"][0]["lag"], 1);
+    let metrics = scene.server.get("/metrics").await.text().await.unwrap();
+    assert!(
+        metrics
+            .lines()
+            .any(|line| line.starts_with("waymark_indexer_lag{") && line.ends_with(" 1")),
+        "{metrics}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -42,6 +42,11 @@ impl Client {
     ) -> Result<Downloaded> {
         let target = read::resolve(self, root, segments).await?.target;
         let mut path = output.to_owned();
+        if let Some(parent) =
+            output.parent().filter(|parent| *parent != Path::new("") && !parent.is_dir())
+        {
+            return Err(Error::file(parent, "there is no such folder"));
+        }
         if output.is_dir()
             && !matches!(
                 Node::decode::<Error>(&target, &read::fetch(self, &target).await?)?,
@@ -109,6 +114,9 @@ impl Download<'_> {
         mut rest: Option<FileReader>,
     ) -> Result<()> {
         let failed = |error: std::io::Error| Error::file(&path, error);
+        if path.as_os_str().as_encoded_bytes().ends_with(b"/") {
+            return Err(Error::file(&path, "there is no such folder"));
+        }
         if path.symlink_metadata().is_ok() {
             return Err(Error::file(&path, "it exists, and is never replaced"));
         }

@@ -27,7 +27,7 @@ pub use chunk::EntryChunk;
 pub use head::SignedHead;
 pub use libp2p_identity::PeerId;
 pub use multiaddr::Multiaddr;
-pub use publisher::{GATEWAY_METADATA, Publisher};
+pub use publisher::{GATEWAY_METADATA, Publisher, peer_id};
 use serde::de::DeserializeOwned;
 use waymark_block::{Block, EncodeError, codec};
 

@@ -28,6 +28,11 @@ pub struct Publisher {
     claim_address: Option<Multiaddr>,
 }
 
+/// The peer ID of a publisher with the Ed25519 key of `seed`.
+pub fn peer_id(seed: [u8; 32]) -> Result<PeerId, Error> {
+    Ok(Keypair::ed25519_from_bytes(seed).map_err(Error::malformed)?.public().to_peer_id())
+}
+
 impl Publisher {
     /// A publisher with the Ed25519 key of `seed`, reached at the base URL `url`.
     pub fn new(seed: [u8; 32], url: &Url) -> Result<Self, Error> {

@@ -26,6 +26,7 @@ pub mod text;
 pub use findings::{Finding, Severity};
 pub use kind::{Kind, could_start_manifest, recognize};
 use serde_json::{Value, json};
+use waymark_block::{Block, codec};
 
 use crate::{
     document::{Node, Syntax},
@@ -58,7 +59,7 @@ pub enum Manifest {
     Dataset(dataset::Dataset),
     /// Web Archive Manifests.
     Archives(archives::Archives),
-    /// An Arke manifest, as JSON.
+    /// An Arke manifest, as JSON or DAG-CBOR.
     Entity(entity::Manifest),
 }
 
@@ -103,6 +104,17 @@ impl Report {
 
 /// Checks the file `name`. `files` gives what a web-archive index names.
 pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Options) -> Report {
+    if entity::Version::is_claimed_by(codec::DAG_CBOR, bytes) {
+        let version = entity::Version::decode(Block::new(codec::DAG_CBOR, bytes.to_vec()));
+        let errors = version.as_ref().err().into_iter().flat_map(|invalid| &invalid.0);
+        let findings =
+            errors.map(|error| Finding::error(name, &error.path, &error.message)).collect();
+        return Report {
+            kind: Some(Kind::Entity),
+            manifest: version.ok().map(|version| Manifest::Entity(version.manifest().clone())),
+            findings,
+        };
+    }
     let mut findings = Findings::in_file(name);
     let Some((root, syntax)) = document::parse(bytes, options, &mut findings) else {
         return Report {

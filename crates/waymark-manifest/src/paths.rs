@@ -44,10 +44,13 @@ impl Paths {
     pub fn resolve(&self, path: &str) -> Option<Target<'_>> {
         let matched = match path.trim_end_matches('/') {
             "" => self.index.as_ref().map(|index| index.target(false)),
-            path => self.paths.get_key_value(path).map(|(name, id)| Target {
-                id,
-                name: Some(name),
-                is_fallback: false,
+            path => self.paths.get_key_value(path).map(|(name, id)| {
+                // A folder's key says nothing of the type, and its page's does.
+                let page = self
+                    .paths
+                    .get_key_value(&format!("{name}/index.html"))
+                    .filter(|page| page.1 == id);
+                Target { id, name: Some(page.map_or(name, |page| page.0)), is_fallback: false }
             }),
         };
         matched.or(self.fallback.as_ref().map(|fallback| fallback.target(true)))
@@ -142,7 +145,11 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
             );
         }
         Some(Item {
-            name: site.paths.iter().find(|entry| *entry.1 == id).map(|entry| entry.0.clone()),
+            name: site
+                .paths
+                .iter()
+                .find(|entry| *entry.1 == id && entry.0.contains('.'))
+                .map(|entry| entry.0.clone()),
             id,
         })
     };

@@ -28,6 +28,11 @@ pub(crate) async fn health() -> &'static str {
     "ok\n"
 }
 
+pub(crate) async fn readiness(State(service): State<Service>) -> Reply {
+    service.check_ready().await?;
+    Ok(([NO_STORE], "ok\n").into_response())
+}
+
 pub(crate) async fn did_document(State(service): State<Service>) -> Json<Value> {
     let did = service.did();
     let key = service.key_did().as_str().trim_start_matches("did:key:");

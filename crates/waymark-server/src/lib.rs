@@ -11,6 +11,7 @@ mod connections;
 mod entities;
 mod find;
 mod gateway;
+mod load;
 mod locate;
 mod manifests;
 mod origin;
@@ -21,7 +22,7 @@ mod routing;
 mod rpc;
 
 use axum::{
-    Router, middleware,
+    Extension, Router, middleware,
     routing::{get, post},
 };
 pub use connections::serve;
@@ -36,10 +37,13 @@ pub fn router(service: Service) -> Router {
         .allow_methods(Any)
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers(Any);
+    let load = load::Load::new(&service);
     Router::new()
         .route("/", get(about::summary).post(rpc::execute))
         .route("/bridge", post(rpc::bridge))
         .route("/healthz", get(about::health))
+        .route("/readyz", get(about::readiness))
+        .route("/metrics", get(load::metrics).layer(Extension(load.clone())))
         .route("/.well-known/did.json", get(about::did_document))
         .route("/receipt/{cid}", get(rpc::receipt))
         .route("/blob/{digest}", get(blobs::get).put(blobs::put))
@@ -59,6 +63,7 @@ pub fn router(service: Service) -> Router {
         .route("/ipfs/{*path}", get(gateway::get))
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
         .layer(middleware::map_response(reply::as_problem))
+        .layer(middleware::from_fn_with_state(load, load::measure))
         .layer(cors)
         .with_state(service)
 }

@@ -82,6 +82,8 @@ pub struct Limits {
     pub manifest_bytes: u64,
     /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
     pub concurrent_proofs: usize,
+    /// Requests that write, at once; the rest are told to try again. Bounds the bodies in memory.
+    pub concurrent_writes: usize,
     /// What one space may hold and publish.
     pub quota: Quota,
     /// Invocations a second on one space.
@@ -96,6 +98,7 @@ impl Default for Limits {
             index: waymark_dag::Limits::default(),
             manifest_bytes: waymark_manifest::Options::default().max_bytes,
             concurrent_proofs: 8,
+            concurrent_writes: 512,
             quota: Quota::default(),
             invocation_rate: None,
         }

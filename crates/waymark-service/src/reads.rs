@@ -40,6 +40,17 @@ impl Service {
         Ok(self.0.catalog.head().await?)
     }
 
+    /// Whether both stores answer, and still belong together.
+    pub async fn check_ready(&self) -> Result<(), Fault> {
+        self.head().await?;
+        let is_ours = self.0.blobs.catalog_id().await?.as_deref() == Some(self.0.catalog.id());
+        if is_ours {
+            Ok(())
+        } else {
+            Err(Fault::new("the blob store is gone, or is another catalog's"))
+        }
+    }
+
     /// The signed head, unless the chain is empty.
     pub async fn signed_head(&self) -> Result<Option<Vec<u8>>, Fault> {
         self.head()

@@ -4,11 +4,12 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use waymark_block::Digest;
 
-use crate::Result;
+use crate::{Result, catalog::Sealed};
 
 /// Immutable bytes, by digest. It does not know who holds them, and checks no hashes.
+/// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait BlobStore: Send + Sync {
+pub trait BlobStore: Sealed + Send + Sync {
     /// Starts storing a blob. Nothing can be read until the writer commits.
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>>;
 

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::{VerifiedIndex, piece::Commitment};
+use waymark_dag::{Location, VerifiedIndex, piece::Commitment};
 use waymark_ipni::Publisher;
 use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
@@ -13,12 +13,20 @@ use crate::{
     VersionRecord,
 };
 
+pub(crate) use self::sealed::Sealed;
+
+mod sealed {
+    pub trait Sealed {}
+}
+
 /// Everything that Waymark knows, other than blobs' bytes.
 ///
 /// Each write is one transaction, and whatever depends on current state is decided inside it.
 /// So a relational database can order the writes of many nodes without any lock in a process.
+///
+/// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Send + Sync {
+pub trait Catalog: Sealed + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -118,6 +126,12 @@ pub trait Catalog: Send + Sync {
 
     /// The blob's size, if any space holds it.
     async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>>;
+
+    /// The held blob that follows `after` in digest order, and its size.
+    async fn next_blob(&self, after: Option<Digest>) -> Result<Option<(Digest, u64)>>;
+
+    /// Where the one index `index` says that `block` lies.
+    async fn place(&self, index: &Digest, block: &Digest) -> Result<Option<Location>>;
 
     /// The blob's recorded piece commitment.
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>>;

@@ -64,6 +64,8 @@ impl DiskBlobs {
     }
 }
 
+impl crate::catalog::Sealed for DiskBlobs {}
+
 #[async_trait]
 impl BlobStore for DiskBlobs {
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>> {

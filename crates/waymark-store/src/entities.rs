@@ -58,7 +58,7 @@ pub enum Conflict {
     #[error("the entity exists")]
     Exists,
     /// There is no such entity.
-    #[error("there is no such entity here, and no first version came with this one")]
+    #[error("there is no such entity here")]
     Absent,
     /// Another space owns the PI.
     #[error("another space owns it")]

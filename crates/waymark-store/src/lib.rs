@@ -4,6 +4,7 @@
 //! may not have happened, but never in part. Blobs are stored before the catalog names them, so
 //! a crash can leave bytes that nothing refers to, and never the reverse.
 
+mod audit;
 mod blobs;
 mod catalog;
 mod disk;
@@ -14,6 +15,7 @@ mod format;
 mod indexers;
 mod records;
 
+pub use audit::{Audit, audit};
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
 pub use catalog::{
     Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,

@@ -12,7 +12,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        Connection, doctor, entity, find, get, manifest, publish, serve, space, status, uploads,
+        Connection, check, doctor, entity, find, get, manifest, publish, serve, space, status,
+        uploads,
     },
     output::Output,
 };
@@ -47,6 +48,8 @@ enum Command {
     Rm(uploads::Remove),
     /// Check the service from outside, as an indexer sees it
     Doctor(Connection),
+    /// Check a stopped service's store: its chain, slices, blobs and entities
+    Check(settings::Stores),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
     /// Keep versioned Arke entities
@@ -94,6 +97,7 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Get(arguments) => get::run(arguments, output).await,
             Command::Ls(arguments) => uploads::list(arguments, output).await,
             Command::Rm(arguments) => uploads::remove(arguments, output).await,
+            Command::Check(stores) => check::run(stores, output).await,
             Command::Doctor(connection) => doctor::run(connection, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Entity(command) => entity::run(*command, output).await,

@@ -25,7 +25,7 @@ pub(crate) struct Settings {
     pub(crate) config: Option<PathBuf>,
 
     #[command(flatten)]
-    pub(crate) data_dir: DataDir,
+    pub(crate) stores: Stores,
 
     /// Where to listen. Port 0 picks a free one
     #[arg(long, env = "WAYMARK_LISTEN", value_name = "HOST:PORT", default_value = DEFAULT_LISTEN, value_parser = socket_address)]
@@ -72,14 +72,6 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_PUBLISH", value_name = "PATH", value_hint = ValueHint::AnyPath)]
     pub(crate) publish: Vec<PathBuf>,
 
-    /// The catalog, as fjall:PATH [default: catalog in the data folder]
-    #[arg(long, env = "WAYMARK_STORE", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "fjall"))]
-    pub(crate) store: Option<PathBuf>,
-
-    /// The blob store, as file:PATH [default: blobs in the data folder]
-    #[arg(long, env = "WAYMARK_BLOBS", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "file"))]
-    pub(crate) blobs: Option<PathBuf>,
-
     /// Let every space write, wherever the service listens
     #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
     pub(crate) open: bool,
@@ -116,6 +108,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_LOG", value_name = "LEVEL", default_value = "info")]
     pub(crate) log: tracing::Level,
 
+    /// Log one JSON object to a line
+    #[arg(long, env = "WAYMARK_LOG_JSON", value_parser = BoolishValueParser::new())]
+    pub(crate) log_json: bool,
+
     #[command(flatten)]
     pub(crate) limits: LimitSettings,
 }
@@ -135,6 +131,30 @@ impl Settings {
         fetch.timeout = Duration::from_secs(self.limits.fetch_timeout.into());
         fetch.concurrency = self.limits.max_concurrent_fetches;
         fetch
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Stores {
+    #[command(flatten)]
+    pub(crate) data_dir: DataDir,
+
+    /// The catalog, as fjall:PATH [default: catalog in the data folder]
+    #[arg(long, env = "WAYMARK_STORE", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "fjall"))]
+    store: Option<PathBuf>,
+
+    /// The blob store, as file:PATH [default: blobs in the data folder]
+    #[arg(long, env = "WAYMARK_BLOBS", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "file"))]
+    blobs: Option<PathBuf>,
+}
+
+impl Stores {
+    pub(crate) fn catalog(&self) -> Result<PathBuf> {
+        self.store.clone().map_or_else(|| Ok(self.data_dir.path()?.join("catalog")), Ok)
+    }
+
+    pub(crate) fn blobs(&self) -> Result<PathBuf> {
+        self.blobs.clone().map_or_else(|| Ok(self.data_dir.path()?.join("blobs")), Ok)
     }
 }
 
@@ -211,6 +231,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
 
+    /// Requests that write, at once; others get 503
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N", default_value_t = defaults().concurrent_writes)]
+    max_concurrent_writes: usize,
+
     /// Fetches from origins at once
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_FETCHES", value_name = "N", default_value_t = FetchSettings::default().concurrency)]
     max_concurrent_fetches: usize,
@@ -252,6 +276,7 @@ impl LimitSettings {
         limits.index.overlap = self.max_overlap;
         limits.index.node_bytes = self.max_node_size;
         limits.manifest_bytes = self.max_manifest_size;
+        limits.concurrent_writes = self.max_concurrent_writes;
         limits.concurrent_proofs = self.max_concurrent_proofs;
         limits
     }

@@ -132,7 +132,12 @@ impl Client {
             for batch in
                 history.versions().cloned().collect::<Vec<_>>().chunks(VERSIONS_PER_INDEX).rev()
             {
-                self.add_versions(agent, &batch[0], &batch[1..]).await?;
+                self.add_versions(agent, &batch[0], &batch[1..]).await.map_err(|error| match error {
+                    Error::Refused { name, .. } if name == "StaleTip" || name == "EntityExists" => {
+                        Error::file(tip, "the service has another history of this entity; take this file out and import again for the rest")
+                    }
+                    other => other,
+                })?;
             }
             Ok::<(), Error>(())
         };

@@ -63,13 +63,13 @@ pub fn pack_dataset(
         (plan.iter().flatten().any(|share| share.split.is_some()), random(16)?);
     let draft =
         Draft::new(metadata, plan.len(), splits_files, std::array::from_fn(|at| random[at]));
-    require_valid(&draft.sub_manifest(&PackedPiece::default()))?;
-    if splits_files && metadata.open_with.is_none() {
+    if splits_files && (metadata.open_with.is_none() || metadata.version.is_none()) {
         return Err(Error::Usage(
-            "a file is larger than a piece, and the layout that splits files requires `open_with`"
+            "a file is larger than a piece, and the layout that splits files requires --dataset-version and --open-with; give them, or raise --piece-size"
                 .to_owned(),
         ));
     }
+    require_valid(&draft.sub_manifest(&PackedPiece::default()))?;
     fs::create_dir_all(output).map_err(|error| Error::file(output, error))?;
     if output.read_dir()?.next().is_some() {
         return Err(Error::file(output, "it is not empty"));
@@ -254,6 +254,9 @@ fn require_valid(manifest: &str) -> Result<()> {
     if errors.is_empty() {
         Ok(())
     } else {
-        Err(Error::Usage(format!("the manifest would be invalid: {}", errors.join("; "))))
+        Err(Error::Usage(format!(
+            "the manifest would be invalid: {} (`--help` lists the flag for each field)",
+            errors.join("; ")
+        )))
     }
 }

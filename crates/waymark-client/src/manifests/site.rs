@@ -105,11 +105,14 @@ fn describe(
             large_files.insert(whole.digest.clone(), LargeFile { path, whole, leaves });
         }
     }
-    let choose = |given: &Option<String>, usual: &str| match given {
+    let choose = |given: &Option<String>, usual: &str| match given
+        .as_deref()
+        .map(|name| name.trim_start_matches("./"))
+    {
         Some(name) if !ids.contains_key(name) => {
             Err(Error::file(folder, format_args!("it has no file {name:?}")))
         }
-        _ => Ok(given.clone().or_else(|| ids.contains_key(usual).then(|| usual.to_owned()))),
+        given => Ok(given.or(ids.contains_key(usual).then_some(usual)).map(str::to_owned)),
     };
     let (index, fallback) =
         (choose(&site.index, "index.html")?, choose(&site.fallback, "404.html")?);

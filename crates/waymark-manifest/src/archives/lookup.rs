@@ -81,7 +81,11 @@ impl FromStr for Timestamp {
                 .filter(|rest| text.len() >= 4 && is_real(rest))
                 .map(|_| Self(text.to_owned()))
         } else {
-            let in_utc = || TimeZone::UTC.to_timestamp(text.parse().ok()?).ok();
+            let in_utc = || {
+                TimeZone::UTC
+                    .to_timestamp(text.parse().or_else(|_| format!("{text}-01").parse()).ok()?)
+                    .ok()
+            };
             text.parse()
                 .ok()
                 .or_else(in_utc)

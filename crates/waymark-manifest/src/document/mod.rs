@@ -141,7 +141,7 @@ pub(crate) fn parse(
         .ok()?;
     let budget = || Budget { left: options.max_bytes, whole: options.max_bytes };
     let as_yaml = || yaml::parse(&text, budget()).map(|root| (root, Syntax::Yaml));
-    let parsed = if text.trim_start().starts_with(['{', '[']) {
+    let parsed = if text.trim_start().starts_with(['{', '[', '/']) {
         match json::parse(&text, budget()) {
             Ok((root, trailing_commas)) => {
                 let severity =
@@ -160,7 +160,18 @@ pub(crate) fn parse(
     } else {
         as_yaml()
     };
-    parsed.map_err(|(at, message)| findings.add(Severity::Error, "", Some(at), message)).ok()
+    let hint = || match text.lines().position(|line| line.contains('\u{a0}')) {
+        _ if text.trim_start().starts_with("```") => {
+            "; take it out of its Markdown fence".to_owned()
+        }
+        Some(line) => {
+            format!("; line {} has a no-break space, which is not a space here", line + 1)
+        }
+        None => String::new(),
+    };
+    parsed
+        .map_err(|(at, message)| findings.add(Severity::Error, "", Some(at), message + &hint()))
+        .ok()
 }
 
 fn decode(bytes: &[u8], options: Options) -> Result<String, String> {

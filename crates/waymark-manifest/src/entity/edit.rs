@@ -55,8 +55,12 @@ impl Edit {
 
     pub(super) fn apply(self, manifest: &mut Manifest) -> Result<(), Invalid> {
         for (position, label) in self.components_remove.iter().enumerate() {
-            let refuse =
-                |message: &str| Err(Invalid::at(&format!("components_remove.{position}"), message));
+            let refuse = |message: &str| {
+                Err(Invalid::at(
+                    &format!("components_remove.{position}"),
+                    format_args!("({label:.100}) {message}"),
+                ))
+            };
             if self.components.contains_key(label) {
                 return refuse("is also in `components`");
             }

@@ -146,7 +146,7 @@ fn times_are_digits_or_iso() {
         [time("2019-06-01T14:00:00+02:00"), time("2019-06-01")],
         [time("20190601120000"), time("20190601000000")]
     );
-    assert!(time("201906").is_ok());
+    assert!(time("201906").is_ok() && time("2019-06") == time("2019-06-01"));
     assert!(
         ["", "201", "201913", "201906011200001", "soon"].iter().all(|text| time(text).is_err())
     );

@@ -3,6 +3,7 @@
 
 mod archives;
 mod dataset;
+mod mutations;
 mod paths;
 mod syntax;
 

@@ -1,5 +1,9 @@
 use waymark_block::{Block, codec};
-use waymark_manifest::entity::{History, Manifest, Version};
+use waymark_manifest::{
+    Options,
+    archives::NoFiles,
+    entity::{History, Manifest, Version},
+};
 
 use crate::read;
 
@@ -28,6 +32,10 @@ fn both_encodings_are_read_and_real_links_are_written() {
         let (maps, links) =
             (decode(&format!("{name}.map-links")), decode(&format!("{name}.tag42-links")));
         assert_eq!((maps.manifest(), links.manifest()), (&manifest, &manifest));
+        assert!(
+            waymark_manifest::check("", maps.block().bytes(), &NoFiles, Options::default())
+                .is_valid()
+        );
         assert_eq!(
             [maps.cid(), Version::encode(&manifest).unwrap().cid()].map(|cid| cid.to_string()),
             [as_maps, as_links]

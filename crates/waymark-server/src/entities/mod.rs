@@ -7,7 +7,8 @@ mod writes;
 use axum::{
     Router,
     extract::DefaultBodyLimit,
-    routing::{get, post},
+    http::{Method, Uri},
+    routing::{any, get, post},
 };
 use waymark_manifest::entity::Pi;
 use waymark_service::Service;
@@ -24,7 +25,13 @@ pub(crate) fn routes() -> Router<Service> {
         .route("/entities/{pi}/versions/{selector}", get(reads::selected))
         .route("/relations", post(writes::relate))
         .route("/resolve/{pi}", get(reads::resolve))
-        .method_not_allowed_fallback(async || Error::not_found("Route", "this method"))
+        .route("/entities/", any(no_route))
+        .route("/entities/{pi}/", any(no_route))
+        .method_not_allowed_fallback(no_route)
+}
+
+async fn no_route(method: Method, uri: Uri) -> Error {
+    Error::not_found("Route", &format!("{method} {}", uri.path()))
 }
 
 /// Clients expect a malformed PI in a URL to be an unknown one.

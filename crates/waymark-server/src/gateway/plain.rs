@@ -135,15 +135,20 @@ pub(crate) fn media_type(name: Option<&str>, start: &[u8]) -> String {
 
 /// Enough to show a file that has no name.
 fn sniff(start: &[u8]) -> &'static str {
-    const SIGNATURES: [(&[u8], &str); 6] = [
+    const SIGNATURES: [(&[u8], &str); 7] = [
         (b"<!doctype html", "text/html"),
         (b"<html", "text/html"),
+        (b"<!--", "text/html"),
         (b"\x89png", "image/png"),
         (b"\xff\xd8\xff", "image/jpeg"),
         (b"gif8", "image/gif"),
         (b"%pdf-", "application/pdf"),
     ];
-    let lower = start.trim_ascii_start().to_ascii_lowercase();
+    let lower = start
+        .strip_prefix(b"\xef\xbb\xbf")
+        .unwrap_or(start)
+        .trim_ascii_start()
+        .to_ascii_lowercase();
     let is_text = !start.contains(&0)
         && str::from_utf8(start).err().is_none_or(|error| error.error_len().is_none());
     let known =

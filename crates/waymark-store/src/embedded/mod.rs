@@ -25,7 +25,7 @@ use std::{
 use async_trait::async_trait;
 use serde::de::DeserializeOwned;
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::piece::Commitment;
+use waymark_dag::{Location, piece::Commitment};
 use waymark_ipni::Publisher;
 use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::{Did, TokenId};
@@ -105,6 +105,8 @@ impl EmbeddedCatalog {
         self.with_kv(move |kv| rows::page(kv, table, &prefix, &page)).await
     }
 }
+
+impl crate::catalog::Sealed for EmbeddedCatalog {}
 
 #[async_trait]
 impl Catalog for EmbeddedCatalog {
@@ -292,6 +294,15 @@ impl Catalog for EmbeddedCatalog {
         let mut holders: Vec<(Did, u64)> =
             self.page(Table::Holders, blob.to_key(), Page::<Did>::first(1)).await?;
         Ok(holders.pop().map(|(_, size)| size))
+    }
+
+    async fn next_blob(&self, after: Option<Digest>) -> Result<Option<(Digest, u64)>> {
+        self.with_kv(move |kv| queries::next_blob(kv, after.as_ref())).await
+    }
+
+    async fn place(&self, index: &Digest, block: &Digest) -> Result<Option<Location>> {
+        let (index, block) = (index.clone(), block.clone());
+        self.with_kv(move |kv| queries::place(kv, &index, &block)).await
     }
 
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {

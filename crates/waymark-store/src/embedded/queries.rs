@@ -1,5 +1,7 @@
 //! The reads that join tables, and that hide what is only staged.
 
+use std::ops::Bound;
+
 use waymark_block::{Block, Cid, Digest, take_varint};
 use waymark_dag::Location;
 use waymark_ucan::{Did, TokenId};
@@ -64,17 +66,41 @@ pub(super) fn locate(
         let Some(index) = visible_index(kv, number, space)? else {
             return Ok(None);
         };
-        let damaged =
-            || StoreError::corrupt(format!("the slice {block} of index {}", index.digest));
-        let (shard, rest) = take_varint(&value).ok_or_else(damaged)?;
-        let (offset, rest) = take_varint(rest).ok_or_else(damaged)?;
-        let (length, _) = take_varint(rest).ok_or_else(damaged)?;
-        let blob =
-            record(kv, Table::Shards, &key(&[&number, &(shard as u32)]))?.ok_or_else(damaged)?;
-        Ok(Some(Placement { index, location: Location { blob, offset, length } }))
+        Ok(Some(Placement { index, location: location(kv, number, block, &value)? }))
     };
     let rows = kv.scan(Table::Slices, under(&key(&[block])));
     rows.filter_map(|row| row.and_then(place).transpose()).take(limit).collect()
+}
+
+pub(super) fn place(kv: &dyn Kv, index: &Digest, block: &Digest) -> Result<Option<Location>> {
+    let Some(number) = record::<u64>(kv, Table::IndexNumbers, &key(&[index]))? else {
+        return Ok(None);
+    };
+    kv.get(Table::Slices, &key(&[block, &number]))?
+        .map(|row| location(kv, number, block, &row))
+        .transpose()
+}
+
+fn location(kv: &dyn Kv, number: u64, block: &Digest, row: &[u8]) -> Result<Location> {
+    let damaged = || StoreError::corrupt(format!("the slice {block}"));
+    let (shard, rest) = take_varint(row).ok_or_else(damaged)?;
+    let (offset, rest) = take_varint(rest).ok_or_else(damaged)?;
+    let (length, _) = take_varint(rest).ok_or_else(damaged)?;
+    let blob = record(kv, Table::Shards, &key(&[&number, &(shard as u32)]))?.ok_or_else(damaged)?;
+    Ok(Location { blob, offset, length })
+}
+
+pub(super) fn next_blob(kv: &dyn Kv, after: Option<&Digest>) -> Result<Option<(Digest, u64)>> {
+    // A space's key starts with its length, which is never this large.
+    let start = after.map(|blob| [key(&[blob]), vec![u8::MAX; 2]].concat()).unwrap_or_default();
+    let Some((row, value)) =
+        kv.scan(Table::Holders, (Bound::Included(start), Bound::Unbounded)).next().transpose()?
+    else {
+        return Ok(None);
+    };
+    let (space, size): (Did, u64) = decode(&value)?;
+    let blob = row.strip_suffix(&key(&[&space])[..]).unwrap_or_default().to_vec();
+    Ok(Some((Digest::new(blob).map_err(StoreError::corrupt)?, size)))
 }
 
 pub(super) fn indexes_of(kv: &dyn Kv, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {

@@ -53,7 +53,17 @@ fn path_of(scheme: &str, rest: &str) -> String {
     match host.split_once(".ipfs.").filter(|(cid, _)| cid.parse::<Link>().is_ok()) {
         Some((cid, _)) => format!("{cid}/{path}"),
         None if scheme == "ipfs" => rest.to_owned(),
-        None => rest.split_once("/ipfs/").map(|(_, path)| path.to_owned()).unwrap_or_default(),
+        None => {
+            // A path under a manifest is not a path in its DAG, so only the root is taken.
+            let of_manifest = || {
+                rest.split_once("/manifests/")
+                    .filter(|(_, cid)| !cid.trim_end_matches('/').contains('/'))
+            };
+            rest.split_once("/ipfs/")
+                .or_else(of_manifest)
+                .map(|(_, path)| path.to_owned())
+                .unwrap_or_default()
+        }
     }
 }
 
@@ -79,7 +89,15 @@ mod tests {
             );
             assert!(link(&text).is_err());
         }
-        for text in ["", "/", "https://gateway.example/", "ipfs://", "words"] {
+        assert!(link(&format!("http://service.example/manifests/{cid}/")).is_ok());
+        for text in [
+            &format!("http://service.example/manifests/{cid}/a"),
+            "",
+            "/",
+            "https://gateway.example/",
+            "ipfs://",
+            "words",
+        ] {
             assert!(address(text).is_err(), "{text}");
         }
     }

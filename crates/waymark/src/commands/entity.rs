@@ -54,7 +54,7 @@ enum Action {
         /// The entity
         pi: Pi,
         /// The version's number [default: the newest]
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
         ver: Option<u64>,
     },
     /// List an entity's versions, newest first
@@ -109,8 +109,21 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         Action::Create { pi, additions } => {
             let trial =
                 |edit: Edit| Version::first(pi.clone().unwrap_or(Pi::new(0, [0; 10])), edit, 0);
-            let (agent, edit) = additions.complete(&client, Edit::default(), trial).await?;
-            show(&client.create_entity(&agent, pi, edit).await?, output)
+            if let Some(pi) = &pi {
+                ensure!(
+                    client.entity(pi, None).await.is_err(),
+                    "EntityExists: {pi} exists; use `waymark entity update`"
+                );
+            }
+            let (agent, edit, published) =
+                additions.complete(&client, Edit::default(), trial).await?;
+            show(
+                &client
+                    .create_entity(&agent, pi, edit)
+                    .await
+                    .with_context(|| refused(&published))?,
+                output,
+            )
         }
         Action::Update { pi, expect_tip, remove_component, remove_child, additions } => {
             let (tip, mut edit) = (client.entity(&pi, None).await?, Edit::default());
@@ -120,8 +133,15 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
                 tip.cid()
             );
             (edit.components_remove, edit.children_remove) = (remove_component, remove_child);
-            let (agent, edit) = additions.complete(&client, edit, |edit| tip.next(edit, 0)).await?;
-            show(&client.update_entity(&agent, &tip, edit).await?, output)
+            let (agent, edit, published) =
+                additions.complete(&client, edit, |edit| tip.next(edit, 0)).await?;
+            show(
+                &client
+                    .update_entity(&agent, &tip, edit)
+                    .await
+                    .with_context(|| refused(&published))?,
+                output,
+            )
         }
         Action::Show { pi, ver } => show(&client.entity(&pi, ver).await?, output),
         Action::Log { pi } => {
@@ -164,7 +184,7 @@ impl Additions {
         client: &Client,
         mut edit: Edit,
         trial: impl Fn(Edit) -> Result<Version, E>,
-    ) -> Result<(Agent, Edit)> {
+    ) -> Result<(Agent, Edit, Vec<Cid>)> {
         let (agent, mut files) = (self.actor.open()?.1.agent, Vec::new());
         (edit.children_add, edit.note) = (self.child, self.note);
         for (label, value) in self.component {
@@ -184,13 +204,26 @@ impl Additions {
             );
         }
         trial(edit.clone())?;
+        let mut published = Vec::new();
         for (label, path) in files {
             let mut as_it_is = PublishOptions::default();
             as_it_is.car = Some(false);
-            edit.components
-                .insert(label, client.publish(&agent, path.as_ref(), as_it_is).await?.root);
+            let root = client.publish(&agent, path.as_ref(), as_it_is).await?.root;
+            edit.components.insert(label, root);
+            published.push(root);
         }
-        Ok((agent, edit))
+        Ok((agent, edit, published))
+    }
+}
+
+/// The files are not withdrawn, since they may have been published before.
+fn refused(published: &[Cid]) -> String {
+    match &published.iter().map(Cid::to_string).collect::<Vec<_>>()[..] {
+        [] => "no version was made".to_owned(),
+        roots => format!(
+            "no version was made, and its files stay published until `waymark rm` ({})",
+            roots.join(", ")
+        ),
     }
 }
 

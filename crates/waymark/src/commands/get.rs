@@ -2,7 +2,7 @@
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
 
@@ -32,6 +32,10 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     let path = arguments
         .output
         .unwrap_or_else(|| plain_name.cloned().unwrap_or_else(|| root.to_string()).into());
+    ensure!(
+        path.as_os_str() != "-",
+        "`get` checks a file whole before it appears, so it cannot print one; give a path"
+    );
     let downloaded = arguments
         .connection
         .open()

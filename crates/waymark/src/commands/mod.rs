@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod address;
+pub(crate) mod check;
 pub(crate) mod doctor;
 pub(crate) mod entity;
 pub(crate) mod find;

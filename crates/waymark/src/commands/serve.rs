@@ -32,7 +32,7 @@ use crate::{commands::publish, output::Output, settings::Settings};
 const DRAIN: Duration = Duration::from_secs(10);
 
 pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
-    start_logging(settings.log);
+    start_logging(settings.log, settings.log_json);
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     for path in &settings.publish {
@@ -82,11 +82,9 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
 
 async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)> {
     let config = configure(settings, local_url)?;
-    let data_dir = settings.data_dir.path()?;
-    let catalog = EmbeddedCatalog::open_fjall(
-        &settings.store.clone().unwrap_or_else(|| data_dir.join("catalog")),
-    )?;
-    let blobs = DiskBlobs::open(&settings.blobs.clone().unwrap_or_else(|| data_dir.join("blobs")))?;
+    let data_dir = settings.stores.data_dir.path()?;
+    let catalog = EmbeddedCatalog::open_fjall(&settings.stores.catalog()?)?;
+    let blobs = DiskBlobs::open(&settings.stores.blobs()?)?;
     let key_path = data_dir.join(keyfile::SERVICE_KEY);
     let signer = match catalog.head().await? {
         Some(_) => keyfile::load(&key_path)
@@ -204,14 +202,13 @@ fn print_ready(
     output.print_fields(&ready, &[where_to, &who, &["admits"]].concat())
 }
 
-fn start_logging(level: Level) {
+fn start_logging(level: Level, as_json: bool) {
     // Libraries speak only of trouble.
     let targets = Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal());
-    tracing_subscriber::registry()
-        .with(lines.with_target(false).log_internal_errors(false))
-        .with(targets)
-        .init();
+    let lines = lines.with_target(false).log_internal_errors(false);
+    let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
+    tracing_subscriber::registry().with(lines).with(targets).init();
 }

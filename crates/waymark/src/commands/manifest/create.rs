@@ -179,7 +179,7 @@ fn pack(dataset: Dataset, output: Output) -> Result<()> {
         dataset.piece_size,
         &dataset.source.options(),
     )
-    .context("nothing was packed (`--help` lists the flag for each field)")?;
+    .context("nothing was packed")?;
     let result = json!({"manifest": packed.manifest.to_string_lossy(), "pieces": packed.pieces.iter().map(ToString::to_string).collect::<Vec<_>>()});
     Ok(output.print_fields(&result, &["manifest", "pieces"])?)
 }

@@ -1,0 +1,259 @@
+//! Checks a store against itself: the chain, the slices, the blobs and the entities' tips.
+
+use std::collections::{HashMap, HashSet};
+
+use serde::Serialize;
+use waymark_block::{Block, Cid, Digest, Hasher};
+use waymark_dag::Location;
+use waymark_ipni::{Advertisement, EntryChunk, PeerId};
+
+use crate::{BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord};
+
+const BATCH: usize = 1000;
+const READ_BYTES: u64 = 4 << 20;
+const MAX_PROBLEMS: usize = 1000;
+
+/// What was checked, and what is wrong.
+#[derive(Debug, Default, Serialize)]
+#[non_exhaustive]
+pub struct Audit {
+    /// Advertisements whose signatures and entries hold.
+    pub advertisements: u64,
+    /// Indexes in force.
+    pub indexes: u64,
+    /// Their slices that were hashed.
+    pub slices: u64,
+    /// Their slices in blobs that live elsewhere, which are not fetched.
+    pub elsewhere: u64,
+    /// Blobs that were hashed.
+    pub blobs: u64,
+    /// Entities whose histories were walked.
+    pub entities: u64,
+    /// The first thousand problems.
+    pub problems: Vec<String>,
+}
+
+struct Auditor<'a> {
+    catalog: &'a dyn Catalog,
+    blobs: &'a dyn BlobStore,
+    audit: Audit,
+}
+
+/// Reads everything. Nothing may write meanwhile.
+pub async fn audit(
+    catalog: &dyn Catalog,
+    blobs: &dyn BlobStore,
+    publisher: PeerId,
+) -> Result<Audit> {
+    let mut auditor = Auditor { catalog, blobs, audit: Audit::default() };
+    if catalog.has_content().await? && blobs.catalog_id().await?.as_deref() != Some(catalog.id()) {
+        auditor.note("the blob store", Err(broken("it belongs to another catalog")));
+    }
+    let mut in_force = HashMap::new();
+    let walked = auditor.chain(publisher, &mut in_force).await;
+    let is_chain_whole = walked.is_ok();
+    auditor.note("the chain", walked);
+    auditor.indexes(is_chain_whole.then_some(in_force)).await?;
+    auditor.held_blobs().await?;
+    auditor.entities().await?;
+    Ok(auditor.audit)
+}
+
+fn broken(reason: impl std::fmt::Display) -> StoreError {
+    StoreError::corrupt(reason)
+}
+
+fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
+    if holds { Ok(()) } else { Err(broken(otherwise)) }
+}
+
+impl Auditor<'_> {
+    fn note(&mut self, subject: impl std::fmt::Display, outcome: Result<()>) {
+        match outcome.err().filter(|_| self.audit.problems.len() < MAX_PROBLEMS) {
+            Some(StoreError::Corrupt(reason) | StoreError::Unavailable(reason)) => {
+                self.audit.problems.push(format!("{subject}: {reason}"))
+            }
+            Some(other) => self.audit.problems.push(format!("{subject}: {other}")),
+            None => {}
+        }
+    }
+
+    /// Gathers the newest advertisement of each index that the chain leaves in force.
+    async fn chain(
+        &mut self,
+        publisher: PeerId,
+        in_force: &mut HashMap<Digest, Cid>,
+    ) -> Result<()> {
+        let head = self.catalog.head().await?;
+        let (mut next, mut contexts) = (head.as_ref().map(|head| head.cid), HashSet::new());
+        while let Some(cid) = next {
+            let advertisement = Advertisement::verify(&self.chain_block(cid).await?)
+                .map_err(|error| broken(format_args!("{cid}: {error}")))?;
+            require(
+                advertisement.signer() == publisher,
+                format_args!("{cid} was not signed by this service's key"),
+            )?;
+            let mut chunk = advertisement.has_entries().then(|| advertisement.entries());
+            while let Some(cid) = chunk {
+                chunk = self.chunk(cid).await?.next;
+            }
+            // A claim's context is a CID, and so is no digest.
+            if contexts.insert(advertisement.context().to_vec()) && advertisement.has_entries() {
+                in_force.extend(
+                    Digest::new(advertisement.context().to_vec())
+                        .ok()
+                        .filter(Digest::is_sha256)
+                        .map(|index| (index, cid)),
+                );
+            }
+            (next, self.audit.advertisements) =
+                (advertisement.previous(), self.audit.advertisements + 1);
+        }
+        require(
+            head.map_or(0, |head| head.length) == self.audit.advertisements,
+            "its length is not the one on record",
+        )
+    }
+
+    async fn indexes(&mut self, mut in_force: Option<HashMap<Digest, Cid>>) -> Result<()> {
+        let mut page = Page::first(BATCH);
+        while let batch @ [.., last] = &self.catalog.timeline(page.clone()).await?[..] {
+            for index in batch {
+                let is_advertised = in_force.as_mut().is_none_or(|in_force| {
+                    in_force.remove(&index.digest) == Some(index.advertisement)
+                });
+                let outcome = self.slices(index).await.and(require(
+                    is_advertised,
+                    "the chain's last word on it is not its advertisement",
+                ));
+                self.note(format_args!("index {} of {}", index.digest, index.content), outcome);
+                self.audit.indexes += 1;
+            }
+            page.cursor = Some(last.sequence);
+        }
+        for (index, advertisement) in in_force.into_iter().flatten() {
+            self.note(
+                format_args!("index {index}"),
+                Err(broken(format_args!(
+                    "{advertisement} advertises it, and the catalog does not hold it"
+                ))),
+            );
+        }
+        Ok(())
+    }
+
+    async fn slices(&mut self, index: &IndexRecord) -> Result<()> {
+        let (mut next, mut count) = (Some(index.first_chunk), 0);
+        while let Some(cid) = next {
+            let chunk = self.chunk(cid).await?;
+            for block in &chunk.entries {
+                let place = self.catalog.place(&index.digest, block).await?.ok_or_else(|| {
+                    broken(format_args!("{block} is advertised, and has no slice"))
+                })?;
+                if self.catalog.blob_size(&place.blob).await?.is_some() {
+                    require(
+                        self.hashes_to(&place, block).await?,
+                        format_args!("blob {} no longer holds {block}", place.blob),
+                    )?;
+                    self.audit.slices += 1;
+                } else {
+                    require(
+                        !self.catalog.remote_blobs(&place.blob, 1).await?.is_empty(),
+                        format_args!("nobody holds its shard {}", place.blob),
+                    )?;
+                    self.audit.elsewhere += 1;
+                }
+            }
+            (next, count) = (chunk.next, count + chunk.entries.len() as u64);
+        }
+        require(count == index.slices, "its entries are not as many as its slices")
+    }
+
+    async fn held_blobs(&mut self) -> Result<()> {
+        let mut after = None;
+        while let Some((blob, size)) = self.catalog.next_blob(after).await? {
+            let check = async {
+                require(
+                    self.blobs.size(&blob).await? == Some(size),
+                    "it is missing, or has another size",
+                )?;
+                require(
+                    self.hashes_to(
+                        &Location { blob: blob.clone(), offset: 0, length: size },
+                        &blob,
+                    )
+                    .await?,
+                    "its bytes have changed",
+                )
+            };
+            let outcome = check.await;
+            self.note(format_args!("blob {blob}"), outcome);
+            (after, self.audit.blobs) = (Some(blob), self.audit.blobs + 1);
+        }
+        Ok(())
+    }
+
+    async fn entities(&mut self) -> Result<()> {
+        let mut after = None;
+        while let batch @ [.., last] = &self.catalog.tips(after, 0, BATCH).await?[..] {
+            for tip in batch {
+                let outcome = self.history(tip).await;
+                self.note(format_args!("entity {}", tip.pi), outcome);
+                self.audit.entities += 1;
+            }
+            after = Some(last.pi.clone());
+        }
+        let outcome = require(
+            self.catalog.entity_count().await? == self.audit.entities,
+            "their count is not the one on record",
+        );
+        self.note("the entities", outcome);
+        Ok(())
+    }
+
+    async fn history(&self, tip: &VersionRecord) -> Result<()> {
+        let mut next = Some(tip.cid);
+        for ver in (1..=tip.ver).rev() {
+            let lost = || broken(format_args!("version {ver} is lost"));
+            let version = self.catalog.version(next.ok_or_else(lost)?).await?.ok_or_else(lost)?;
+            let listed = self
+                .catalog
+                .versions(&tip.pi, Page { cursor: Some(ver - 1), ..Page::first(1) })
+                .await?;
+            require(
+                version.manifest().ver == ver && listed == [VersionRecord::from(&version)],
+                format_args!("version {ver} is out of place"),
+            )?;
+            require(
+                !self.catalog.locate(&Digest::of(&version.cid()), None, 1).await?.is_empty(),
+                format_args!("version {ver} is not published"),
+            )?;
+            next = version.manifest().prev;
+        }
+        Ok(())
+    }
+
+    async fn hashes_to(&self, place: &Location, digest: &Digest) -> Result<bool> {
+        let (reader, mut hasher, end) = (
+            self.blobs.open(&place.blob).await?,
+            Hasher::new(digest).map_err(broken)?,
+            place.offset + place.length,
+        );
+        for offset in (place.offset..end).step_by(READ_BYTES as usize) {
+            hasher.update(&reader.read(offset, READ_BYTES.min(end - offset)).await?);
+        }
+        Ok(hasher.matches())
+    }
+
+    async fn chunk(&self, cid: Cid) -> Result<EntryChunk> {
+        EntryChunk::decode(&self.chain_block(cid).await?)
+            .map_err(|error| broken(format_args!("{cid}: {error}")))
+    }
+
+    async fn chain_block(&self, cid: Cid) -> Result<Block> {
+        self.catalog
+            .chain_block(cid)
+            .await?
+            .ok_or_else(|| broken(format_args!("block {cid} is lost")))
+    }
+}

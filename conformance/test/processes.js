@@ -29,8 +29,11 @@ export async function run(program, args, env = environment(scratch())) {
 }
 
 /** Starts a server that prints one line when it is ready, and stops it after the test. */
-async function start(t, program, args) {
-  const child = spawn(program, args, { env: environment(scratch()), stdio: ['ignore', 'pipe', 'inherit'] })
+export async function start(t, program, args, { env, quiet } = {}) {
+  const child = spawn(program, args, {
+    env: environment(scratch(), env),
+    stdio: ['ignore', 'pipe', quiet ? 'ignore' : 'inherit'],
+  })
   const exited = once(child, 'exit')
   const stop = async () => {
     child.kill('SIGKILL')
@@ -45,11 +48,14 @@ async function start(t, program, args) {
   return { line, stop }
 }
 
-export async function startWaymark(t, { flags = [], dataDir = scratch(), listen = '127.0.0.1:0' } = {}) {
+export async function startWaymark(
+  t,
+  { flags = [], dataDir = scratch(), listen = '127.0.0.1:0', ...options } = {}
+) {
   const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
-  const { line, stop } = await start(t, built('TEST_WAYMARK'), args)
+  const { line, stop } = await start(t, built('TEST_WAYMARK'), args, options)
   const { listening: url, did, peer, p2p } = JSON.parse(line)
-  const env = environment(scratch(), { WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
+  const env = environment(scratch(), { ...options.env, WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
   const cli = async (...args) => JSON.parse(await run(built('TEST_WAYMARK'), [...args, '--json'], env))
   const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
   return { url, did, peer, p2p, address, dataDir, stop, cli }

@@ -27,12 +27,17 @@ pub fn root_cause<'a>(
     error.source().map_or(error, root_cause)
 }
 
-fn builder() -> reqwest::ClientBuilder {
+/// Chooses the process's TLS provider, for libraries that make clients of their own.
+pub fn install_tls() {
     #[expect(
         deprecated,
         reason = "the other provider needs a long C build, for key exchange alone"
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+fn builder() -> reqwest::ClientBuilder {
+    install_tls();
     reqwest::Client::builder()
         .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
         .connect_timeout(Duration::from_secs(10))

@@ -5,6 +5,7 @@
 //! [`Service::put_blob`], and only where an invocation has made room for them.
 
 mod access;
+mod background;
 mod capabilities;
 mod claims;
 mod config;
@@ -20,11 +21,12 @@ mod remote;
 
 use std::sync::Arc;
 
+pub use background::Background;
 pub use claims::ClaimQuery;
 pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
-pub use indexers::{Background, Indexer, IndexerStatus, Overview, Stage, Status, Trouble};
+pub use indexers::{Indexer, IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal};

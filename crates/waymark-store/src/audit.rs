@@ -1,13 +1,18 @@
 //! Checks a store against itself: the chain, the slices, the blobs and the entities' tips.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    collections::{HashMap, HashSet},
+    ops::Range,
+    sync::Arc,
+};
 
+use bytes::Bytes;
 use serde::Serialize;
 use waymark_block::{Block, Cid, Digest, Hasher};
 use waymark_dag::Location;
 use waymark_ipni::{Advertisement, EntryChunk, PeerId};
 
-use crate::{BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord};
+use crate::{BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord};
 
 const BATCH: usize = 1000;
 const READ_BYTES: u64 = 4 << 20;
@@ -146,25 +151,14 @@ impl Auditor<'_> {
         let (mut next, mut count) = (Some(index.first_chunk), 0);
         while let Some(cid) = next {
             let chunk = self.chunk(cid).await?;
-            for block in &chunk.entries {
-                let place = self.catalog.place(&index.digest, block).await?.ok_or_else(|| {
-                    broken(format_args!("{block} is advertised, and has no slice"))
-                })?;
-                if self.catalog.blob_size(&place.blob).await?.is_some() {
-                    require(
-                        self.hashes_to(&place, block).await?,
-                        format_args!("blob {} no longer holds {block}", place.blob),
-                    )?;
-                    self.audit.slices += 1;
-                } else {
-                    require(
-                        !self.catalog.remote_blobs(&place.blob, 1).await?.is_empty(),
-                        format_args!("nobody holds its shard {}", place.blob),
-                    )?;
-                    self.audit.elsewhere += 1;
-                }
+            let (listed, mut places) =
+                (chunk.entries.len(), self.catalog.places(&index.digest, chunk.entries).await?);
+            require(places.len() == listed, "it advertises a block for which it has no slice")?;
+            places.sort_by(|(_, a), (_, b)| (&a.blob, a.offset).cmp(&(&b.blob, b.offset)));
+            for in_one_blob in places.chunk_by(|(_, a), (_, b)| a.blob == b.blob) {
+                self.slices_of_blob(&in_one_blob[0].1.blob, in_one_blob).await?;
             }
-            (next, count) = (chunk.next, count + chunk.entries.len() as u64);
+            (next, count) = (chunk.next, count + listed as u64);
         }
         require(count == index.slices, "its entries are not as many as its slices")
     }
@@ -178,11 +172,9 @@ impl Auditor<'_> {
                     "it is missing, or has another size",
                 )?;
                 require(
-                    self.hashes_to(
-                        &Location { blob: blob.clone(), offset: 0, length: size },
-                        &blob,
-                    )
-                    .await?,
+                    Window::new(self.blobs.open(&blob).await?, size)
+                        .hashes_to(0..size, &blob)
+                        .await?,
                     "its bytes have changed",
                 )
             };
@@ -233,16 +225,21 @@ impl Auditor<'_> {
         Ok(())
     }
 
-    async fn hashes_to(&self, place: &Location, digest: &Digest) -> Result<bool> {
-        let (reader, mut hasher, end) = (
-            self.blobs.open(&place.blob).await?,
-            Hasher::new(digest).map_err(broken)?,
-            place.offset + place.length,
-        );
-        for offset in (place.offset..end).step_by(READ_BYTES as usize) {
-            hasher.update(&reader.read(offset, READ_BYTES.min(end - offset)).await?);
+    async fn slices_of_blob(&mut self, blob: &Digest, places: &[(Digest, Location)]) -> Result<()> {
+        let Some(size) = self.catalog.blob_size(blob).await? else {
+            self.audit.elsewhere += places.len() as u64;
+            return require(
+                !self.catalog.remote_blobs(blob, 1).await?.is_empty(),
+                format!("nobody holds its shard {blob}"),
+            );
+        };
+        let mut window = Window::new(self.blobs.open(blob).await?, size);
+        for (block, Location { offset, length, .. }) in places {
+            let holds = window.hashes_to(*offset..offset + length, block).await?;
+            require(holds, format_args!("blob {blob} no longer holds {block}"))?;
+            self.audit.slices += 1;
         }
-        Ok(hasher.matches())
+        Ok(())
     }
 
     async fn chunk(&self, cid: Cid) -> Result<EntryChunk> {
@@ -255,5 +252,37 @@ impl Auditor<'_> {
             .chain_block(cid)
             .await?
             .ok_or_else(|| broken(format_args!("block {cid} is lost")))
+    }
+}
+
+/// Reads a blob in large pieces, so that many small slices do not each cost a request.
+struct Window {
+    reader: Arc<dyn BlobReader>,
+    size: u64,
+    start: u64,
+    bytes: Bytes,
+}
+
+impl Window {
+    fn new(reader: Arc<dyn BlobReader>, size: u64) -> Self {
+        Self { reader, size, start: 0, bytes: Bytes::new() }
+    }
+
+    async fn hashes_to(&mut self, mut range: Range<u64>, digest: &Digest) -> Result<bool> {
+        let mut hasher = Hasher::new(digest).map_err(broken)?;
+        while !range.is_empty() && range.end <= self.size {
+            if !(self.start..self.start + self.bytes.len() as u64).contains(&range.start) {
+                (self.start, self.bytes) = (
+                    range.start,
+                    self.reader.read(range.start, READ_BYTES.min(self.size - range.start)).await?,
+                );
+            }
+            let end = range.end.min(self.start + self.bytes.len() as u64);
+            hasher.update(
+                &self.bytes[(range.start - self.start) as usize..(end - self.start) as usize],
+            );
+            range.start = end;
+        }
+        Ok(range.is_empty() && hasher.matches())
     }
 }

@@ -30,6 +30,16 @@ pub trait Catalog: Sealed + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
+    /// Whether other processes may use it at the same time.
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    /// Takes or renews a lease of a few seconds, unless another process has it. Returns whether this one does.
+    async fn lead(&self) -> Result<bool> {
+        Ok(true)
+    }
+
     /// Whether any space holds a blob or any advertisement is made.
     async fn has_content(&self) -> Result<bool>;
 
@@ -130,8 +140,8 @@ pub trait Catalog: Sealed + Send + Sync {
     /// The held blob that follows `after` in digest order, and its size.
     async fn next_blob(&self, after: Option<Digest>) -> Result<Option<(Digest, u64)>>;
 
-    /// Where the one index `index` says that `block` lies.
-    async fn place(&self, index: &Digest, block: &Digest) -> Result<Option<Location>>;
+    /// Those of `blocks` that the one index `index` has, each with where it lies.
+    async fn places(&self, index: &Digest, blocks: Vec<Digest>) -> Result<Vec<(Digest, Location)>>;
 
     /// The blob's recorded piece commitment.
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>>;

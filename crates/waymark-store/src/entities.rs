@@ -85,6 +85,17 @@ pub enum Conflict {
 }
 
 impl Standing {
+    /// Whether `space` may remove the entity `pi`.
+    pub(crate) fn yields_to(&self, space: &Did, pi: &Pi) -> Result<(), StoreError> {
+        match (&self.tip, &self.owner) {
+            (None, _) => Err(StoreError::entity(pi, Conflict::Absent)),
+            (_, owner) if owner.as_ref() != Some(space) => {
+                Err(StoreError::entity(pi, Conflict::NotOwner))
+            }
+            _ => Ok(()),
+        }
+    }
+
     /// Whether `space` may make `manifest` the next version.
     pub fn admits(&self, space: &Did, manifest: &Manifest) -> Result<(), StoreError> {
         let verdict = match (&self.tip, manifest.prev) {

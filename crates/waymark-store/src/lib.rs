@@ -6,17 +6,25 @@
 
 mod audit;
 mod blobs;
+mod bucket;
 mod catalog;
+mod chain;
+#[cfg(test)]
+mod contract;
 mod disk;
 mod embedded;
 mod entities;
 mod error;
+#[cfg(test)]
+mod fixtures;
 mod format;
 mod indexers;
+mod postgres;
 mod records;
 
 pub use audit::{Audit, audit};
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
+pub use bucket::BucketBlobs;
 pub use catalog::{
     Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,
     Write,
@@ -27,6 +35,7 @@ pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
 pub use format::FORMAT_VERSION;
 pub use indexers::{IndexerState, Progress};
+pub use postgres::PostgresCatalog;
 pub use records::{
     Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,
     StoredReceipt, Upload, Usage,

@@ -1,12 +1,14 @@
 //! The facts that a catalog holds. Times are Unix seconds.
 //!
-//! The embedded catalog stores these as DAG-CBOR, so their field names are part of its format.
+//! Catalogs store these as DAG-CBOR, so their field names are part of their formats.
 
 use serde::{Deserialize, Serialize};
-use waymark_block::{Block, Cid, Digest};
+use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::Location;
 use waymark_manifest::Kind;
 use waymark_ucan::{Dialect, Did};
+
+use crate::{Result, StoreError};
 
 /// A signed receipt, exactly as it was first sent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -99,6 +101,12 @@ pub struct Upload {
     pub updated: i64,
 }
 
+/// The CIDs under which an upload of `root` may be listed.
+pub(crate) fn spellings(root: Cid) -> Vec<Cid> {
+    let v0 = Cid::new_v0(*root.hash()).ok().filter(|_| root.codec() == codec::DAG_PB);
+    root.into_v1().into_iter().chain(v0).collect()
+}
+
 /// An index on the chain.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct IndexRecord {
@@ -152,6 +160,17 @@ impl Epoch {
     /// Whether the bytes are being deleted.
     pub fn is_reclaiming(self) -> bool {
         self.0 % 2 == 1
+    }
+
+    /// Whether bytes put in place in this epoch are still there, now that it is `current`.
+    pub(crate) fn admits(self, current: Self, blob: &Digest) -> Result<()> {
+        if self == current && !self.is_reclaiming() {
+            Ok(())
+        } else {
+            Err(StoreError::Unavailable(format!(
+                "blob {blob} was being deleted while it was stored"
+            )))
+        }
     }
 
     pub(crate) fn begun(self) -> Self {

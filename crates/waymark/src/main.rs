@@ -4,6 +4,7 @@ mod commands;
 mod config_file;
 mod output;
 mod settings;
+mod stores;
 
 use std::process::ExitCode;
 
@@ -49,7 +50,7 @@ enum Command {
     /// Check the service from outside, as an indexer sees it
     Doctor(Connection),
     /// Check a stopped service's store: its chain, slices, blobs and entities
-    Check(settings::Stores),
+    Check(stores::Stores),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
     /// Keep versioned Arke entities

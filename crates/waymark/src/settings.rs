@@ -7,7 +7,6 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, Result};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
 use waymark_fetch::{AddressRule, FetchSettings, IpNet};
@@ -15,6 +14,8 @@ use waymark_ipni::Multiaddr;
 use waymark_server::p2p;
 use waymark_service::{Indexer, Limits, Origin};
 use waymark_ucan::{Did, PublicKey};
+
+use crate::stores::Stores;
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
 
@@ -131,44 +132,6 @@ impl Settings {
         fetch.timeout = Duration::from_secs(self.limits.fetch_timeout.into());
         fetch.concurrency = self.limits.max_concurrent_fetches;
         fetch
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct Stores {
-    #[command(flatten)]
-    pub(crate) data_dir: DataDir,
-
-    /// The catalog, as fjall:PATH [default: catalog in the data folder]
-    #[arg(long, env = "WAYMARK_STORE", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "fjall"))]
-    store: Option<PathBuf>,
-
-    /// The blob store, as file:PATH [default: blobs in the data folder]
-    #[arg(long, env = "WAYMARK_BLOBS", value_name = "URL", value_hint = ValueHint::Url, value_parser = |text: &str| folder_url(text, "file"))]
-    blobs: Option<PathBuf>,
-}
-
-impl Stores {
-    pub(crate) fn catalog(&self) -> Result<PathBuf> {
-        self.store.clone().map_or_else(|| Ok(self.data_dir.path()?.join("catalog")), Ok)
-    }
-
-    pub(crate) fn blobs(&self) -> Result<PathBuf> {
-        self.blobs.clone().map_or_else(|| Ok(self.data_dir.path()?.join("blobs")), Ok)
-    }
-}
-
-#[derive(Args)]
-pub(crate) struct DataDir {
-    /// The folder of the service's key, catalog and blobs [default: waymark in the user's data folder]
-    #[arg(long, env = "WAYMARK_DATA_DIR", value_name = "DIR", value_hint = ValueHint::DirPath)]
-    data_dir: Option<PathBuf>,
-}
-
-impl DataDir {
-    pub(crate) fn path(&self) -> Result<PathBuf> {
-        let default = || Some(dirs::data_local_dir()?.join("waymark"));
-        self.data_dir.clone().or_else(default).context("there is no home folder; give --data-dir")
     }
 }
 
@@ -360,13 +323,4 @@ pub(crate) fn address_range(text: &str) -> Result<IpNet, String> {
     let range =
         text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
     range.ok_or_else(|| "expected an IP address or a range, such as 10.1.0.0/16".to_owned())
-}
-
-fn folder_url(text: &str, scheme: &str) -> Result<PathBuf, String> {
-    let path = text
-        .strip_prefix(scheme)
-        .and_then(|rest| rest.strip_prefix("://").or(rest.strip_prefix(':')));
-    path.filter(|path| !path.is_empty())
-        .map(PathBuf::from)
-        .ok_or_else(|| format!("expected {scheme}:PATH"))
 }

@@ -153,14 +153,9 @@ impl Tracked {
     }
 }
 
-/// The service's own work. It stops when this is dropped.
-#[must_use]
-pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
-
 impl Service {
-    /// Starts announcing, tracking, reclaiming and looking for manifests. Call it once the chain is being served, since
-    /// indexers will fetch it at once.
-    pub fn start(&self) -> Result<Background, Fault> {
+    /// Starts announcing and tracking, until the tasks are dropped.
+    pub(crate) fn watch_indexers(&self) -> Result<JoinSet<()>, Fault> {
         let mut tasks = JoinSet::new();
         for tracked in &self.0.indexers {
             if let Some(url) = &tracked.indexer.announce {
@@ -173,10 +168,16 @@ impl Service {
             }
             tasks.spawn(tracker::Tracker::new(self, tracked)?.run());
         }
-        let service = self.clone();
-        tasks.spawn(async move { service.reclaim().await });
-        tasks.spawn(self.clone().keep_surveying());
-        Ok(Background(tasks))
+        Ok(tasks)
+    }
+
+    /// Takes what another node has learned of the indexers.
+    pub(crate) async fn reload_indexers(&self) -> Result<(), Fault> {
+        for tracked in &self.0.indexers {
+            let state = self.0.catalog.indexer(&tracked.name).await?;
+            *tracked.knowledge() = Knowledge { state, ..Knowledge::default() };
+        }
+        Ok(())
     }
 
     /// Changes whenever the head is worth announcing: it has moved, or an indexer is behind.

@@ -88,12 +88,7 @@ pub(super) fn advance(
 /// Deletes an entity's history, and returns the indexes that it no longer pins.
 pub(super) fn forget(transaction: &mut Transaction<'_>, space: &Did, pi: &Pi) -> Result<Vec<u64>> {
     let standing = standing(transaction, pi)?;
-    if standing.tip.is_none() || standing.owner.as_ref() != Some(space) {
-        return Err(StoreError::entity(
-            pi,
-            if standing.tip.is_none() { Conflict::Absent } else { Conflict::NotOwner },
-        ));
-    }
+    standing.yields_to(space, pi)?;
     relink(transaction, pi, standing.tip.as_ref(), &[])?;
     for version in transaction.records::<VersionRecord>(Table::Versions, &key(&[pi]))? {
         transaction.delete(Table::Manifests, key(&[&version.cid]));

@@ -300,9 +300,9 @@ impl Catalog for EmbeddedCatalog {
         self.with_kv(move |kv| queries::next_blob(kv, after.as_ref())).await
     }
 
-    async fn place(&self, index: &Digest, block: &Digest) -> Result<Option<Location>> {
-        let (index, block) = (index.clone(), block.clone());
-        self.with_kv(move |kv| queries::place(kv, &index, &block)).await
+    async fn places(&self, index: &Digest, blocks: Vec<Digest>) -> Result<Vec<(Digest, Location)>> {
+        let index = index.clone();
+        self.with_kv(move |kv| queries::places(kv, &index, blocks)).await
     }
 
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {

@@ -72,13 +72,20 @@ pub(super) fn locate(
     rows.filter_map(|row| row.and_then(place).transpose()).take(limit).collect()
 }
 
-pub(super) fn place(kv: &dyn Kv, index: &Digest, block: &Digest) -> Result<Option<Location>> {
+pub(super) fn places(
+    kv: &dyn Kv,
+    index: &Digest,
+    blocks: Vec<Digest>,
+) -> Result<Vec<(Digest, Location)>> {
     let Some(number) = record::<u64>(kv, Table::IndexNumbers, &key(&[index]))? else {
-        return Ok(None);
+        return Ok(Vec::new());
     };
-    kv.get(Table::Slices, &key(&[block, &number]))?
-        .map(|row| location(kv, number, block, &row))
-        .transpose()
+    let place = |block: Digest| {
+        kv.get(Table::Slices, &key(&[&block, &number]))?
+            .map(|row| Ok((block.clone(), location(kv, number, &block, &row)?)))
+            .transpose()
+    };
+    blocks.into_iter().filter_map(|block| place(block).transpose()).collect()
 }
 
 fn location(kv: &dyn Kv, number: u64, block: &Digest, row: &[u8]) -> Result<Location> {

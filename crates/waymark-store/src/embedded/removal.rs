@@ -15,6 +15,7 @@ use super::{
 };
 use crate::{
     Conflict, Epoch, Holding, Removal, Removed, Result, StoreError, StoredReceipt, Unwanted, Usage,
+    records::spellings,
 };
 
 struct Remover<'a, 'b> {
@@ -61,12 +62,7 @@ impl Remover<'_, '_> {
 
     fn remove_content(&mut self, root: Cid, with_blobs: bool) -> Result<()> {
         let (mut was_found, mut blobs) = (false, Vec::new());
-        let spellings = [
-            Some(root),
-            root.into_v1().ok(),
-            Cid::new_v0(*root.hash()).ok().filter(|_| root.codec() == waymark_block::codec::DAG_PB),
-        ];
-        for root in spellings.into_iter().flatten() {
+        for root in spellings(root) {
             let upload = key(&[self.space, &root]);
             was_found |= self.transaction.get(Table::Uploads, &upload)?.is_some();
             for shard in self.transaction.records::<Cid>(Table::UploadShards, &upload)? {

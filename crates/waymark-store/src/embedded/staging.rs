@@ -12,14 +12,13 @@ use super::{
     kv::{Batch, Kv, Table, under},
     rows::{self, key, trailing_number},
 };
-use crate::{Result, StoreError};
+use crate::{IndexRecord, Result, StoreError, chain};
 
 /// An index this small goes into its commit whole.
 const MAX_UNSTAGED_SLICES: usize = 1024;
 
 pub(super) struct Prepared {
-    pub(super) first_chunk: Cid,
-    pub(super) last_chunk: Cid,
+    pub(super) record: IndexRecord,
     pub(super) was_staged: bool,
     /// What the commit must write, beside the index's record and advertisement.
     pub(super) remainder: Batch,
@@ -29,11 +28,9 @@ pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result
     let slices = index.slices();
     let was_staged = slices.len() > MAX_UNSTAGED_SLICES;
     let mut remainder = Batch::new();
-    let (mut next, mut last_chunk) = (None, None);
-    // Last chunk first, since each holds the CID of the next.
-    for part in slices.chunks(EntryChunk::capacity(slices.len())).rev() {
-        let entries = part.iter().map(|(slice, _)| slice.digest.clone()).collect();
-        let chunk = EntryChunk { entries, next }.encode().map_err(StoreError::unavailable)?;
+    let mut chunks = Vec::new();
+    for chunk in chain::chunks(index) {
+        let (chunk, part) = chunk?;
         let mut batch = chunk_rows(number, &chunk, part);
         if was_staged {
             let marker = (Table::Staged, key(&[&number, chunk.cid()]));
@@ -43,16 +40,12 @@ pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result
         } else {
             remainder.append(&mut batch);
         }
-        next = Some(*chunk.cid());
-        last_chunk = last_chunk.or(next);
+        chunks.push(*chunk.cid());
     }
     for (position, blob) in (0_u32..).zip(index.shards().iter().chain(index.linked_lists())) {
         remainder.insert((Table::Shards, key(&[&number, &position])), Some(rows::encode(blob)?));
     }
-    let (first_chunk, last_chunk) = next
-        .zip(last_chunk)
-        .ok_or_else(|| StoreError::corrupt("a verified index has no slices"))?;
-    Ok(Prepared { first_chunk, last_chunk, was_staged, remainder })
+    Ok(Prepared { record: chain::unadvertised(index, &chunks)?, was_staged, remainder })
 }
 
 /// Deletes what was staged and not committed: under one `number`, or under all.

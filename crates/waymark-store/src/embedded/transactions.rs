@@ -1,6 +1,6 @@
 //! What each write that adds does to the tables.
 
-use waymark_block::{Cid, Digest};
+use waymark_block::Digest;
 use waymark_dag::{VerifiedIndex, piece::Commitment};
 use waymark_ucan::Did;
 
@@ -70,9 +70,8 @@ pub(super) fn publish(
             (None, None) => return Err(StoreError::corrupt("an index has left the catalog")),
             (None, Some(prepared)) => {
                 transaction.put(Table::IndexNumbers, key(&[index.digest()]), &number)?;
-                let unadvertised = unadvertised(&index, &prepared);
                 transaction.rows.extend(prepared.remainder);
-                (number, unadvertised, true)
+                (number, prepared.record, true)
             }
         };
     hold_index(transaction, &space, number, &index, quota, now)?;
@@ -89,29 +88,6 @@ pub(super) fn publish(
 pub(super) fn index_record(rows: &impl Get, number: u64) -> Result<IndexRecord> {
     record(rows, Table::Indexes, &key(&[&number]))?
         .ok_or_else(|| StoreError::corrupt("an index has no record"))
-}
-
-fn unadvertised(index: &VerifiedIndex, prepared: &Prepared) -> IndexRecord {
-    let slices = index.slices();
-    let mut samples: Vec<Digest> = [0, slices.len() / 2, slices.len() - 1]
-        .iter()
-        .map(|&at| slices[at].0.digest.detached())
-        .collect();
-    samples.dedup();
-    IndexRecord {
-        digest: index.digest().clone(),
-        content: index.content(),
-        slices: slices.len() as u64,
-        is_portable: index.is_portable(),
-        first_chunk: prepared.first_chunk,
-        last_chunk: prepared.last_chunk,
-        samples,
-        advertisement: Cid::default(),
-        sequence: 0,
-        advertised: 0,
-        claim: None,
-        removal: None,
-    }
 }
 
 fn hold_index(
@@ -154,15 +130,10 @@ pub(super) fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Qu
             transaction.put(Table::Allocations, key(&[&allocation.put]), &allocation)
         }
         Change::Hold(space, holding, epoch) => {
-            if epoch
-                != record(transaction, Table::Epochs, &key(&[&holding.digest]))?.unwrap_or_default()
-                || epoch.is_reclaiming()
-            {
-                return Err(StoreError::Unavailable(format!(
-                    "blob {} was being deleted while it was stored",
-                    holding.digest
-                )));
-            }
+            epoch.admits(
+                record(transaction, Table::Epochs, &key(&[&holding.digest]))?.unwrap_or_default(),
+                &holding.digest,
+            )?;
             if transaction.put_if_absent(
                 Table::Holdings,
                 key(&[&space, &holding.digest]),

@@ -21,7 +21,10 @@ use url::Url;
 use waymark_client::{Agent, Client, Profile, Space, keyfile};
 use waymark_ucan::Dialect;
 
-use crate::settings::{DEFAULT_LISTEN, DataDir, http_url};
+use crate::{
+    settings::{DEFAULT_LISTEN, http_url},
+    stores::DataDir,
+};
 
 #[derive(Args)]
 pub(crate) struct Connection {

@@ -5,7 +5,6 @@ use std::{
     io::{self, IsTerminal},
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     process::ExitCode,
-    sync::Arc,
     time::Duration,
 };
 
@@ -23,7 +22,6 @@ use waymark_client::{Agent, Client, PublishOptions, keyfile};
 use waymark_fetch::is_private;
 use waymark_server::p2p::Node;
 use waymark_service::{Admission, Config, Indexer, Service};
-use waymark_store::{Catalog, DiskBlobs, EmbeddedCatalog};
 use waymark_ucan::Signer;
 
 use crate::{commands::publish, output::Output, settings::Settings};
@@ -83,8 +81,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
 async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)> {
     let config = configure(settings, local_url)?;
     let data_dir = settings.stores.data_dir.path()?;
-    let catalog = EmbeddedCatalog::open_fjall(&settings.stores.catalog()?)?;
-    let blobs = DiskBlobs::open(&settings.stores.blobs()?)?;
+    let (catalog, blobs) = settings.stores.open().await?;
     let key_path = data_dir.join(keyfile::SERVICE_KEY);
     let signer = match catalog.head().await? {
         Some(_) => keyfile::load(&key_path)
@@ -100,7 +97,7 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
         id_path.display()
     );
     let named = settings.did.clone().map_or(signer.clone(), |did| signer.clone().with_did(did));
-    let service = Service::open(config, named, Arc::new(catalog), Arc::new(blobs)).await?;
+    let service = Service::open(config, named, catalog, blobs).await?;
     if fs::read_to_string(&id_path).unwrap_or_default().is_empty() {
         fs::write(&id_path, catalog_id).with_context(|| id_path.display().to_string())?;
     }

@@ -1,0 +1,70 @@
+//! The service's own work. Of nodes that share a catalog, one does it, and another takes over when it stops.
+
+use std::time::Duration;
+
+use tokio::task::JoinSet;
+
+use crate::{Fault, Service};
+
+/// Well inside the time for which a lease lasts.
+const TICK: Duration = Duration::from_secs(1);
+/// Deletions that failed, or that a node left unfinished, are tried again this often.
+const RECLAIM_PAUSE: Duration = Duration::from_secs(60);
+
+/// The service's own work. It stops when this is dropped.
+#[must_use]
+pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
+
+impl Service {
+    /// Starts announcing, tracking, reclaiming and looking for manifests. Call it once the chain is
+    /// being served, since indexers will fetch it at once.
+    pub fn start(&self) -> Result<Background, Fault> {
+        if !self.0.catalog.is_shared() {
+            return self.duties().map(Background);
+        }
+        let mut tasks = JoinSet::new();
+        tasks.spawn(self.clone().take_turns());
+        Ok(Background(tasks))
+    }
+
+    fn duties(&self) -> Result<JoinSet<()>, Fault> {
+        let (mut tasks, service) = (self.watch_indexers()?, self.clone());
+        tasks.spawn(self.clone().keep_surveying());
+        tasks.spawn(async move {
+            loop {
+                service.reclaim().await;
+                tokio::time::sleep(RECLAIM_PAUSE).await;
+            }
+        });
+        Ok(tasks)
+    }
+
+    async fn take_turns(self) {
+        let (mut duties, mut head) = (None, None);
+        loop {
+            let turn = async {
+                let is_leader = self.0.catalog.lead().await?;
+                if duties.is_none() || !is_leader {
+                    duties = None;
+                    self.reload_indexers().await?;
+                }
+                if duties.is_none() && is_leader {
+                    tracing::info!("this node now does the background work");
+                    duties = Some(self.duties()?);
+                }
+                // Another node may have moved it.
+                let newest = self.head().await?;
+                if newest != head {
+                    head = newest;
+                    self.note_chain_changed();
+                }
+                Ok::<(), Fault>(())
+            };
+            if let Err(fault) = turn.await {
+                tracing::warn!(%fault, "cannot reach the catalog");
+                duties = None;
+            }
+            tokio::time::sleep(TICK).await;
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! What every catalog must do. `tests/run cluster` runs it on a real PostgreSQL too.
+
+use futures_util::future::try_join_all;
+use waymark_ipni::{Advertisement, EntryChunk};
+
+use crate::{fixtures::*, *};
+
+async fn nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile(
+    catalog: &dyn Catalog,
+) {
+    let shard = index_of(3).shards()[0].clone();
+    catalog.note(publication(0, 1, 3).changes).await.unwrap();
+    let proven = Publication { changes: Vec::new(), ..publication(1, 1, 3) };
+    catalog.remove(removal(2, 1, Unwanted::Blob(shard.clone()))).await.unwrap();
+    assert!(
+        matches!(catalog.publish(proven).await, Err(StoreError::NotHeld(blob)) if blob == shard)
+    );
+
+    let before = catalog.epoch(&shard).await.unwrap();
+    assert!(catalog.begin_reclaim(&shard).await.unwrap());
+    let during = catalog.epoch(&shard).await.unwrap();
+    assert!(catalog.note(vec![hold(2, &shard, during)]).await.is_err());
+    catalog.end_reclaim(&shard).await.unwrap();
+    assert!(catalog.note(vec![hold(2, &shard, before)]).await.is_err());
+    catalog.note(vec![hold(2, &shard, catalog.epoch(&shard).await.unwrap())]).await.unwrap();
+    assert!(!catalog.begin_reclaim(&shard).await.unwrap());
+}
+
+async fn a_replayed_task_returns_its_first_receipt_and_changes_nothing(catalog: &dyn Catalog) {
+    let allow = |task, body, allowed| write(task, body, vec![Change::Allow(space(1), allowed)]);
+    catalog.commit(allow(1, 10, true)).await.unwrap();
+    assert!(catalog.is_allowed(&space(1)).await.unwrap());
+    catalog.commit(allow(2, 20, false)).await.unwrap();
+    assert_eq!(catalog.commit(allow(1, 30, true)).await.unwrap(), receipt(1, 10));
+    assert!(!catalog.is_allowed(&space(1)).await.unwrap());
+}
+
+async fn the_chain_keeps_its_key_and_follows_its_address(catalog: &dyn Catalog) {
+    let length_after = async |url| {
+        catalog.adopt(publisher(1, url), 0).await.unwrap();
+        catalog.head().await.unwrap().map_or(0, |head| head.length)
+    };
+    assert_eq!(length_after("http://127.0.0.1:9").await, 0);
+    catalog.publish(publication(1, 1, 3)).await.unwrap();
+    assert_eq!(length_after("http://127.0.0.1:1").await, 1);
+    assert_eq!(length_after("http://127.0.0.1:2").await, 2);
+    assert_eq!(length_after("http://127.0.0.1:2").await, 2);
+    let other_key = catalog.adopt(publisher(2, "http://127.0.0.1:2"), 0).await;
+    assert!(matches!(other_key, Err(StoreError::WrongIdentity { .. })));
+}
+
+async fn of_two_indexes_that_race_for_a_quota_one_wins(catalog: &dyn Catalog) {
+    let limited = |task, slices| Publication {
+        quota: Quota { bytes: None, slices: Some(3000) },
+        ..publication(task, 1, slices)
+    };
+    let (first, second) =
+        tokio::join!(catalog.publish(limited(1, 2000)), catalog.publish(limited(2, 2001)));
+    let (winner, refusal) = if first.is_ok() { (2000, second) } else { (2001, first) };
+    assert!(matches!(refusal, Err(StoreError::OverQuota { limit: "max-space-slices", .. })));
+    catalog.publish(limited(3, winner as u64)).await.unwrap();
+    assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, winner as u64);
+}
+
+async fn racing_equal_indexes_make_one_advertisement(catalog: &dyn Catalog) {
+    let (first, second) = (publication(1, 1, 17_000), publication(2, 2, 17_000));
+    let (first, second) = tokio::join!(catalog.publish(first), catalog.publish(second));
+    assert_eq!((first.unwrap(), second.unwrap()), (receipt(1, 0), receipt(2, 0)));
+    let head = catalog.head().await.unwrap().unwrap();
+    assert_eq!(head.length, 1);
+    let advertisement =
+        Advertisement::verify(&catalog.chain_block(head.cid).await.unwrap().unwrap()).unwrap();
+    let (mut next, mut entries) = (Some(advertisement.entries()), 0);
+    while let Some(cid) = next {
+        let chunk = EntryChunk::decode(&catalog.chain_block(cid).await.unwrap().unwrap()).unwrap();
+        (next, entries) = (chunk.next, entries + chunk.entries.len());
+    }
+    assert_eq!(entries, 17_000);
+    for (holder, expected) in [(1, vec![56]), (2, vec![56]), (3, vec![])] {
+        let places = catalog.locate(&digest(7), Some(&space(holder)), 9).await.unwrap();
+        assert_eq!(places.iter().map(|place| place.location.offset).collect::<Vec<_>>(), expected);
+    }
+}
+
+async fn concurrent_writes_leave_one_line_of_advertisements(catalog: &dyn Catalog) {
+    try_join_all((1..=24).map(|count| catalog.publish(publication(count, 1, count))))
+        .await
+        .unwrap();
+    try_join_all([3, 4].map(|count| {
+        catalog.remove(removal(100 + count, 1, Unwanted::Blob(index_of(count).digest().clone())))
+    }))
+    .await
+    .unwrap();
+    let mut next = catalog.head().await.unwrap().map(|head| head.cid);
+    for place in (1..=26).rev() {
+        assert_eq!(catalog.sequence(next.unwrap()).await.unwrap(), Some(place));
+        next = Advertisement::verify(&catalog.chain_block(next.unwrap()).await.unwrap().unwrap())
+            .unwrap()
+            .previous();
+    }
+    assert_eq!((next, catalog.timeline(Page::first(99)).await.unwrap().len()), (None, 22));
+    assert_eq!(catalog.locate(&digest(2), None, 99).await.unwrap().len(), 20);
+    assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, 300 - 7);
+}
+
+/// The URL of a new database, on the server that `TEST_POSTGRES` names.
+async fn new_database(name: &str) -> String {
+    let server = std::env::var("TEST_POSTGRES").unwrap();
+    let name = format!("{name:.40}_{}", std::process::id());
+    execute(&format!("{server}/postgres"), &format!("CREATE DATABASE {name}")).await;
+    format!("{server}/{name}")
+}
+
+async fn execute(url: &str, statement: &str) {
+    let (client, connection) = tokio_postgres::connect(url, tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(connection);
+    client.batch_execute(statement).await.unwrap();
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn nodes_start_together_one_leads_and_a_later_schema_is_refused() {
+    let url = new_database("nodes").await;
+    let nodes = try_join_all([&url; 3].map(|url| PostgresCatalog::open(url))).await.unwrap();
+    assert!(nodes.iter().all(|node| node.id() == nodes[0].id()));
+    let leads = try_join_all(nodes.iter().map(Catalog::lead)).await.unwrap();
+    assert_eq!(leads.iter().filter(|leads| **leads).count(), 1);
+    execute(&url, "INSERT INTO migrations VALUES (1000)").await;
+    assert!(matches!(PostgresCatalog::open(&url).await, Err(StoreError::Format { .. })));
+}
+
+macro_rules! on_every_catalog {
+    ($($case:ident),*) => {$(
+        mod $case {
+            use super::*;
+
+            #[tokio::test]
+            async fn fjall() {
+                let folder = tempfile::TempDir::new().unwrap();
+                super::$case(&EmbeddedCatalog::open_fjall(folder.path()).unwrap()).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL"]
+            async fn postgres() {
+                super::$case(&PostgresCatalog::open(&new_database(stringify!($case)).await).await.unwrap()).await;
+            }
+        }
+    )*};
+}
+
+on_every_catalog!(
+    nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile,
+    a_replayed_task_returns_its_first_receipt_and_changes_nothing,
+    the_chain_keeps_its_key_and_follows_its_address,
+    of_two_indexes_that_race_for_a_quota_one_wins,
+    racing_equal_indexes_make_one_advertisement,
+    concurrent_writes_leave_one_line_of_advertisements
+);

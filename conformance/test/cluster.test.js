@@ -207,6 +207,9 @@ test('three nodes lose nothing while one is killed, and the database and the buc
     assert.equal((await arke.get(`/entities/${pi}/versions/ver:${ver}`)).body.manifest_cid, tip)
   t.diagnostic(`${blocks.length} adds and ${versions.length} entity writes were acknowledged`)
 
+  // The balancer sends a revocation and the next use of its token to different nodes.
+  await run(process.execPath, [here('../run.js'), '--url', url, '--only', 'REV'])
+
   // Each node gets one of two indexes, of which the quota has room for one.
   const racer = await target.space()
   const racers = [0, 1].map(() => Array.from({ length: 6000 }, () => leaf()))

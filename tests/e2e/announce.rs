@@ -22,11 +22,11 @@ async fn receiver() -> (String, Arc<Mutex<Inbox>>) {
         let mut inbox = shared.lock().unwrap();
         if !inbox.is_up {
             inbox.refused += 1;
-            return StatusCode::SERVICE_UNAVAILABLE;
+            return (StatusCode::FORBIDDEN, "blocked by policy");
         }
         let (head, _, _): (Cid, Ipld, Ipld) = serde_ipld_dagcbor::from_slice(&body).unwrap();
         inbox.heads.push(head);
-        StatusCode::NO_CONTENT
+        (StatusCode::NO_CONTENT, "")
     };
     (serve(Router::new().route("/announce", put(receive))).await, inbox)
 }
@@ -47,6 +47,11 @@ async fn adds_during_an_outage_become_one_announcement_of_the_head() {
     eventually(|| up.lock().unwrap().heads.last() == Some(&head)).await;
     let refused = down.lock().unwrap().refused;
     eventually(|| down.lock().unwrap().refused > refused).await;
+    let error = &server.json("/status").await["indexers"][0]["error"];
+    assert!(
+        error["message"].as_str().unwrap().contains("403 Forbidden \"blocked by policy\""),
+        "{error}"
+    );
     down.lock().unwrap().is_up = true;
     eventually(|| !down.lock().unwrap().heads.is_empty()).await;
     assert_eq!(down.lock().unwrap().heads, [head]);

@@ -308,3 +308,18 @@ async fn a_store_of_format_1_opens_whole() {
     // The six, the new address, and that version.
     assert_eq!(server.chain().await.len(), 8);
 }
+
+#[cfg(feature = "sled")]
+#[tokio::test]
+async fn a_catalog_on_sled_survives_a_crash() {
+    let flags = ["--store", "sled:catalog"];
+    let server = Server::start(&flags);
+    let advertisement = add(&server.client().await, &agent(), "text").await.unwrap();
+    let (home, server) = (server.home.clone(), server.crash_and_restart(&flags));
+    assert_eq!(server.chain().await[0].0, advertisement);
+    let check =
+        || waymark(home.path()).args(["check", "--data-dir", "data"]).args(flags).output().unwrap();
+    assert_fails(&check(), "stop the service first");
+    drop(server);
+    assert!(check().status.success());
+}

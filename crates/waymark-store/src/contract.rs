@@ -141,6 +141,13 @@ macro_rules! on_every_catalog {
             }
 
             #[tokio::test]
+            #[cfg(feature = "sled")]
+            async fn sled() {
+                let folder = tempfile::TempDir::new().unwrap();
+                super::$case(&EmbeddedCatalog::open_sled(folder.path()).unwrap()).await;
+            }
+
+            #[tokio::test]
             #[ignore = "needs PostgreSQL"]
             async fn postgres() {
                 super::$case(&PostgresCatalog::open(&new_database(stringify!($case)).await).await.unwrap()).await;

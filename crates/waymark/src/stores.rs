@@ -1,6 +1,9 @@
 //! Where the key, the catalog and the blobs are, and opening them.
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueHint};
@@ -21,17 +24,23 @@ pub(crate) struct Stores {
 
     /// The catalog, as fjall:PATH or postgres://… [default: catalog in the data folder]
     #[arg(long, env = "WAYMARK_STORE", hide_env_values = true, hide_default_value = true, value_name = "URL", value_hint = ValueHint::Url, value_parser = catalog_place)]
-    store: Option<Place<String>>,
+    store: Option<CatalogPlace>,
 
     /// The blob store, as file:PATH or s3://BUCKET[/PREFIX] [default: blobs in the data folder]
     #[arg(long, env = "WAYMARK_BLOBS", value_name = "URL", value_hint = ValueHint::Url, value_parser = blob_place)]
-    blobs: Option<Place<Url>>,
+    blobs: Option<BlobPlace>,
 }
 
 #[derive(Clone)]
-enum Place<T> {
-    Folder(PathBuf),
-    Server(T),
+enum CatalogPlace {
+    Embedded(PathBuf, fn(&Path) -> waymark_store::Result<EmbeddedCatalog>),
+    Postgres(String),
+}
+
+#[derive(Clone)]
+enum BlobPlace {
+    Disk(PathBuf),
+    Bucket(Url),
 }
 
 impl DataDir {
@@ -44,15 +53,15 @@ impl DataDir {
 impl Stores {
     /// Opens both, and creates any that is not there.
     pub(crate) async fn open(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
-        let catalog: Arc<dyn Catalog> = match self.or_in_data_dir(&self.store, "catalog")? {
-            Place::Folder(folder) => Arc::new(EmbeddedCatalog::open_fjall(&folder)?),
-            Place::Server(url) => Arc::new(
+        let catalog: Arc<dyn Catalog> = match self.catalog()? {
+            CatalogPlace::Embedded(folder, open) => Arc::new(open(&folder)?),
+            CatalogPlace::Postgres(url) => Arc::new(
                 PostgresCatalog::open(&url).await.context("cannot open the database of --store")?,
             ),
         };
-        let blobs: Arc<dyn BlobStore> = match self.or_in_data_dir(&self.blobs, "blobs")? {
-            Place::Folder(folder) => Arc::new(DiskBlobs::open(&folder)?),
-            Place::Server(url) => Arc::new(
+        let blobs: Arc<dyn BlobStore> = match self.blobs()? {
+            BlobPlace::Disk(folder) => Arc::new(DiskBlobs::open(&folder)?),
+            BlobPlace::Bucket(url) => Arc::new(
                 BucketBlobs::open(&url)
                     .await
                     .with_context(|| format!("cannot open {url}; check the AWS_* variables"))?,
@@ -63,48 +72,57 @@ impl Stores {
 
     /// Those of the two that are folders.
     pub(crate) fn folders(&self) -> Result<Vec<PathBuf>> {
-        Ok(self
-            .or_in_data_dir(&self.store, "catalog")?
-            .folder()
-            .into_iter()
-            .chain(self.or_in_data_dir(&self.blobs, "blobs")?.folder())
-            .collect())
+        let catalog = if let CatalogPlace::Embedded(folder, _) = self.catalog()? {
+            Some(folder)
+        } else {
+            None
+        };
+        let blobs = if let BlobPlace::Disk(folder) = self.blobs()? { Some(folder) } else { None };
+        Ok(catalog.into_iter().chain(blobs).collect())
     }
 
-    fn or_in_data_dir<T: Clone>(&self, given: &Option<Place<T>>, name: &str) -> Result<Place<T>> {
-        given.clone().map_or_else(|| Ok(Place::Folder(self.data_dir.path()?.join(name))), Ok)
+    fn catalog(&self) -> Result<CatalogPlace> {
+        let default = || {
+            Ok(CatalogPlace::Embedded(
+                self.data_dir.path()?.join("catalog"),
+                EmbeddedCatalog::open_fjall,
+            ))
+        };
+        self.store.clone().map_or_else(default, Ok)
+    }
+
+    fn blobs(&self) -> Result<BlobPlace> {
+        self.blobs
+            .clone()
+            .map_or_else(|| Ok(BlobPlace::Disk(self.data_dir.path()?.join("blobs"))), Ok)
     }
 }
 
-impl<T> Place<T> {
-    fn folder(self) -> Option<PathBuf> {
-        if let Self::Folder(folder) = self { Some(folder) } else { None }
-    }
-
-    fn of_folder(text: &str, scheme: &str) -> Option<Self> {
-        let path = text
-            .strip_prefix(scheme)
-            .and_then(|rest| rest.strip_prefix("://").or(rest.strip_prefix(':')));
-        path.filter(|path| !path.is_empty()).map(|path| Self::Folder(path.into()))
+fn catalog_place(text: &str) -> Result<CatalogPlace, &'static str> {
+    match scheme_and_path(text) {
+        Some(("fjall", folder)) => Ok(CatalogPlace::Embedded(folder, EmbeddedCatalog::open_fjall)),
+        #[cfg(feature = "sled")]
+        Some(("sled", folder)) => Ok(CatalogPlace::Embedded(folder, EmbeddedCatalog::open_sled)),
+        #[cfg(not(feature = "sled"))]
+        Some(("sled", _)) => Err("this build has no sled; build it with --features sled"),
+        Some(("postgres" | "postgresql", _)) => Ok(CatalogPlace::Postgres(text.trim().to_owned())),
+        _ => Err("expected fjall:PATH or postgres://USER@HOST/DATABASE"),
     }
 }
 
-fn catalog_place(text: &str) -> Result<Place<String>, &'static str> {
-    let database = ["postgres://", "postgresql://"]
-        .iter()
-        .any(|scheme| text.trim().starts_with(scheme))
-        .then(|| Place::Server(text.trim().to_owned()));
-    database
-        .or(Place::of_folder(text, "fjall"))
-        .ok_or("expected fjall:PATH or postgres://USER@HOST/DATABASE")
+fn blob_place(text: &str) -> Result<BlobPlace, &'static str> {
+    match (scheme_and_path(text), Url::parse(text)) {
+        (Some(("file", folder)), _) => Ok(BlobPlace::Disk(folder)),
+        (Some(("s3", _)), Ok(url)) if url.has_host() && url.username().is_empty() => {
+            Ok(BlobPlace::Bucket(url))
+        }
+        _ => Err("expected file:PATH or s3://BUCKET[/PREFIX]"),
+    }
 }
 
-fn blob_place(text: &str) -> Result<Place<Url>, &'static str> {
-    let bucket = Url::parse(text)
-        .ok()
-        .filter(|url| url.scheme() == "s3" && url.has_host() && url.username().is_empty());
-    bucket
-        .map(Place::Server)
-        .or(Place::of_folder(text, "file"))
-        .ok_or("expected file:PATH or s3://BUCKET[/PREFIX]")
+fn scheme_and_path(text: &str) -> Option<(&str, PathBuf)> {
+    let (scheme, rest) = text.trim_start().split_once(':')?;
+    Some(rest.strip_prefix("//").unwrap_or(rest))
+        .filter(|path| !path.is_empty())
+        .map(|path| (scheme, path.into()))
 }

@@ -8,6 +8,8 @@ mod manifests;
 mod queries;
 mod removal;
 mod rows;
+#[cfg(feature = "sled")]
+mod sled_kv;
 mod staging;
 #[cfg(test)]
 mod tests;
@@ -55,6 +57,13 @@ impl EmbeddedCatalog {
     pub fn open_fjall(folder: &Path) -> Result<Self> {
         format::claim(folder, "fjall-catalog")?;
         Self::new(Arc::new(FjallKv::open(&folder.join("tables"))?))
+    }
+
+    /// As [`EmbeddedCatalog::open_fjall`], on sled.
+    #[cfg(feature = "sled")]
+    pub fn open_sled(folder: &Path) -> Result<Self> {
+        format::claim(folder, "sled-catalog")?;
+        Self::new(Arc::new(sled_kv::SledKv::open(&folder.join("tables"))?))
     }
 
     fn new(kv: Arc<dyn Kv>) -> Result<Self> {

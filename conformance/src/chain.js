@@ -10,6 +10,8 @@ import { assertSameBytes } from './target.js'
 
 /** @import { Target } from './target.js' */
 
+export const AD_SIGNATURE = Buffer.from('/indexer/ingest/adSignature')
+
 /**
  * @param {Target} target
  * @returns {Promise<any>} the signed head, or nothing for an empty chain
@@ -96,6 +98,15 @@ async function chainBlock(target, cid) {
  */
 function assertAdSigned(ad, key) {
   assert.equal(ad.Provider, peerId(key))
+  // The signature is the envelope's last field.
+  assertSigned(key, signedMessage(signedPayload(ad)), ad.Signature.slice(-64))
+}
+
+/**
+ * @param {any} ad
+ * @returns {Uint8Array} the multihash of the fields that its signature covers
+ */
+export function signedPayload(ad) {
   const covered = [
     ad.PreviousID?.bytes ?? '',
     ad.Entries.bytes,
@@ -104,11 +115,16 @@ function assertAdSigned(ad, key) {
     ad.Metadata,
     [Number(ad.IsRm)],
   ]
-  const payload = sha256(Buffer.concat(covered.map((part) => Buffer.from(part)))).bytes
-  const parts = [Buffer.from('indexer'), Buffer.from('/indexer/ingest/adSignature'), payload]
-  const message = Buffer.concat(parts.flatMap((part) => [Uint8Array.of(part.length), part]))
-  // The signature is the envelope's last field.
-  assertSigned(key, message, ad.Signature.slice(-64))
+  return sha256(Buffer.concat(covered.map((part) => Buffer.from(part)))).bytes
+}
+
+/**
+ * @param {Uint8Array} payload
+ * @returns {Uint8Array} what the key signs
+ */
+export function signedMessage(payload) {
+  const parts = [Buffer.from('indexer'), AD_SIGNATURE, payload]
+  return Buffer.concat(parts.flatMap((part) => [Uint8Array.of(part.length), part]))
 }
 
 /**

@@ -26,9 +26,13 @@ export class Target {
    */
   static async connect(url, admit) {
     const base = url.replace(/\/+$/, '')
-    const response = await fetch(`${base}/.well-known/did.json`)
+    const response = await fetch(`${base}/.well-known/did.json`).catch((cause) => {
+      throw new Error(`no service answers at ${base}`, { cause })
+    })
     assert.equal(response.status, 200, `${base} serves no DID document`)
-    return new Target(base, await response.json(), admit)
+    const target = new Target(base, await response.json(), admit)
+    target.hasChain = (await target.fetch('/ipni/v1/ad/head', { method: 'HEAD' })).status !== 404
+    return target
   }
 
   /**
@@ -40,6 +44,8 @@ export class Target {
     this.url = url
     this.document = document
     this.admit = admit
+    /** The index profile looks at the chain only if the service is a publisher too. */
+    this.hasChain = true
     this.id = DID.parse(document.id)
     /** @type {API.ConnectionView<any>} */
     this.connection = Client.connect({

@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { chmodSync, cpSync, mkdtempSync, rmSync } from 'node:fs'
+import { chmodSync, cpSync, mkdtempSync, rmSync, statSync } from 'node:fs'
 import { createServer, request } from 'node:http'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -12,7 +12,17 @@ import { Arke, created, elsewhere } from '../src/arke.js'
 import { cases } from '../src/cases/index.js'
 import { bodyOf, index, leaf, pack } from '../src/content.js'
 import { Target, assertOk, assertRefused, assertSameBytes } from '../src/target.js'
-import { eventually, here, run, scratch, start, startIndexer, startWaymark } from './processes.js'
+import {
+  cliWith,
+  conform,
+  eventually,
+  here,
+  run,
+  scratch,
+  start,
+  startIndexer,
+  startWaymark,
+} from './processes.js'
 
 async function listen(server) {
   await once(server.listen(0, '127.0.0.1'), 'listening')
@@ -65,7 +75,7 @@ async function startStores(t) {
     ])
   t.after(() => postgres('stop').finally(() => rmSync(folder, { recursive: true })))
   await postgres('start')
-  const startBucket = () => start(t, process.execPath, [here('s3.js'), objects, bucketPort])
+  const startBucket = () => start(t, process.execPath, [here('../peers/s3.js'), objects, bucketPort])
   let bucket = await startBucket()
   return {
     // With credentials given, the S3 client asks no metadata service for them.
@@ -129,12 +139,41 @@ test('every conformance case passes on PostgreSQL with S3, over verified TLS', a
     env,
     flags: ['--fetch-allow', '127.0.0.1', '--fetch-timeout', '3'],
   })
-  const report = await run(process.execPath, [here('../run.js'), '--url', waymark.url, '--origins']).catch(
-    (error) => error.stdout + error.stderr
-  )
-  assert.ok(report.endsWith(`\n${cases.length} passed, 0 failed, 0 skipped`), report)
+  const { report, table } = await conform(waymark.url, '--origins')
+  assert.equal(report.passed, cases.length, table)
   await waymark.stop()
   assert.deepEqual((await waymark.cli('check')).problems, [])
+})
+
+test('a store moves from PostgreSQL to the embedded catalog, and back', async (t) => {
+  const { env } = await startStores(t)
+  const waymark = await startWaymark(t, { env, flags: ['--fetch-allow', '127.0.0.1'] })
+  // Between them, these leave every kind of fact.
+  const groups = ['REV', 'UPL', 'RM', 'LOC-1', 'LOC-2', 'READ-8', 'ENT-3', 'ENT-7', 'ENT-10']
+  assert.equal((await conform(waymark.url, '--origins', ...groups.map((name) => `--only=${name}`))).code, 0)
+  await waymark.cli('space', 'allow', waymark.did)
+
+  const [first, second, moved, back] = [scratch(), scratch(), scratch(), scratch()]
+  await waymark.cli('backup', first)
+  await waymark.stop()
+  const audit = await waymark.cli('check')
+  assert.deepEqual(audit.problems, [])
+  const embedded = cliWith({ WAYMARK_DATA_DIR: moved })
+  const relational = cliWith({
+    ...env,
+    WAYMARK_DATA_DIR: back,
+    WAYMARK_STORE: env.WAYMARK_STORE.replace('/postgres?', '/template1?'),
+    WAYMARK_BLOBS: 's3://bucket/prefix/inner',
+  })
+  await embedded('restore', first)
+  await embedded('backup', second)
+  await relational('restore', second)
+  assert.deepEqual([await embedded('check'), await relational('check')], [audit, audit])
+  // Each fact is written the same way wherever it comes from, so none was lost or made up.
+  const third = scratch()
+  await relational('backup', third)
+  const size = (backup) => statSync(join(backup, 'store.backup')).size
+  assert.equal(size(third), size(second))
 })
 
 test('three nodes lose nothing while one is killed, and the database and the bucket crash', async (t) => {
@@ -208,7 +247,7 @@ test('three nodes lose nothing while one is killed, and the database and the buc
   t.diagnostic(`${blocks.length} adds and ${versions.length} entity writes were acknowledged`)
 
   // The balancer sends a revocation and the next use of its token to different nodes.
-  await run(process.execPath, [here('../run.js'), '--url', url, '--only', 'REV'])
+  assert.equal((await conform(url, '--only', 'REV')).code, 0)
 
   // Each node gets one of two indexes, of which the quota has room for one.
   const racer = await target.space()

@@ -11,7 +11,16 @@ import { urlOf } from '../src/chain.js'
 import { cbor, index, leaf, pack } from '../src/content.js'
 import { Origin, ignoringRanges } from '../src/origin.js'
 import { Target, assertOk, assertSameBytes } from '../src/target.js'
-import { here, scratch, startIndexer, startWaymark, storachaFor } from './processes.js'
+import {
+  cliWith,
+  eventually,
+  here,
+  randomFile,
+  scratch,
+  startIndexer,
+  startWaymark,
+  storachaFor,
+} from './processes.js'
 
 async function assertRetrievable(indexer, waymark, blocks) {
   for (const { cid, bytes } of blocks) {
@@ -83,6 +92,27 @@ test('an add made while the indexer is down is announced after a crash, at the n
   const indexer = await down.startAgain()
   await indexer.caughtUp(after)
   await assertRetrievable(indexer, after, blocks)
+})
+
+test('after an old backup is restored, doctor says so, and its cure works', async (t) => {
+  const [indexer, backup, dataDir] = [await startIndexer(t), scratch(), scratch()]
+  const flags = ['--announce', indexer.url, '--indexer-patience', '5']
+  const before = await startWaymark(t, { flags })
+  const { root } = await before.cli('publish', randomFile())
+  await before.cli('backup', backup)
+  await before.cli('rm', root)
+  await indexer.caughtUp(before)
+  await before.stop()
+
+  await cliWith({ WAYMARK_DATA_DIR: dataDir })('restore', backup)
+  const after = await startWaymark(t, { flags, dataDir, listen: new URL(before.url).host })
+  await assert.rejects(after.cli('doctor'), { stdout: /not on this chain.*waymark advertise --all/ })
+  assert.deepEqual(await indexer.providers(root), [])
+
+  await after.cli('advertise', '--all')
+  await indexer.caughtUp(after)
+  assert.equal((await indexer.providers(root))[0].ID, after.peer)
+  await eventually(() => after.cli('doctor').catch(() => false))
 })
 
 test('a CAR on a static server is found and served, with none of its bytes in the data folder', (t) =>

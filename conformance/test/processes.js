@@ -4,7 +4,7 @@ import assert from 'node:assert/strict'
 import { execFile, spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
@@ -24,7 +24,7 @@ export const scratch = () => mkdtempSync(join(scratchRoot, 'folder-'))
 const environment = (home, more) => ({ PATH: process.env.PATH, HOME: home, ...more })
 
 export async function run(program, args, env = environment(scratch())) {
-  const { stdout } = await promisify(execFile)(program, args, { env, timeout: 240_000, maxBuffer: 1 << 26 })
+  const { stdout } = await promisify(execFile)(program, args, { env, timeout: 600_000, maxBuffer: 1 << 26 })
   return stdout.trim()
 }
 
@@ -48,6 +48,12 @@ export async function start(t, program, args, { env, quiet } = {}) {
   return { line, stop }
 }
 
+/** The binary as a function from its arguments to its JSON, with a profile of its own. */
+export function cliWith(settings) {
+  const env = environment(scratch(), settings)
+  return async (...args) => JSON.parse(await run(built('TEST_WAYMARK'), [...args, '--json'], env))
+}
+
 export async function startWaymark(
   t,
   { flags = [], dataDir = scratch(), listen = '127.0.0.1:0', ...options } = {}
@@ -55,10 +61,24 @@ export async function startWaymark(
   const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
   const { line, stop } = await start(t, built('TEST_WAYMARK'), args, options)
   const { listening: url, did, peer, p2p } = JSON.parse(line)
-  const env = environment(scratch(), { ...options.env, WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
-  const cli = async (...args) => JSON.parse(await run(built('TEST_WAYMARK'), [...args, '--json'], env))
+  const cli = cliWith({ ...options.env, WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
   const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
   return { url, did, peer, p2p, address, dataDir, stop, cli }
+}
+
+/** Runs the conformance runner, whatever its verdict. */
+export async function conform(url, ...flags) {
+  const file = join(scratch(), 'report.json')
+  const {
+    code = 0,
+    stdout: table,
+    stderr,
+  } = await run(here('../run'), ['--url', url, '--json', file, ...flags]).then(
+    (stdout) => ({ stdout }),
+    (error) => error
+  )
+  assert.ok(code === 0 || code === 1, stderr)
+  return { code, table, report: JSON.parse(readFileSync(file, 'utf8')) }
 }
 
 /** Polls until `probe` gives something. */

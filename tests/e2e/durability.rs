@@ -73,6 +73,27 @@ async fn a_shard_that_the_store_has_lost_is_not_advertised() {
 }
 
 #[tokio::test]
+async fn a_proven_block_vouches_only_for_its_own_place() {
+    let server = Server::start(&[]);
+    let (client, holder, length) = (server.client().await, agent(), 1 << 20);
+    let bytes = [vec![1; length as usize], vec![2]].concat();
+    let digest = Digest::sha256(&bytes[..length as usize]);
+    let [shard, other] =
+        [bytes.clone(), vec![3; bytes.len()]].map(|bytes| client.add_bytes(&holder, bytes));
+    let (shard, other) = (shard.await.unwrap(), other.await.unwrap());
+    let claim = async |shard: &Digest, offset| {
+        let mut index = waymark_dag::IndexBuilder::default();
+        index.add(shard.clone(), [waymark_dag::Slice { digest: digest.clone(), offset, length }]);
+        let archive = index.encode(digest.to_cid(0x55).unwrap()).unwrap();
+        client.add_index(&holder, &client.add_bytes(&holder, archive).await.unwrap()).await
+    };
+    claim(&shard, 0).await.unwrap();
+    for (shard, offset) in [(&shard, 1), (&other, 0)] {
+        assert!(refusal(claim(shard, offset).await).starts_with("SliceNotFound"));
+    }
+}
+
+#[tokio::test]
 async fn a_refused_upload_leaves_no_file_and_harms_no_holder() {
     let server = Server::start(&[]);
     let client = server.client().await;

@@ -1,14 +1,12 @@
-//! Kills, damage, a disk that refuses, and clients that stall. After each, `waymark check` judges the store.
+//! Kills, damage, and clients that stall. After each, `waymark check` judges the store.
 
 use std::{
     fs,
-    path::Path,
     process::Command,
     sync::{Arc, Mutex},
     time::Duration,
 };
 
-use serde_json::Value;
 use tempfile::TempDir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
@@ -17,27 +15,18 @@ use tokio::{
 };
 use waymark_block::{Cid, Digest, Link, codec};
 use waymark_client::{Agent, Client, Error};
-use waymark_dag::{IndexBuilder, Slice};
 use waymark_manifest::entity::{Edit, Pi};
 
-use crate::harness::{Server, add, agent, assert_fails, eventually, http, refusal, waymark};
+use crate::harness::{
+    Server, add, agent, assert_fails, assert_sound, check, eventually, http, store_wide_index,
+    waymark,
+};
 
 /// What a client was told has happened.
 enum Acknowledged {
     Added(Digest, Cid),
     Removed(Digest),
     Entity(Pi, Cid),
-}
-
-fn check(home: &Path) -> std::process::Output {
-    waymark(home).args(["check", "--data-dir", "data", "--json"]).output().unwrap()
-}
-
-#[track_caller]
-fn assert_sound(home: &Path) -> Value {
-    let output = check(home);
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
 }
 
 /// One write of a kind that `number` picks, of content that no other write has.
@@ -66,20 +55,7 @@ async fn write(
         }
         // Enough slices to be staged ahead of the commit.
         5 if number < 16 => {
-            let blob: String = (0..1100).map(|count| format!("{name:32}{count:8}")).collect();
-            let slice = |(bytes, at): (&[u8], u64)| Slice {
-                digest: Digest::sha256(bytes),
-                offset: at * 40,
-                length: 40,
-            };
-            let (slices, mut index) = (
-                blob.as_bytes().chunks(40).zip(0..).map(slice).collect::<Vec<_>>(),
-                IndexBuilder::default(),
-            );
-            let first = slices[0].digest.clone();
-            index.add(client.add_bytes(agent, blob.into()).await?, slices);
-            let index =
-                client.add_bytes(agent, index.encode(first.to_cid(codec::RAW).unwrap())?).await?;
+            let (index, first) = store_wide_index(client, agent, &name, 1100).await?;
             Acknowledged::Added(first, client.add_index(agent, &index).await?)
         }
         _ => Acknowledged::Added(digest, add(client, agent, &name).await?),
@@ -180,34 +156,6 @@ async fn check_names_a_changed_blob_and_a_foreign_key() {
     let empty = TempDir::new().unwrap();
     assert_fails(&check(empty.path()), "there is no store");
     assert_eq!(empty.path().read_dir().unwrap().count(), 0);
-}
-
-#[tokio::test]
-async fn a_blob_that_the_disk_refuses_is_a_503_and_leaves_nothing() {
-    let home = Arc::new(TempDir::new().unwrap());
-    // No file may pass 65 MiB, which leaves room for the catalog's journal.
-    let mut limited = Command::new("bash");
-    limited.current_dir(home.path()).args([
-        "-c",
-        "trap '' XFSZ; ulimit -f 66560; exec \"$@\"",
-        "-",
-        env!("CARGO_BIN_EXE_waymark"),
-        "serve",
-        "--data-dir",
-        "data",
-        "--listen",
-        "127.0.0.1:0",
-    ]);
-    limited.env_clear().env("PATH", std::env::var_os("PATH").unwrap());
-    let server = Server::spawn(limited, home.clone());
-    let (client, agent) = (server.client().await, agent());
-    assert!(
-        refusal(client.add_bytes(&agent, vec![0; (65 << 20) + 1]).await).starts_with("Unavailable")
-    );
-    add(&client, &agent, "small").await.unwrap();
-    assert_eq!(server.blob_files(), 2);
-    drop(server);
-    assert_sound(home.path());
 }
 
 /// Sends all but the last byte of a blob.

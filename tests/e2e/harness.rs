@@ -23,6 +23,27 @@ pub(crate) fn waymark(home: &Path) -> Command {
     command
 }
 
+/// As [`waymark`], after the shell has run `setup`.
+pub(crate) fn waymark_after(setup: &str, home: &Path) -> Command {
+    let mut command = Command::new("/bin/sh");
+    command.args(["-c", &format!("{setup}; exec \"$@\""), "-", env!("CARGO_BIN_EXE_waymark")]);
+    command.env_clear().env("HOME", home).current_dir(home);
+    command
+}
+
+pub(crate) fn check(home: &Path) -> Output {
+    waymark(home).args(["check", "--data-dir", "data", "--json"]).output().unwrap()
+}
+
+#[track_caller]
+pub(crate) fn assert_sound(home: &Path) -> Value {
+    let output = check(home);
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+pub(crate) const SERVE: [&str; 5] = ["serve", "--data-dir", "data", "--listen", "127.0.0.1:0"];
+
 pub(crate) struct Server {
     child: Child,
     stdout: BufReader<ChildStdout>,
@@ -43,8 +64,12 @@ impl Server {
     }
 
     pub(crate) fn spawn(mut command: Command, home: Arc<TempDir>) -> Self {
-        let mut child =
-            command.args(["--json", "--log", "error"]).stdout(Stdio::piped()).spawn().unwrap();
+        let mut child = command
+            .arg("--json")
+            .env("WAYMARK_LOG", "error")
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
         let stdout = BufReader::new(child.stdout.take().unwrap());
         let mut server = Self { child, stdout, home, url: String::new(), ready: Value::Null };
         server.ready = server.next_result();
@@ -64,6 +89,12 @@ impl Server {
         let (home, listen) = (self.home.clone(), self.url.replace("http://", ""));
         drop(self);
         Self::start_in(home, &listen, flags)
+    }
+
+    pub(crate) fn peak_mib(&self) -> u64 {
+        let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024
     }
 
     pub(crate) fn pid(&self) -> u32 {
@@ -187,6 +218,25 @@ pub(crate) async fn store_index(
         [Slice { digest: digest.clone(), offset: 0, length: text.len() as u64 }],
     );
     client.add_bytes(agent, index.encode(digest.to_cid(codec::RAW).unwrap())?).await
+}
+
+/// As [`store_index`], of `count` blocks that start with `name`. Returns the first block's digest too.
+pub(crate) async fn store_wide_index(
+    client: &Client,
+    agent: &Agent,
+    name: &str,
+    count: usize,
+) -> Result<(Digest, Digest), Error> {
+    let blob: String = (0..count).map(|number| format!("{name:32}{number:8}")).collect();
+    let slice = |(bytes, at): (&[u8], u64)| Slice {
+        digest: Digest::sha256(bytes),
+        offset: at * 40,
+        length: 40,
+    };
+    let slices: Vec<Slice> = blob.as_bytes().chunks(40).zip(0..).map(slice).collect();
+    let (first, mut index) = (slices[0].digest.clone(), IndexBuilder::default());
+    index.add(client.add_bytes(agent, blob.into()).await?, slices);
+    Ok((client.add_bytes(agent, index.encode(first.to_cid(codec::RAW).unwrap())?).await?, first))
 }
 
 /// Publishes `text`, and returns its advertisement.

@@ -122,9 +122,7 @@ async fn a_gibibyte_in_one_blob_keeps_the_service_under_200_mib() {
         received += chunk.len();
     }
     assert!(received > 1 << 30);
-    let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
-    let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
-    let peak_mib = peak.trim_end_matches("kB").trim().parse::<u64>().unwrap() / 1024;
+    let peak_mib = server.peak_mib();
     println!("peak resident memory: {peak_mib} MiB");
     assert!(peak_mib < 200);
 }

@@ -3,8 +3,10 @@
 
 mod admission;
 mod announce;
+mod backup;
 mod cli;
 mod content;
+mod disk;
 mod durability;
 mod entities;
 mod entity_commands;
@@ -12,5 +14,8 @@ mod faults;
 mod harness;
 mod limits;
 mod manifests;
+#[cfg(target_os = "linux")]
+mod memory;
 mod spaces;
 mod status;
+mod upkeep;

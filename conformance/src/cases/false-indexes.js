@@ -42,11 +42,13 @@ const refused = (requirement, name, title, attempt) => ({
   async run(target) {
     const space = await target.space()
     const dag = await storedDag(space)
-    const [head, honest] = [await headCid(target), index(dag.root, dag.shards)]
+    const [head, honest] = [target.hasChain && (await headCid(target)), index(dag.root, dag.shards)]
     const { receipt, digest } = await attempt({ space, ...dag })
     assertRefused(receipt, name, digest)
-    assert.equal(await headCid(target), head, 'the head moved')
-    for (const { cid } of dag.blocks) assert.equal((await target.fetch(`/cid/${cid}`)).status, 404)
+    if (target.hasChain) {
+      assert.equal(await headCid(target), head, 'the head moved')
+      for (const { cid } of dag.blocks) assert.equal((await target.fetch(`/cid/${cid}`)).status, 404)
+    }
     // Shows that the one fault was the reason.
     assertOk(await space.addIndex(honest))
   },

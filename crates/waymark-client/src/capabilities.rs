@@ -2,13 +2,15 @@
 
 use std::collections::BTreeMap;
 
+use bytes::Bytes;
+use futures_util::{Stream, TryStreamExt};
 use ipld_core::{ipld, ipld::Ipld};
 use reqwest::Body;
 use serde::{Deserialize, de::DeserializeOwned};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ucan::{Capability, Dialect, Did, v1};
 
-use crate::{Agent, Client, Error, Proof, Result, client::succeeded};
+use crate::{Agent, Client, Error, Proof, Result, Terms, agent::now, client::succeeded};
 
 /// One entry in a space's list of uploads.
 #[derive(Debug, Clone, Deserialize)]
@@ -197,6 +199,24 @@ impl Client {
         Ok(())
     }
 
+    /// The bytes of a backup of the whole store. `operator` must act on the service's own key.
+    pub async fn back_up(
+        &self,
+        operator: &Agent,
+    ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
+        let abilities = vec!["waymark/store/backup".to_owned()];
+        let token = operator.bridge_token(&Terms {
+            abilities,
+            expires: Some(now() + 600),
+            space_name: None,
+        })?;
+        let request = self
+            .http
+            .get(self.url("/backup"))
+            .bearer_auth(format!("{}.{}", token.secret, token.authorization));
+        Ok(succeeded(request.send().await?).await?.bytes_stream().err_into())
+    }
+
     /// Admits `space`, or stops admitting it. `operator` must act on the service's own DID.
     pub async fn set_allowed(&self, operator: &Agent, space: &Did, allowed: bool) -> Result<()> {
         let ability = if allowed { "waymark/space/allow" } else { "waymark/space/disallow" };
@@ -219,7 +239,7 @@ fn path_to(proof: &Proof, target: &Cid) -> Option<Vec<Ipld>> {
         &proof.space()?,
         &target.issuer,
         target.command.as_ability(),
-        crate::agent::now(),
+        now(),
     )?;
     Some(chain.iter().map(|link| link.block().cid().into()).collect())
 }

@@ -120,9 +120,7 @@ impl Download<'_> {
         if path.symlink_metadata().is_ok() {
             return Err(Error::file(&path, "it exists, and is never replaced"));
         }
-        let folder =
-            path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-        let mut file = draft_in(folder).map_err(failed)?;
+        let mut file = draft_in(crate::keyfile::folder_of(&path)).map_err(failed)?;
         file.write_all(start).map_err(failed)?;
         self.done.bytes += start.len() as u64;
         while let Some(reader) = &mut rest

@@ -28,9 +28,20 @@ pub fn load(path: &Path) -> Result<Signer> {
 /// it, all get the same key.
 pub fn load_or_create(path: &Path) -> Result<Signer> {
     if !path.try_exists().map_err(|error| Error::file(path, error))? {
-        create(path).map_err(|error| Error::file(path, error))?;
+        save(path, &Signer::generate().map_err(|error| Error::file(path, error))?)?;
     }
     load(path)
+}
+
+/// Writes `key` to `path`, unless a file is there.
+pub fn save(path: &Path, key: &Signer) -> Result<()> {
+    let write = || match draft_beside(path, format!("{}\n", key.to_secret_text()).as_bytes())?
+        .persist_noclobber(path)
+    {
+        Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => Err(failed.error),
+        _ => File::open(folder_of(path))?.sync_all(),
+    };
+    write().map_err(|error| Error::file(path, error))
 }
 
 /// Whether `path` is a private key, or a part of a data folder or profile.
@@ -38,7 +49,9 @@ pub(crate) fn is_private(path: &Path) -> bool {
     let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let is_part = |part: &Path| {
         let is_ours = part.file_name().is_some_and(|name| {
-            ["blobs", "catalog", "spaces", "issued"].iter().any(|ours| name == *ours)
+            ["blobs", "catalog", "store.backup", "spaces", "issued"]
+                .iter()
+                .any(|ours| name == *ours)
         });
         is_ours && part.parent().is_some_and(holds_keys)
     };
@@ -54,14 +67,6 @@ pub(crate) fn holds_keys(folder: &Path) -> bool {
     [SERVICE_KEY, AGENT_KEY].iter().any(|name| is_key(&folder.join(name)))
 }
 
-fn create(path: &Path) -> io::Result<()> {
-    let text = Signer::generate().map_err(io::Error::other)?.to_secret_text();
-    match draft_beside(path, format!("{text}\n").as_bytes())?.persist_noclobber(path) {
-        Err(failed) if failed.error.kind() != io::ErrorKind::AlreadyExists => Err(failed.error),
-        _ => File::open(folder_of(path))?.sync_all(),
-    }
-}
-
 /// A synced file of mode 0600 that holds `bytes`, ready to be renamed to `path`.
 pub(crate) fn draft_beside(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path))?;
@@ -71,6 +76,7 @@ pub(crate) fn draft_beside(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFil
     Ok(draft)
 }
 
-fn folder_of(path: &Path) -> &Path {
+/// The folder that `path` lies in, which for a bare name is the current one.
+pub fn folder_of(path: &Path) -> &Path {
     path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -13,4 +13,4 @@ pub mod unixfs;
 mod verify;
 
 pub use index::{IndexBuilder, Location, Slice};
-pub use verify::{Holdings, IndexError, Limits, Policy, VerifiedIndex, verify};
+pub use verify::{Holdings, IndexError, Limits, Policy, SharedBlob, VerifiedIndex, verify};

@@ -1,14 +1,22 @@
 //! Index verification against blobs in memory.
 #![allow(clippy::unwrap_used, clippy::panic)]
 
-use std::{cell::Cell, collections::HashMap, io};
+use std::{
+    collections::HashMap,
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use ipld_core::{ipld, ipld::Ipld};
 use proptest::{prelude::*, test_runner::RngSeed};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{
-    Holdings, IndexBuilder, IndexError, Location, Policy, Slice, VerifiedIndex, car, unixfs, verify,
+    Holdings, IndexBuilder, IndexError, Location, Policy, SharedBlob, Slice, VerifiedIndex, car,
+    unixfs, verify,
 };
 
 #[derive(Default)]
@@ -16,7 +24,19 @@ struct Space {
     blobs: HashMap<Digest, Bytes>,
     published: HashMap<Digest, Location>,
     policy: Policy,
-    bytes_read: Cell<u64>,
+    bytes_read: Arc<AtomicU64>,
+    shares: bool,
+    proven: Vec<Slice>,
+}
+
+struct Shared(Bytes, Arc<AtomicU64>);
+
+impl SharedBlob for Shared {
+    fn fill(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.1.fetch_add(buffer.len() as u64, Relaxed);
+        buffer.copy_from_slice(&self.0[offset as usize..][..buffer.len()]);
+        Ok(())
+    }
 }
 
 impl Holdings for Space {
@@ -25,8 +45,18 @@ impl Holdings for Space {
     }
 
     fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
-        self.bytes_read.set(self.bytes_read.get() + length);
+        self.bytes_read.fetch_add(length, Relaxed);
         Ok(self.blobs[blob].slice(offset as usize..(offset + length) as usize))
+    }
+
+    fn share(&self, shard: &Digest) -> io::Result<Option<Arc<dyn SharedBlob>>> {
+        Ok(self
+            .shares
+            .then(|| Arc::new(Shared(self.blobs[shard].clone(), self.bytes_read.clone())) as _))
+    }
+
+    fn is_proven(&self, _: &Digest, slice: &Slice) -> io::Result<bool> {
+        Ok(self.proven.contains(slice))
     }
 
     fn published(&self, block: &Digest) -> io::Result<Option<Location>> {
@@ -219,16 +249,20 @@ fn reads_both_slice_forms_bundled_or_stored() {
 fn a_shard_is_read_once_and_its_own_name_is_no_excuse() {
     let blocks: Vec<Block> =
         (0..5).map(|fill| Block::new(codec::RAW, vec![fill; 700_001])).collect();
-    let mut space = Space::default();
-    let (shard, mut slices) = space.pack(&blocks.iter().collect::<Vec<_>>());
-    slices.push(Slice { digest: shard.clone(), offset: 0, length: 3_500_005 });
-    space.verify(blocks[0].cid(), (shard.clone(), slices.clone())).unwrap();
-    assert!((3_500_005..3_501_000).contains(&space.bytes_read.get()));
-    slices[5].length -= 1;
-    assert!(matches!(
-        space.verify(blocks[0].cid(), (shard, slices)),
-        Err(IndexError::SliceMismatch { .. })
-    ));
+    for (shares, known) in [(false, 0), (true, 0), (true, 3)] {
+        let mut space = Space { shares, ..Space::default() };
+        let (shard, mut slices) = space.pack(&blocks.iter().collect::<Vec<_>>());
+        space.proven = slices[..known].to_vec();
+        slices.push(Slice { digest: shard.clone(), offset: 0, length: 3_500_005 });
+        space.verify(blocks[0].cid(), (shard.clone(), slices.clone())).unwrap();
+        let unproven = (5 - known as u64) * 700_001;
+        assert!((unproven..unproven + 1000).contains(&space.bytes_read.load(Relaxed)));
+        slices[5].length -= 1;
+        assert!(matches!(
+            space.verify(blocks[0].cid(), (shard, slices)),
+            Err(IndexError::SliceMismatch { .. })
+        ));
+    }
 }
 
 #[test]
@@ -261,6 +295,7 @@ proptest! {
         edges in prop::collection::vec((0..4u64, 0..3u64, 0..4u64, 0..3u64), 1..6),
         victim: prop::sample::Index,
         (shift, stretch) in (-1..=1i64, -1..=1i64),
+        shares: bool,
     ) {
         let blob: Vec<u8> = (0..=250).collect::<Vec<u8>>().repeat(12_533)[..3 << 20].to_vec();
         let edge = |mebibytes: u64, nudge: u64| ((mebibytes << 20) + nudge).saturating_sub(1).min(3 << 20);
@@ -274,7 +309,7 @@ proptest! {
         let bytes = blob.get(victim.offset as usize..).and_then(|rest| rest.get(..victim.length as usize));
         let (is_true, victim) = (bytes.is_some_and(|bytes| Digest::sha256(bytes) == victim.digest), victim.clone());
 
-        let mut space = Space::default();
+        let mut space = Space { shares, ..Space::default() };
         space.policy.allow_partial_dags = true;
         let shard = space.store(blob);
         match space.verify(raw("any").cid(), (shard, slices)) {

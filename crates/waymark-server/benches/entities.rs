@@ -90,7 +90,12 @@ async fn publish(service: &Service, catalog: &dyn Catalog, version: Version) {
         claim: None,
         publisher: Arc::new(service.publisher().clone()),
         receipt: Box::new(move |_| {
-            Ok(StoredReceipt { task: cid, root: Block::new(codec::RAW, ""), attached: Vec::new() })
+            Ok(StoredReceipt {
+                task: cid,
+                root: Block::new(codec::RAW, ""),
+                attached: Vec::new(),
+                expires: None,
+            })
         }),
         now: 0,
     };

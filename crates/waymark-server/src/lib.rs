@@ -41,6 +41,7 @@ pub fn router(service: Service) -> Router {
     Router::new()
         .route("/", get(about::summary).post(rpc::execute))
         .route("/bridge", post(rpc::bridge))
+        .route("/backup", get(rpc::backup))
         .route("/healthz", get(about::health))
         .route("/readyz", get(about::readiness))
         .route("/metrics", get(load::metrics).layer(Extension(load.clone())))

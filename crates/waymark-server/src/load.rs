@@ -1,6 +1,12 @@
 //! Counts requests, turns writes away under overload, and reports both.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Instant,
+};
 
 use axum::{
     Extension,
@@ -10,7 +16,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use prometheus_client::{
-    encoding::text::encode,
+    encoding::{EncodeLabelSet, text::encode},
     metrics::{
         counter::Counter,
         family::Family,
@@ -20,17 +26,67 @@ use prometheus_client::{
     registry::Registry,
 };
 use tokio::sync::Semaphore;
-use waymark_service::Service;
+use waymark_service::{Limits, Service};
 
 use crate::reply::{NO_STORE, Problem, Reply};
+
+/// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
+const BYTES_PER_VALUE: u64 = 400;
 
 type Labels = Vec<(&'static str, String)>;
 
 #[derive(Clone)]
 pub(crate) struct Load {
     write_slots: Arc<Semaphore>,
-    responses: Family<Labels, Counter>,
-    seconds: Family<Labels, Histogram, fn() -> Histogram>,
+    memory: Arc<Memory>,
+    responses: Family<Answered, Counter>,
+    seconds: Family<[Kind; 1], Histogram, fn() -> Histogram>,
+}
+
+type Kind = (&'static str, &'static str);
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Answered {
+    kind: &'static str,
+    status: u16,
+}
+
+struct Memory {
+    limits: Limits,
+    taken: AtomicU64,
+}
+
+/// One write's share of `max-message-memory`, until its answer is ready.
+#[derive(Clone)]
+pub(crate) struct Charge(Arc<Share>);
+
+struct Share {
+    memory: Arc<Memory>,
+    taken: AtomicU64,
+}
+
+impl Charge {
+    /// Covers a message of `bytes`, and the most that it could decode to. One that is alone always fits.
+    pub(crate) fn raise_to(&self, bytes: u64) -> Result<(), Problem> {
+        let Memory { limits, taken } = &*self.0.memory;
+        let needed = bytes + bytes.min(limits.message.values as u64) * BYTES_PER_VALUE;
+        let more = needed.saturating_sub(self.0.taken.fetch_max(needed, Relaxed));
+        if taken.fetch_add(more, Relaxed) + more > limits.message_memory.max(needed) {
+            return Err(overloaded("max-message-memory"));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.memory.taken.fetch_sub(*self.taken.get_mut(), Relaxed);
+    }
+}
+
+fn overloaded(limit: &str) -> Problem {
+    let message = format!("the service is at its limit {limit}; try again");
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "Overloaded", message)
 }
 
 impl Load {
@@ -39,6 +95,7 @@ impl Load {
             write_slots: Arc::new(Semaphore::new(
                 service.config().limits.concurrent_writes.clamp(1, Semaphore::MAX_PERMITS),
             )),
+            memory: Arc::new(Memory { limits: service.config().limits, taken: 0.into() }),
             responses: Family::default(),
             seconds: Family::new_with_constructor(|| {
                 Histogram::new(exponential_buckets(0.001, 4.0, 9))
@@ -48,22 +105,24 @@ impl Load {
 }
 
 /// Reads are never turned away: an indexer must always be able to follow the chain.
-pub(crate) async fn measure(State(load): State<Load>, request: Request, next: Next) -> Response {
+pub(crate) async fn measure(
+    State(load): State<Load>,
+    mut request: Request,
+    next: Next,
+) -> Response {
     let (started, is_write) = (Instant::now(), !request.method().is_safe());
     let response = match is_write.then(|| load.write_slots.try_acquire()).transpose() {
-        Ok(_slot) => next.run(request).await,
-        Err(_) => Problem::new(
-            StatusCode::SERVICE_UNAVAILABLE,
-            "Overloaded",
-            "the service is at its limit max-concurrent-writes; try again",
-        )
-        .into_response(),
+        Ok(None) => next.run(request).await,
+        Ok(Some(_slot)) => {
+            let charge = Charge(Arc::new(Share { memory: load.memory, taken: 0.into() }));
+            request.extensions_mut().insert(charge.clone());
+            next.run(request).await
+        }
+        Err(_) => overloaded("max-concurrent-writes").into_response(),
     };
-    let kind = ("kind", if is_write { "write" } else { "read" }.to_owned());
-    load.seconds.get_or_create(&vec![kind.clone()]).observe(started.elapsed().as_secs_f64());
-    load.responses
-        .get_or_create(&vec![kind, ("status", response.status().as_str().to_owned())])
-        .inc();
+    let kind = if is_write { "write" } else { "read" };
+    load.seconds.get_or_create(&[("kind", kind)]).observe(started.elapsed().as_secs_f64());
+    load.responses.get_or_create(&Answered { kind, status: response.status().as_u16() }).inc();
     response
 }
 

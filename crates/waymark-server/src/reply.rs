@@ -101,7 +101,9 @@ impl From<Failure> for Problem {
             Failure::Refused(refusal) => refusal,
         };
         let status = match refusal.name() {
-            "AllocationNotFound" | "SpaceNotAdmitted" | "QuotaExceeded" => StatusCode::FORBIDDEN,
+            "AllocationNotFound" | "SpaceNotAdmitted" | "QuotaExceeded" | "Unauthorized" => {
+                StatusCode::FORBIDDEN
+            }
             "BlobTooLarge" => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };

@@ -3,6 +3,7 @@
 use std::{fmt::Display, time::Duration};
 
 use axum::{
+    Extension,
     body::{Body, Bytes},
     extract::{Path, State},
     http::{HeaderMap, StatusCode, header},
@@ -12,10 +13,14 @@ use futures_util::TryStreamExt;
 use waymark_service::{MessageFailure, Service};
 use waymark_ucan::{
     Dialect, Limits, MessageError, dag_json,
+    v1::is_compressed,
     v09::bridge::{self, Credentials},
 };
 
-use crate::reply::{IMMUTABLE, NO_STORE, Problem, Reply, content_length, media_types, parse_cid};
+use crate::{
+    load::Charge,
+    reply::{IMMUTABLE, NO_STORE, Problem, Reply, content_length, media_types, parse_cid},
+};
 
 /// A message is held in memory while it arrives, and its sender is not yet known.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -23,6 +28,7 @@ const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbo
 
 pub(crate) async fn execute(
     State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
@@ -37,13 +43,17 @@ pub(crate) async fn execute(
         );
         Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "UnsupportedMediaType", message)
     })?;
-    let message = read_message(&headers, body, &service.config().limits.message).await?;
+    let message = read_message(&headers, body, &charge, &service.config().limits.message).await?;
+    if dialect == Dialect::V1 && is_compressed(&message) {
+        charge.raise_to(service.config().limits.message.bytes)?;
+    }
     Ok(([(header::CONTENT_TYPE, dialect.content_type())], service.execute(dialect, message).await?)
         .into_response())
 }
 
 pub(crate) async fn bridge(
     State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
@@ -52,7 +62,7 @@ pub(crate) async fn bridge(
     let names_cbor = |name| {
         media_types(&headers, name).iter().any(|listed| CBOR_TYPES.contains(&listed.as_str()))
     };
-    let message = read_message(&headers, body, limits).await?;
+    let message = read_message(&headers, body, &charge, limits).await?;
     let tasks = if names_cbor(header::CONTENT_TYPE) {
         bridge::decode_cbor(&message, limits)
     } else {
@@ -79,6 +89,12 @@ pub(crate) async fn receipt(State(service): State<Service>, Path(task): Path<Str
     Ok(([(header::CONTENT_TYPE, dialect.content_type()), IMMUTABLE], receipt).into_response())
 }
 
+pub(crate) async fn backup(State(service): State<Service>, headers: HeaderMap) -> Reply {
+    let credentials = credentials(&headers, &service.config().limits.message)?;
+    let body = Body::from_stream(service.back_up(&credentials).await?);
+    Ok(([(header::CONTENT_TYPE, "application/octet-stream"), NO_STORE], body).into_response())
+}
+
 /// The bridge's two headers, or one bearer token that joins them with a dot.
 pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Credentials, Problem> {
     let text = |name: &str| headers.get(name)?.to_str().ok();
@@ -101,13 +117,19 @@ pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Creden
     })
 }
 
-async fn read_message(headers: &HeaderMap, body: Body, limits: &Limits) -> Result<Bytes, Problem> {
-    read_body(headers, body, limits.bytes, MessageError::too_large(limits)).await
+async fn read_message(
+    headers: &HeaderMap,
+    body: Body,
+    charge: &Charge,
+    limits: &Limits,
+) -> Result<Bytes, Problem> {
+    read_body(headers, body, charge, limits.bytes, MessageError::too_large(limits)).await
 }
 
 pub(crate) async fn read_body(
     headers: &HeaderMap,
     body: Body,
+    charge: &Charge,
     max_bytes: u64,
     if_larger: impl Display,
 ) -> Result<Bytes, Problem> {
@@ -121,6 +143,7 @@ pub(crate) async fn read_body(
             if (message.len() + chunk.len()) as u64 > max_bytes {
                 return Err(too_large);
             }
+            charge.raise_to((message.len() + chunk.len()) as u64)?;
             message.extend_from_slice(&chunk);
         }
         Ok(message)

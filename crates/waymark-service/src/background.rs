@@ -10,13 +10,14 @@ use crate::{Fault, Service};
 const TICK: Duration = Duration::from_secs(1);
 /// Deletions that failed, or that a node left unfinished, are tried again this often.
 const RECLAIM_PAUSE: Duration = Duration::from_secs(60);
+const SWEEP_PAUSE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The service's own work. It stops when this is dropped.
 #[must_use]
 pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
 
 impl Service {
-    /// Starts announcing, tracking, reclaiming and looking for manifests. Call it once the chain is
+    /// Starts announcing, tracking, sweeping and looking for manifests. Call it once the chain is
     /// being served, since indexers will fetch it at once.
     pub fn start(&self) -> Result<Background, Fault> {
         if !self.0.catalog.is_shared() {
@@ -34,6 +35,13 @@ impl Service {
             loop {
                 service.reclaim().await;
                 tokio::time::sleep(RECLAIM_PAUSE).await;
+            }
+        });
+        let service = self.clone();
+        tasks.spawn(async move {
+            loop {
+                service.sweep().await;
+                tokio::time::sleep(SWEEP_PAUSE).await;
             }
         });
         Ok(tasks)

@@ -23,6 +23,8 @@ pub struct Config {
     pub indexers: Vec<Indexer>,
     /// How long an indexer may take before it is called stalled. It also paces reminders and audits.
     pub patience: Duration,
+    /// How long a receipt is kept after its invocation has lapsed.
+    pub receipt_retention: Duration,
     /// Also advertises a signed index claim for each new index.
     pub advertise_claims: bool,
     /// Where a path manifest's ids that are not held here are redirected.
@@ -47,6 +49,7 @@ impl Config {
             anonymous_entities: false,
             indexers: Vec::new(),
             patience: Duration::from_secs(300),
+            receipt_retention: Duration::from_secs(30 * 24 * 60 * 60),
             advertise_claims: false,
             arweave_gateway: None,
             origins: Vec::new(),
@@ -82,8 +85,10 @@ pub struct Limits {
     pub manifest_bytes: u64,
     /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
     pub concurrent_proofs: usize,
-    /// Requests that write, at once; the rest are told to try again. Bounds the bodies in memory.
+    /// Requests that write, at once; the rest are told to try again. Bounds buffers and open files.
     pub concurrent_writes: usize,
+    /// What the messages in flight may take, by an estimate; the rest are told to try again.
+    pub message_memory: u64,
     /// What one space may hold and publish.
     pub quota: Quota,
     /// Invocations a second on one space.
@@ -99,6 +104,7 @@ impl Default for Limits {
             manifest_bytes: waymark_manifest::Options::default().max_bytes,
             concurrent_proofs: 8,
             concurrent_writes: 512,
+            message_memory: 512 << 20,
             quota: Quota::default(),
             invocation_rate: None,
         }

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use waymark_block::{Block, Cid};
-use waymark_store::{Change, StoredReceipt, Write};
+use waymark_store::{Allocation, Change, StoredReceipt, Write};
 use waymark_ucan::{
     Capability, Dialect, Invocation, MessageError, Reason, Receipt, Request,
     v09::bridge::{self, Credentials},
@@ -48,6 +48,25 @@ pub(crate) struct Success {
 impl From<Ipld> for Success {
     fn from(value: Ipld) -> Self {
         Self { value, forks: Vec::new(), attached: Vec::new() }
+    }
+}
+
+/// What a receipt answers, and in which dialect.
+#[derive(Clone, Copy)]
+pub(crate) struct Ticket {
+    dialect: Dialect,
+    task: Cid,
+    expires: Option<i64>,
+}
+
+impl Ticket {
+    pub(crate) fn of(call: &Invocation) -> Self {
+        Self { dialect: call.dialect(), task: call.task(), expires: call.expires() }
+    }
+
+    /// For one of the tasks of an upload, which all end with its allocation.
+    pub(crate) fn within(allocation: &Allocation, task: Cid) -> Self {
+        Self { dialect: allocation.dialect, task, expires: Some(allocation.expires) }
     }
 }
 
@@ -198,9 +217,9 @@ impl Service {
             self.0.rate_limit.spend(&call)?;
         }
         Ok(match ability.run(self, &call).await? {
-            Outcome::Read(value) => self.sign(call.dialect(), call.task(), value.into())?,
+            Outcome::Read(value) => self.sign(Ticket::of(&call), value.into())?,
             Outcome::Write(success, changes) => {
-                let receipt = self.sign(call.dialect(), call.task(), success)?;
+                let receipt = self.sign(Ticket::of(&call), success)?;
                 let write = Write {
                     replay_key: call.replay_key(),
                     changes,
@@ -216,19 +235,13 @@ impl Service {
     /// Signs the receipt of a task that succeeded.
     pub(crate) fn sign(
         &self,
-        dialect: Dialect,
-        task: Cid,
+        Ticket { dialect, task, expires }: Ticket,
         success: Success,
     ) -> Result<StoredReceipt, Fault> {
         let Success { value, forks, attached } = success;
-        Ok(to_stored(Receipt::issue_with_forks(
-            dialect,
-            &self.0.signer,
-            task,
-            Ok(value),
-            forks,
-            attached,
-        )?))
+        let receipt =
+            Receipt::issue_with_forks(dialect, &self.0.signer, task, Ok(value), forks, attached)?;
+        Ok(to_stored(receipt, expires))
     }
 
     /// A replay can have another CID than its original, and its sender looks for that one.
@@ -249,10 +262,10 @@ impl Service {
     }
 }
 
-pub(crate) fn to_stored(receipt: Receipt) -> StoredReceipt {
+pub(crate) fn to_stored(receipt: Receipt, expires: Option<i64>) -> StoredReceipt {
     let task = receipt.task();
     let (root, attached) = receipt.into_blocks();
-    StoredReceipt { task, root, attached }
+    StoredReceipt { task, root, attached, expires }
 }
 
 fn from_stored(stored: StoredReceipt) -> Result<Receipt, Fault> {

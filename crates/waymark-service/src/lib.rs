@@ -18,6 +18,7 @@ mod manifests;
 mod reads;
 mod refusal;
 mod remote;
+mod upkeep;
 
 use std::sync::Arc;
 

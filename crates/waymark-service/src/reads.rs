@@ -42,7 +42,7 @@ impl Service {
 
     /// Whether both stores answer, and still belong together.
     pub async fn check_ready(&self) -> Result<(), Fault> {
-        self.head().await?;
+        self.0.catalog.check_ready().await?;
         let is_ours = self.0.blobs.catalog_id().await?.as_deref() == Some(self.0.catalog.id());
         if is_ours {
             Ok(())

@@ -1,10 +1,16 @@
-use std::sync::Arc;
+use std::{fs::File, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::stream::BoxStream;
 use waymark_block::Digest;
 
-use crate::{Result, catalog::Sealed};
+pub(crate) use self::sealed::Sealed;
+use crate::Result;
+
+mod sealed {
+    pub trait Sealed {}
+}
 
 /// Immutable bytes, by digest. It does not know who holds them, and checks no hashes.
 /// Only this crate implements it, so that it can gain methods.
@@ -19,6 +25,14 @@ pub trait BlobStore: Sealed + Send + Sync {
     /// The size of what is stored under `blob`, if anything is.
     async fn size(&self, blob: &Digest) -> Result<Option<u64>>;
 
+    /// Every blob, with the Unix second at which it was written.
+    fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>>;
+
+    /// The blob as a file, in a store that keeps files, for a caller that may block.
+    fn open_file(&self, _blob: &Digest) -> Result<Option<File>> {
+        Ok(None)
+    }
+
     /// The ID of the catalog that this store belongs to, once it is set.
     async fn catalog_id(&self) -> Result<Option<String>>;
 
@@ -27,6 +41,11 @@ pub trait BlobStore: Sealed + Send + Sync {
 
     /// Opens a blob that the catalog names. A missing one is a fault.
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>>;
+}
+
+/// The blob that a file or object called `name` would be.
+pub(crate) fn blob_named(name: &str) -> Option<Digest> {
+    Digest::new(hex::decode(name).ok()?).ok().filter(Digest::is_sha256)
 }
 
 /// A blob on its way in. Dropping it discards what was written.

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::{StreamExt, stream::BoxStream};
 use object_store::{
     ObjectStore, ObjectStoreExt, PutPayload, RetryConfig, WriteMultipart, aws::AmazonS3Builder,
     path::Path,
@@ -12,7 +13,8 @@ use url::Url;
 use waymark_block::Digest;
 
 use crate::{
-    BlobReader, BlobStore, BlobWriter, FORMAT_VERSION, Result, StoreError, catalog::Sealed,
+    BlobReader, BlobStore, BlobWriter, FORMAT_VERSION, Result, StoreError,
+    blobs::{Sealed, blob_named},
 };
 
 /// A blob up to this size is one request. It allows blobs of 78 GiB, at S3's 10,000 parts.
@@ -95,6 +97,20 @@ impl BlobStore for BucketBlobs {
 
     async fn size(&self, blob: &Digest) -> Result<Option<u64>> {
         Ok(if_present(self.store.head(&self.place(blob)).await)?.map(|object| object.size))
+    }
+
+    fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>> {
+        let as_blob = |object: object_store::ObjectMeta| {
+            let blob = blob_named(object.location.filename()?)?;
+            // A longer prefix may be another service's.
+            (self.place(&blob) == object.location).then(|| (blob, object.last_modified.timestamp()))
+        };
+        let listed = self.store.list(Some(&self.prefix));
+        listed
+            .filter_map(move |object| {
+                std::future::ready(object.map(as_blob).map_err(Into::into).transpose())
+            })
+            .boxed()
     }
 
     async fn catalog_id(&self) -> Result<Option<String>> {

@@ -10,14 +10,8 @@ use waymark_ucan::{Did, TokenId};
 use crate::{
     Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, Placement,
     Progress, RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
-    VersionRecord,
+    VersionRecord, backup::Portable,
 };
-
-pub(crate) use self::sealed::Sealed;
-
-mod sealed {
-    pub trait Sealed {}
-}
 
 /// Everything that Waymark knows, other than blobs' bytes.
 ///
@@ -26,7 +20,7 @@ mod sealed {
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Sealed + Send + Sync {
+pub trait Catalog: Portable + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -38,6 +32,11 @@ pub trait Catalog: Sealed + Send + Sync {
     /// Takes or renews a lease of a few seconds, unless another process has it. Returns whether this one does.
     async fn lead(&self) -> Result<bool> {
         Ok(true)
+    }
+
+    /// Fails if the catalog does not answer, or is known to take no more writes.
+    async fn check_ready(&self) -> Result<()> {
+        self.head().await.map(drop)
     }
 
     /// Whether any space holds a blob or any advertisement is made.
@@ -58,7 +57,10 @@ pub trait Catalog: Sealed + Send + Sync {
     /// Applies changes that no task asked for, such as what was learned of an indexer.
     async fn note(&self, changes: Vec<Change>) -> Result<()>;
 
-    /// Up to `limit` blobs whose bytes wait to be deleted.
+    /// Deletes the allocations and the receipts that expired before these times. Returns how many.
+    async fn expire(&self, allocations: i64, receipts: i64) -> Result<u64>;
+
+    /// Up to `limit` blobs whose bytes wait to be deleted. There are none during a backup.
     async fn garbage(&self, limit: usize) -> Result<Vec<Digest>>;
 
     /// Starts a new [`Epoch`] of `blob`, unless it is held again. Returns whether to delete it.
@@ -158,10 +160,11 @@ pub trait Catalog: Sealed + Send + Sync {
     /// The place in the chain up to which content has been searched for manifests.
     async fn surveyed(&self) -> Result<u64>;
 
-    /// The manifests in up to `limit` of the indexes of `space`, each list with the `after` that goes on from it.
+    /// The manifests in up to `limit` live indexes, each list with the `after` that goes on from
+    /// it. With a `space`, only that space's indexes count.
     async fn manifests(
         &self,
-        space: &Did,
+        space: Option<&Did>,
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>>;
@@ -254,6 +257,8 @@ pub enum Change {
     /// Records that a space holds a blob, whose bytes were put in place in that epoch. The first
     /// record stays.
     Hold(Did, Holding, Epoch),
+    /// Lists a blob as garbage, which is deleted unless a space holds it by then.
+    Orphan(Digest),
     /// Keeps a claim that the service signed.
     SignedClaim(Block),
     /// Advertises a live index again.

@@ -1,21 +1,19 @@
 //! What goes on the chain for an index. Every catalog stores what this signs.
 
 use waymark_block::{Block, Cid, Digest, codec};
-use waymark_dag::{Slice, VerifiedIndex};
+use waymark_dag::VerifiedIndex;
 use waymark_ipni::{ContextId, EntryChunk, Publisher};
 
 use crate::{Head, IndexRecord, Result, StoreError};
 
-/// An index's entry chunks, each with its slices. The last comes first, since each links the next.
-pub(crate) fn chunks(
-    index: &VerifiedIndex,
-) -> impl Iterator<Item = Result<(Block, &[(Slice, u32)])>> {
+/// An index's entry chunks. The last comes first, since each links the next.
+pub(crate) fn chunks(index: &VerifiedIndex) -> impl Iterator<Item = Result<Block>> {
     let (slices, mut next) = (index.slices(), None);
     slices.chunks(EntryChunk::capacity(slices.len())).rev().map(move |part| {
         let entries = part.iter().map(|(slice, _)| slice.digest.clone()).collect();
         let chunk = EntryChunk { entries, next }.encode().map_err(StoreError::unavailable)?;
         next = Some(*chunk.cid());
-        Ok((chunk, part))
+        Ok(chunk)
     })
 }
 

@@ -3,7 +3,11 @@
 use futures_util::future::try_join_all;
 use waymark_ipni::{Advertisement, EntryChunk};
 
-use crate::{fixtures::*, *};
+use crate::{
+    backup::{Facts, Portable},
+    fixtures::*,
+    *,
+};
 
 async fn nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile(
     catalog: &dyn Catalog,
@@ -103,6 +107,86 @@ async fn concurrent_writes_leave_one_line_of_advertisements(catalog: &dyn Catalo
     assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, 300 - 7);
 }
 
+async fn a_sweep_takes_only_what_has_expired(catalog: &dyn Catalog) {
+    for (task, expires) in [(1, Some(10)), (2, Some(20)), (3, None)] {
+        let (put, size) = (*block(task).cid(), 1);
+        let allocation = Allocation {
+            put,
+            accept: put,
+            cause: put,
+            space: space(1),
+            digest: digest(task),
+            size,
+            expires: task as i64,
+            dialect: Default::default(),
+        };
+        let mut write = write(task, 0, vec![Change::Allocate(Box::new(allocation))]);
+        write.receipt.expires = expires;
+        catalog.commit(write).await.unwrap();
+    }
+    assert_eq!(catalog.expire(3, 20).await.unwrap(), 3);
+    for (task, has_receipt, is_open) in [(1, false, false), (2, true, false), (3, true, true)] {
+        let cid = *block(task).cid();
+        assert_eq!(catalog.receipt(cid).await.unwrap().is_some(), has_receipt);
+        assert_eq!(catalog.replay(&digest(task)).await.unwrap().is_some(), has_receipt);
+        assert_eq!(catalog.allocation(cid).await.unwrap().is_some(), is_open);
+    }
+    assert_eq!(catalog.expire(i64::MAX, i64::MAX).await.unwrap(), 2);
+    assert!(catalog.replay(&digest(3)).await.unwrap().is_some());
+}
+
+async fn no_blob_is_deleted_while_a_backup_runs(catalog: &dyn Catalog) {
+    let shard = index_of(3).shards()[0].clone();
+    catalog.publish(publication(1, 1, 3)).await.unwrap();
+    let (unheard, _) = tokio::sync::mpsc::channel(1);
+    assert!(catalog.export(Facts(unheard)).await.is_err());
+    let (facts, _unread) = tokio::sync::mpsc::channel(999);
+    let reprieve = catalog.export(Facts(facts)).await.unwrap();
+    catalog.remove(removal(2, 1, Unwanted::Blob(shard.clone()))).await.unwrap();
+    assert_eq!(catalog.garbage(9).await.unwrap(), []);
+    assert!(!catalog.begin_reclaim(&shard).await.unwrap());
+
+    drop(reprieve);
+    for _ in 0..200 {
+        if catalog.begin_reclaim(&shard).await.unwrap() {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(25)).await;
+    }
+    panic!("deletions never went on");
+}
+
+async fn an_import_goes_on_where_the_export_stopped(catalog: &dyn Catalog) {
+    let folder = tempfile::TempDir::new().unwrap();
+    let original = EmbeddedCatalog::open_fjall(folder.path()).unwrap();
+    original.adopt(publisher(1, "http://127.0.0.1:1"), 0).await.unwrap();
+    for (task, holder, slices) in [(1, 1, 5000), (2, 2, 5000), (3, 1, 3)] {
+        original.publish(publication(task, holder, slices)).await.unwrap();
+    }
+    original.remove(removal(4, 1, Unwanted::Blob(index_of(3).digest().clone()))).await.unwrap();
+    let copy = async || {
+        let (facts, exported) = tokio::sync::mpsc::channel(1);
+        tokio::join!(original.export(Facts(facts)), catalog.import(exported)).1
+    };
+    copy().await.unwrap();
+    assert!(matches!(copy().await, Err(StoreError::NotEmpty)));
+
+    let mut ends = Vec::new();
+    for each in [&original, catalog] {
+        each.publish(publication(5, 1, 4)).await.unwrap();
+        each.publish(publication(6, 2, 3)).await.unwrap();
+        each.remove(removal(7, 1, Unwanted::Blob(index_of(5000).digest().clone()))).await.unwrap();
+        ends.push((
+            each.head().await.unwrap(),
+            each.timeline(Page::first(9)).await.unwrap(),
+            each.locate(&digest(2), None, 9).await.unwrap(),
+            each.usage(&space(1)).await.unwrap(),
+            each.replay(&digest(1)).await.unwrap(),
+        ));
+    }
+    assert_eq!((&ends[0], ends[0].2.len()), (&ends[1], 3));
+}
+
 /// The URL of a new database, on the server that `TEST_POSTGRES` names.
 async fn new_database(name: &str) -> String {
     let server = std::env::var("TEST_POSTGRES").unwrap();
@@ -162,5 +246,8 @@ on_every_catalog!(
     the_chain_keeps_its_key_and_follows_its_address,
     of_two_indexes_that_race_for_a_quota_one_wins,
     racing_equal_indexes_make_one_advertisement,
-    concurrent_writes_leave_one_line_of_advertisements
+    concurrent_writes_leave_one_line_of_advertisements,
+    a_sweep_takes_only_what_has_expired,
+    no_blob_is_deleted_while_a_backup_runs,
+    an_import_goes_on_where_the_export_stopped
 );

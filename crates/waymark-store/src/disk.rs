@@ -3,19 +3,25 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    os::unix::fs::FileExt,
+    os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures_util::{
+    StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 use tempfile::{NamedTempFile, TempPath};
 use waymark_block::Digest;
 
 use crate::{
     BlobReader, BlobStore, BlobWriter, Result, StoreError,
+    blobs::{Sealed, blob_named},
     error::blocking,
+    fault,
     format::{claim, sync_folder, write_durably},
 };
 
@@ -64,7 +70,7 @@ impl DiskBlobs {
     }
 }
 
-impl crate::catalog::Sealed for DiskBlobs {}
+impl Sealed for DiskBlobs {}
 
 #[async_trait]
 impl BlobStore for DiskBlobs {
@@ -83,9 +89,31 @@ impl BlobStore for DiskBlobs {
     async fn delete(&self, blob: &Digest) -> Result<()> {
         let (shelf, name) = self.place(blob);
         blocking(move || {
+            fault::step("before deleting a blob")?;
             if_present(fs::remove_file(shelf.join(name))).and_then(|_| Ok(sync_folder(&shelf)?))
         })
         .await
+    }
+
+    fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>> {
+        let list_shelf = |shelf: PathBuf| {
+            let mut blobs = Vec::new();
+            for entry in fs::read_dir(shelf)? {
+                let entry = entry?;
+                let blob = entry.file_name().to_str().and_then(blob_named);
+                blobs.extend(
+                    blob.zip(if_present(entry.metadata())?.map(|file| file.mtime())).map(Ok),
+                );
+            }
+            Ok(stream::iter(blobs))
+        };
+        let shelves = stream::iter(0..=u8::MAX).map(|last_byte| self.shelf(last_byte));
+        shelves.then(move |shelf| blocking(move || list_shelf(shelf))).try_flatten().boxed()
+    }
+
+    fn open_file(&self, blob: &Digest) -> Result<Option<File>> {
+        let (shelf, name) = self.place(blob);
+        File::open(shelf.join(name)).map(Some).map_err(|error| unreadable(blob, &error))
     }
 
     async fn catalog_id(&self) -> Result<Option<String>> {
@@ -99,11 +127,14 @@ impl BlobStore for DiskBlobs {
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
         let (shelf, name) = self.place(blob);
-        let path = shelf.join(name);
-        let named = |error| StoreError::Unavailable(format!("blob {blob}: {error}"));
-        let file = tokio::fs::File::open(path).await.map_err(named)?;
+        let file = tokio::fs::File::open(shelf.join(name)).await;
+        let file = file.map_err(|error| unreadable(blob, &error))?;
         Ok(Arc::new(FileReader(Arc::new(file.into_std().await))))
     }
+}
+
+fn unreadable(blob: &Digest, error: &io::Error) -> StoreError {
+    StoreError::Unavailable(format!("blob {blob}: {error}"))
 }
 
 fn if_present<T>(outcome: io::Result<T>) -> Result<Option<T>> {
@@ -129,8 +160,10 @@ impl BlobWriter for FileWriter {
 
     async fn commit(self: Box<Self>) -> Result<()> {
         blocking(move || {
+            fault::step("before syncing a blob")?;
             self.file.sync_all()?;
             self.draft.persist(self.shelf.join(&self.name)).map_err(StoreError::unavailable)?;
+            fault::step("after renaming a blob")?;
             Ok(sync_folder(&self.shelf)?)
         })
         .await

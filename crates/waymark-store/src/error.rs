@@ -23,6 +23,9 @@ pub enum StoreError {
     /// Another process has the store open.
     #[error("{} is in use by another Waymark process", .0.display())]
     Locked(PathBuf),
+    /// A restore was aimed at a store that a service has used.
+    #[error("the catalog or the blob store has been used; restore into new ones")]
+    NotEmpty,
     /// The chain was started under another key.
     #[error(
         "the catalog's chain belongs to {stored}, but the service key is that of {offered}; restore the original key"

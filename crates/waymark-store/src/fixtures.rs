@@ -66,7 +66,12 @@ pub(crate) fn publisher(seed: u8, url: &str) -> Arc<Publisher> {
 }
 
 pub(crate) fn receipt(task: u64, body: u64) -> StoredReceipt {
-    StoredReceipt { task: *block(task).cid(), root: block(body), attached: Vec::new() }
+    StoredReceipt {
+        task: *block(task).cid(),
+        root: block(body),
+        attached: Vec::new(),
+        expires: None,
+    }
 }
 
 pub(crate) fn write(task: u64, body: u64, changes: Vec<Change>) -> Write {

@@ -5,6 +5,7 @@
 //! a crash can leave bytes that nothing refers to, and never the reverse.
 
 mod audit;
+mod backup;
 mod blobs;
 mod bucket;
 mod catalog;
@@ -15,6 +16,7 @@ mod disk;
 mod embedded;
 mod entities;
 mod error;
+mod fault;
 #[cfg(test)]
 mod fixtures;
 mod format;
@@ -23,6 +25,7 @@ mod postgres;
 mod records;
 
 pub use audit::{Audit, audit};
+pub use backup::{Backup, Contents, back_up};
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
 pub use bucket::BucketBlobs;
 pub use catalog::{

@@ -19,6 +19,9 @@ pub struct StoredReceipt {
     pub root: Block,
     /// The blocks that travel with it.
     pub attached: Vec<Block>,
+    /// When its invocation lapses. Without this it is kept for ever, since it is what stops a replay.
+    #[serde(default)]
+    pub expires: Option<i64>,
 }
 
 /// Leave for one space to upload one blob.

@@ -1,11 +1,16 @@
 use std::{ops::Deref, sync::Arc};
 
+use cid::Cid;
 use ipld_core::ipld::Ipld;
+use quick_cache::sync::Cache;
+use waymark_block::Digest;
 
 use crate::{
     AuthorityError, Did, Finding, Invocation, Limits, PublicKey, Reason, Revocations, TokenId,
     invocation::Token, v1, v09,
 };
+
+const MAX_REMEMBERED_PROOFS: usize = 16_384;
 
 /// Judges invocations on behalf of one service.
 #[derive(Clone)]
@@ -14,6 +19,8 @@ pub struct Authority {
     key: PublicKey,
     pub(crate) limits: Limits,
     pub(crate) vocabulary: Arc<dyn Vocabulary>,
+    /// Delegations whose signatures hold. Their times and revocations are judged afresh.
+    signed_proofs: Arc<Cache<Cid, ()>>,
 }
 
 /// What a service's abilities mean, beyond their names. The defaults add nothing.
@@ -43,7 +50,8 @@ pub struct Authorized {
 impl Authority {
     /// An authority for the service `did`, whose key is `key`.
     pub fn new(did: &Did, key: PublicKey, limits: Limits) -> Self {
-        Self { did: did.clone(), key, limits, vocabulary: Arc::new(Literal) }
+        let signed_proofs = Arc::new(Cache::new(MAX_REMEMBERED_PROOFS));
+        Self { did: did.clone(), key, limits, vocabulary: Arc::new(Literal), signed_proofs }
     }
 
     /// Uses `vocabulary` to compare abilities and caveats.
@@ -107,6 +115,22 @@ impl Authority {
             }
             Err(error) => Err(Reason::InvalidSignature.found(format!("is void: {error}"))),
         }
+    }
+
+    /// Runs `check` on the signature of the delegation `proof`, unless it has passed before.
+    pub(crate) fn check_once(
+        &self,
+        proof: &Cid,
+        check: impl FnOnce() -> Result<(), Finding>,
+    ) -> Result<(), Finding> {
+        if self.signed_proofs.get(proof).is_none() {
+            check()?;
+            // With a shorter hash, a forger could find two tokens with one CID.
+            if Digest::of(proof).is_sha256() {
+                self.signed_proofs.insert(*proof, ());
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn too_deep(&self) -> Finding {

@@ -93,6 +93,14 @@ impl Invocation {
         }
     }
 
+    /// The Unix second from which it is void, if any.
+    pub fn expires(&self) -> Option<i64> {
+        match &self.token {
+            Token::V09(token) => token.content().expires,
+            Token::V1(token, _) => token.expires,
+        }
+    }
+
     /// The resource acted on.
     pub fn subject(&self) -> &Did {
         &self.subject

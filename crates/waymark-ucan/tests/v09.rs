@@ -194,6 +194,27 @@ fn a_revoked_proof_is_void_under_any_cid_and_another_chain_still_serves() {
 }
 
 #[test]
+fn only_a_good_signature_is_remembered_and_never_a_time_or_a_revocation() {
+    let proof =
+        Draft { expires: Some(NOW + 1), ..draft(2, on_space("*"), &[]) }.sign(&key(SPACE)).unwrap();
+    let forged = Token::decode(&with_field(&proof, "exp", Ipld::Null)).unwrap();
+    let (authority, mut revoked) = (authority(), Revocations::default());
+    let judge = |proof: &Token, now, revoked: &Revocations| {
+        let call = add(2, &[proof]);
+        let message = v09::encode_request(&[call.cid()], [call.block(), proof.block()]).unwrap();
+        let invocation = decode(&message).unwrap().remove(0).unwrap();
+        authority.authorize(&invocation, now, revoked).map(drop).map_err(|error| error.to_string())
+    };
+    for _ in 0..2 {
+        judge(&proof, NOW, &revoked).unwrap();
+        assert_refused(judge(&forged, NOW, &revoked), "no valid signature");
+        assert_refused(judge(&proof, NOW + 1, &revoked), "expired");
+    }
+    revoked.insert(proof.id(), key(SPACE).did().clone());
+    assert_refused(judge(&proof, NOW, &revoked), "is revoked");
+}
+
+#[test]
 fn limits_name_themselves() {
     let limit_passed = |tasks: usize, fact: Ipld| {
         let draft = Draft { facts: vec![fact], ..draft(SERVICE, on_space("space/info"), &[]) };

@@ -13,8 +13,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        Connection, check, doctor, entity, find, get, manifest, publish, serve, space, status,
-        uploads,
+        Connection, backup, check, doctor, entity, find, get, manifest, publish, serve, space,
+        status, uploads,
     },
     output::Output,
 };
@@ -51,6 +51,10 @@ enum Command {
     Doctor(Connection),
     /// Check a stopped service's store: its chain, slices, blobs and entities
     Check(stores::Stores),
+    /// Copy a service's key, catalog and blobs into a folder, also while it runs
+    Backup(backup::Save),
+    /// Fill new stores, of any kind, from a backup
+    Restore(backup::Restore),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
     /// Keep versioned Arke entities
@@ -99,6 +103,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Ls(arguments) => uploads::list(arguments, output).await,
             Command::Rm(arguments) => uploads::remove(arguments, output).await,
             Command::Check(stores) => check::run(stores, output).await,
+            Command::Backup(arguments) => backup::save(arguments, output).await,
+            Command::Restore(arguments) => backup::restore(arguments, output).await,
             Command::Doctor(connection) => doctor::run(connection, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Entity(command) => entity::run(*command, output).await,

@@ -3,8 +3,10 @@
 use std::{
     fmt::Display,
     io::{self, Write},
+    time::Duration,
 };
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 use serde_json::Value;
 
 #[derive(Clone, Copy)]
@@ -41,6 +43,21 @@ pub(crate) fn table(json: &Value, fields: &[&str]) -> String {
         other => format!("{field:<14} {other}"),
     };
     fields.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Shows that long work goes on, and any bytes that it counts, until it is dropped. It draws
+/// nothing unless standard error is a terminal.
+pub(crate) fn spinner(doing: &'static str) -> ProgressBar {
+    let counted = |state: &ProgressState, line: &mut dyn std::fmt::Write| {
+        if state.pos() > 0 {
+            _ = write!(line, "{}", indicatif::HumanBytes(state.pos()));
+        }
+    };
+    let style = ProgressStyle::with_template("{spinner} {msg} {elapsed} {counted}")
+        .unwrap_or_else(|_| ProgressStyle::default_spinner());
+    let spinner = ProgressBar::new_spinner().with_style(style.with_key("counted", counted));
+    spinner.enable_steady_tick(Duration::from_millis(200));
+    spinner.with_message(doing).with_finish(ProgressFinish::AndClear)
 }
 
 pub(crate) fn note(message: impl Display) {

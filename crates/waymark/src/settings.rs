@@ -53,6 +53,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_INDEXER_PATIENCE", value_name = "SECONDS", default_value = "300")]
     pub(crate) indexer_patience: NonZeroU32,
 
+    /// Days for which a receipt is kept after its invocation has expired
+    #[arg(long, env = "WAYMARK_KEEP_RECEIPTS", value_name = "DAYS", default_value_t = 30)]
+    pub(crate) keep_receipts: u32,
+
     /// Also advertise a signed index claim for each new index, as Storacha does
     #[arg(long, env = "WAYMARK_ADVERTISE_CLAIMS", value_parser = BoolishValueParser::new())]
     pub(crate) advertise_claims: bool,
@@ -146,6 +150,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_VALUES", value_name = "N", default_value_t = defaults().message.values)]
     max_message_values: usize,
 
+    /// Memory for all the messages in flight; others get 503
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_memory)]
+    max_message_memory: u64,
+
     /// Invocations in one message
     #[arg(long, env = "WAYMARK_MAX_INVOCATIONS", value_name = "N", default_value_t = defaults().message.invocations)]
     max_invocations: usize,
@@ -226,6 +234,7 @@ impl LimitSettings {
         limits.quota.slices = self.max_space_slices;
         limits.invocation_rate = self.max_invocation_rate;
         limits.message.bytes = self.max_message_size;
+        limits.message_memory = self.max_message_memory;
         limits.message.values = self.max_message_values;
         limits.message.invocations = self.max_invocations;
         limits.message.proof_depth = self.max_proof_depth;

@@ -5,10 +5,15 @@ use std::{
     sync::Arc,
 };
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueHint};
 use url::Url;
+use waymark_client::keyfile;
 use waymark_store::{BlobStore, BucketBlobs, Catalog, DiskBlobs, EmbeddedCatalog, PostgresCatalog};
+use waymark_ucan::Signer;
+
+/// The file in the data folder that says which catalog the key belongs to.
+pub(crate) const CATALOG_ID: &str = "catalog.id";
 
 #[derive(Args)]
 pub(crate) struct DataDir {
@@ -48,6 +53,11 @@ impl DataDir {
         let default = || Some(dirs::data_local_dir()?.join("waymark"));
         self.data_dir.clone().or_else(default).context("there is no home folder; give --data-dir")
     }
+
+    pub(crate) fn key(&self) -> Result<Signer> {
+        keyfile::load(&self.path()?.join(keyfile::SERVICE_KEY))
+            .context("this needs the service's key; give the service's --data-dir")
+    }
 }
 
 impl Stores {
@@ -70,15 +80,22 @@ impl Stores {
         Ok((catalog, blobs))
     }
 
-    /// Those of the two that are folders.
-    pub(crate) fn folders(&self) -> Result<Vec<PathBuf>> {
+    /// As [`Stores::open`], but it makes no store of a folder that is not one.
+    pub(crate) async fn open_existing(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
         let catalog = if let CatalogPlace::Embedded(folder, _) = self.catalog()? {
             Some(folder)
         } else {
             None
         };
         let blobs = if let BlobPlace::Disk(folder) = self.blobs()? { Some(folder) } else { None };
-        Ok(catalog.into_iter().chain(blobs).collect())
+        for folder in catalog.into_iter().chain(blobs) {
+            ensure!(
+                folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()),
+                "there is no store at {}; give the service's --data-dir, --store and --blobs",
+                folder.display()
+            );
+        }
+        self.open().await
     }
 
     fn catalog(&self) -> Result<CatalogPlace> {

@@ -25,6 +25,7 @@ use crate::{
     Agent, Client, Error, PublishOptions, Published, Result,
     capabilities::car_link,
     keyfile,
+    keyfile::folder_of,
     publish::{Node, survey_car},
 };
 
@@ -162,10 +163,6 @@ impl Client {
         )
         .await
     }
-}
-
-fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."))
 }
 
 /// One byte more than `max_bytes` is enough to refuse it.

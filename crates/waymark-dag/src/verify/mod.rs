@@ -5,10 +5,11 @@ mod error;
 mod load;
 mod slices;
 
-use std::io;
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 pub use error::IndexError;
+use rayon::slice::ParallelSliceMut;
 use waymark_block::{Cid, Digest};
 
 use crate::{Location, Slice};
@@ -39,11 +40,28 @@ pub trait Holdings {
         Ok(())
     }
 
+    /// A shard that is known to hash to its name and can be read in any order. It is then proven
+    /// on every core, in place of a scan.
+    fn share(&self, _shard: &Digest) -> io::Result<Option<Arc<dyn SharedBlob>>> {
+        Ok(None)
+    }
+
+    /// Whether exactly this slice of a shared shard was proven before.
+    fn is_proven(&self, _shard: &Digest, _slice: &Slice) -> io::Result<bool> {
+        Ok(false)
+    }
+
     /// Exactly `length` bytes of a held blob, from `offset`.
     fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes>;
 
     /// Where `block` lies, if the space has already published it.
     fn published(&self, block: &Digest) -> io::Result<Option<Location>>;
+}
+
+/// A blob that many threads can read at once.
+pub trait SharedBlob: Send + Sync {
+    /// Fills `buffer` with the bytes from `offset`.
+    fn fill(&self, buffer: &mut [u8], offset: u64) -> io::Result<()>;
 }
 
 /// Bounds on the work and memory that one index can take.
@@ -179,7 +197,7 @@ pub fn verify(
         verified.slices.extend(hashed.map(|slice| (slice, position)));
         verified.shards.push(blob);
     }
-    verified.slices.sort_unstable();
+    verified.slices.par_sort_unstable();
     verified.slices.dedup_by(|a, b| a.0.digest == b.0.digest);
 
     if !policy.allow_partial_dags {

@@ -1,11 +1,20 @@
 //! Proves the slices of one blob in one pass. They may overlap, and the blob need not be a CAR.
 
-use std::{cmp::Reverse, collections::BinaryHeap};
+use std::{cmp::Reverse, collections::BinaryHeap, io};
 
+use bytes::Bytes;
+use rayon::prelude::*;
 use waymark_block::{Digest, Hasher};
 
-use super::{Holdings, IndexError, Limits, READ_BYTES};
+use super::{Holdings, IndexError, Limits, READ_BYTES, SharedBlob};
 use crate::Slice;
+
+/// One thread's turn: long enough to be worth a hand-over, and short enough to share the threads fairly.
+const RUN_BYTES: u64 = 2 << 20;
+/// It stays in the processor's cache between being read and being hashed.
+const BUFFER_BYTES: u64 = 256 << 10;
+/// A shorter slice is hashed in about the time that it takes to ask whether it need be.
+const MIN_RECALLED_BYTES: u64 = 128 << 10;
 
 /// Slices that are in bounds, within the limits, and sorted by offset.
 pub(super) struct Plan<'a> {
@@ -21,7 +30,7 @@ impl<'a> Plan<'a> {
         slices: &'a mut Vec<Slice>,
         limits: &Limits,
     ) -> Result<Self, IndexError> {
-        slices.sort_unstable_by(|a, b| a.offset.cmp(&b.offset).then_with(|| a.cmp(b)));
+        slices.par_sort_unstable_by(|a, b| a.offset.cmp(&b.offset).then_with(|| a.cmp(b)));
         slices.dedup();
         let mut covered: u64 = 0;
         let mut open_ends: BinaryHeap<Reverse<u64>> = BinaryHeap::new();
@@ -49,29 +58,57 @@ impl<'a> Plan<'a> {
     }
 
     pub(super) fn prove(self, holdings: &impl Holdings) -> Result<(), IndexError> {
-        let verdict = self.hash_slices(holdings);
-        // Before a slice is blamed, since the bytes may not be the shard's at all.
-        if !matches!(verdict, Err(IndexError::Io(_))) {
-            holdings.end_scan(self.blob)?;
-        }
-        verdict
-    }
-
-    fn hash_slices(&self, holdings: &impl Holdings) -> Result<(), IndexError> {
         // The holdings vouch for the slice that is the whole blob under its own name.
         let is_whole_blob = |slice: &Slice| slice.length == self.size && slice.digest == *self.blob;
-        let mut waiting = self.slices.iter().filter(|slice| !is_whole_blob(slice)).peekable();
+        let Some(shared) = holdings.share(self.blob)? else {
+            let slices = self.slices.iter().filter(|slice| !is_whole_blob(slice));
+            let verdict =
+                self.hash(slices, &mut Scan { plan: &self, holdings, chunk: Bytes::new() });
+            // Before a slice is blamed, since the bytes may not be the shard's at all.
+            if !matches!(verdict, Err(IndexError::Io(_))) {
+                holdings.end_scan(self.blob)?;
+            }
+            return verdict;
+        };
+        let (mut runs, mut filled): (Vec<Vec<&Slice>>, u64) = (Vec::new(), 0);
+        for slice in self.slices.iter().filter(|slice| !is_whole_blob(slice)) {
+            if slice.length >= MIN_RECALLED_BYTES && holdings.is_proven(self.blob, slice)? {
+                continue;
+            }
+            match runs.last_mut().filter(|_| filled < RUN_BYTES) {
+                Some(run) => run.push(slice),
+                None => {
+                    runs.push(vec![slice]);
+                    filled = 0;
+                }
+            }
+            // Starting and finishing a hash costs about this much.
+            filled += slice.length + 256;
+        }
+        let refute = |buffer: &mut Vec<u8>, run: &Vec<&Slice>| {
+            let end = run.iter().map(|slice| slice.offset + slice.length).max().unwrap_or(0);
+            self.hash(run.iter().copied(), &mut Buffered { blob: &*shared, end, buffer }).err()
+        };
+        runs.par_iter().map_init(Vec::new, refute).find_map_first(|error| error).map_or(Ok(()), Err)
+    }
+
+    fn hash<'s>(
+        &self,
+        slices: impl Iterator<Item = &'s Slice>,
+        source: &mut impl Chunks,
+    ) -> Result<(), IndexError> {
+        let mut waiting = slices.peekable();
         let mut open: Vec<(&Slice, Hasher)> = Vec::new();
         let mut start = 0;
         while !open.is_empty() || waiting.peek().is_some() {
             if let (true, Some(next)) = (open.is_empty(), waiting.peek()) {
                 start = next.offset;
             }
-            let chunk = holdings.scan(self.blob, start, READ_BYTES.min(self.size - start))?;
+            let chunk = source.chunk(start)?;
             let end = start + chunk.len() as u64;
 
             for (slice, hasher) in std::mem::take(&mut open) {
-                open.extend(self.feed(slice, hasher, start, &chunk)?);
+                open.extend(self.feed(slice, hasher, start, chunk)?);
             }
             while let Some(slice) = waiting.next_if(|slice| slice.offset <= end) {
                 let hasher =
@@ -80,7 +117,7 @@ impl<'a> Plan<'a> {
                         slice: slice.clone(),
                         cause,
                     })?;
-                open.extend(self.feed(slice, hasher, start, &chunk)?);
+                open.extend(self.feed(slice, hasher, start, chunk)?);
             }
             start = end;
         }
@@ -105,5 +142,37 @@ impl<'a> Plan<'a> {
         } else {
             Err(IndexError::SliceMismatch { shard: self.blob.clone(), slice: slice.clone() })
         }
+    }
+}
+
+/// Gives the next bytes of one blob, from an offset that never goes back.
+trait Chunks {
+    fn chunk(&mut self, start: u64) -> io::Result<&[u8]>;
+}
+
+struct Scan<'a, H> {
+    plan: &'a Plan<'a>,
+    holdings: &'a H,
+    chunk: Bytes,
+}
+
+impl<H: Holdings> Chunks for Scan<'_, H> {
+    fn chunk(&mut self, start: u64) -> io::Result<&[u8]> {
+        let length = READ_BYTES.min(self.plan.size - start);
+        self.chunk = self.holdings.scan(self.plan.blob, start, length)?;
+        Ok(&self.chunk)
+    }
+}
+
+struct Buffered<'a> {
+    blob: &'a dyn SharedBlob,
+    end: u64,
+    buffer: &'a mut Vec<u8>,
+}
+
+impl Chunks for Buffered<'_> {
+    fn chunk(&mut self, start: u64) -> io::Result<&[u8]> {
+        self.buffer.resize(BUFFER_BYTES.min(self.end - start) as usize, 0);
+        self.blob.fill(self.buffer, start).map(|()| &self.buffer[..])
     }
 }

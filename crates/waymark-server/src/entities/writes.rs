@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use axum::{
-    Json,
+    Extension, Json,
     body::{Body, Bytes},
     extract::{
         Multipart, Path, State,
@@ -19,6 +19,7 @@ use super::{
     pi_in_url,
 };
 use crate::{
+    load::Charge,
     reply::NO_STORE,
     rpc::{credentials, read_body},
 };
@@ -29,33 +30,38 @@ const MAX_FILES: usize = 1000;
 
 pub(super) async fn create(
     State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
-    let (pi, edit) = Edit::to_create(&json_body(&headers, body).await?)?;
+    let (pi, edit) = Edit::to_create(&json_body(&headers, body, &charge).await?)?;
     created(writer.create(pi, edit)).await
 }
 
 pub(super) async fn append(
     State(service): State<Service>,
     Path(pi): Path<String>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
-    let (request, pi) =
-        (Append::from_version_request(&json_body(&headers, body).await?)?, pi_in_url(&pi)?);
+    let (request, pi) = (
+        Append::from_version_request(&json_body(&headers, body, &charge).await?)?,
+        pi_in_url(&pi)?,
+    );
     created(async move { writer.append(&pi, request).await }).await
 }
 
 pub(super) async fn relate(
     State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
-    let (pi, request) = Append::from_relations_request(&json_body(&headers, body).await?)?;
+    let (pi, request) = Append::from_relations_request(&json_body(&headers, body, &charge).await?)?;
     created(async move { writer.append(&pi, request).await }).await
 }
 
@@ -121,9 +127,15 @@ async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error>
     Ok(writer)
 }
 
-async fn json_body(headers: &HeaderMap, body: Body) -> Result<Bytes, Error> {
-    Ok(read_body(headers, body, MAX_MANIFEST_BYTES as u64, "an entity's body has at most 2 MiB")
-        .await?)
+async fn json_body(headers: &HeaderMap, body: Body, charge: &Charge) -> Result<Bytes, Error> {
+    Ok(read_body(
+        headers,
+        body,
+        charge,
+        MAX_MANIFEST_BYTES as u64,
+        "an entity's body has at most 2 MiB",
+    )
+    .await?)
 }
 
 async fn created(write: impl Future<Output = Result<Version, Failure>> + Send + 'static) -> Reply {

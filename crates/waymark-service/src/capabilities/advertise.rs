@@ -6,7 +6,11 @@ use waymark_store::{Change, Page, Write};
 use waymark_ucan::Authorized;
 
 use super::arguments::optional;
-use crate::{Failure, Refusal, Service, Stage, dispatch::Outcome, now};
+use crate::{
+    Failure, Refusal, Service, Stage,
+    dispatch::{Outcome, Ticket},
+    now,
+};
 
 /// Bounds one commit. The answer says where to go on.
 const BATCH: usize = 1000;
@@ -39,11 +43,8 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
             }
         }
     }
-    let receipt = service.sign(
-        call.dialect(),
-        call.task(),
-        ipld!({"advertised": indexes.len(), "next": next}).into(),
-    )?;
+    let receipt = service
+        .sign(Ticket::of(call), ipld!({"advertised": indexes.len(), "next": next}).into())?;
     let changes = indexes.into_iter().map(|index| Change::Advertise {
         index: index.digest,
         publisher: service.0.publisher.clone(),

@@ -17,11 +17,11 @@ use super::{
 };
 use crate::{
     Failure, Fault, Refusal, Service,
-    dispatch::{Outcome, Success, to_stored},
+    dispatch::{Outcome, Success, Ticket, to_stored},
     now, timestamp,
 };
 
-const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
+pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
 /// The receipt of a put holds nothing, and anyone can sign one, so a large one is not kept.
 const MAX_PUT_RECEIPT_BYTES: usize = 4096;
 
@@ -60,23 +60,20 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     };
     let mut value =
         Arguments::from([("site".to_owned(), dialect.promise(allocation.accept, ".site"))]);
+    let allocating = Ticket::within(&allocation, tasks.allocate.task);
     // If the store has lost a blob, its holder can send it again.
     let finished = if held.is_some()
         && service.0.blobs.size(&allocation.digest).await? == Some(size)
     {
         let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
-        let allocated = service.sign(dialect, tasks.allocate.task, ipld!({"size": 0}).into())?;
-        vec![allocated, to_stored(put), acceptance(service, &allocation)?]
+        let allocated = service.sign(allocating, ipld!({"size": 0}).into())?;
+        vec![allocated, to_stored(put, Some(allocation.expires)), acceptance(service, &allocation)?]
     } else {
         let url = format!("{}?allocation={}", service.blob_url(&allocation.digest), allocation.put);
         let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
         // Repeated here for callers that see no effects, as through the bridge.
         value.insert("address".to_owned(), address.clone());
-        vec![service.sign(
-            dialect,
-            tasks.allocate.task,
-            ipld!({"size": size, "address": address}).into(),
-        )?]
+        vec![service.sign(allocating, ipld!({"size": size, "address": address}).into())?]
     };
 
     let mut success = Success::from(Ipld::Map(value));
@@ -120,7 +117,10 @@ pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Out
     let concluded = ipld!({"time": now() * 1000});
     Ok(match service.0.catalog.receipt(allocation.put).await? {
         Some(_) => Outcome::Read(concluded),
-        None => Outcome::Write(concluded.into(), vec![Change::Receipt(to_stored(receipt))]),
+        None => Outcome::Write(
+            concluded.into(),
+            vec![Change::Receipt(to_stored(receipt, Some(allocation.expires)))],
+        ),
     })
 }
 
@@ -151,7 +151,7 @@ pub(crate) fn acceptance(
         service.location_claim(allocation.dialect, &allocation.space, &allocation.digest, place)?;
     let mut success = Success::from(ipld!({"site": site.block.cid()}));
     success.fork(site);
-    service.sign(allocation.dialect, allocation.accept, success)
+    service.sign(Ticket::within(allocation, allocation.accept), success)
 }
 
 struct Tasks {

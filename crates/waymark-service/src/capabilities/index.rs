@@ -10,7 +10,7 @@ use waymark_ucan::Authorized;
 use super::arguments::{optional, required};
 use crate::{
     Failure, Service,
-    dispatch::{Outcome, Success},
+    dispatch::{Outcome, Success, Ticket},
     holdings::{Proof, SpaceHoldings},
     now,
     remote::Locator,
@@ -55,7 +55,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     let mut changes = try_join_all(fetched.into_iter().map(cache)).await?;
     changes.extend(remote_shards.into_iter().map(Change::Remote));
 
-    let (signer, dialect, task) = (service.clone(), call.dialect(), call.task());
+    let (signer, ticket) = (service.clone(), Ticket::of(call));
     let publication = Publication {
         replay_key: call.replay_key(),
         changes,
@@ -71,7 +71,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         history,
         publisher: service.0.publisher.clone(),
         receipt: Box::new(move |record| {
-            signer.sign(dialect, task, success(record)).map_err(StoreError::unavailable)
+            signer.sign(ticket, success(record)).map_err(StoreError::unavailable)
         }),
         now: now(),
     };

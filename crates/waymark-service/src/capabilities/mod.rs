@@ -14,7 +14,7 @@ mod revoke;
 mod space;
 mod upload;
 
-pub(crate) use blob::acceptance;
+pub(crate) use blob::{ALLOCATION_SECONDS, acceptance};
 pub(crate) use filecoin::PieceCache;
 use ipld_core::ipld::Ipld;
 use waymark_ucan::{Authorized, Vocabulary};

@@ -1,4 +1,4 @@
-//! The abilities that remove, and deleting the bytes that nobody holds any more.
+//! The abilities that remove.
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, codec};
@@ -6,7 +6,11 @@ use waymark_store::{Removal, Removed, StoreError, Unwanted};
 use waymark_ucan::Authorized;
 
 use super::arguments::{optional, required};
-use crate::{Failure, Service, dispatch::Outcome, now};
+use crate::{
+    Failure, Service,
+    dispatch::{Outcome, Ticket},
+    now,
+};
 
 pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {
@@ -43,14 +47,14 @@ async fn remove(
     target: Unwanted,
     describe: impl FnOnce(&Removed) -> Ipld + Send + 'static,
 ) -> Result<Outcome, Failure> {
-    let (signer, dialect, task) = (service.clone(), call.dialect(), call.task());
+    let (signer, ticket) = (service.clone(), Ticket::of(call));
     let removal = Removal {
         replay_key: call.replay_key(),
         space: call.subject().clone(),
         target,
         publisher: service.0.publisher.clone(),
         receipt: Box::new(move |removed| {
-            signer.sign(dialect, task, describe(removed).into()).map_err(StoreError::unavailable)
+            signer.sign(ticket, describe(removed).into()).map_err(StoreError::unavailable)
         }),
         now: now(),
     };
@@ -73,24 +77,4 @@ fn indexes(removed: &Removed) -> Ipld {
             .map(Ipld::from)
             .collect(),
     )
-}
-
-impl Service {
-    /// Deletes the bytes of blobs whose removal is committed. What fails waits for the next call.
-    pub(crate) async fn reclaim(&self) {
-        let _alone = self.0.reclaiming.lock().await;
-        let catalog = &self.0.catalog;
-        let reclaim_all = async {
-            while let Some(blob) = catalog.garbage(1).await?.pop() {
-                if catalog.begin_reclaim(&blob).await? {
-                    self.0.blobs.delete(&blob).await?;
-                    catalog.end_reclaim(&blob).await?;
-                }
-            }
-            Ok::<(), StoreError>(())
-        };
-        if let Err(error) = reclaim_all.await {
-            tracing::warn!(%error, "removed blobs are not all deleted yet");
-        }
-    }
 }

@@ -2,12 +2,12 @@
 
 mod elsewhere;
 
-use std::{cell::RefCell, io, sync::Arc};
+use std::{cell::RefCell, fs::File, io, os::unix::fs::FileExt, sync::Arc};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
 use waymark_block::{Cid, Digest};
-use waymark_dag::{Holdings, IndexError, Location, Policy, VerifiedIndex};
+use waymark_dag::{Holdings, IndexError, Location, Policy, SharedBlob, Slice, VerifiedIndex};
 use waymark_manifest::entity::History;
 use waymark_store::{BlobReader, RemoteBlob};
 use waymark_ucan::Did;
@@ -17,14 +17,30 @@ use crate::{Failure, Fault, Service, entities, remote::Locator};
 
 /// How many times a proof starts over with another source for a shard.
 const MAX_RESTARTS: usize = 3;
+/// How many of a block's known places are compared with a new claim about it.
+const MAX_RECALLED: usize = 8;
 
 pub(crate) struct SpaceHoldings {
     service: Service,
     space: Did,
     runtime: Handle,
-    /// Blobs are read one after another, so one open reader is enough.
-    open: RefCell<Option<(Digest, Arc<dyn BlobReader>)>>,
+    /// Blobs are read one after another, so one open one is enough.
+    open: RefCell<Option<(Digest, Open)>>,
     elsewhere: RefCell<Elsewhere>,
+}
+
+#[derive(Clone)]
+enum Open {
+    File(Arc<BlobFile>),
+    Reader(Arc<dyn BlobReader>),
+}
+
+struct BlobFile(File);
+
+impl SharedBlob for BlobFile {
+    fn fill(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        self.0.read_exact_at(buffer, offset)
+    }
 }
 
 /// A proven index, and what its proof found elsewhere.
@@ -86,11 +102,28 @@ impl SpaceHoldings {
         self.elsewhere.borrow().has(blob)
     }
 
+    async fn open(&self, blob: &Digest) -> Result<Open, Fault> {
+        let (blobs, kept) = (&self.service.0.blobs, self.open.take());
+        let open = match kept.filter(|(open, _)| open == blob) {
+            Some((_, open)) => open,
+            None => match blobs.open_file(blob)? {
+                Some(file) => Open::File(Arc::new(BlobFile(file))),
+                None => Open::Reader(blobs.open(blob).await?),
+            },
+        };
+        self.open.replace(Some((blob.clone(), open.clone())));
+        Ok(open)
+    }
+
     async fn local_size(&self, blob: &Digest) -> Result<Option<u64>, Failure> {
         let Some(holding) = self.service.0.catalog.holding(&self.space, blob).await? else {
             return Ok(None);
         };
-        if self.service.0.blobs.size(blob).await? != Some(holding.size) {
+        let stored = match self.open(blob).await? {
+            Open::File(file) => Some(file.0.metadata().map_err(Fault::new)?.len()),
+            Open::Reader(_) => self.service.0.blobs.size(blob).await?,
+        };
+        if stored != Some(holding.size) {
             return Err(Fault::new(format!(
                 "blob {blob} is missing from the blob store, or has another size"
             ))
@@ -142,13 +175,30 @@ impl Holdings for SpaceHoldings {
         if self.is_elsewhere(blob) {
             return self.wait(self.elsewhere.borrow_mut().read(blob, offset, length));
         }
-        let reader = match self.open.take() {
-            Some((open, reader)) if open == *blob => reader,
-            _ => self.wait(self.service.0.blobs.open(blob))?,
-        };
-        let bytes = self.wait(reader.read(offset, length));
-        self.open.replace(Some((blob.clone(), reader)));
-        bytes
+        match self.wait(self.open(blob))? {
+            Open::Reader(reader) => self.wait(reader.read(offset, length)),
+            Open::File(file) => {
+                let mut bytes = vec![0; length as usize];
+                file.fill(&mut bytes, offset).map(|()| bytes.into())
+            }
+        }
+    }
+
+    fn share(&self, shard: &Digest) -> io::Result<Option<Arc<dyn SharedBlob>>> {
+        if self.is_elsewhere(shard) {
+            return Ok(None);
+        }
+        Ok(match self.wait(self.open(shard))? {
+            Open::File(file) => Some(file),
+            Open::Reader(_) => None,
+        })
+    }
+
+    /// Any space's proof will do: it is a fact about the shard's bytes.
+    fn is_proven(&self, shard: &Digest, slice: &Slice) -> io::Result<bool> {
+        let claimed = Location { blob: shard.clone(), offset: slice.offset, length: slice.length };
+        let known = self.wait(self.service.0.catalog.locate(&slice.digest, None, MAX_RECALLED))?;
+        Ok(known.iter().any(|place| place.location == claimed))
     }
 
     fn published(&self, block: &Digest) -> io::Result<Option<Location>> {

@@ -10,7 +10,7 @@ use super::{
 use crate::{IndexRecord, Result, StoreError, chain};
 
 pub(super) const HEAD: &[u8] = b"head";
-const PUBLISHER: &[u8] = b"publisher";
+pub(super) const PUBLISHER: &[u8] = b"publisher";
 
 /// Appends inside one transaction, under one identity.
 pub(super) struct Appender<'a> {
@@ -64,9 +64,7 @@ impl Appender<'_> {
             chain::Appender::new(self.publisher, record(transaction, Table::Meta, HEAD)?, self.now);
         sign(&mut chain)?;
         for (head, block) in chain.into_appended() {
-            transaction
-                .rows
-                .insert((Table::Advertisements, key(&[&head.cid])), Some(block.bytes().to_vec()));
+            transaction.put_bytes(Table::Advertisements, key(&[&head.cid]), block.bytes().to_vec());
             transaction.put(Table::Sequences, key(&[&head.cid]), &head.length)?;
             transaction.put(Table::Meta, HEAD.to_vec(), &head)?;
         }

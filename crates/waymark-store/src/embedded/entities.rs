@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{Conflict, Result, Standing, StoreError, VersionRecord};
 
-const COUNT: &[u8] = b"entities";
+pub(super) const COUNT: &[u8] = b"entities";
 
 pub(super) fn standing(rows: &(impl Get + ?Sized), pi: &Pi) -> Result<Standing> {
     // The tip first: its owner was written no later.
@@ -64,14 +64,7 @@ pub(super) fn advance(
     if let Some(oldest) = new.last() {
         standing.admits(space, oldest.manifest())?;
         relink(transaction, pi, standing.tip.as_ref(), newest.manifest().children())?;
-        for version in &new {
-            transaction.put(Table::Manifests, key(&[&version.cid()]), version.block())?;
-            transaction.put(
-                Table::Versions,
-                key(&[pi, &version.manifest().ver]),
-                &VersionRecord::from(*version),
-            )?;
-        }
+        new.iter().try_for_each(|version| keep(transaction, version))?;
         transaction.put(Table::Tips, key(&[pi]), &VersionRecord::from(newest))?;
         transaction.put(Table::Owners, key(&[pi]), space)?;
         if standing.tip.is_none() {
@@ -79,10 +72,25 @@ pub(super) fn advance(
         }
     }
     if standing.owner.is_none_or(|owner| owner == *space) {
-        transaction.put(Table::Pins, key(&[space, &number]), pi)?;
-        transaction.put(Table::EntityIndexes, key(&[pi, &number]), &number)?;
+        pin(transaction, space, number, pi)?;
     }
     Ok(new.len())
+}
+
+pub(super) fn keep(transaction: &mut Transaction<'_>, version: &Version) -> Result<()> {
+    let listed = VersionRecord::from(version);
+    transaction.put(Table::Manifests, key(&[&listed.cid]), version.block())?;
+    transaction.put(Table::Versions, key(&[&listed.pi, &listed.ver]), &listed)
+}
+
+pub(super) fn pin(
+    transaction: &mut Transaction<'_>,
+    owner: &Did,
+    number: u64,
+    pi: &Pi,
+) -> Result<()> {
+    transaction.put(Table::Pins, key(&[owner, &number]), pi)?;
+    transaction.put(Table::EntityIndexes, key(&[pi, &number]), &number)
 }
 
 /// Deletes an entity's history, and returns the indexes that it no longer pins.

@@ -1,20 +1,27 @@
-use std::path::Path;
+use std::{path::Path, sync::Arc};
 
 use fjall::{
-    Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable,
+    Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable, Snapshot,
 };
 
-use super::kv::{Batch, Get, KeyRange, Kv, Rows, Table};
+use super::kv::{Batch, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches};
 use crate::{Result, StoreError};
 
 /// Every table has its own write buffer, so fjall's default of 64 MiB would add up.
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// Bounds the replay after a crash.
 const JOURNAL_BYTES: u64 = 128 << 20;
+/// From this many, rows go straight into a table file. Fewer would make too many small files.
+const MIN_INGESTED_ROWS: usize = 32_768;
 
 pub(super) struct FjallKv {
     database: Database,
-    tables: Vec<Keyspace>,
+    tables: Arc<[Keyspace]>,
+}
+
+struct Frozen {
+    snapshot: Snapshot,
+    tables: Arc<[Keyspace]>,
 }
 
 impl FjallKv {
@@ -43,24 +50,48 @@ impl FjallKv {
     fn table(&self, table: Table) -> &Keyspace {
         &self.tables[table as usize]
     }
-}
 
-impl Get for FjallKv {
-    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        // Only a snapshot hides a batch that is half applied.
-        let value = self.database.snapshot().get(self.table(table), key);
-        Ok(value.map_err(StoreError::unavailable)?.map(|value| value.to_vec()))
+    /// Every read goes through this, since only a snapshot hides a batch that is half applied.
+    fn freeze(&self) -> Frozen {
+        Frozen { snapshot: self.database.snapshot(), tables: Arc::clone(&self.tables) }
     }
 }
 
-impl Kv for FjallKv {
-    fn scan(&self, table: Table, range: KeyRange) -> Rows<'_> {
-        Box::new(self.database.snapshot().range(self.table(table), range).map(|row| {
+impl Frozen {
+    fn rows(&self, table: Table, range: KeyRange) -> Rows<'static> {
+        Box::new(self.snapshot.range(&self.tables[table as usize], range).map(|row| {
             let (key, value) = row.into_inner().map_err(StoreError::unavailable)?;
             Ok((key.to_vec(), value.to_vec()))
         }))
     }
+}
 
+impl Get for Frozen {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        let value = self.snapshot.get(&self.tables[table as usize], key);
+        Ok(value.map_err(StoreError::unavailable)?.map(|value| value.to_vec()))
+    }
+}
+
+impl Scan for Frozen {
+    fn scan(&self, table: Table, range: KeyRange) -> Rows<'_> {
+        self.rows(table, range)
+    }
+}
+
+impl Get for FjallKv {
+    fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.freeze().get(table, key)
+    }
+}
+
+impl Scan for FjallKv {
+    fn scan(&self, table: Table, range: KeyRange) -> Rows<'_> {
+        self.freeze().rows(table, range)
+    }
+}
+
+impl Kv for FjallKv {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mode = if sync { PersistMode::SyncAll } else { PersistMode::Buffer };
         let mut rows = self.database.batch().durability(Some(mode));
@@ -71,5 +102,28 @@ impl Kv for FjallKv {
             }
         }
         rows.commit().map_err(StoreError::unavailable)
+    }
+
+    fn load(&self, table: Table, rows: Sorted<'_>) -> Result<()> {
+        if rows.len() < MIN_INGESTED_ROWS {
+            return load_in_batches(self, table, rows);
+        }
+        let ingest = || {
+            self.database.persist(PersistMode::SyncAll)?;
+            let mut file = self.table(table).start_ingestion()?;
+            for (key, value) in rows {
+                file.write(key, value)?;
+            }
+            file.finish()
+        };
+        ingest().map_err(StoreError::unavailable)
+    }
+
+    fn snapshot(&self) -> Option<Box<dyn Scan>> {
+        Some(Box::new(self.freeze()))
+    }
+
+    fn reads_wait(&self) -> bool {
+        false
     }
 }

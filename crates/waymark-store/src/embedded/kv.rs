@@ -8,7 +8,8 @@ use crate::Result;
 /// Digests and CIDs delimit themselves; a space is its binary DID behind a two-byte length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
-    /// `id` → text; `head` → `Head`; `publisher` → peer ID; `entities` → their count; `surveyed` → a place in the chain
+    /// `id` → text; `head` → `Head`; `publisher` → peer ID; `entities` → their count; `surveyed` → a place in the chain;
+    /// `discarded` ‖ number → nothing
     Meta,
     /// task → `StoredReceipt`
     Receipts,
@@ -151,13 +152,45 @@ pub(super) trait Get {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>>;
 }
 
-pub(super) trait Kv: Get + Send + Sync {
+pub(super) trait Scan: Get + Send + Sync {
     /// The rows in `range`, in key order.
     fn scan(&self, table: Table, range: KeyRange) -> Rows<'_>;
+}
 
+/// New rows, in key order.
+pub(super) type Sorted<'a> = &'a mut dyn ExactSizeIterator<Item = (Vec<u8>, Vec<u8>)>;
+
+pub(super) trait Kv: Scan {
     /// Applies `batch` atomically. With `sync`, it and every earlier batch are durable before it
     /// can be read.
     fn write(&self, batch: Batch, sync: bool) -> Result<()>;
+
+    /// Adds many rows, in no one batch. None is durable before the batches that were written earlier.
+    fn load(&self, table: Table, rows: Sorted<'_>) -> Result<()> {
+        load_in_batches(self, table, rows)
+    }
+
+    /// The tables as they are now, if the engine can keep that while writes go on.
+    fn snapshot(&self) -> Option<Box<dyn Scan>> {
+        None
+    }
+
+    /// Whether a read may have to wait for another thread's sync.
+    fn reads_wait(&self) -> bool {
+        true
+    }
+}
+
+pub(super) fn load_in_batches(
+    kv: &(impl Kv + ?Sized),
+    table: Table,
+    rows: Sorted<'_>,
+) -> Result<()> {
+    while rows.len() > 0 {
+        let batch = rows.take(16_384).map(|(key, value)| ((table, key), Some(value)));
+        kv.write(batch.collect(), false)?;
+    }
+    Ok(())
 }
 
 /// The keys that start with `prefix`.

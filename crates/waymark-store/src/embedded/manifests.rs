@@ -31,13 +31,13 @@ pub(super) fn keep(
 
 pub(super) fn of_space(
     kv: &dyn Kv,
-    space: &Did,
+    space: Option<&Did>,
     after: u64,
     limit: usize,
 ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
     let held = |(row, value): (Vec<u8>, Vec<u8>)| {
         let number = trailing_number(&row)?;
-        visible_index(kv, number, Some(space))?.map(|_| Ok((number, decode(&value)?))).transpose()
+        visible_index(kv, number, space)?.map(|_| Ok((number, decode(&value)?))).transpose()
     };
     let rows = kv.scan(
         Table::Recognized,

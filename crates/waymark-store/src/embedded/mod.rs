@@ -2,7 +2,9 @@
 
 mod chain;
 mod entities;
+mod export;
 mod fjall_kv;
+mod import;
 mod kv;
 mod manifests;
 mod queries;
@@ -14,6 +16,7 @@ mod staging;
 #[cfg(test)]
 mod tests;
 mod transactions;
+mod upkeep;
 mod writer;
 
 use std::{
@@ -50,6 +53,8 @@ pub struct EmbeddedCatalog {
     kv: Arc<dyn Kv>,
     writer: Writer,
     next_number: AtomicU64,
+    /// Each backup under way has a clone.
+    backups: Arc<()>,
 }
 
 impl EmbeddedCatalog {
@@ -68,13 +73,13 @@ impl EmbeddedCatalog {
 
     fn new(kv: Arc<dyn Kv>) -> Result<Self> {
         staging::discard(&*kv, None)?;
-        let last = kv.scan(Table::Indexes, under(&[])).next_back().transpose()?;
-        let last_number = last.map_or(Ok(0), |(number, _)| rows::trailing_number(&number))?;
+
         Ok(Self {
             id: Self::read_or_make_id(&*kv)?,
             writer: Writer::start(Arc::clone(&kv))?,
+            next_number: AtomicU64::new(staging::next_number(&*kv)?),
+            backups: Arc::default(),
             kv,
-            next_number: AtomicU64::new(last_number + 1),
         })
     }
 
@@ -97,12 +102,20 @@ impl EmbeddedCatalog {
         blocking(move || work(&*kv)).await
     }
 
+    /// For a few small rows, which take less time to read than a hop to another thread.
+    async fn briefly<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Kv) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        if self.kv.reads_wait() { self.with_kv(work).await } else { work(&*self.kv) }
+    }
+
     async fn record<T: DeserializeOwned + Send + 'static>(
         &self,
         table: Table,
         key: Vec<u8>,
     ) -> Result<Option<T>> {
-        self.with_kv(move |kv| rows::record(kv, table, &key)).await
+        self.briefly(move |kv| rows::record(kv, table, &key)).await
     }
 
     async fn page<T: DeserializeOwned + Send + 'static>(
@@ -111,16 +124,25 @@ impl EmbeddedCatalog {
         prefix: Vec<u8>,
         page: Page<impl KeyPart + Send + 'static>,
     ) -> Result<Vec<T>> {
-        self.with_kv(move |kv| rows::page(kv, table, &prefix, &page)).await
+        let is_one_row = page.limit == 1;
+        let read = move |kv: &dyn Kv| rows::page(kv, table, &prefix, &page);
+        if is_one_row { self.briefly(read).await } else { self.with_kv(read).await }
     }
 }
-
-impl crate::catalog::Sealed for EmbeddedCatalog {}
 
 #[async_trait]
 impl Catalog for EmbeddedCatalog {
     fn id(&self) -> &str {
         &self.id
+    }
+
+    async fn check_ready(&self) -> Result<()> {
+        if self.writer.has_failed() {
+            return Err(StoreError::unavailable(
+                "the catalog's last write failed; mend the disk, and restart",
+            ));
+        }
+        self.head().await.map(drop)
     }
 
     async fn has_content(&self) -> Result<bool> {
@@ -139,6 +161,8 @@ impl Catalog for EmbeddedCatalog {
 
     async fn publish(&self, publication: Publication) -> Result<StoredReceipt> {
         let number = self.next_number.fetch_add(1, Ordering::Relaxed);
+        let is_small =
+            publication.index.slices().len() <= 64 && publication.index.shards().len() <= 64;
         let prepare = move |kv: &dyn Kv| {
             let is_new =
                 kv.get(Table::IndexNumbers, &key(&[publication.index.digest()]))?.is_none();
@@ -146,7 +170,8 @@ impl Catalog for EmbeddedCatalog {
                 is_new.then(|| staging::prepare(kv, number, &publication.index)).transpose()?;
             Ok((publication, prepared))
         };
-        let (publication, prepared) = self.with_kv(prepare).await?;
+        let (publication, prepared) =
+            if is_small { self.briefly(prepare).await? } else { self.with_kv(prepare).await? };
         let was_staged = prepared.as_ref().is_some_and(|prepared| prepared.was_staged);
         let outcome = self
             .writer
@@ -188,13 +213,22 @@ impl Catalog for EmbeddedCatalog {
             .await
     }
 
+    async fn expire(&self, allocations: i64, receipts: i64) -> Result<u64> {
+        self.delete_expired(allocations, receipts).await
+    }
+
     async fn garbage(&self, limit: usize) -> Result<Vec<Digest>> {
+        let limit = if Arc::strong_count(&self.backups) > 1 { 0 } else { limit };
         self.page(Table::Garbage, Vec::new(), Page::<Digest>::first(limit)).await
     }
 
     async fn begin_reclaim(&self, blob: &Digest) -> Result<bool> {
-        let blob = blob.clone();
-        self.writer.run(move |transaction| removal::begin_reclaim(transaction, &blob)).await
+        let (blob, backups) = (blob.clone(), Arc::downgrade(&self.backups));
+        self.writer
+            .run(move |transaction| {
+                Ok(backups.strong_count() == 1 && removal::begin_reclaim(transaction, &blob)?)
+            })
+            .await
     }
 
     async fn end_reclaim(&self, blob: &Digest) -> Result<()> {
@@ -255,12 +289,12 @@ impl Catalog for EmbeddedCatalog {
 
     async fn replay(&self, replay_key: &Digest) -> Result<Option<StoredReceipt>> {
         let replay_key = replay_key.clone();
-        self.with_kv(move |kv| queries::replay(kv, &replay_key)).await
+        self.briefly(move |kv| queries::replay(kv, &replay_key)).await
     }
 
     async fn revocations(&self, tokens: &[TokenId]) -> Result<Vec<(TokenId, Did)>> {
         let tokens = tokens.to_vec();
-        self.with_kv(move |kv| queries::revocations(kv, &tokens)).await
+        self.briefly(move |kv| queries::revocations(kv, &tokens)).await
     }
 
     async fn usage(&self, space: &Did) -> Result<Usage> {
@@ -283,7 +317,7 @@ impl Catalog for EmbeddedCatalog {
 
     async fn is_allowed(&self, space: &Did) -> Result<bool> {
         let space = space.to_key();
-        self.with_kv(move |kv| Ok(kv.get(Table::Allowed, &space)?.is_some())).await
+        self.briefly(move |kv| Ok(kv.get(Table::Allowed, &space)?.is_some())).await
     }
 
     async fn allocation(&self, put: Cid) -> Result<Option<Allocation>> {
@@ -338,12 +372,12 @@ impl Catalog for EmbeddedCatalog {
 
     async fn manifests(
         &self,
-        space: &Did,
+        space: Option<&Did>,
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
-        let space = space.clone();
-        self.with_kv(move |kv| manifests::of_space(kv, &space, after, limit)).await
+        let space = space.cloned();
+        self.with_kv(move |kv| manifests::of_space(kv, space.as_ref(), after, limit)).await
     }
 
     async fn datasets_of(&self, piece: Commitment, limit: usize) -> Result<Vec<Cid>> {
@@ -382,7 +416,7 @@ impl Catalog for EmbeddedCatalog {
 
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
         let (space, index) = (space.clone(), index.clone());
-        self.with_kv(move |kv| queries::index(kv, &space, &index)).await
+        self.briefly(move |kv| queries::index(kv, &space, &index)).await
     }
 
     async fn locate(
@@ -392,6 +426,6 @@ impl Catalog for EmbeddedCatalog {
         limit: usize,
     ) -> Result<Vec<Placement>> {
         let (block, space) = (block.clone(), space.cloned());
-        self.with_kv(move |kv| queries::locate(kv, &block, space.as_ref(), limit)).await
+        self.briefly(move |kv| queries::locate(kv, &block, space.as_ref(), limit)).await
     }
 }

@@ -2,13 +2,13 @@
 
 use std::ops::Bound;
 
-use waymark_block::{Block, Cid, Digest, take_varint};
+use waymark_block::{Block, Cid, Digest};
 use waymark_dag::Location;
 use waymark_ucan::{Did, TokenId};
 
 use super::{
     kv::{Get, Kv, Table, under},
-    rows::{decode, key, page, record, trailing_number},
+    rows::{decode, decode_slice, key, page, record, trailing_number},
 };
 use crate::{IndexRecord, Page, Placement, Result, StoreError, StoredReceipt};
 
@@ -90,10 +90,8 @@ pub(super) fn places(
 
 fn location(kv: &dyn Kv, number: u64, block: &Digest, row: &[u8]) -> Result<Location> {
     let damaged = || StoreError::corrupt(format!("the slice {block}"));
-    let (shard, rest) = take_varint(row).ok_or_else(damaged)?;
-    let (offset, rest) = take_varint(rest).ok_or_else(damaged)?;
-    let (length, _) = take_varint(rest).ok_or_else(damaged)?;
-    let blob = record(kv, Table::Shards, &key(&[&number, &(shard as u32)]))?.ok_or_else(damaged)?;
+    let (shard, offset, length) = decode_slice(row)?;
+    let blob = record(kv, Table::Shards, &key(&[&number, &shard]))?.ok_or_else(damaged)?;
     Ok(Location { blob, offset, length })
 }
 

@@ -3,70 +3,129 @@
 use std::ops::Bound;
 
 use serde::{Serialize, de::DeserializeOwned};
-use waymark_block::{Cid, Digest};
+use waymark_block::{Cid, Digest, put_varint, take_varint};
 use waymark_dag::piece::Commitment;
 use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
-use super::kv::{Get, Kv, Table, under};
+use super::kv::{Get, Scan, Table, under};
 use crate::{Page, Result, StoreError};
 
 /// Something that a key can be made of. No part's bytes are a prefix of another's.
 pub(super) trait KeyPart {
-    fn to_key(&self) -> Vec<u8>;
+    fn append_to(&self, key: &mut Vec<u8>);
+
+    fn to_key(&self) -> Vec<u8>
+    where
+        Self: Sized,
+    {
+        key(&[self])
+    }
 }
 
 impl KeyPart for Did {
-    fn to_key(&self) -> Vec<u8> {
-        [&(self.as_bytes().len() as u16).to_be_bytes(), self.as_bytes()].concat()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend((self.as_bytes().len() as u16).to_be_bytes());
+        key.extend(self.as_bytes());
     }
 }
 
 impl KeyPart for Digest {
-    fn to_key(&self) -> Vec<u8> {
+    fn append_to(&self, key: &mut Vec<u8>) {
         // Keys have a size limit. Only inline digests get this long, and none is ever stored.
-        self.as_bytes().iter().copied().take(128).collect()
+        key.extend(&self.as_bytes()[..self.as_bytes().len().min(128)]);
     }
 }
 
 impl KeyPart for Cid {
-    fn to_key(&self) -> Vec<u8> {
-        self.to_bytes()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend(self.to_bytes());
     }
 }
 
 impl KeyPart for Pi {
-    fn to_key(&self) -> Vec<u8> {
-        self.as_str().into()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend(self.as_str().bytes());
     }
 }
 
 impl KeyPart for Commitment {
-    fn to_key(&self) -> Vec<u8> {
-        self.0.to_vec()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend(self.0);
     }
 }
 
 impl KeyPart for u64 {
-    fn to_key(&self) -> Vec<u8> {
-        self.to_be_bytes().to_vec()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend(self.to_be_bytes());
     }
 }
 
 impl KeyPart for u32 {
-    fn to_key(&self) -> Vec<u8> {
-        self.to_be_bytes().to_vec()
+    fn append_to(&self, key: &mut Vec<u8>) {
+        key.extend(self.to_be_bytes());
     }
 }
 
 pub(super) fn key(parts: &[&dyn KeyPart]) -> Vec<u8> {
-    parts.iter().flat_map(|part| part.to_key()).collect()
+    let mut key = Vec::with_capacity(parts.len() * 40);
+    parts.iter().for_each(|part| part.append_to(&mut key));
+    key
+}
+
+/// Takes a key apart, from its start.
+pub(super) struct KeyReader<'a>(pub(super) &'a [u8]);
+
+impl KeyReader<'_> {
+    pub(super) fn did(&mut self) -> Result<Did> {
+        let length = self.take(2)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
+        Did::from_bytes(self.take(length)?).map_err(StoreError::corrupt)
+    }
+
+    pub(super) fn digest(&mut self) -> Result<Digest> {
+        let (length, hash) =
+            take_varint(self.0).and_then(|(_, rest)| take_varint(rest)).ok_or_else(too_short)?;
+        let length = (self.0.len() - hash.len()).saturating_add(length as usize);
+        Digest::new(self.take(length)?.to_vec()).map_err(StoreError::corrupt)
+    }
+
+    pub(super) fn cid(&mut self) -> Result<Cid> {
+        Cid::read_bytes(&mut self.0).map_err(StoreError::corrupt)
+    }
+
+    pub(super) fn pi(&mut self) -> Result<Pi> {
+        String::from_utf8_lossy(self.take(26)?).parse().map_err(StoreError::corrupt)
+    }
+
+    pub(super) fn number(&mut self) -> Result<u64> {
+        trailing_number(self.take(8)?)
+    }
+
+    fn take(&mut self, length: usize) -> Result<&[u8]> {
+        self.0.split_off(..length).ok_or_else(too_short)
+    }
+}
+
+fn too_short() -> StoreError {
+    StoreError::corrupt("a row is too short")
+}
+
+/// The shard's position, the offset and the length.
+pub(super) fn encode_slice(shard: u32, offset: u64, length: u64) -> Vec<u8> {
+    let mut row = Vec::with_capacity(16);
+    [shard.into(), offset, length].into_iter().for_each(|field| put_varint(&mut row, field));
+    row
+}
+
+pub(super) fn decode_slice(row: &[u8]) -> Result<(u32, u64, u64)> {
+    let (shard, rest) = take_varint(row).ok_or_else(too_short)?;
+    let (offset, rest) = take_varint(rest).ok_or_else(too_short)?;
+    Ok((shard as u32, offset, take_varint(rest).ok_or_else(too_short)?.0))
 }
 
 /// The index number that ends `key`.
 pub(super) fn trailing_number(key: &[u8]) -> Result<u64> {
-    let number = key.last_chunk().ok_or_else(|| StoreError::corrupt("a key is too short"))?;
-    Ok(u64::from_be_bytes(*number))
+    Ok(u64::from_be_bytes(*key.last_chunk().ok_or_else(too_short)?))
 }
 
 pub(super) fn encode(value: &impl Serialize) -> Result<Vec<u8>> {
@@ -87,7 +146,7 @@ pub(super) fn record<T: DeserializeOwned>(
 
 /// One page of the records whose keys start with `prefix`.
 pub(super) fn page<T: DeserializeOwned>(
-    kv: &dyn Kv,
+    kv: &dyn Scan,
     table: Table,
     prefix: &[u8],
     page: &Page<impl KeyPart>,

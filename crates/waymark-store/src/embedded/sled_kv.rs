@@ -5,7 +5,7 @@ use std::{
     sync::{RwLock, RwLockReadGuard},
 };
 
-use super::kv::{Batch, Get, KeyRange, Kv, Rows, Table, under};
+use super::kv::{Batch, Get, KeyRange, Kv, Rows, Scan, Table, under};
 use crate::{Result, StoreError};
 
 const CACHE_BYTES: u64 = 128 << 20;
@@ -59,7 +59,7 @@ impl Get for SledKv {
     }
 }
 
-impl Kv for SledKv {
+impl Scan for SledKv {
     fn scan(&self, table: Table, (start, end): KeyRange) -> Rows<'_> {
         let prefix = full_key(table, &[]);
         let (first, last) = under(&prefix);
@@ -73,7 +73,9 @@ impl Kv for SledKv {
                 .map_err(StoreError::unavailable)
         }))
     }
+}
 
+impl Kv for SledKv {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mut rows = sled::Batch::default();
         for ((table, key), value) in batch {

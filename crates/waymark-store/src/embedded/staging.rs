@@ -1,21 +1,23 @@
-//! Writes an index's slices and entry chunks ahead of its commit, one chunk to a batch.
+//! Writes an index's slices and entry chunks ahead of its commit.
 //!
 //! The rows carry the index's number, and readers skip numbers that are not in
 //! [`Table::Indexes`], so the commit shows them all by adding one row. Until then
 //! [`Table::Staged`] lists the chunks, and the chunks list the slices, so they can be undone.
 
-use waymark_block::{Block, Cid, put_varint};
+use waymark_block::{Block, Cid};
 use waymark_dag::{Slice, VerifiedIndex};
 use waymark_ipni::EntryChunk;
 
 use super::{
     kv::{Batch, Kv, Table, under},
-    rows::{self, key, trailing_number},
+    rows::{self, KeyReader, encode_slice, key},
 };
-use crate::{IndexRecord, Result, StoreError, chain};
+use crate::{IndexRecord, Result, StoreError, chain, fault};
 
 /// An index this small goes into its commit whole.
-const MAX_UNSTAGED_SLICES: usize = 1024;
+pub(super) const MAX_UNSTAGED_SLICES: usize = 1024;
+/// The highest number whose rows were discarded.
+const DISCARDED: &[u8] = b"discarded";
 
 pub(super) struct Prepared {
     pub(super) record: IndexRecord,
@@ -25,22 +27,29 @@ pub(super) struct Prepared {
 }
 
 pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result<Prepared> {
-    let slices = index.slices();
-    let was_staged = slices.len() > MAX_UNSTAGED_SLICES;
-    let mut remainder = Batch::new();
-    let mut chunks = Vec::new();
+    let was_staged = index.slices().len() > MAX_UNSTAGED_SLICES;
+    let (mut remainder, mut chunks) = (Batch::new(), Vec::new());
     for chunk in chain::chunks(index) {
-        let (chunk, part) = chunk?;
-        let mut batch = chunk_rows(number, &chunk, part);
+        let chunk = chunk?;
+        let row = ((Table::Chunks, key(&[chunk.cid(), &number])), Some(chunk.bytes().to_vec()));
         if was_staged {
             let marker = (Table::Staged, key(&[&number, chunk.cid()]));
-            batch.insert(marker.clone(), Some(rows::encode(chunk.cid())?));
-            kv.write(batch, false)?;
+            fault::step("before staging a chunk")?;
+            kv.write([row, (marker.clone(), Some(rows::encode(chunk.cid())?))].into(), false)?;
             remainder.insert(marker, None);
         } else {
-            remainder.append(&mut batch);
+            remainder.extend([row]);
         }
         chunks.push(*chunk.cid());
+    }
+    let mut slices = index.slices().iter().map(|(Slice { digest, offset, length }, shard)| {
+        (key(&[digest, &number]), encode_slice(*shard, *offset, *length))
+    });
+    if was_staged {
+        fault::step("before staging slices")?;
+        kv.load(Table::Slices, &mut slices)?;
+    } else {
+        remainder.extend(slices.map(|(key, row)| ((Table::Slices, key), Some(row))));
     }
     for (position, blob) in (0_u32..).zip(index.shards().iter().chain(index.linked_lists())) {
         remainder.insert((Table::Shards, key(&[&number, &position])), Some(rows::encode(blob)?));
@@ -52,28 +61,27 @@ pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result
 pub(super) fn discard(kv: &dyn Kv, number: Option<u64>) -> Result<()> {
     let prefix = number.map(|number| key(&[&number])).unwrap_or_default();
     for row in kv.scan(Table::Staged, under(&prefix)) {
-        let (marker, cid) = row?;
-        let (number, cid): (u64, Cid) =
-            (trailing_number(marker.get(..8).unwrap_or_default())?, rows::decode(&cid)?);
+        let marker = row?.0;
+        let mut parts = KeyReader(&marker);
+        let (number, cid): (u64, Cid) = (parts.number()?, parts.cid()?);
         let chunk_key = key(&[&cid, &number]);
         let bytes = kv.get(Table::Chunks, &chunk_key)?.unwrap_or_default();
         let chunk = Block::checked(cid, bytes).map_err(StoreError::corrupt)?;
         let entries = EntryChunk::decode(&chunk).map_err(StoreError::corrupt)?.entries;
         let slices = entries.iter().map(|digest| (Table::Slices, key(&[digest, &number])));
         let doomed = slices.chain([(Table::Chunks, chunk_key), (Table::Staged, marker)]);
-        kv.write(doomed.map(|row| (row, None)).collect(), false)?;
+        let spent = ((Table::Meta, [DISCARDED, &key(&[&number])].concat()), Some(Vec::new()));
+        kv.write(doomed.map(|row| (row, None)).chain([spent]).collect(), false)?;
     }
     Ok(())
 }
 
-fn chunk_rows(number: u64, chunk: &Block, slices: &[(Slice, u32)]) -> Batch {
-    let slice_row = |(slice, shard): &(Slice, u32)| {
-        let mut value = Vec::new();
-        for field in [u64::from(*shard), slice.offset, slice.length] {
-            put_varint(&mut value, field);
-        }
-        ((Table::Slices, key(&[&slice.digest, &number])), Some(value))
+/// The first number that no index has had. A discarded one is never given again: loaded rows go
+/// past the journal, whose replay could then hide them behind the old deletions.
+pub(super) fn next_number(kv: &dyn Kv) -> Result<u64> {
+    let last = |table: Table, prefix: &[u8]| {
+        let row = kv.scan(table, under(prefix)).next_back().transpose()?;
+        row.map_or(Ok(0), |(key, _)| rows::trailing_number(&key))
     };
-    let chunk_row = ((Table::Chunks, key(&[chunk.cid(), &number])), Some(chunk.bytes().to_vec()));
-    slices.iter().map(slice_row).chain([chunk_row]).collect()
+    Ok(last(Table::Indexes, &[])?.max(last(Table::Meta, DISCARDED)?) + 1)
 }

@@ -6,7 +6,7 @@ use tempfile::TempDir;
 use waymark_ipni::Advertisement;
 
 use super::{
-    kv::{Batch, Get, KeyRange, Rows},
+    kv::{Batch, Get, KeyRange, Rows, Scan},
     *,
 };
 use crate::{Unwanted, fixtures::*};
@@ -24,11 +24,13 @@ impl Get for Watched {
     }
 }
 
-impl Kv for Watched {
+impl Scan for Watched {
     fn scan(&self, table: Table, range: KeyRange) -> Rows<'_> {
         self.real.scan(table, range)
     }
+}
 
+impl Kv for Watched {
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         drop(self.gate.lock());
         let spent = self
@@ -57,14 +59,14 @@ fn rows_in(kv: &Watched, table: Table) -> usize {
 
 #[tokio::test]
 async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
-    // Two staged chunks, then the commit.
-    for writes in 0..3 {
+    // Two staged chunks, two batches of slices, then the commit.
+    for writes in 0..5 {
         let folder = TempDir::new().unwrap();
         let (catalog, kv) = open(&folder);
         kv.writes_left.store(writes, Ordering::SeqCst);
         assert!(catalog.publish(publication(1, 1, 17_000)).await.is_err());
 
-        assert_eq!(rows_in(&kv, Table::Chunks), writes);
+        assert_eq!(rows_in(&kv, Table::Chunks), writes.min(2));
         for row in kv.scan(Table::Staged, under(&[])).collect::<Vec<_>>() {
             assert_eq!(
                 catalog.chain_block(rows::decode(&row.unwrap().1).unwrap()).await.unwrap(),
@@ -78,11 +80,9 @@ async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
         drop((catalog, kv));
         let (catalog, kv) = open(&folder);
         assert!(
-            Table::ALL
-                .iter()
-                .all(|&(table, _)| rows_in(&kv, table) == usize::from(table == Table::Meta))
+            Table::ALL.iter().all(|&(table, _)| table == Table::Meta || rows_in(&kv, table) == 0)
         );
-        // The next index takes the same number, and must not inherit slices.
+        // The next index must not inherit slices.
         catalog.publish(publication(2, 1, 3)).await.unwrap();
         assert_eq!(catalog.locate(&digest(7), None, 9).await.unwrap(), []);
     }

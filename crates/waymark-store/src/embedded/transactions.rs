@@ -147,6 +147,7 @@ pub(super) fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Qu
                 &(&space, holding.size),
             )
         }
+        Change::Orphan(blob) => transaction.put(Table::Garbage, key(&[&blob]), &blob),
         Change::Claim(space, blob, sources) => {
             transaction.put(Table::Claims, key(&[&space, &blob]), &sources)
         }

@@ -2,7 +2,11 @@
 //! during the last sync share the next.
 
 use std::{
-    sync::{Arc, mpsc},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+        mpsc,
+    },
     thread,
 };
 
@@ -13,7 +17,7 @@ use super::{
     kv::{Batch, Get, Kv, Table, under},
     rows,
 };
-use crate::{Result, StoreError};
+use crate::{Result, StoreError, fault};
 
 /// Bounds a batch's memory, and how long its first transaction waits.
 const MAX_GROUP_ROWS: usize = 16_384;
@@ -25,6 +29,7 @@ type Reply = Box<dyn FnOnce(Result<()>)>;
 pub(super) struct Writer {
     jobs: Option<mpsc::Sender<Job>>,
     thread: Option<thread::JoinHandle<()>>,
+    last_write_failed: Arc<AtomicBool>,
 }
 
 /// Reads see every earlier transaction, synced or not. Writes count only if the transaction succeeds.
@@ -37,6 +42,8 @@ pub(super) struct Transaction<'a> {
 impl Writer {
     pub(super) fn start(kv: Arc<dyn Kv>) -> Result<Self> {
         let (jobs, queue) = mpsc::channel::<Job>();
+        let last_write_failed = Arc::new(AtomicBool::new(false));
+        let failed = Arc::clone(&last_write_failed);
         let thread = thread::Builder::new().name("catalog-writer".to_owned()).spawn(move || {
             while let Ok(first) = queue.recv() {
                 let mut group = Batch::new();
@@ -47,11 +54,18 @@ impl Writer {
                 {
                     replies.push(job(&*kv, &mut group));
                 }
-                let synced = kv.write(group, true);
+                let synced = fault::step("before a commit")
+                    .and_then(|()| kv.write(group, true))
+                    .and_then(|()| fault::step("after a commit"));
+                failed.store(synced.is_err(), Ordering::Relaxed);
                 replies.into_iter().for_each(|reply| reply(synced.clone()));
             }
         })?;
-        Ok(Self { jobs: Some(jobs), thread: Some(thread) })
+        Ok(Self { jobs: Some(jobs), thread: Some(thread), last_write_failed })
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.last_write_failed.load(Ordering::Relaxed)
     }
 
     /// Returns once `transact`'s writes are durable.
@@ -85,8 +99,11 @@ impl Drop for Writer {
 
 impl Transaction<'_> {
     pub(super) fn put(&mut self, table: Table, key: Vec<u8>, value: &impl Serialize) -> Result<()> {
-        self.rows.insert((table, key), Some(rows::encode(value)?));
-        Ok(())
+        rows::encode(value).map(|value| self.put_bytes(table, key, value))
+    }
+
+    pub(super) fn put_bytes(&mut self, table: Table, key: Vec<u8>, value: Vec<u8>) {
+        self.rows.insert((table, key), Some(value));
     }
 
     pub(super) fn delete(&mut self, table: Table, key: Vec<u8>) {

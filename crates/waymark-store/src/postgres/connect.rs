@@ -15,7 +15,7 @@ use super::sql::Sql;
 use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
-const MIGRATIONS: [&str; 1] = [include_str!("migrations/1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
 /// A receipt promises durability, and a frozen node must not keep the write lock.
 const SESSION: &str = "-c synchronous_commit=on -c idle_in_transaction_session_timeout=60s";
 const TIMEOUT: Duration = Duration::from_secs(10);

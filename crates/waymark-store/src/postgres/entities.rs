@@ -2,7 +2,7 @@
 
 use deadpool_postgres::GenericClient;
 use waymark_block::Cid;
-use waymark_manifest::entity::{History, Pi};
+use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::Did;
 
 use super::{
@@ -50,13 +50,7 @@ impl Tx<'_> {
             .await?;
             self.relink(pi, newest.children().to_vec()).await?;
             for version in &new {
-                let (record, bytes) =
-                    (Record(VersionRecord::from(*version)), version.block().bytes());
-                self.run(
-                    "INSERT INTO versions VALUES ($1, $2, $3, $4, $5)",
-                    &[pi, &version.manifest().ver, &version.cid(), &record, bytes],
-                )
-                .await?;
+                self.save_version(version).await?;
             }
             if standing.tip.is_none() {
                 self.run("UPDATE service SET entities = entities + 1", &[]).await?;
@@ -70,6 +64,16 @@ impl Tx<'_> {
             .await?;
         }
         Ok(new.len())
+    }
+
+    pub(super) async fn save_version(&self, version: &Version) -> Result<()> {
+        let (listed, bytes) = (VersionRecord::from(version), version.block().bytes());
+        self.run(
+            "INSERT INTO versions VALUES ($1, $2, $3, $4, $5)",
+            &[&listed.pi, &listed.ver, &listed.cid, &Record(&listed), bytes],
+        )
+        .await
+        .map(drop)
     }
 
     /// Deletes an entity's history, and returns the indexes that it no longer pins.

@@ -4,6 +4,7 @@ mod connect;
 mod entities;
 mod removal;
 mod sql;
+mod upkeep;
 mod writes;
 
 use std::sync::Arc;
@@ -17,14 +18,14 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use self::{
-    removal::UNCLAIMED,
+    removal::is_deletable,
     sql::{Record, Sql, records},
     writes::{Tx, block, commitment},
 };
 use crate::{
     Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
     Page, Placement, Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, Standing,
-    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write, catalog::Sealed,
+    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write,
 };
 
 /// Writers queue for one lock, so they have a pool of their own and cannot starve readers.
@@ -73,8 +74,6 @@ fn upload((root, inserted, updated): (Cid, i64, i64)) -> Upload {
 fn location((blob, offset, length): (Digest, u64, u64)) -> Location {
     Location { blob, offset, length }
 }
-
-impl Sealed for PostgresCatalog {}
 
 #[async_trait]
 impl Catalog for PostgresCatalog {
@@ -168,10 +167,14 @@ impl Catalog for PostgresCatalog {
         Ok(sql.0.commit().await?)
     }
 
+    async fn expire(&self, allocations: i64, receipts: i64) -> Result<u64> {
+        self.delete_expired(allocations, receipts).await
+    }
+
     async fn garbage(&self, limit: usize) -> Result<Vec<Digest>> {
         self.read()
             .await?
-            .all(&format!("SELECT blob FROM garbage WHERE {UNCLAIMED} LIMIT $1"), &[&limit])
+            .all(&format!("SELECT blob FROM garbage WHERE {} LIMIT $1", is_deletable()), &[&limit])
             .await
     }
 
@@ -413,13 +416,13 @@ impl Catalog for PostgresCatalog {
 
     async fn manifests(
         &self,
-        space: &Did,
+        space: Option<&Did>,
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
-        let query = "SELECT number, record FROM manifests JOIN index_holders USING (number) WHERE space = $1 AND number > $2 ORDER BY number LIMIT $3";
+        let query = "SELECT number, record FROM manifests WHERE EXISTS (SELECT FROM index_holders WHERE number = manifests.number AND space = coalesce($1, space)) AND number > $2 ORDER BY number LIMIT $3";
         let rows: Vec<(u64, Record<_>)> =
-            self.read().await?.all(query, &[space, &after, &limit]).await?;
+            self.read().await?.all(query, &[&space.cloned(), &after, &limit]).await?;
         Ok(rows.into_iter().map(|(number, manifests)| (number, manifests.0)).collect())
     }
 

@@ -5,7 +5,7 @@ use waymark_ipni::Publisher;
 use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
-use super::{sql::Record, writes::Tx};
+use super::{sql::Record, upkeep::BACKUP_LOCK, writes::Tx};
 use crate::{
     Conflict, IndexRecord, Removal, Removed, Result, StoreError, StoredReceipt, Unwanted,
     chain::Appender, records::spellings,
@@ -62,7 +62,8 @@ impl Tx<'_> {
             &[blob],
         )
         .await?;
-        let claim = format!("UPDATE garbage SET claimed = now() WHERE blob = $1 AND {UNCLAIMED}");
+        let claim =
+            format!("UPDATE garbage SET claimed = now() WHERE blob = $1 AND {}", is_deletable());
         if self.run(&claim, &[blob]).await? == 0 {
             return Ok(false);
         }
@@ -84,8 +85,10 @@ impl Tx<'_> {
     }
 }
 
-/// A claim outlasts any deletion, with all its retries.
-pub(super) const UNCLAIMED: &str = "claimed < now() - interval '5 minutes'";
+/// No backup is running, and no node has a claim, which outlasts any deletion with all its retries.
+pub(super) fn is_deletable() -> String {
+    format!("claimed < now() - interval '5 minutes' AND pg_try_advisory_xact_lock({BACKUP_LOCK})")
+}
 
 impl Remover<'_> {
     /// Returns the blobs of the upload and of its indexes.

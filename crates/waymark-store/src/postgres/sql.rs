@@ -130,6 +130,13 @@ macro_rules! stored {
             }
         }
 
+        impl Columns for Vec<$type> {
+            fn read(row: &Row, at: &mut usize) -> Result<Self> {
+                let items = column::<Vec<$sql>>(row, at)?.into_iter();
+                items.map($from).collect::<Result<_, _>>().map_err(StoreError::corrupt)
+            }
+        }
+
         impl Columns for Option<$type> {
             fn read(row: &Row, at: &mut usize) -> Result<Self> {
                 column::<Option<$sql>>(row, at)?.map($from).transpose().map_err(StoreError::corrupt)

@@ -6,14 +6,14 @@ use bytes::Bytes;
 use deadpool_postgres::{GenericClient, Transaction};
 use tokio_postgres::{binary_copy::BinaryCopyInWriter, types::Type};
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::{VerifiedIndex, piece::Commitment};
+use waymark_dag::{Slice, VerifiedIndex, piece::Commitment};
 use waymark_ipni::Publisher;
 use waymark_ucan::Did;
 
 use super::sql::{Record, Sql};
 use crate::{
     Added, Change, Epoch, Head, IndexRecord, Publication, Quota, Result, StoreError, StoredReceipt,
-    Usage, chain,
+    Usage, backup::SliceRow, chain,
 };
 
 pub(super) type Tx<'a> = Sql<Transaction<'a>>;
@@ -62,8 +62,8 @@ impl Tx<'_> {
         replay_key: &Digest,
         receipt: StoredReceipt,
     ) -> Result<StoredReceipt> {
-        let both = "WITH kept AS (INSERT INTO receipts VALUES ($2, $3) ON CONFLICT (task) DO UPDATE SET record = $3) INSERT INTO replays VALUES ($1, $2)";
-        self.run(both, &[replay_key, &receipt.task, &Record(&receipt)]).await?;
+        let both = "WITH kept AS (INSERT INTO receipts VALUES ($2, $3, $4) ON CONFLICT (task) DO UPDATE SET record = $3, expires = $4) INSERT INTO replays VALUES ($1, $2)";
+        self.run(both, &[replay_key, &receipt.task, &Record(&receipt), &receipt.expires]).await?;
         self.0.commit().await?;
         Ok(receipt)
     }
@@ -73,35 +73,44 @@ impl Tx<'_> {
         let number: u64 = self.one("SELECT nextval('index_numbers')", &[]).await?;
         let mut chunks = Vec::new();
         for chunk in chain::chunks(index) {
-            let (chunk, _) = chunk?;
-            self.run(
-                "INSERT INTO chunks VALUES ($1, $2, $3)",
-                &[chunk.cid(), &number, chunk.bytes()],
-            )
-            .await?;
+            let chunk = chunk?;
+            self.save_chunk(number, &chunk).await?;
             chunks.push(*chunk.cid());
         }
-        let blobs: Vec<Digest> =
-            index.shards().iter().chain(index.linked_lists()).cloned().collect();
-        self.run("INSERT INTO shards SELECT $1, place - 1, blob FROM unnest($2::bytea[]) WITH ORDINALITY AS listed (blob, place)", &[&number, &blobs]).await?;
+        self.save_shards(number, &[index.shards(), index.linked_lists()].concat()).await?;
+        let row = move |(slice, shard): (Slice, u32)| {
+            (slice.digest, number, shard, slice.offset, slice.length)
+        };
+        self.copy_slices(index.slices().iter().cloned().map(row)).await?;
+        Ok((number, chain::unadvertised(index, &chunks)?))
+    }
+
+    pub(super) async fn save_chunk(&self, number: u64, chunk: &Block) -> Result<()> {
+        self.run("INSERT INTO chunks VALUES ($1, $2, $3)", &[chunk.cid(), &number, chunk.bytes()])
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn save_shards(&self, number: u64, blobs: &[Digest]) -> Result<()> {
+        self.run("INSERT INTO shards SELECT $1, place - 1, blob FROM unnest($2::bytea[]) WITH ORDINALITY AS listed (blob, place)", &[&number, &blobs.to_vec()]).await.map(drop)
+    }
+
+    pub(super) async fn copy_slices(
+        &self,
+        slices: impl IntoIterator<Item = SliceRow>,
+    ) -> Result<()> {
         let sink = self.0.copy_in("COPY slices FROM STDIN BINARY").await?;
         let mut rows = pin!(BinaryCopyInWriter::new(
             sink,
             &[Type::BYTEA, Type::INT8, Type::INT8, Type::INT8, Type::INT4]
         ));
-        for (slice, shard) in index.slices() {
+        for (block, number, shard, offset, length) in slices {
+            let [number, offset, length] = [number, offset, length].map(u64::cast_signed);
             rows.as_mut()
-                .write(&[
-                    &slice.digest.as_bytes(),
-                    &(number as i64),
-                    &(slice.offset as i64),
-                    &(slice.length as i64),
-                    &(*shard as i32),
-                ])
+                .write(&[&block.as_bytes(), &number, &offset, &length, &shard.cast_signed()])
                 .await?;
         }
-        rows.finish().await?;
-        Ok((number, chain::unadvertised(index, &chunks)?))
+        Ok(rows.finish().await.map(drop)?)
     }
 
     pub(super) async fn publish(
@@ -216,7 +225,14 @@ impl Tx<'_> {
     }
 
     async fn charge(&self, space: &Did, more: Usage, quota: Quota) -> Result<()> {
-        let Usage { bytes, slices } = quota.charge(self.usage(space).await?, more)?;
+        self.set_usage(space, quota.charge(self.usage(space).await?, more)?).await
+    }
+
+    pub(super) async fn set_usage(
+        &self,
+        space: &Did,
+        Usage { bytes, slices }: Usage,
+    ) -> Result<()> {
         self.run("INSERT INTO spaces (space, bytes, slices) VALUES ($1, $2, $3) ON CONFLICT (space) DO UPDATE SET bytes = $2, slices = $3", &[space, &bytes, &slices]).await.map(drop)
     }
 
@@ -236,6 +252,7 @@ impl Tx<'_> {
                 let added = self.run("INSERT INTO holdings VALUES ($1, $2, $3, $4, $5) ON CONFLICT DO NOTHING", &[&space, &holding.digest, &holding.size, &holding.cause, &holding.inserted]).await?;
                 self.charge(&space, Usage { bytes: holding.size * added, slices: 0 }, quota).await.map(|()| added)
             }
+            Change::Orphan(blob) => self.run("INSERT INTO garbage VALUES ($1) ON CONFLICT DO NOTHING", &[&blob]).await,
             Change::SignedClaim(claim) => self.run("INSERT INTO signed_claims VALUES ($1, $2) ON CONFLICT DO NOTHING", &[claim.cid(), claim.bytes()]).await,
             Change::Advertise { index, publisher, now } => match self.numbered(&index).await? {
                 Some((number, Record(mut record))) if record.removal.is_none() => self.advertise(&publisher, now, number, &mut record).await.map(|()| 1),
@@ -258,7 +275,7 @@ impl Tx<'_> {
                 self.run("INSERT INTO uploads VALUES ($1, $2, $3, $3) ON CONFLICT (space, root) DO UPDATE SET updated = $3", &[&space, &root, &now]).await?;
                 self.run("INSERT INTO upload_shards SELECT $1, $2, unnest($3::bytea[]) ON CONFLICT DO NOTHING", &[&space, &root, &shards]).await
             }
-            Change::Receipt(receipt) => self.run("INSERT INTO receipts VALUES ($1, $2) ON CONFLICT DO NOTHING", &[&receipt.task, &Record(&receipt)]).await,
+            Change::Receipt(receipt) => self.run("INSERT INTO receipts VALUES ($1, $2, $3) ON CONFLICT DO NOTHING", &[&receipt.task, &Record(&receipt), &receipt.expires]).await,
         }
     }
 }

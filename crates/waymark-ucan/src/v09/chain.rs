@@ -30,19 +30,20 @@ pub(crate) fn prove(
     now: i64,
     revoked: &Revocations,
 ) -> Result<Vec<TokenId>, Vec<Finding>> {
-    let check_in_force = |token: &Token| {
-        check_time(token.content().not_before, token.content().expires, now)?;
-        check_signature(authority, token)
-    };
+    let check_current =
+        |token: &Token| check_time(token.content().not_before, token.content().expires, now);
     let check_proof = |proof: &Token| {
         check_grant(authority, proof, invocation)?;
-        check_in_force(proof)?;
+        check_current(proof)?;
+        authority.check_once(&proof.cid(), || check_signature(authority, proof))?;
         // Its proofs are signed into it, so who may revoke it was settled when it was revoked.
         revoked.revokers(&proof.id()).first().map_or(Ok(()), |revoker| {
             Err(Reason::Revoked.found(format!("is revoked by {revoker}")))
         })
     };
-    check_in_force(token).map_err(|finding| vec![finding.of("the invocation")])?;
+    check_current(token)
+        .and_then(|()| check_signature(authority, token))
+        .map_err(|finding| vec![finding.of("the invocation")])?;
 
     let mut findings = Findings::default();
     let mut judged = HashSet::new();

@@ -160,7 +160,7 @@ fn check_line(
             }
             _ if link.audience != *next => Err(Reason::InvalidAudience
                 .found(format!("is delegated to {}, not to {next}", link.audience))),
-            _ => check_signature(authority, link),
+            _ => authority.check_once(link.block().cid(), || check_signature(authority, link)),
         };
         checked.map_err(|finding| finding.of(named(link)))?;
     }

@@ -43,6 +43,10 @@ impl Serialization {
         Self::GzipBase64Url,
     ];
 
+    fn of(body: &[u8]) -> Option<Self> {
+        Self::ALL.into_iter().find(|&known| body.first() == Some(&(known as u8)))
+    }
+
     fn base(self) -> Option<&'static GeneralPurpose> {
         match self {
             Self::Base64 | Self::GzipBase64 => Some(&STANDARD),
@@ -83,16 +87,18 @@ pub fn encode_container<'a>(
     Ok(bytes)
 }
 
+/// Whether the container `body` may be far larger once it is read.
+pub fn is_compressed(body: &[u8]) -> bool {
+    Serialization::of(body).is_some_and(Serialization::is_compressed)
+}
+
 /// Reads a container in any serialisation, and says which it was.
 pub fn decode_container(
     body: &[u8],
     limits: &Limits,
 ) -> Result<(Bundle, Serialization), MessageError> {
     let not_container = || MessageError::malformed("it is not a ctn-v1 container");
-    let serialization = Serialization::ALL
-        .into_iter()
-        .find(|&known| body.first() == Some(&(known as u8)))
-        .ok_or_else(not_container)?;
+    let serialization = Serialization::of(body).ok_or_else(not_container)?;
     let body = if serialization == Serialization::Bare { body } else { &body[1..] };
     let mut bytes = match serialization.base() {
         Some(base) => base.decode(body.trim_ascii_end()).map_err(MessageError::malformed)?,

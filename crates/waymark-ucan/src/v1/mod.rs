@@ -13,7 +13,7 @@ pub use chain::find_chain;
 pub(crate) use chain::{issuers, prove};
 pub use command::Command;
 pub(crate) use container::gzip;
-pub use container::{Serialization, decode_container, encode_container};
+pub use container::{Serialization, decode_container, encode_container, is_compressed};
 pub use policy::Policy;
 pub(crate) use token::{Call, sign_invocation};
 pub use token::{Grant, Token};

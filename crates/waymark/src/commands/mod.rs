@@ -1,6 +1,7 @@
 //! One module for each command.
 
 mod address;
+pub(crate) mod backup;
 pub(crate) mod check;
 pub(crate) mod doctor;
 pub(crate) mod entity;
@@ -18,8 +19,8 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::TypedValueParser};
 use url::Url;
-use waymark_client::{Agent, Client, Profile, Space, keyfile};
-use waymark_ucan::Dialect;
+use waymark_client::{Agent, Client, Profile, Space};
+use waymark_ucan::{Dialect, Signer};
 
 use crate::{
     settings::{DEFAULT_LISTEN, http_url},
@@ -43,6 +44,15 @@ impl Connection {
         };
         Client::connect(&self.url).await.with_context(advice)
     }
+
+    pub(crate) async fn open_as_operator(&self, key: &Signer) -> Result<Client> {
+        let client = self.open().await?;
+        ensure!(
+            client.service_key() == key.did(),
+            "the key in the data folder is another service's; give the --url and the --data-dir of the same one"
+        );
+        Ok(client)
+    }
 }
 
 /// A running service, and the key that lets its operator command it.
@@ -57,16 +67,8 @@ pub(crate) struct Operator {
 
 impl Operator {
     pub(crate) async fn open(&self) -> Result<(Client, Agent)> {
-        let key_path = self.data_dir.path()?.join(keyfile::SERVICE_KEY);
-        let advice = "this needs the service's key; give the service's --data-dir";
-        let operator = Agent::owner(keyfile::load(&key_path).context(advice)?);
-        let client = self.connection.open().await?;
-        ensure!(
-            client.service_key() == operator.did(),
-            "{advice}: {} is another service's",
-            key_path.display()
-        );
-        Ok((client, operator))
+        let key = self.data_dir.key()?;
+        Ok((self.connection.open_as_operator(&key).await?, Agent::owner(key)))
     }
 }
 

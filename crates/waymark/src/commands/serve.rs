@@ -24,7 +24,7 @@ use waymark_server::p2p::Node;
 use waymark_service::{Admission, Config, Indexer, Service};
 use waymark_ucan::Signer;
 
-use crate::{commands::publish, output::Output, settings::Settings};
+use crate::{commands::publish, output::Output, settings::Settings, stores::CATALOG_ID};
 
 /// How long requests in flight get to finish after a signal.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -88,7 +88,7 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
             .context("the catalog has a chain, which only its original key can continue")?,
         None => keyfile::load_or_create(&key_path)?,
     };
-    let (catalog_id, id_path) = (catalog.id().to_owned(), data_dir.join("catalog.id"));
+    let (catalog_id, id_path) = (catalog.id().to_owned(), data_dir.join(CATALOG_ID));
     ensure!(
         fs::read_to_string(&id_path)
             .ok()
@@ -147,6 +147,8 @@ fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
         }
     }
     config.patience = Duration::from_secs(settings.indexer_patience.get().into());
+    config.receipt_retention =
+        Duration::from_secs(u64::from(settings.keep_receipts) * 24 * 60 * 60);
     config.advertise_claims = settings.advertise_claims;
     config.arweave_gateway = settings.arweave_gateway.clone();
     config.origins = settings.origin.clone();

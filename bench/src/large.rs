@@ -1,0 +1,82 @@
+//! Adds of many slices, and of many bytes.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::{
+    content::Content,
+    floors,
+    report::{self, Target, ms, percentile},
+    service::Service,
+};
+
+pub(crate) const LEAF_BYTES: usize = 64;
+
+/// The median of three adds of 100,000 slices, and how many slices they had in all.
+pub(crate) async fn median_add(service: &Service) -> Result<(Duration, usize)> {
+    median_of_three(service, 100_000).await
+}
+
+async fn median_of_three(service: &Service, leaves: usize) -> Result<(Duration, usize)> {
+    let (mut times, mut slices) = (Vec::new(), 0);
+    for _ in 0..3 {
+        let mut content = Content::new(leaves, LEAF_BYTES)?;
+        let add = service.prepare(&mut content).await?;
+        service.process.settle().await?;
+        times.push(service.time(&add).await?);
+        slices += content.slices;
+    }
+    Ok((percentile(times, 50), slices))
+}
+
+pub(crate) async fn against_storacha() -> Result<()> {
+    let measure = async |service: Service, leaves: usize| {
+        anyhow::Ok((
+            ms(median_of_three(&service, leaves).await?.0),
+            (service.process.peak_mib()?, " MiB"),
+        ))
+    };
+    let (time, memory) = measure(Service::waymark().await?, 100_000).await?;
+    let (their_time, their_memory) = measure(Service::storacha().await?, 100_000).await?;
+    report::ratio(
+        "One add of 100,000 slices",
+        time,
+        ("Storacha", their_time.0),
+        Target::AtMost(0.125),
+    );
+    report::ratio("Its peak memory", memory, ("Storacha", their_memory.0), Target::AtMost(0.25));
+    let (tenfold, memory) = measure(Service::waymark().await?, 1_000_000).await?;
+    report::ratio(
+        "One add of 1,000,000 slices",
+        tenfold,
+        ("100,000", time.0),
+        Target::AtMost(12.0),
+    );
+    report::figure("Its peak memory", memory, Target::AtMost(300.0));
+    Ok(())
+}
+
+pub(crate) async fn proof() -> Result<()> {
+    const MEBIBYTES: usize = 2048;
+    let (service, mut content) = (Service::waymark().await?, Content::new(MEBIBYTES, 1 << 20)?);
+    let add = service.prepare(&mut content).await?;
+    let another = service.prepare_index(content.index(content.leaves[0])?).await?;
+    service.process.settle().await?;
+    let (floor, first) = (floors::hashing()?, service.time(&add).await?);
+    let rate = (MEBIBYTES as f64 / first.as_secs_f64(), " MiB/s");
+    report::ratio(
+        "Proving 2 GiB of 1 MiB blocks",
+        rate,
+        ("SHA-256 floor", floor),
+        Target::AtLeast(0.8),
+    );
+    let again = ms(service.time(&another).await?);
+    report::ratio(
+        "Another index of the same slices",
+        again,
+        ("the first", ms(first).0),
+        Target::None,
+    );
+    Ok(())
+}

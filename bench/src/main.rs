@@ -1,0 +1,41 @@
+//! The benchmark. `bench/run` builds it and what it measures, and starts it in the project's folder.
+
+mod adds;
+mod content;
+mod floors;
+mod large;
+mod load;
+mod processes;
+mod publish;
+mod report;
+mod scale;
+mod service;
+
+use anyhow::{Result, bail};
+
+const PARTS: [&str; 8] =
+    ["adds", "large", "steps", "proof", "scale", "publish", "findable", "stores"];
+
+// One thread, so that the load takes as little of the machine as it can.
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let mut parts: Vec<String> = std::env::args().skip(1).collect();
+    if parts.is_empty() {
+        parts = PARTS.map(String::from).into();
+    }
+    report::header()?;
+    for part in parts {
+        match part.as_str() {
+            "adds" => adds::against_storacha().await?,
+            "large" => large::against_storacha().await?,
+            "steps" => floors::against_go()?,
+            "proof" => large::proof().await?,
+            "scale" => scale::run().await?,
+            "publish" => publish::against_storacha().await?,
+            "findable" => publish::findable().await?,
+            "stores" => adds::on_other_stores().await?,
+            _ => bail!("usage: bench/run [{}]", PARTS.join(" ")),
+        }
+    }
+    Ok(())
+}

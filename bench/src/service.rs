@@ -1,0 +1,137 @@
+//! A service under load, ours or Storacha's. Both get the same signed messages.
+
+use std::{
+    cell::RefCell,
+    path::Path,
+    process::Command,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use waymark_block::{Digest, codec};
+use waymark_client::{Agent, Client};
+use waymark_ucan::{Dialect, Did, Limits, Signer};
+
+use crate::{
+    content::Content,
+    load::{self, Connection, IN_FLIGHT, Request},
+    processes::{Process, built},
+};
+
+pub(crate) struct Service {
+    pub(crate) process: Process,
+    pub(crate) url: String,
+    pub(crate) client: Client,
+    agent: Agent,
+    is_storacha: bool,
+}
+
+/// A key that acts for a space under one delegation.
+pub(crate) fn agent() -> Result<Agent> {
+    Ok(Agent::delegate(Signer::generate()?, &Signer::generate()?)?)
+}
+
+/// A signed `space/index/add`, with its proof.
+pub(crate) fn add_message(agent: &Agent, service: &Did, index: &Digest) -> Result<Vec<u8>> {
+    let add = agent.capability("space/index/add").with("index", index.to_cid(codec::CAR)?);
+    let (task, proofs) = agent.sign(service, add, Default::default(), Some(4_000_000_000))?;
+    Ok(Dialect::V09.encode_request(&[task], &proofs)?)
+}
+
+impl Service {
+    pub(crate) async fn waymark() -> Result<Self> {
+        Self::waymark_with(|_, _| {}).await
+    }
+
+    pub(crate) async fn waymark_with(configure: impl FnOnce(&mut Command, &Path)) -> Result<Self> {
+        let process = Process::start(built("waymark")?, |command, home| {
+            command
+                .args(["serve", "--json", "--log", "warn", "--listen", "127.0.0.1:0", "--data-dir"])
+                .arg(home);
+            configure(command, home);
+        })?;
+        Self::connect(process, false).await
+    }
+
+    pub(crate) async fn storacha() -> Result<Self> {
+        Self::connect(
+            Process::start("node", |node, _| _ = node.arg("conformance/peers/storacha.js"))?,
+            true,
+        )
+        .await
+    }
+
+    async fn connect(process: Process, is_storacha: bool) -> Result<Self> {
+        let ready: serde_json::Value = serde_json::from_str(&process.ready)?;
+        let url = ready["listening"].as_str().context("it names no URL")?.to_owned();
+        Ok(Self {
+            client: Client::connect(&url.parse()?).await?,
+            process,
+            url,
+            agent: agent()?,
+            is_storacha,
+        })
+    }
+
+    /// Stores the shards and the index, and returns the request that adds it.
+    pub(crate) async fn prepare(&self, content: &mut Content) -> Result<Request> {
+        for shard in std::mem::take(&mut content.shards) {
+            self.store(shard).await?;
+        }
+        self.prepare_index(content.index(content.root)?).await
+    }
+
+    pub(crate) async fn prepare_index(&self, archive: Vec<u8>) -> Result<Request> {
+        let index = self.store(archive).await?;
+        Ok(Request::post(&add_message(&self.agent, self.client.service(), &index)?))
+    }
+
+    /// From request to receipt.
+    pub(crate) async fn time(&self, add: &Request) -> Result<Duration> {
+        let (mut connection, started) = (Connection::open(&self.url).await?, Instant::now());
+        let answer = connection.send(add).await?;
+        let taken = started.elapsed();
+        require_success(answer).map(|()| taken)
+    }
+
+    /// Distinct adds of four slices, each second, spread over this node and `others`. A tenth
+    /// more go first, to warm up.
+    pub(crate) async fn add_rate(&self, count: usize, others: &[&str]) -> Result<f64> {
+        let prepare = async |_| self.prepare(&mut Content::new(2, 256)?).await;
+        let requests: Vec<Request> = stream::iter(0..count + count / 10)
+            .map(prepare)
+            .buffered(IN_FLIGHT)
+            .try_collect()
+            .await?;
+        self.process.settle().await?;
+        let (urls, answers) = ([&[&self.url[..]], others].concat(), RefCell::new(Vec::new()));
+        let keep = |answer: &[u8]| answers.borrow_mut().push(answer.to_vec());
+        load::flood(&urls, &requests[count..], keep).await?;
+        let rate = load::flood(&urls, &requests[..count], keep).await?;
+        answers.take().iter().try_for_each(|answer| require_success(answer)).map(|()| rate)
+    }
+
+    async fn store(&self, bytes: Vec<u8>) -> Result<Digest> {
+        if !self.is_storacha {
+            return Ok(self.client.add_bytes(&self.agent, bytes).await?);
+        }
+        let (digest, url) =
+            (Digest::sha256(&bytes), format!("{}/seed/{}", self.url, self.agent.space()));
+        waymark_fetch::client_for(&url.parse()?)
+            .build()?
+            .put(url)
+            .body(bytes)
+            .send()
+            .await?
+            .error_for_status()?;
+        Ok(digest)
+    }
+}
+
+fn require_success(answer: &[u8]) -> Result<()> {
+    let (receipts, _) = Dialect::V09.decode_response(answer, &Limits::default())?;
+    let result = receipts.first().context("no receipt")?.result();
+    ensure!(result.is_ok(), "the add was refused: {result:?}");
+    Ok(())
+}

@@ -1,0 +1,102 @@
+/** Results by requirement, for people and for programs. */
+
+import { PROFILES, groupOf, profileOf } from './profiles.js'
+
+/**
+ * @typedef {{ requirement: string, title: string, outcome: 'passed' | 'failed' | 'skipped', reason?: string, seconds: number }} Result
+ * @typedef {{ passed: number, failed: number, skipped: number }} Tally
+ * @typedef {Tally & { id: string, profile: string, cases: Result[] }} Requirement
+ * @typedef {Tally & { url: string, requirements: Requirement[] }} Report
+ */
+
+const GROUPS = Object.values(PROFILES).flat()
+
+/**
+ * @param {Result[]} results
+ * @returns {Tally}
+ */
+export function tally(results) {
+  const counts = { passed: 0, failed: 0, skipped: 0 }
+  for (const { outcome } of results) counts[outcome]++
+  return counts
+}
+
+/**
+ * @param {Result[]} results
+ * @returns {Requirement[]} in the specification's order
+ */
+export function byRequirement(results) {
+  const rank = (/** @type {string} */ id) => GROUPS.indexOf(groupOf(id)) * 1000 + Number(id.split('-')[1])
+  const ids = [...new Set(results.map(({ requirement }) => requirement))].sort((a, b) => rank(a) - rank(b))
+  return ids.map((id) => {
+    const cases = results.filter(({ requirement }) => requirement === id)
+    return { id, profile: profileOf(id), ...tally(cases), cases }
+  })
+}
+
+/**
+ * @param {Report} report
+ * @returns {string}
+ */
+export function asTable({ requirements, passed, failed, skipped }) {
+  const lines = requirements.flatMap((each) => [
+    `${verdict(each).padEnd(5)} ${each.id.padEnd(9)} ${each.profile.padEnd(10)} ${each.passed} of ${each.cases.length}`,
+    ...each.cases
+      .filter(({ outcome }) => outcome !== 'passed')
+      .map(
+        ({ title, reason }) =>
+          `        ${title}\n${printable(`${reason}`).slice(0, 1000).replace(/^/gm, '          ')}`
+      ),
+  ])
+  return [...lines, '', `${passed} passed, ${failed} failed, ${skipped} skipped`].join('\n')
+}
+
+/**
+ * @param {Report} report
+ * @returns {string}
+ */
+export function asJunit({ requirements }) {
+  const testcase = (/** @type {Result} */ { requirement, title, outcome, reason, seconds }) => {
+    const detail =
+      outcome === 'passed'
+        ? ''
+        : `<${outcome === 'failed' ? 'failure' : 'skipped'} message="${xml(`${reason}`)}"/>`
+    return `    <testcase classname="${requirement}" name="${xml(title)}" time="${seconds}">${detail}</testcase>\n`
+  }
+  const suite = (/** @type {Requirement} */ { id, cases, failed, skipped }) =>
+    `  <testsuite name="${id}" tests="${cases.length}" failures="${failed}" skipped="${skipped}">\n${cases.map(testcase).join('')}  </testsuite>\n`
+  return `<?xml version="1.0" encoding="UTF-8"?>\n<testsuites>\n${requirements.map(suite).join('')}</testsuites>\n`
+}
+
+/**
+ * @param {{ name: string, report: Report }[]} columns
+ * @returns {string} a Markdown table of the requirements in the first
+ */
+export function asComparison(columns) {
+  const row = (/** @type {string[]} */ cells) => `| ${cells.join(' | ')} |`
+  /** @type {(id: string, report: Report) => string} */
+  const cell = (id, { requirements }) => {
+    const found = requirements.find((each) => each.id === id)
+    return found ? `${verdict(found).toLowerCase()}, ${found.passed} of ${found.cases.length}` : ''
+  }
+  return [
+    row(['Requirement', ...columns.map(({ name }) => name)]),
+    `|---|${'---|'.repeat(columns.length)}`,
+    ...(columns[0]?.report.requirements ?? []).map(({ id }) =>
+      row([id, ...columns.map(({ report }) => cell(id, report))])
+    ),
+  ].join('\n')
+}
+
+/** @type {(counts: Tally) => string} */
+const verdict = ({ failed, skipped }) => (failed ? 'FAIL' : skipped ? 'skip' : 'pass')
+
+/**
+ * A service's own words must not drive the terminal, or break the XML.
+ *
+ * @type {(text: string) => string}
+ */
+const printable = (text) => text.replace(/(?!\n)[\p{Cc}\p{Cs}\ufffe\uffff]/gu, '\ufffd')
+
+/** @type {(text: string) => string} */
+const xml = (text) => printable(text).replace(/[<>&"\n]/g, (character) => `&#${character.charCodeAt(0)};`)

@@ -1,0 +1,127 @@
+//! A catalog's content, apart from how any one engine lays it out. The names here are a format.
+//!
+//! What the service works out again is left out: indexers' progress, the list of manifests, and
+//! deletions under way.
+
+use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use waymark_block::{Block, Cid, Digest};
+use waymark_manifest::entity::Pi;
+use waymark_ucan::Did;
+
+use crate::{
+    Allocation, Change, Epoch, Head, Holding, IndexRecord, RemoteBlob, Result, Source, StoreError,
+    StoredReceipt, Upload, Usage,
+};
+
+const SLICES_PER_FACT: usize = 4096;
+
+/// While this is kept, no blob is deleted.
+pub(crate) type Reprieve = Box<dyn Send>;
+
+/// It cannot be named outside this crate, which keeps others from implementing a catalog.
+#[async_trait]
+pub trait Portable {
+    /// Sends every fact as of one moment: advertisements first, then holdings in the order of their
+    /// blobs, and each other fact after those that it refers to.
+    async fn export(&self, facts: Facts) -> Result<Reprieve>;
+
+    /// Takes facts up to [`Fact::Service`], into a catalog that no service has used.
+    async fn import(&self, facts: mpsc::Receiver<Fact>) -> Result<()>;
+}
+
+/// Where an export goes.
+pub struct Facts(pub(crate) mpsc::Sender<Fact>);
+
+/// An index is known by its number, which is only unique.
+#[derive(Serialize, Deserialize)]
+pub enum Fact {
+    Plain(Plain),
+    Advertisement(u64, Block),
+    /// With its shards, and then its linked shard lists.
+    Index(u64, Box<IndexRecord>, Vec<Digest>),
+    Chunk(u64, Block),
+    Slices(Vec<SliceRow>),
+    /// With the entity that pins it, if one does.
+    IndexHolder(u64, Did, Option<Pi>),
+    Dependent(Did, Digest, u64),
+    Usage(Did, Usage),
+    Replay(Digest, Cid),
+    Revocation(Digest, Did),
+    /// With its owner, and its tip unless it was removed.
+    Entity(Pi, Did, Option<u64>),
+    Version(Block),
+    /// A parent, and its child.
+    Child(Pi, Pi),
+    /// The last fact.
+    Service {
+        publisher: Option<String>,
+        head: Option<Head>,
+        entities: u64,
+    },
+}
+
+/// The block, the index's number, the shard's position, the offset and the length.
+pub(crate) type SliceRow = (Digest, u64, u32, u64, u64);
+
+/// The facts that ordinary changes can put back.
+#[derive(Serialize, Deserialize)]
+pub enum Plain {
+    Holding(Did, Holding),
+    Allowed(Did),
+    Allocation(Box<Allocation>),
+    SignedClaim(Block),
+    Claim(Did, Digest, Vec<Source>),
+    Remote(RemoteBlob),
+    Piece(Digest, Cid),
+    Upload(Did, Upload, Vec<Cid>),
+    Receipt(StoredReceipt),
+}
+
+impl Plain {
+    pub(crate) fn into_changes(self) -> Vec<Change> {
+        vec![match self {
+            Self::Holding(space, holding) => Change::Hold(space, holding, Epoch::default()),
+            Self::Allowed(space) => Change::Allow(space, true),
+            Self::Allocation(allocation) => Change::Allocate(allocation),
+            Self::SignedClaim(claim) => Change::SignedClaim(claim),
+            Self::Claim(space, blob, sources) => Change::Claim(space, blob, sources),
+            Self::Remote(blob) => Change::Remote(blob),
+            Self::Piece(blob, piece) => Change::Piece(blob, piece),
+            Self::Receipt(receipt) => Change::Receipt(receipt),
+            Self::Upload(space, Upload { root, inserted, updated }, shards) => {
+                return vec![
+                    Change::Upload { space: space.clone(), root, shards, now: inserted },
+                    Change::Upload { space, root, shards: Vec::new(), now: updated },
+                ];
+            }
+        }]
+    }
+}
+
+impl From<Plain> for Fact {
+    fn from(plain: Plain) -> Self {
+        Self::Plain(plain)
+    }
+}
+
+impl Facts {
+    pub(crate) async fn send(&self, fact: impl Into<Fact>) -> Result<()> {
+        self.0.send(fact.into()).await.map_err(abandoned)
+    }
+
+    pub(crate) fn send_blocking(&self, fact: impl Into<Fact>) -> Result<()> {
+        self.0.blocking_send(fact.into()).map_err(abandoned)
+    }
+}
+
+/// Adds `row` to `gathered`, and gives them up once they are enough for a fact.
+pub(crate) fn emit_slices(gathered: &mut Vec<SliceRow>, row: SliceRow) -> Option<Fact> {
+    gathered.push(row);
+    (gathered.len() == SLICES_PER_FACT).then(|| Fact::Slices(std::mem::take(gathered)))
+}
+
+pub(super) fn abandoned<E>(_: E) -> StoreError {
+    StoreError::unavailable("the other end of the backup has stopped")
+}

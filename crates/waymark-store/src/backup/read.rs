@@ -1,0 +1,168 @@
+use std::{
+    collections::BTreeSet,
+    fs::File,
+    io::{BufRead, BufReader, Read},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use bytes::Bytes;
+use sha2::{Digest as _, Sha256};
+use tokio::{runtime::Handle, sync::mpsc};
+use waymark_block::{Digest, Hasher};
+
+use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, Fact, MAGIC, fact::abandoned};
+use crate::{BlobStore, Catalog, Result, StoreError, error::blocking};
+
+/// A backup's file, known to be whole.
+#[derive(Debug)]
+pub struct Backup {
+    path: PathBuf,
+    contents: Contents,
+}
+
+/// What a backup holds.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Contents {
+    /// The peer ID whose chain it is, unless no service ever used the store.
+    pub publisher: Option<String>,
+    /// The length of the chain.
+    pub advertisements: u64,
+    /// How many entities there are.
+    pub entities: u64,
+    /// How many blobs there are.
+    pub blobs: u64,
+    /// Their bytes.
+    pub bytes: u64,
+    /// Those that the store had lost or changed. They are not restored.
+    pub damaged: BTreeSet<Digest>,
+}
+
+impl Backup {
+    /// Reads all of the file at `path`, and checks it.
+    pub async fn open(path: &Path) -> Result<Self> {
+        let path = path.to_owned();
+        blocking(move || Ok(Self { contents: Input::open(&path)?.survey()?, path })).await
+    }
+
+    /// What it holds.
+    pub fn contents(&self) -> &Contents {
+        &self.contents
+    }
+
+    /// Fills stores that no service has used. They are tied together last, so a service refuses
+    /// to start on a restore that was cut short.
+    pub async fn restore(&self, catalog: &dyn Catalog, blobs: Arc<dyn BlobStore>) -> Result<()> {
+        if catalog.has_content().await? || blobs.catalog_id().await?.is_some() {
+            return Err(StoreError::NotEmpty);
+        }
+        let (facts, to_import) = mpsc::channel(FACTS_IN_FLIGHT);
+        let path = self.path.clone();
+        let send_facts = blocking(move || {
+            let mut input = Input::open(&path)?;
+            while let Entry::Fact(fact) = input.entry()? {
+                let is_last = matches!(*fact, Fact::Service { .. });
+                facts.blocking_send(*fact).map_err(abandoned)?;
+                if is_last {
+                    break;
+                }
+            }
+            Ok(input)
+        });
+        let (imported, input) = tokio::join!(catalog.import(to_import), send_facts);
+        let input = imported.and(input)?;
+        let (target, damaged) = (Arc::clone(&blobs), self.contents.damaged.clone());
+        blocking(move || input.restore_blobs(&*target, &damaged)).await?;
+        blobs.set_catalog_id(catalog.id()).await
+    }
+}
+
+struct Input {
+    path: PathBuf,
+    file: BufReader<File>,
+    hasher: Sha256,
+}
+
+impl Input {
+    fn open(path: &Path) -> Result<Self> {
+        let file = BufReader::new(File::open(path).map_err(|error| refusal(path, error))?);
+        let mut input = Self { path: path.to_owned(), file, hasher: Sha256::new() };
+        if input.take(MAGIC.len() as u64).ok().is_some_and(|start| start == MAGIC) {
+            Ok(input)
+        } else {
+            Err(refusal(path, "it is no backup, or is of a later release"))
+        }
+    }
+
+    fn survey(mut self) -> Result<Contents> {
+        let mut contents = Contents::default();
+        loop {
+            match self.entry()? {
+                Entry::Fact(fact) => {
+                    if let Fact::Service { publisher, head, entities } = *fact {
+                        contents.advertisements = head.map_or(0, |head| head.length);
+                        (contents.publisher, contents.entities) = (publisher, entities);
+                    }
+                }
+                Entry::Blob(blob, size) => {
+                    let mut hasher =
+                        Hasher::new(&blob).map_err(|error| refusal(&self.path, error))?;
+                    self.copy(size, |bytes| {
+                        hasher.update(&bytes);
+                        Ok(())
+                    })?;
+                    contents.damaged.extend((!hasher.matches()).then_some(blob));
+                    (contents.blobs, contents.bytes) = (contents.blobs + 1, contents.bytes + size);
+                }
+                Entry::End => return self.finish().map(|()| contents),
+            }
+        }
+    }
+
+    fn restore_blobs(mut self, blobs: &dyn BlobStore, damaged: &BTreeSet<Digest>) -> Result<()> {
+        let runtime = Handle::current();
+        while let Entry::Blob(blob, size) = self.entry()? {
+            let mut writer = runtime.block_on(blobs.create(&blob))?;
+            self.copy(size, |bytes| runtime.block_on(writer.append(bytes)))?;
+            if !damaged.contains(&blob) {
+                runtime.block_on(writer.commit())?;
+            }
+        }
+        self.finish()
+    }
+
+    fn entry(&mut self) -> Result<Entry> {
+        let length = self.take(4)?.iter().fold(0, |length, byte| length << 8 | u64::from(*byte));
+        let bytes = self.take(length)?;
+        serde_ipld_dagcbor::from_slice(&bytes).map_err(|_| refusal(&self.path, "it is damaged"))
+    }
+
+    fn copy(&mut self, size: u64, mut write: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+        (0..size)
+            .step_by(COPY_BYTES as usize)
+            .try_for_each(|offset| write(self.take(COPY_BYTES.min(size - offset))?.into()))
+    }
+
+    fn finish(mut self) -> Result<()> {
+        let expected = self.hasher.clone().finalize();
+        if self.take(32)? == expected[..] && self.file.fill_buf()?.is_empty() {
+            Ok(())
+        } else {
+            Err(refusal(&self.path, "it is damaged"))
+        }
+    }
+
+    fn take(&mut self, length: u64) -> Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(length.min(COPY_BYTES) as usize);
+        if (&mut self.file).take(length).read_to_end(&mut bytes)? as u64 != length {
+            return Err(refusal(&self.path, "it is cut short, or damaged"));
+        }
+        self.hasher.update(&bytes);
+        Ok(bytes)
+    }
+}
+
+fn refusal(path: &Path, reason: impl ToString) -> StoreError {
+    StoreError::Format { path: path.to_owned(), reason: reason.to_string() }
+}

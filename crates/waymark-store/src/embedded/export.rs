@@ -1,0 +1,136 @@
+//! Reads the tables as the facts of a backup.
+
+use std::collections::HashSet;
+
+use serde::de::DeserializeOwned;
+use waymark_block::{Block, Cid, Digest};
+use waymark_manifest::entity::Pi;
+use waymark_ucan::Did;
+
+use super::{
+    chain::{HEAD, PUBLISHER},
+    entities,
+    kv::{Scan, Table, under},
+    rows::{KeyReader, decode, decode_slice, key, page, record},
+};
+use crate::{
+    Page, Result, StoreError, Upload, VersionRecord,
+    backup::{Fact, Facts, Plain, emit_slices},
+};
+
+pub(super) struct Export<'a> {
+    pub(super) rows: &'a dyn Scan,
+    pub(super) facts: Facts,
+}
+
+impl Export<'_> {
+    pub(super) fn run(&self) -> Result<()> {
+        self.each(Table::Sequences, |key, sequence: u64| {
+            let cid = key.cid()?;
+            let bytes = self.rows.get(Table::Advertisements, &cid.to_bytes())?;
+            Ok(Fact::Advertisement(sequence, block(cid, bytes.unwrap_or_default())?))
+        })?;
+        self.each(Table::Holders, |holder, (space, _): (Did, u64)| {
+            let holding = record(self.rows, Table::Holdings, &key(&[&space, &holder.digest()?]))?;
+            Ok(Plain::Holding(space, holding.ok_or_else(|| StoreError::corrupt("a lost holding"))?))
+        })?;
+        self.spaces()?;
+        self.indexes()?;
+        self.entities()?;
+        self.facts.send_blocking(Fact::Service {
+            publisher: record(self.rows, Table::Meta, PUBLISHER)?,
+            head: record(self.rows, Table::Meta, HEAD)?,
+            entities: entities::count(self.rows)?,
+        })
+    }
+
+    fn spaces(&self) -> Result<()> {
+        self.each(Table::Usage, |key, usage| Ok(Fact::Usage(key.did()?, usage)))?;
+        self.each(Table::Allowed, |key, _: Option<()>| Ok(Plain::Allowed(key.did()?)))?;
+        self.each(Table::Allocations, |_, allocation| Ok(Plain::Allocation(allocation)))?;
+        self.each(Table::SignedClaims, |_, claim| Ok(Plain::SignedClaim(claim)))?;
+        self.each(Table::Claims, |key, sources| {
+            Ok(Plain::Claim(key.did()?, key.digest()?, sources))
+        })?;
+        self.each(Table::Remotes, |_, blob| Ok(Plain::Remote(blob)))?;
+        self.each(Table::Pieces, |key, piece| Ok(Plain::Piece(key.digest()?, piece)))?;
+        self.each(Table::Uploads, |listed, upload: Upload| {
+            let space = listed.did()?;
+            let shards = self.all(Table::UploadShards, &key(&[&space, &upload.root]))?;
+            Ok(Plain::Upload(space, upload, shards))
+        })?;
+        self.each(Table::Receipts, |_, receipt| Ok(Plain::Receipt(receipt)))?;
+        self.each(Table::Replays, |key, task| Ok(Fact::Replay(key.digest()?, task)))?;
+        self.each(Table::Revocations, |key, revoker| Ok(Fact::Revocation(key.digest()?, revoker)))
+    }
+
+    fn indexes(&self) -> Result<()> {
+        // Rows under any other number are only staged.
+        let mut committed = HashSet::new();
+        self.each(Table::Indexes, |numbered, index| {
+            let number = numbered.number()?;
+            committed.insert(number);
+            Ok(Fact::Index(number, index, self.all::<Digest>(Table::Shards, &key(&[&number]))?))
+        })?;
+        self.each(Table::IndexHolders, |held, (space, _): (Did, i64)| {
+            let number = held.number()?;
+            let pin = record(self.rows, Table::Pins, &key(&[&space, &number]))?;
+            Ok(Fact::IndexHolder(number, space, pin))
+        })?;
+        self.each(Table::Dependents, |key, number| {
+            Ok(Fact::Dependent(key.did()?, key.digest()?, number))
+        })?;
+        self.each_row(Table::Chunks, |key, bytes| {
+            let (cid, number) = (key.cid()?, key.number()?);
+            committed
+                .contains(&number)
+                .then(|| Ok(Fact::Chunk(number, block(cid, bytes)?)))
+                .transpose()
+        })?;
+        let mut slices = Vec::new();
+        self.each_row(Table::Slices, |key, row| {
+            let (block, number, (shard, offset, length)) =
+                (key.digest()?, key.number()?, decode_slice(&row)?);
+            let row = committed.contains(&number).then_some((block, number, shard, offset, length));
+            Ok(row.and_then(|row| emit_slices(&mut slices, row)))
+        })?;
+        self.facts.send_blocking(Fact::Slices(slices))
+    }
+
+    fn entities(&self) -> Result<()> {
+        self.each(Table::Owners, |owned, owner| {
+            let pi = owned.pi()?;
+            let tip: Option<VersionRecord> = record(self.rows, Table::Tips, &key(&[&pi]))?;
+            Ok(Fact::Entity(pi, owner, tip.map(|tip| tip.ver)))
+        })?;
+        self.each(Table::Manifests, |_, version| Ok(Fact::Version(version)))?;
+        self.each(Table::Parents, |key, parent: Pi| Ok(Fact::Child(parent, key.pi()?)))
+    }
+
+    fn each<T: DeserializeOwned, F: Into<Fact>>(
+        &self,
+        table: Table,
+        mut read: impl FnMut(&mut KeyReader<'_>, T) -> Result<F>,
+    ) -> Result<()> {
+        self.each_row(table, |key, value| Ok(Some(read(key, decode(&value)?)?.into())))
+    }
+
+    fn each_row(
+        &self,
+        table: Table,
+        mut read: impl FnMut(&mut KeyReader<'_>, Vec<u8>) -> Result<Option<Fact>>,
+    ) -> Result<()> {
+        self.rows.scan(table, under(&[])).try_for_each(|row| {
+            let (key, value) = row?;
+            read(&mut KeyReader(&key), value)?.map_or(Ok(()), |fact| self.facts.send_blocking(fact))
+        })
+    }
+
+    fn all<T: DeserializeOwned>(&self, table: Table, prefix: &[u8]) -> Result<Vec<T>> {
+        page(self.rows, table, prefix, &Page::<u64>::first(usize::MAX))
+    }
+}
+
+fn block(cid: Cid, bytes: Vec<u8>) -> Result<Block> {
+    Block::checked(cid, bytes).map_err(StoreError::corrupt)
+}

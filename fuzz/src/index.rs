@@ -1,0 +1,73 @@
+//! Indexes: whatever is proven is true.
+
+use std::io;
+
+use bytes::Bytes;
+use ipld_core::ipld;
+use waymark_block::{Block, Digest, Hasher, codec};
+use waymark_dag::{Holdings, Location, Policy, car, verify};
+
+use crate::Seed;
+
+const SHARD: &[u8] = b"one, two, three";
+
+struct Held([Bytes; 2]);
+
+impl Held {
+    fn blob(&self, digest: &Digest) -> Option<&Bytes> {
+        self.0.iter().find(|bytes| Digest::sha256(bytes) == *digest)
+    }
+}
+
+impl Holdings for Held {
+    fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
+        Ok(self.blob(blob).map(|bytes| bytes.len() as u64))
+    }
+
+    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
+        Ok(self.blob(blob).unwrap().slice(offset as usize..(offset + length) as usize))
+    }
+
+    fn published(&self, _: &Digest) -> io::Result<Option<Location>> {
+        Ok(None)
+    }
+}
+
+/// The input is the index's shard list, or its root. Returns whether it was accepted.
+pub fn check(kind: u8, bytes: &[u8]) -> bool {
+    let given = Block::new(codec::DAG_CBOR, bytes.to_vec());
+    let (root, list) =
+        if kind.is_multiple_of(2) { (root_of(&given), given) } else { (given, list()) };
+    let archive = car::encode(&[*root.cid()], [&root, &list]).unwrap();
+    let (digest, held) = (Digest::sha256(&archive), Held([SHARD.into(), archive.into()]));
+    let Ok(index) = verify(&digest, None, &held, &Policy::default()) else { return false };
+    assert!(index.slices().is_sorted_by(|a, b| a.0.digest < b.0.digest));
+    for (slice, _) in index.slices() {
+        let Location { blob, offset, length } = index.locate(&slice.digest).unwrap();
+        assert!(Hasher::check(&slice.digest, &held.read(&blob, offset, length).unwrap()).unwrap());
+    }
+    let content = Digest::of(&index.content());
+    assert!(content.inline_content().is_some() || index.locate(&content).is_some());
+    true
+}
+
+fn root_of(list: &Block) -> Block {
+    let content = Block::new(codec::RAW, "one");
+    Block::dag_cbor(
+        &ipld!({"index/sharded/dag@0.1": {"content": content.cid(), "shards": [list.cid()]}}),
+    )
+    .unwrap()
+}
+
+fn list() -> Block {
+    let of = |text: &str| Digest::sha256(text.as_bytes());
+    let inline = Digest::new(&b"\x00\x02ee"[..]).unwrap();
+    let whole = (Digest::sha256(SHARD), 0, SHARD.len());
+    let slices =
+        ((of("one"), (0, 3)), (of("two"), 5, 3), (of(""), (15, 0)), (inline, 13, 2), whole);
+    Block::dag_cbor(&(Digest::sha256(SHARD), slices)).unwrap()
+}
+
+pub fn seeds() -> Vec<Seed> {
+    vec![(0, list().bytes().to_vec()), (1, root_of(&list()).bytes().to_vec())]
+}

@@ -1,0 +1,223 @@
+//! Each default limit, just passed, against a service that dies if it takes more than 1 GiB.
+
+use std::{fs, sync::Arc};
+
+use futures_util::future::join_all;
+use ipld_core::{ipld, ipld::Ipld};
+use tempfile::TempDir;
+use waymark_block::{Block, Digest, codec};
+use waymark_client::{Agent, Terms};
+use waymark_dag::{IndexBuilder, Slice, car};
+use waymark_ucan::{Dialect, Signer};
+
+use crate::harness::{SERVE, Server, add, agent, http, refusal, waymark_after};
+
+fn capped(flags: &[&str]) -> Server {
+    let home = Arc::new(TempDir::new().unwrap());
+    let mut command = waymark_after("ulimit -d 1048576", home.path());
+    // Every thread's stack counts, and there would be one for each core.
+    command.args(SERVE).args(flags).env("TOKIO_WORKER_THREADS", "2").env("RAYON_NUM_THREADS", "2");
+    Server::spawn(command, home)
+}
+
+async fn post(
+    server: &Server,
+    body: impl Into<reqwest::Body>,
+) -> reqwest::Result<reqwest::Response> {
+    http()
+        .post(&server.url)
+        .header("content-type", Dialect::V09.content_type())
+        .body(body)
+        .send()
+        .await
+}
+
+fn nested(depth: usize) -> Ipld {
+    (0..depth).fold(Ipld::Null, |inner, _| ipld!([inner]))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_limits_on_a_message_hold() {
+    let server = capped(&[]);
+    let (client, owner) = (server.client().await, Agent::owner(Signer::generate().unwrap()));
+    let info = || owner.capability("space/info");
+    let batch = |count: usize| {
+        let sign = |_| owner.sign(client.service(), info(), Default::default(), None).unwrap().0;
+        Dialect::V09.encode_request(&Vec::from_iter((0..count).map(sign)), []).unwrap()
+    };
+    assert_eq!(post(&server, batch(256)).await.unwrap().status(), 200);
+    assert!(
+        post(&server, batch(257)).await.unwrap().text().await.unwrap().contains("max-invocations")
+    );
+
+    let filler = [1, 2].map(|byte| {
+        Block::new(
+            codec::DAG_CBOR,
+            [&[0x5a, 0, 0x3f, 0xf0, 0][..], &vec![byte; 0x3f_f000]].concat(),
+        )
+    });
+    client.invoke_with(&owner, info(), &filler).await.unwrap();
+    let mut socket = std::net::TcpStream::connect(server.url.replace("http://", "")).unwrap();
+    let head = format!(
+        "POST / HTTP/1.1\r\nhost: x\r\nconnection: close\r\ncontent-type: {}\r\ncontent-length: {}\r\n\r\n",
+        Dialect::V09.content_type(),
+        (8 << 20) + 1
+    );
+    std::io::Write::write_all(&mut socket, head.as_bytes()).unwrap();
+    assert!(std::io::read_to_string(socket).unwrap().contains("max-message-size"));
+
+    let attach = async |value: Ipld| {
+        client.invoke_with(&owner, info(), &[Block::dag_cbor(&value).unwrap()]).await
+    };
+    attach(nested(128)).await.unwrap();
+    assert!(refusal(attach(nested(129)).await).contains("max-nesting"));
+    assert!(refusal(attach(vec![Ipld::Null; 250_000].into()).await).contains("max-message-values"));
+
+    let mut holder = owner.clone();
+    for depth in 1..=33 {
+        let (key, terms) = (
+            Signer::generate().unwrap(),
+            Terms { abilities: vec!["*".into()], expires: None, space_name: None },
+        );
+        holder = Agent::new(
+            key.clone(),
+            owner.space().clone(),
+            vec![holder.grant(key.did(), &terms).unwrap()],
+        );
+        match depth {
+            32 => drop(client.invoke(&holder, info()).await.unwrap()),
+            33 => {
+                assert!(refusal(client.invoke(&holder, info()).await).contains("max-proof-depth"))
+            }
+            _ => {}
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
+    let server = capped(&[]);
+    let (client, owner) = (server.client().await, Agent::owner(Signer::generate().unwrap()));
+    // 240 KB, and 20 MB once it is decoded: all of them together would be twice the cap.
+    let heavy = owner.capability("space/info").with("ballast", vec![Ipld::Null; 240_000]);
+    let (task, _) = owner.sign(client.service(), heavy, Default::default(), None).unwrap();
+    let message = axum::body::Bytes::from(Dialect::V09.encode_request(&[task], []).unwrap());
+
+    let answers = join_all((0..100).map(|_| post(&server, message.clone()))).await;
+
+    // A sender that is turned away early may see its connection close instead.
+    let (served, refused): (Vec<_>, Vec<_>) =
+        answers.iter().flatten().partition(|answer| answer.status() == 200);
+    assert!(!served.is_empty() && !refused.is_empty());
+    assert!(
+        refused
+            .iter()
+            .all(|answer| answer.status() == 503 && answer.headers().contains_key("retry-after"))
+    );
+    add(&client, &agent(), "text").await.unwrap();
+    println!("peak resident memory: {} MiB", server.peak_mib());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_limits_on_blobs_indexes_and_manifests_hold() {
+    let server = capped(&[]);
+    let (client, agent) = (server.client().await, agent());
+    let unsent = Digest::sha256(b"unsent");
+    client.allocate(&agent, &unsent, 4 << 30).await.unwrap();
+    assert!(
+        refusal(client.allocate(&agent, &unsent, (4 << 30) + 1).await).contains("max-blob-size")
+    );
+    let add_archive = async |bytes: Vec<u8>| {
+        client.add_index(&agent, &client.add_bytes(&agent, bytes).await?).await
+    };
+    assert!(refusal(add_archive(vec![0; (512 << 20) + 1]).await).contains("max-index-size"));
+
+    // The shortest slice that there is, ten million and one times.
+    let shard = client.add_bytes(&agent, vec![7; 1000]).await.unwrap();
+    let list = [
+        &[0x82, 0x58, 34],
+        shard.as_bytes(),
+        &[0x9a],
+        &10_000_001_u32.to_be_bytes(),
+        &[0x83, 0x42, 0, 0, 0, 0].repeat(10_000_001),
+    ];
+    let (list, content) =
+        (Block::new(codec::DAG_CBOR, list.concat()), shard.to_cid(codec::RAW).unwrap());
+    let root = Block::dag_cbor(
+        &ipld!({"index/sharded/dag@0.1": {"content": content, "shards": [list.cid()]}}),
+    )
+    .unwrap();
+    assert!(
+        refusal(add_archive(car::encode(&[*root.cid()], [&root, &list]).unwrap()).await)
+            .contains("max-slices")
+    );
+
+    let covering = |times: u64| {
+        let mut index = IndexBuilder::default();
+        let slice = |offset: u64| Slice {
+            digest: Digest::sha256(&vec![7; 1000 - offset as usize]),
+            offset,
+            length: 1000 - offset,
+        };
+        index.add(shard.clone(), (0..times).map(slice));
+        index.encode(content).unwrap()
+    };
+    add_archive(covering(8)).await.unwrap();
+    assert!(refusal(add_archive(covering(9)).await).contains("max-coverage"));
+
+    let deep = |open: &str, close: &str| format!("{}1{}", open.repeat(129), close.repeat(129));
+    for (codec, bytes) in [
+        (codec::DAG_CBOR, Block::dag_cbor(&nested(129)).unwrap().bytes().to_vec()),
+        (codec::DAG_JSON, deep("[", "]").into()),
+    ] {
+        let (length, mut index) = (bytes.len() as u64, IndexBuilder::default());
+        let digest = client.add_bytes(&agent, bytes).await.unwrap();
+        index.add(digest.clone(), [Slice { digest: digest.clone(), offset: 0, length }]);
+        assert!(
+            refusal(add_archive(index.encode(digest.to_cid(codec).unwrap()).unwrap()).await)
+                .contains("max-nesting")
+        );
+    }
+
+    let aliases: String = (1..40)
+        .map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{}, ", level - 1).repeat(10)))
+        .collect();
+    let start = "version: '1.0'\nwebarchives: {}\n";
+    for (text, reason) in [
+        (format!("{start}a0: &a0 x\n{aliases}"), "max-manifest-size"),
+        (format!("{start}#{}", " ".repeat(64 << 20)), "max-manifest-size"),
+        (format!("{start}deep: {}", deep("[", "]")), "128"),
+    ] {
+        fs::write(server.path("manifest"), text).unwrap();
+        let root = server.cli_json(&["publish", "manifest"])["root"].as_str().unwrap().to_owned();
+        let answer = server.json(&format!("/manifests/{root}")).await;
+        assert!(
+            answer["valid"] != true
+                && (answer["name"] == "NotAManifest" || answer.to_string().contains(reason)),
+            "{answer}"
+        );
+    }
+    add(&client, &agent, "text").await.unwrap();
+    println!("peak resident memory: {} MiB", server.peak_mib());
+}
+
+#[tokio::test]
+async fn a_rest_write_past_the_rate_limit_gets_429() {
+    let server = capped(&["--max-invocation-rate", "1"]);
+    let token = agent()
+        .bridge_token(&Terms { abilities: vec!["*".into()], expires: None, space_name: None })
+        .unwrap();
+    let create = |_| {
+        let request = http()
+            .post(format!("{}/entities", server.url))
+            .bearer_auth(format!("{}.{}", token.secret, token.authorization));
+        request.body(r#"{"components": {"a": "bafkqaaa"}}"#).send()
+    };
+    let answers = join_all((0..8).map(create)).await;
+    assert!(
+        answers
+            .iter()
+            .flatten()
+            .any(|answer| answer.status() == 429 && answer.headers().contains_key("retry-after"))
+    );
+}

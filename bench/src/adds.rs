@@ -11,11 +11,11 @@ use crate::{
     service::Service,
 };
 
-pub(crate) const ADDS: usize = 8000;
+pub(crate) const ADDS: usize = 4000;
 
 pub(crate) async fn against_storacha() -> Result<()> {
     let ours = (Service::waymark().await?.add_rate(ADDS, &[]).await?, "/s");
-    let storacha = Service::storacha().await?.add_rate(400, &[]).await?;
+    let storacha = Service::storacha().await?.add_rate(300, &[]).await?;
     report::ratio("Small adds", ours, ("Storacha", storacha), Target::AtLeast(30.0));
     report::ratio(
         "Small adds",

@@ -11,13 +11,14 @@ use anyhow::{Context, Result};
 use ed25519_dalek::{Signer as _, SigningKey};
 use waymark_block::Digest;
 use waymark_ipni::{ContextId, EntryChunk, Publisher};
-use waymark_ucan::{Authority, Dialect, Limits, Revocations, Signer};
+use waymark_ucan::{
+    Authority, Capability, Dialect, Did, Limits, Revocations, Signer, Task, v09::Draft,
+};
 
 use crate::{
     content::random,
     processes::{built, output},
     report::{self, Target, ms, percentile},
-    service::{add_message, agent},
 };
 
 pub(crate) fn cores() -> usize {
@@ -50,9 +51,9 @@ fn rate_on_all_cores(rounds: usize, work: impl Fn() + Sync) -> f64 {
 
 pub(crate) fn against_go() -> Result<()> {
     let (service, limits) = (Signer::generate()?, Limits::default());
-    let message = add_message(&agent()?, service.did(), &Digest::sha256(b""))?;
+    let message = plain_add(service.did())?;
     let validate = median_time(1001, || {
-        // A new authority remembers no proof, as go-ucanto does not.
+        // A new authority remembers no proof, and go-ucanto never does.
         let authority = Authority::new(service.did(), service.public_key(), limits);
         let invocation = Dialect::V09.decode_request(&message, &limits)?.invocations.remove(0)?;
         Ok(authority.authorize(&invocation, 0, &Revocations::default()).map(drop)?)
@@ -90,6 +91,17 @@ pub(crate) fn against_go() -> Result<()> {
         faster,
     );
     Ok(())
+}
+
+/// With expiries and no nonce, since this version of go-ucanto can check no other signature.
+fn plain_add(service: &Did) -> Result<Vec<u8>> {
+    let (space, agent, expires) = (Signer::generate()?, Signer::generate()?, Some(4_000_000_000));
+    let proof = Draft { expires, ..Draft::new(agent.did(), Capability::new("*", space.did())) }
+        .sign(&space)?;
+    let add = Capability::new("space/index/add", space.did()).with("index", proof.cid());
+    let task = Dialect::V09
+        .sign(Task { expires, proofs: vec![proof.cid()], ..Task::new(service, add) }, &agent)?;
+    Ok(Dialect::V09.encode_request(&[task], [proof.block()])?)
 }
 
 fn median_time(rounds: usize, work: impl Fn() -> Result<()>) -> Result<Duration> {

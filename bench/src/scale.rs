@@ -34,7 +34,9 @@ pub(crate) async fn run() -> Result<()> {
             );
         }
     }
+    // Files that compaction has replaced go once the catalog is idle.
     service.process.settle().await?;
+    tokio::time::sleep(std::time::Duration::from_secs(5)).await;
     report::figure(
         "Filling it with 10 million slices",
         (slices as f64 / seconds, "/s"),

@@ -11,7 +11,7 @@ use anyhow::{Context, Result, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use waymark_block::{Digest, codec};
 use waymark_client::{Agent, Client};
-use waymark_ucan::{Dialect, Did, Limits, Signer};
+use waymark_ucan::{Dialect, Limits, Signer};
 
 use crate::{
     content::Content,
@@ -25,18 +25,6 @@ pub(crate) struct Service {
     pub(crate) client: Client,
     agent: Agent,
     is_storacha: bool,
-}
-
-/// A key that acts for a space under one delegation.
-pub(crate) fn agent() -> Result<Agent> {
-    Ok(Agent::delegate(Signer::generate()?, &Signer::generate()?)?)
-}
-
-/// A signed `space/index/add`, with its proof.
-pub(crate) fn add_message(agent: &Agent, service: &Did, index: &Digest) -> Result<Vec<u8>> {
-    let add = agent.capability("space/index/add").with("index", index.to_cid(codec::CAR)?);
-    let (task, proofs) = agent.sign(service, add, Default::default(), Some(4_000_000_000))?;
-    Ok(Dialect::V09.encode_request(&[task], &proofs)?)
 }
 
 impl Service {
@@ -69,7 +57,7 @@ impl Service {
             client: Client::connect(&url.parse()?).await?,
             process,
             url,
-            agent: agent()?,
+            agent: Agent::delegate(Signer::generate()?, &Signer::generate()?)?,
             is_storacha,
         })
     }
@@ -84,7 +72,10 @@ impl Service {
 
     pub(crate) async fn prepare_index(&self, archive: Vec<u8>) -> Result<Request> {
         let index = self.store(archive).await?;
-        Ok(Request::post(&add_message(&self.agent, self.client.service(), &index)?))
+        let add = self.agent.capability("space/index/add").with("index", index.to_cid(codec::CAR)?);
+        let (task, proofs) =
+            self.agent.sign(self.client.service(), add, Default::default(), Some(4_000_000_000))?;
+        Ok(Request::post(&Dialect::V09.encode_request(&[task], &proofs)?))
     }
 
     /// From request to receipt.

@@ -22,7 +22,7 @@ const loopbackHttp = {
       response.destroy = () => response
       handle(request, response)
     })
-    const listen = server.listen.bind(server, 0, '127.0.0.1')
+    const listen = server.listen.bind(server, { host: '127.0.0.1', port: 0 })
     return Object.assign(server, { listen })
   },
 }
@@ -50,7 +50,7 @@ provisionsStorage.getStorageProviders = async (/** @type {string} */ consumer) =
 const fetchBlob = blobRetriever.stream
 blobRetriever.stream = (/** @type {import('../src/content.js').Multihash} */ digest) => {
   const bytes = seeded.get(`${digest.bytes}`)
-  return bytes ? { ok: ReadableStream.from([bytes]) } : fetchBlob(digest)
+  return bytes ? { ok: new Blob([/** @type {any} */ (bytes)]).stream() } : fetchBlob(digest)
 }
 const service = createServer(context)
 

@@ -41,13 +41,15 @@ test("Storacha's service passes cases that it should, and fails those of false s
   assert.equal(readFileSync(junit, 'utf8').match(/<failure /g).length, report.failed)
 })
 
-test('a wrong URL, profile or requirement is exit code 2, and says so', async () => {
+test('a wrong URL, profile or requirement is exit code 2, and says so', async (t) => {
+  const { url, stop } = await startWaymark(t)
+  await stop()
   for (const [flag, stderr] of [
     ['--origins', /no service answers at/],
     ['--profile=indexes', /no profile indexes/],
     ['--only=IDX-99', /no requirement IDX-99/],
   ])
-    await assert.rejects(run(here('../run'), ['--url', 'http://127.0.0.1:1', flag]), { code: 2, stderr })
+    await assert.rejects(run(here('../run'), ['--url', url, flag]), { code: 2, stderr })
 })
 
 test('every MUST has a case, and every case a profile', () => {

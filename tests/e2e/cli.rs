@@ -176,3 +176,81 @@ fn a_bad_setting_is_named_and_nothing_is_created() {
         assert_eq!(home.path().read_dir().unwrap().count(), 1, "{reason}");
     }
 }
+
+#[test]
+fn exit_codes_and_json_errors_tell_failures_apart() {
+    let server = Server::start(&["--max-blob-size", "1"]);
+    fs::write(server.path("file"), "text").unwrap();
+    let absent = Block::new(codec::RAW, "absent").cid().to_string();
+    let stopped = Server::start(&[]).url.clone();
+    for (arguments, code, name) in [
+        (&["publish", "nothing"][..], 1, "Failed"),
+        (&["find", &absent], 3, "NotFound"),
+        (&["status", &absent], 3, "NotFound"),
+        (&["get", &absent], 3, "NotFound"),
+        (&["rm", &absent], 3, "UploadNotFound"),
+        (&["entity", "show", &"0".repeat(26)], 3, "NotFound"),
+        (&["publish", "file"], 4, "BlobSizeOutsideOfSupportedRange"),
+        (&["ls", "--url", &stopped], 5, "Unavailable"),
+    ] {
+        let output = server.cli(&[arguments, &["--json"]].concat());
+        let error: serde_json::Value = serde_json::from_slice(&output.stderr).unwrap();
+        assert_eq!(
+            (output.status.code(), error["error"]["name"].as_str()),
+            (Some(code), Some(name)),
+            "{error}"
+        );
+        assert!(output.stdout.is_empty());
+    }
+    assert_eq!(server.cli(&["status", &format!("{absent}/path")]).status.code(), Some(2));
+}
+
+#[test]
+fn bash_completes_a_command() {
+    let home = TempDir::new().unwrap();
+    fs::write(
+        home.path().join("script"),
+        waymark(home.path()).args(["completions", "bash"]).output().unwrap().stdout,
+    )
+    .unwrap();
+    let press_tab = "source script; COMP_WORDS=(waymark pub); COMP_CWORD=1; _waymark waymark pub waymark; echo $COMPREPLY";
+    let offered = std::process::Command::new("bash")
+        .args(["-c", press_tab])
+        .current_dir(home.path())
+        .output()
+        .unwrap();
+    assert_eq!(offered.stdout, b"publish\n");
+}
+
+#[tokio::test]
+async fn an_interrupted_publish_sends_no_finished_shard_again() {
+    use std::os::unix::fs::MetadataExt;
+
+    let server = Server::start(&[]);
+    fs::create_dir(server.path("folder")).unwrap();
+    (0..200).for_each(|number| {
+        fs::write(server.path(&format!("folder/{number}")), format!("{number:500}")).unwrap()
+    });
+    let publish = ["publish", "folder", "--shard-size", "1000"];
+    let mut first =
+        waymark(server.home.path()).args(publish).args(["--url", &server.url]).spawn().unwrap();
+    crate::harness::eventually(|| server.blob_files() > 5).await;
+    first.kill().and_then(|()| first.wait()).unwrap();
+    assert_eq!(server.chain().await, []);
+    // A blob that is sent again is a new file.
+    let inodes = || -> std::collections::HashSet<(std::path::PathBuf, u64)> {
+        let shelves = (0..=255).map(|shelf| server.path(&format!("data/blobs/{shelf:02x}")));
+        let files = shelves.flat_map(|shelf| shelf.read_dir().unwrap().flatten());
+        files.map(|file| (file.path(), file.metadata().unwrap().ino())).collect()
+    };
+    let before = inodes();
+
+    let root = server.cli_json(&publish)["root"].as_str().unwrap().to_owned();
+
+    // The one shard that was on its way may have been stored and not yet recorded.
+    assert!(before.len() >= 5 && before.difference(&inodes()).count() <= 1);
+    assert_eq!(
+        server.cli_json(&["find", &format!("ipfs://{root}/199")])["locations"][0]["length"],
+        500
+    );
+}

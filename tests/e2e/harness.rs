@@ -256,7 +256,7 @@ pub(crate) fn refusal<T: std::fmt::Debug>(outcome: Result<T, Error>) -> String {
 pub(crate) fn assert_fails(output: &Output, reason: &str) {
     let message = String::from_utf8_lossy(&output.stderr);
     assert!(
-        matches!(output.status.code(), Some(1 | 2)) && message.contains(reason),
+        matches!(output.status.code(), Some(1..=5)) && message.contains(reason),
         "{}: {message}",
         output.status
     );

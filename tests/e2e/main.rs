@@ -12,6 +12,7 @@ mod entities;
 mod entity_commands;
 mod faults;
 mod harness;
+mod index_files;
 mod limits;
 mod manifests;
 #[cfg(target_os = "linux")]
@@ -19,3 +20,4 @@ mod memory;
 mod spaces;
 mod status;
 mod upkeep;
+mod vectors;

@@ -98,7 +98,8 @@ async fn logs_are_json_and_hold_no_key_token_or_password() {
         assert!(!log.contains(secret), "{log}");
     }
 
-    let store = ["--store", "postgres://user:hunter2@127.0.0.1:1/name"];
+    let stopped = Server::start(&[]).url.replace("http://", "postgres://user:hunter2@");
+    let store = ["--store", &stopped];
     let failed = server.cli(&[&SERVE[..], &store].concat());
     crate::harness::assert_fails(&failed, "cannot open the database");
     assert!(!String::from_utf8_lossy(&failed.stderr).contains("hunter2"));

@@ -14,7 +14,8 @@ fn bytes(text: &Value) -> Vec<u8> {
 
 #[tokio::test]
 async fn each_index_gets_its_verdict() {
-    let vectors: Vec<Value> = serde_json::from_str(include_str!("../../specs/vectors/indexes.json")).unwrap();
+    let vectors: Vec<Value> =
+        serde_json::from_str(include_str!("../../specs/vectors/indexes.json")).unwrap();
     let server = Server::start(&[]);
     let client = server.client().await;
     for vector in vectors {
@@ -28,7 +29,10 @@ async fn each_index_gets_its_verdict() {
             Some(name) => assert_eq!(refusal(added).split(':').next(), Some(name), "{vector}"),
             None => {
                 let (advertisement, entries) = server.chain().await.pop().unwrap();
-                assert_eq!((added.unwrap(), &vector["slices"]), (advertisement, &entries.len().into()));
+                assert_eq!(
+                    (added.unwrap(), &vector["slices"]),
+                    (advertisement, &entries.len().into())
+                );
             }
         }
     }
@@ -36,23 +40,38 @@ async fn each_index_gets_its_verdict() {
 
 #[test]
 fn each_invocation_gets_its_verdict() {
-    let vectors: Vec<Value> = serde_json::from_str(include_str!("../../specs/vectors/invocations.json")).unwrap();
+    let vectors: Vec<Value> =
+        serde_json::from_str(include_str!("../../specs/vectors/invocations.json")).unwrap();
     for vector in vectors {
-        let (service, limits): (Did, _) = (vector["service"].as_str().unwrap().parse().unwrap(), Limits::default());
+        let (service, limits): (Did, _) =
+            (vector["service"].as_str().unwrap().parse().unwrap(), Limits::default());
         let dialect = Dialect::of_content_type(vector["contentType"].as_str().unwrap()).unwrap();
-        let invocation = dialect.decode_request(&bytes(&vector["message"]), &limits).unwrap().invocations.remove(0);
+        let invocation = dialect
+            .decode_request(&bytes(&vector["message"]), &limits)
+            .unwrap()
+            .invocations
+            .remove(0);
         let authority = Authority::new(&service, PublicKey::of(&service).unwrap(), limits);
-        let verdict = authority.authorize(&invocation.unwrap(), vector["time"].as_i64().unwrap(), &Default::default());
+        let verdict = authority.authorize(
+            &invocation.unwrap(),
+            vector["time"].as_i64().unwrap(),
+            &Default::default(),
+        );
         assert_eq!(verdict.is_ok(), vector["authorised"], "{} in {dialect:?}", vector["title"]);
     }
 }
 
 #[test]
 fn the_chain_comes_out_byte_for_byte() {
-    let vector: Value = serde_json::from_str(include_str!("../../specs/vectors/advertisements.json")).unwrap();
+    let vector: Value =
+        serde_json::from_str(include_str!("../../specs/vectors/advertisements.json")).unwrap();
     let url = vector["url"].as_str().unwrap().parse().unwrap();
     let publisher = Publisher::new(bytes(&vector["seed"]).try_into().unwrap(), &url).unwrap();
-    let entries = vector["multihashes"].as_array().unwrap().iter().map(|text| Digest::new(bytes(text)).unwrap());
+    let entries = vector["multihashes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|text| Digest::new(bytes(text)).unwrap());
     let context = ContextId::new(&bytes(&vector["context"])).unwrap();
 
     let chunk = EntryChunk { entries: entries.collect(), next: None }.encode().unwrap();

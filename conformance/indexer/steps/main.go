@@ -12,7 +12,10 @@ import (
 	"time"
 
 	"github.com/ipld/go-ipld-prime"
+	"github.com/ipld/go-ipld-prime/datamodel"
+	"github.com/ipld/go-ipld-prime/fluent/qp"
 	cidlink "github.com/ipld/go-ipld-prime/linking/cid"
+	"github.com/ipld/go-ipld-prime/node/basicnode"
 	"github.com/ipld/go-ipld-prime/storage/memstore"
 	ipni "github.com/ipni/go-libipni/ingest/schema"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -29,6 +32,12 @@ import (
 )
 
 type addArguments struct{ Index ipld.Link }
+
+func (arguments addArguments) ToIPLD() (ipld.Node, error) {
+	return qp.BuildMap(basicnode.Prototype.Any, 1, func(fields datamodel.MapAssembler) {
+		qp.MapEntry(fields, "index", qp.Link(arguments.Index))
+	})
+}
 
 func main() {
 	times := map[string]float64{

@@ -8,7 +8,7 @@ import { RAW, block, cbor, sha256 } from '../content.js'
 export async function advertisements() {
   const seed = new Uint8Array(32).fill(1)
   const signer = await ed25519.derive(seed)
-  const key = Buffer.concat([Uint8Array.of(8, 1, 0x12, 32), signer.verifier.publicKey])
+  const key = Buffer.concat([Uint8Array.of(8, 1, 0x12, 32), Object(signer.verifier).publicKey])
   const sign = async (/** @type {Uint8Array} */ message) => (await signer.sign(message)).raw
   const multihashes = ['one', 'two'].map((text) => sha256(Buffer.from(text)).bytes)
   const [chunk, context] = [cbor({ Entries: multihashes }), sha256(Buffer.from('index')).bytes]

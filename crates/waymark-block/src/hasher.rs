@@ -62,6 +62,10 @@ impl Hasher {
 
     /// Whether `data` hashes to `expected`.
     pub fn check(expected: &Digest, data: &[u8]) -> Result<bool, UnsupportedHash> {
+        // Nearly every digest is this kind. A hasher would clone it, which threads would contend for.
+        if expected.is_sha256() {
+            return Ok(Sha256::digest(data)[..] == *expected.hash());
+        }
         let mut hasher = Self::new(expected)?;
         hasher.update(data);
         Ok(hasher.matches())

@@ -42,7 +42,11 @@ pub fn put_varint(out: &mut Vec<u8>, value: u64) {
 }
 
 /// Splits a minimal unsigned varint off the front of `bytes`.
+#[inline]
 pub fn take_varint(bytes: &[u8]) -> Option<(u64, &[u8])> {
+    if let [small @ ..0x80, rest @ ..] = bytes {
+        return Some((u64::from(*small), rest));
+    }
     let (value, rest) = unsigned_varint::decode::u64(bytes).ok()?;
     // The decoder drops bits past the 64th, which would give one number several spellings.
     let overflowed = bytes.len() - rest.len() == 10 && bytes[9] > 1;

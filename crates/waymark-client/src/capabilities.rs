@@ -60,20 +60,19 @@ impl Client {
     }
 
     /// Stores the `size` bytes of `body`, which must hash to `digest`. They are not read if the
-    /// space already holds them.
+    /// space already holds them. Returns whether they were sent.
     pub async fn add_blob(
         &self,
         agent: &Agent,
         digest: &Digest,
         size: u64,
         body: impl Into<Body>,
-    ) -> Result<()> {
-        if let Some(url) = self.allocate(agent, digest, size).await? {
-            // Waymark accepts a blob when its bytes arrive, so there is nothing to conclude.
-            succeeded(self.http.put(url).header("content-length", size).body(body).send().await?)
-                .await?;
-        }
-        Ok(())
+    ) -> Result<bool> {
+        let Some(url) = self.allocate(agent, digest, size).await? else { return Ok(false) };
+        // Waymark accepts a blob when its bytes arrive, so there is nothing to conclude.
+        succeeded(self.http.put(url).header("content-length", size).body(body).send().await?)
+            .await
+            .map(|_| true)
     }
 
     /// Stores `bytes` as a blob, and returns its digest.

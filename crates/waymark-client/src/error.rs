@@ -39,7 +39,10 @@ pub enum Error {
         /// What is wrong.
         reason: String,
     },
-    /// Content is missing or malformed.
+    /// What was named is not on the service.
+    #[error("{0}")]
+    NotFound(String),
+    /// Content is malformed.
     #[error("{0}")]
     Content(String),
     /// A temporary file or the system failed.
@@ -54,6 +57,9 @@ impl From<ReadError<Self>> for Error {
     fn from(error: ReadError<Self>) -> Self {
         match error {
             ReadError::Source(error) => error,
+            ReadError::Missing(_) | ReadError::NoSuchPath { .. } => {
+                Self::NotFound(error.to_string())
+            }
             other => Self::Content(other.to_string()),
         }
     }

@@ -21,6 +21,7 @@ mod doctor;
 mod download;
 mod entities;
 mod error;
+mod index_files;
 pub mod keyfile;
 mod manifests;
 mod profile;
@@ -36,6 +37,7 @@ pub use doctor::{Finding, Verdict};
 pub use download::Downloaded;
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
+pub use index_files::{build_index, read_index, verify_index};
 pub use manifests::{
     ListedManifest, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
     verify_dataset,

@@ -3,6 +3,19 @@
 //! [`Holdings`].
 //!
 //! Only [`verify`] makes a [`VerifiedIndex`], and only that can be advertised.
+//!
+//! ```
+//! use waymark_dag::{car, unixfs};
+//!
+//! let mut blocks = Vec::new();
+//! let file = unixfs::write_file(&b"hello world"[..], &mut blocks)?;
+//! assert_eq!(file.cid.to_string(), "bafkreifzjut3te2nhyekklss27nh3k72ysco7y32koao5eei66wof36n5e");
+//!
+//! let archive = car::encode(&[file.cid], &blocks)?;
+//! let mut reader = car::CarReader::new(&archive[..], 1 << 20)?;
+//! assert_eq!(reader.next_block()?.as_ref(), blocks.first());
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 
 pub mod car;
 mod index;
@@ -13,4 +26,6 @@ pub mod unixfs;
 mod verify;
 
 pub use index::{IndexBuilder, Location, Slice};
-pub use verify::{Holdings, IndexError, Limits, Policy, SharedBlob, VerifiedIndex, verify};
+pub use verify::{
+    Holdings, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list, verify,
+};

@@ -1,5 +1,13 @@
 //! Outbound HTTP. A URL that a user supplies goes through the [`Fetcher`], which will not be
 //! turned on the service's own network. One that the operator configures needs only [`client_for`].
+//!
+//! ```
+//! use waymark_fetch::is_private;
+//!
+//! assert!(is_private(&"http://192.168.1.7:7470".parse()?));
+//! assert!(!is_private(&"https://cid.contact".parse()?));
+//! # Ok::<(), url::ParseError>(())
+//! ```
 
 mod address;
 mod download;

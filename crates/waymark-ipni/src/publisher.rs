@@ -23,6 +23,7 @@ const CLAIM_PATH: &str = "claim/{claim}";
 pub struct Publisher {
     key: Keypair,
     peer_id: PeerId,
+    name: String,
     address: Multiaddr,
     /// The template from which Storacha's indexing service fetches claims.
     claim_address: Option<Multiaddr>,
@@ -37,8 +38,10 @@ impl Publisher {
     /// A publisher with the Ed25519 key of `seed`, reached at the base URL `url`.
     pub fn new(seed: [u8; 32], url: &Url) -> Result<Self, Error> {
         let key = Keypair::ed25519_from_bytes(seed).map_err(Error::malformed)?;
+        let peer_id = key.public().to_peer_id();
         Ok(Self {
-            peer_id: key.public().to_peer_id(),
+            peer_id,
+            name: peer_id.to_string(),
             key,
             address: address::to_multiaddr(url)?,
             claim_address: None,
@@ -80,6 +83,11 @@ impl Publisher {
     /// Who indexers know it as.
     pub fn peer_id(&self) -> PeerId {
         self.peer_id
+    }
+
+    /// Its peer ID as text, which is slow to make.
+    pub fn name(&self) -> &str {
+        &self.name
     }
 
     /// Where it is reached.
@@ -172,6 +180,6 @@ impl Publisher {
     }
 
     fn sign(&self, previous: Option<Cid>, statement: Statement<'_>) -> Result<Block, Error> {
-        advertisement::sign(&self.key, previous, self.addresses(), statement)
+        advertisement::sign(self, previous, statement)
     }
 }

@@ -56,6 +56,11 @@ impl Paths {
         matched.or(self.fallback.as_ref().map(|fallback| fallback.target(true)))
     }
 
+    /// Every path with its id, in order.
+    pub fn entries(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.paths.iter().map(|(path, id)| (path.as_str(), id.as_str()))
+    }
+
     pub(crate) fn summary(&self) -> Value {
         let id = |item: &Option<Item>| item.as_ref().map(|item| item.id.clone());
         json!({"version": self.version, "paths": self.paths.len(), "index": id(&self.index), "fallback": id(&self.fallback)})

@@ -1,12 +1,35 @@
 //! Who the service is.
 
-use axum::{Json, extract::State, response::IntoResponse};
+use axum::{
+    Json,
+    extract::State,
+    http::{HeaderMap, Uri, header},
+    response::{AppendHeaders, IntoResponse, Response},
+};
 use serde_json::{Value, json};
 use waymark_service::Service;
 
-use crate::reply::{NO_STORE, Reply};
+use crate::{
+    page,
+    reply::{NO_STORE, Reply, media_types},
+    routes,
+};
 
-pub(crate) async fn summary(State(service): State<Service>) -> Reply {
+pub(crate) async fn root(State(service): State<Service>, uri: Uri, headers: HeaderMap) -> Response {
+    let answer =
+        if media_types(&headers, header::ACCEPT).iter().any(|accepted| accepted == "text/html") {
+            page::serve(&service, &uri).await
+        } else {
+            summary(&service).await.into_response()
+        };
+    (AppendHeaders([(header::VARY, "Accept")]), answer).into_response()
+}
+
+pub(crate) async fn openapi(State(service): State<Service>) -> Json<Value> {
+    Json(routes::all().describe(&service.url("")))
+}
+
+async fn summary(service: &Service) -> Reply {
     let head = service.head().await?;
     let summary = json!({
         "name": "waymark",

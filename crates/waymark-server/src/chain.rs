@@ -1,31 +1,26 @@
 //! The advertisement chain, as IPNI's HTTP publisher serves it.
 
 use axum::{
-    Router,
     extract::{Path, State},
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
-    routing::get,
 };
 use waymark_block::codec;
 use waymark_service::Service;
 
-use crate::reply::{IMMUTABLE, NO_STORE, Problem, Reply, parse_cid};
+use crate::{
+    api::JSON,
+    reply::{IMMUTABLE, NO_STORE, Problem, Reply, parse_cid},
+};
 
-const JSON: &str = "application/json";
-
-pub(crate) fn routes() -> Router<Service> {
-    Router::new().route("/ipni/v1/ad/head", get(head)).route("/ipni/v1/ad/{cid}", get(block))
-}
-
-async fn head(State(service): State<Service>) -> Reply {
+pub(crate) async fn head(State(service): State<Service>) -> Reply {
     Ok(match service.signed_head().await? {
         Some(head) => ([(header::CONTENT_TYPE, JSON), NO_STORE], head).into_response(),
         None => (StatusCode::NO_CONTENT, [NO_STORE]).into_response(),
     })
 }
 
-async fn block(
+pub(crate) async fn block(
     State(service): State<Service>,
     Path(cid): Path<String>,
     headers: HeaderMap,

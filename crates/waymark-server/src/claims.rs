@@ -7,9 +7,11 @@ use axum::{
 };
 use waymark_service::{ClaimQuery, Service};
 
-use crate::reply::{NO_STORE, Problem, Reply, parse_cid, parse_digest};
+use crate::{
+    api::CAR,
+    reply::{NO_STORE, Problem, Reply, parse_cid, parse_digest},
+};
 
-const CAR: &str = "application/vnd.ipld.car";
 /// Each may cost dozens of signatures.
 const MAX_PARAMETERS: usize = 64;
 

@@ -28,15 +28,13 @@ pub(crate) async fn by_multihash(
     Path(text): Path<String>,
     headers: HeaderMap,
 ) -> Reply {
-    let from_hex = || Digest::new(hex::decode(&text).ok()?).ok();
-    let digest = format!("z{text}").parse().ok().or_else(from_hex);
     let invalid = || {
         Problem::bad_request(
             "InvalidMultihash",
             format!("\"{text:.100}\" is not a base58 or hex multihash"),
         )
     };
-    find(&service, &digest.ok_or_else(invalid)?, &headers).await
+    find(&service, &parse_multihash(&text).ok_or_else(invalid)?, &headers).await
 }
 
 pub(crate) async fn providers(State(service): State<Service>) -> Reply {
@@ -64,24 +62,30 @@ async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply 
             format!("accept application/json or {NDJSON}"),
         ));
     }
+    let places = placements(service, digest).await?;
+    let (provider, metadata) = (address_info(service), STANDARD.encode(GATEWAY_METADATA));
+    // Written as text, since this is the busiest route. Base64 needs no escaping.
     let record = |place: &Placement| {
-        json!({
-            "ContextID": STANDARD.encode(place.index.digest.as_bytes()),
-            "Metadata": STANDARD.encode(GATEWAY_METADATA),
-            "Provider": address_info(service),
-        })
+        let context = STANDARD.encode(place.index.digest.as_bytes());
+        format!(r#"{{"ContextID":"{context}","Metadata":"{metadata}","Provider":{provider}}}"#)
     };
-    let records: Vec<Value> = placements(service, digest).await?.iter().map(record).collect();
+    let records: Vec<String> = places.iter().map(record).collect();
     Ok(if accepts(&[NDJSON]) {
         let lines: String = records.iter().map(|record| format!("{record}\n")).collect();
         ([(header::CONTENT_TYPE, NDJSON), NO_STORE], lines).into_response()
     } else {
-        let result =
-            json!({"Multihash": STANDARD.encode(digest.as_bytes()), "ProviderResults": records});
-        let body = json!({"MultihashResults": [result]}).to_string();
+        let (multihash, records) = (STANDARD.encode(digest.as_bytes()), records.join(","));
+        let body = format!(
+            r#"{{"MultihashResults":[{{"Multihash":"{multihash}","ProviderResults":[{records}]}}]}}"#
+        );
         ([(header::CONTENT_TYPE, "application/json; charset=utf-8"), NO_STORE], body)
             .into_response()
     })
+}
+
+/// In bare base58, or in hex.
+pub(crate) fn parse_multihash(text: &str) -> Option<Digest> {
+    format!("z{text}").parse().ok().or_else(|| Digest::new(hex::decode(text).ok()?).ok())
 }
 
 /// Where `digest` lies, or a 404.
@@ -108,5 +112,5 @@ async fn provider_info(service: &Service) -> Result<Option<Value>, Problem> {
 
 fn address_info(service: &Service) -> Value {
     let publisher = service.publisher();
-    json!({"ID": publisher.peer_id().to_string(), "Addrs": publisher.addresses()})
+    json!({"ID": publisher.name(), "Addrs": publisher.addresses()})
 }

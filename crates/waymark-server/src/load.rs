@@ -112,7 +112,12 @@ pub(crate) async fn measure(
 ) -> Response {
     let (started, is_write) = (Instant::now(), !request.method().is_safe());
     let response = match is_write.then(|| load.write_slots.try_acquire()).transpose() {
-        Ok(None) => next.run(request).await,
+        Ok(None) => {
+            if request.uri().path() == "/metrics" {
+                request.extensions_mut().insert(load.clone());
+            }
+            next.run(request).await
+        }
         Ok(Some(_slot)) => {
             let charge = Charge(Arc::new(Share { memory: load.memory, taken: 0.into() }));
             request.extensions_mut().insert(charge.clone());

@@ -6,7 +6,11 @@ use governor::{DefaultKeyedRateLimiter, RateLimiter, clock::Clock};
 use waymark_store::{Quota, Usage};
 use waymark_ucan::{AuthorityError, Authorized, Did, Invocation, Revocations};
 
-use crate::{Admission, Failure, Fault, Refusal, Service, now};
+use crate::{
+    Admission, Failure, Fault, Refusal, Service,
+    dispatch::{compute, is_light},
+    now,
+};
 
 /// Past this many DIDs, those that are back at a full allowance are forgotten.
 const MAX_TRACKED: usize = 10_000;
@@ -26,13 +30,15 @@ impl Service {
         audience: Audience,
     ) -> Result<Result<Authorized, AuthorityError>, Fault> {
         let mut revoked = Revocations::default();
+        let bytes = invocation.bundle().blocks().map(|block| block.bytes().len()).sum();
+        let is_light = is_light(invocation.dialect(), bytes);
         loop {
             let (service, invocation, known) = (self.clone(), invocation.clone(), revoked.clone());
             let judge = move || match audience {
                 Audience::Service => service.0.authority.authorize(&invocation, now(), &known),
                 Audience::Anyone => service.0.authority.authorize_claim(&invocation, now(), &known),
             };
-            let verdict = tokio::task::spawn_blocking(judge).await?;
+            let verdict = compute(is_light, judge).await?;
             let Ok(authorized) = &verdict else { return Ok(verdict) };
             let mut has_news = false;
             for (token, revoker) in self.0.catalog.revocations(authorized.chain()).await? {

@@ -136,9 +136,9 @@ impl Service {
         // In a task of its own, so that a caller who hangs up does not stop a write half way.
         let run = tokio::spawn(async move {
             let limits = service.0.config.limits.message;
-            let decode =
-                tokio::task::spawn_blocking(move || dialect.decode_request(&message, &limits));
-            let request = decode.await.map_err(Fault::from)??;
+            let is_light = is_light(dialect, message.len());
+            let request =
+                compute(is_light, move || dialect.decode_request(&message, &limits)).await??;
             let receipts = service.answer_all(dialect, &request).await?;
             Ok((request, receipts))
         });
@@ -149,6 +149,7 @@ impl Service {
         let max_bytes = self.0.config.limits.message.bytes;
         let (mut receipts, mut answered_bytes) = (Vec::new(), 0);
         for invocation in &request.invocations {
+            tokio::task::consume_budget().await;
             let (task, outcome) = match invocation {
                 Err(invalid) => {
                     (invalid.task, Err(Refusal::new("InvalidInvocation", invalid).into()))
@@ -260,6 +261,20 @@ impl Service {
             receipt.into_blocks().1,
         )?)
     }
+}
+
+/// Whether a message of `bytes` is sure to be quick to decode and judge. In 1.0 a few bytes can be
+/// a compressed flood or a costly policy.
+pub(crate) fn is_light(dialect: Dialect, bytes: usize) -> bool {
+    dialect == Dialect::V09 && bytes <= 4096
+}
+
+/// Runs `work` off the async threads, unless it is lighter than the hop would be.
+pub(crate) async fn compute<T: Send + 'static>(
+    is_light: bool,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Fault> {
+    if is_light { Ok(work()) } else { Ok(tokio::task::spawn_blocking(work).await?) }
 }
 
 pub(crate) fn to_stored(receipt: Receipt, expires: Option<i64>) -> StoredReceipt {

@@ -3,9 +3,34 @@
 //! Every write takes one road: decode, authorise, admit, run, one durable commit, receipt,
 //! announce. [`Service::execute`] is its start. A blob's bytes arrive beside it, through
 //! [`Service::put_blob`], and only where an invocation has made room for them.
+//!
+//! ```
+//! use std::sync::Arc;
+//!
+//! use waymark_service::{Config, Service};
+//! use waymark_store::{DiskBlobs, EmbeddedCatalog};
+//! use waymark_ucan::{Capability, Dialect, Signer, Task};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let (folder, key) = (tempfile::tempdir()?, Signer::generate()?);
+//! let catalog = Arc::new(EmbeddedCatalog::open_fjall(&folder.path().join("catalog"))?);
+//! let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs"))?);
+//! let config = Config::new("https://waymark.example".parse()?);
+//! let service = Service::open(config, key.clone(), catalog, blobs).await?;
+//!
+//! let task = Task::new(service.did(), Capability::new("upload/list", key.did()));
+//! let message = Dialect::V1.encode_request(&[Dialect::V1.sign(task, &key)?], [])?;
+//! let answer = service.execute(Dialect::V1, message.into()).await?;
+//! let (receipts, _) = Dialect::V1.decode_response(&answer, &Default::default())?;
+//! assert!(receipts[0].result().is_ok());
+//! # Ok(())
+//! # }
+//! ```
 
 mod access;
 mod background;
+mod browse;
 mod capabilities;
 mod claims;
 mod config;
@@ -23,6 +48,7 @@ mod upkeep;
 use std::sync::Arc;
 
 pub use background::Background;
+pub use browse::ChainLink;
 pub use claims::ClaimQuery;
 pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;

@@ -78,7 +78,7 @@ pub trait Catalog: Portable + Send + Sync {
     /// Live indexes, by the place of their latest advertisement.
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>>;
 
-    /// Up to `limit` indexes, withdrawn ones too, that are `digest` or have it as their root.
+    /// Up to `limit` indexes whose root is `digest`, and then the one that is `digest`. Withdrawn ones count.
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>>;
 
     /// Up to `limit` of the spaces that hold `blob` here.
@@ -144,6 +144,9 @@ pub trait Catalog: Portable + Send + Sync {
 
     /// Those of `blocks` that the one index `index` has, each with where it lies.
     async fn places(&self, index: &Digest, blocks: Vec<Digest>) -> Result<Vec<(Digest, Location)>>;
+
+    /// Up to `limit` of the shards of `index`, and then its linked shard lists.
+    async fn shards(&self, index: &Digest, limit: usize) -> Result<Vec<Digest>>;
 
     /// The blob's recorded piece commitment.
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>>;

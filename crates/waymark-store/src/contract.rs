@@ -67,7 +67,7 @@ async fn of_two_indexes_that_race_for_a_quota_one_wins(catalog: &dyn Catalog) {
 }
 
 async fn racing_equal_indexes_make_one_advertisement(catalog: &dyn Catalog) {
-    let (first, second) = (publication(1, 1, 17_000), publication(2, 2, 17_000));
+    let (first, second) = (publication(1, 1, 40_000), publication(2, 2, 40_000));
     let (first, second) = tokio::join!(catalog.publish(first), catalog.publish(second));
     assert_eq!((first.unwrap(), second.unwrap()), (receipt(1, 0), receipt(2, 0)));
     let head = catalog.head().await.unwrap().unwrap();
@@ -79,7 +79,9 @@ async fn racing_equal_indexes_make_one_advertisement(catalog: &dyn Catalog) {
         let chunk = EntryChunk::decode(&catalog.chain_block(cid).await.unwrap().unwrap()).unwrap();
         (next, entries) = (chunk.next, entries + chunk.entries.len());
     }
-    assert_eq!(entries, 17_000);
+    assert_eq!(entries, 40_000);
+    let index = index_of(40_000);
+    assert_eq!(catalog.shards(index.digest(), 9).await.unwrap(), index.shards());
     for (holder, expected) in [(1, vec![56]), (2, vec![56]), (3, vec![])] {
         let places = catalog.locate(&digest(7), Some(&space(holder)), 9).await.unwrap();
         assert_eq!(places.iter().map(|place| place.location.offset).collect::<Vec<_>>(), expected);

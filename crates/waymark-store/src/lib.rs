@@ -3,6 +3,23 @@
 //! A write that returns has been synced, and survives a crash whole. A write that fails may or
 //! may not have happened, but never in part. Blobs are stored before the catalog names them, so
 //! a crash can leave bytes that nothing refers to, and never the reverse.
+//!
+//! ```
+//! use waymark_block::Digest;
+//! use waymark_store::{BlobStore, DiskBlobs};
+//!
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let (folder, blob) = (tempfile::tempdir()?, Digest::sha256(b"hello"));
+//! let blobs = DiskBlobs::open(folder.path())?;
+//! let mut writer = blobs.create(&blob).await?;
+//! writer.append("hello".into()).await?;
+//! assert_eq!(blobs.size(&blob).await?, None);
+//! writer.commit().await?;
+//! assert_eq!(blobs.open(&blob).await?.read(1, 3).await?, "ell");
+//! # Ok(())
+//! # }
+//! ```
 
 mod audit;
 mod backup;

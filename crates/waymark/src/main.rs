@@ -2,6 +2,8 @@
 
 mod commands;
 mod config_file;
+mod examples;
+mod exit;
 mod output;
 mod settings;
 mod stores;
@@ -13,17 +15,21 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        Connection, backup, check, doctor, entity, find, get, manifest, publish, serve, space,
-        status, uploads,
+        Connection, backup, check, doctor, entity, find, get, index, manifest, publish, serve,
+        space, status, uploads,
     },
     output::Output,
 };
 
+// With the system's allocator, a fifth of a small add's time went to allocating.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Proves content indexes against their bytes, and advertises them to IPNI.
 #[derive(Parser)]
-#[command(version, max_term_width = 100)]
+#[command(version, max_term_width = 100, after_help = exit::CODES)]
 struct Cli {
-    /// Print results as JSON
+    /// Print results, and errors, as JSON
     #[arg(long, global = true)]
     json: bool,
 
@@ -57,6 +63,9 @@ enum Command {
     Restore(backup::Restore),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
+    /// Build, read and prove index files, with no service
+    #[command(subcommand)]
+    Index(index::Command),
     /// Keep versioned Arke entities
     Entity(Box<entity::Command>),
     /// Check, resolve, make and publish path, dataset and web-archive manifests
@@ -65,33 +74,44 @@ enum Command {
     /// Manage spaces
     #[command(subcommand)]
     Space(space::Command),
+    /// Print a script that completes this command in a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 fn main() -> ExitCode {
-    match parse().and_then(run) {
-        Ok(code) => code,
-        Err(error) => {
-            output::note(format_args!("error: {error:#}"));
-            ExitCode::FAILURE
-        }
-    }
+    let cli = parse(command());
+    let output = Output { json: cli.json };
+    let outcome = with_config_file(cli).and_then(|cli| run(cli, output));
+    outcome.unwrap_or_else(|error| exit::report(&error, output))
+}
+
+fn command() -> clap::Command {
+    examples::attach(Cli::command(), "")
+}
+
+fn parse(command: clap::Command) -> Cli {
+    Cli::from_arg_matches(&command.get_matches()).unwrap_or_else(|error| error.exit())
 }
 
 /// Flags win over variables, and variables over the file.
-fn parse() -> Result<Cli> {
-    let cli = Cli::parse();
-    let Command::Serve(settings) = &cli.command else {
-        return Ok(cli);
-    };
-    let Some(file) = &settings.config else {
-        return Ok(cli);
-    };
-    let command = config_file::apply(Cli::command(), "serve", file)?;
-    Ok(Cli::from_arg_matches(&command.get_matches())?)
+fn with_config_file(cli: Cli) -> Result<Cli> {
+    let file =
+        if let Command::Serve(settings) = &cli.command { settings.config.clone() } else { None };
+    file.map_or(Ok(cli), |file| Ok(parse(config_file::apply(command(), "serve", &file)?)))
 }
 
-fn run(cli: Cli) -> Result<ExitCode> {
-    let output = Output { json: cli.json };
+fn print_completions(shell: clap_complete::Shell, output: Output) -> Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command(), "waymark", &mut script);
+    let script = String::from_utf8(script)?;
+    output.print(&serde_json::json!({"script": script}), script.trim_end())?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn run(cli: Cli, output: Output) -> Result<ExitCode> {
     let runtime = tokio::runtime::Runtime::new()?;
     let outcome = runtime.block_on(async {
         match cli.command {
@@ -107,6 +127,8 @@ fn run(cli: Cli) -> Result<ExitCode> {
             Command::Restore(arguments) => backup::restore(arguments, output).await,
             Command::Doctor(connection) => doctor::run(connection, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
+            Command::Index(command) => index::run(command, output),
+            Command::Completions { shell } => print_completions(shell, output),
             Command::Entity(command) => entity::run(*command, output).await,
             Command::Manifest(command) => manifest::run(*command, output).await,
             Command::Space(command) => space::run(command, output).await,

@@ -143,7 +143,7 @@ impl Client {
 }
 
 fn unknown(pi: &Pi, number: Option<u64>) -> Error {
-    Error::Usage(format!(
+    Error::NotFound(format!(
         "this service has no {} {pi}",
         number.map_or("entity".to_owned(), |number| format!("version {number} of"))
     ))

@@ -162,6 +162,7 @@ impl Client {
             reqwest::Body::wrap_stream(tokio_util::io::ReaderStream::with_capacity(file, 1 << 20)),
         )
         .await
+        .map(drop)
     }
 }
 

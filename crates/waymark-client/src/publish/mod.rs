@@ -21,7 +21,7 @@ use waymark_dag::IndexBuilder;
 use waymark_ucan::Did;
 
 pub(crate) use self::{
-    remote::survey_car,
+    remote::{survey_car, survey_shard},
     shards::{ShardWriter, whole_slice},
     source::Node,
 };
@@ -52,6 +52,8 @@ pub enum Event {
     Measured(u64),
     /// This many more bytes are sent.
     Sent(u64),
+    /// A shard of this many bytes is not sent, since the space has it.
+    AlreadyHeld(u64),
     /// An entry of a folder is left out, and why.
     Skipped(PathBuf, &'static str),
     /// Everything is sent, and the service is proving the index.
@@ -182,7 +184,9 @@ impl Client {
         let bytes = io::Cursor::new(header).chain(tokio::fs::File::from_std(body));
         let chunks = ReaderStream::with_capacity(bytes, 1 << 20)
             .inspect_ok(move |chunk| observer(Event::Sent(chunk.len() as u64)));
-        self.add_blob(agent, &digest, size, reqwest::Body::wrap_stream(chunks)).await?;
+        if !self.add_blob(agent, &digest, size, reqwest::Body::wrap_stream(chunks)).await? {
+            (options.observer)(Event::AlreadyHeld(size));
+        }
         Ok(digest)
     }
 }

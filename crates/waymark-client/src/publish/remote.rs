@@ -9,7 +9,11 @@ use waymark_block::{Cid, Digest};
 use waymark_dag::{IndexBuilder, Slice};
 use waymark_ucan::Arguments;
 
-use super::{Event, PublishOptions, Published, shards::whole_slice, source::read_car};
+use super::{
+    Event, PublishOptions, Published,
+    shards::whole_slice,
+    source::{read_car, rootless},
+};
 use crate::{Agent, Client, Error, Result};
 
 impl Client {
@@ -42,6 +46,12 @@ impl Client {
 
 /// The root, the slice that spans the file, and a slice for each distinct block.
 pub(crate) fn survey_car(path: &Path) -> Result<(Cid, Slice, Vec<Slice>)> {
+    let (root, whole, slices) = survey_shard(path)?;
+    Ok((root.ok_or_else(|| rootless(path))?, whole, slices))
+}
+
+/// As [`survey_car`], for a CAR that need not name a root.
+pub(crate) fn survey_shard(path: &Path) -> Result<(Option<Cid>, Slice, Vec<Slice>)> {
     let mut slices = Vec::new();
     let root = read_car(path, |block, end| {
         let length = block.bytes().len() as u64;

@@ -12,7 +12,7 @@ use std::{
 
 use waymark_block::{Block, Cid};
 use waymark_dag::{
-    car::CarReader,
+    car::{CarError, CarReader},
     unixfs::{self, BlockSink, Entry},
 };
 
@@ -42,6 +42,10 @@ impl Source {
         }
         refuse_private(path)?;
         if options.car.unwrap_or(is_named_car && !options.wrap) {
+            // Otherwise it would show only once every block was sent. A pipe can be read only once.
+            if metadata.is_file() && open_car(path)?.roots().is_empty() {
+                return Err(rootless(path));
+            }
             return Ok(Self::Car(path.to_owned(), metadata.len()));
         }
         let file = Node::File(path.to_owned(), metadata.len());
@@ -62,7 +66,9 @@ impl Source {
     /// Returns the root.
     pub(super) fn encode(self, sink: &mut impl BlockSink) -> Result<Cid> {
         match self {
-            Self::Car(path, _) => read_car(&path, |block, _| sink.put(block)),
+            Self::Car(path, _) => {
+                read_car(&path, |block, _| sink.put(block))?.ok_or_else(|| rootless(&path))
+            }
             Self::UnixFs(node) => Ok(node.encode(sink)?.cid),
         }
     }
@@ -180,18 +186,29 @@ fn name_of(path: &Path) -> Result<String> {
     name.map(str::to_owned).ok_or_else(|| Error::file(path, "its name is not UTF-8; rename it"))
 }
 
+pub(super) fn rootless(car: &Path) -> Error {
+    Error::file(car, "the CAR names no root")
+}
+
 /// Gives `take` each block and the offset at which it ends. Returns the first root.
 pub(super) fn read_car(
     path: &Path,
     mut take: impl FnMut(Block, u64) -> std::io::Result<()>,
-) -> Result<Cid> {
-    let unreadable =
-        |error| Error::file(path, format!("{error} (to publish it as a plain file, use --no-car)"));
-    let file = File::open(path).map_err(|error| Error::file(path, error))?;
-    let mut car = CarReader::new(BufReader::new(file), MAX_CAR_BLOCK_BYTES).map_err(unreadable)?;
-    let root = *car.roots().first().ok_or_else(|| Error::file(path, "the CAR names no root"))?;
-    while let Some(block) = car.next_block().map_err(unreadable)? {
+) -> Result<Option<Cid>> {
+    let mut car = open_car(path)?;
+    let root = car.roots().first().copied();
+    while let Some(block) = car.next_block().map_err(|error| unreadable(path, &error))? {
         take(block, car.position())?;
     }
     Ok(root)
+}
+
+fn open_car(path: &Path) -> Result<CarReader<BufReader<File>>> {
+    let file = File::open(path).map_err(|error| Error::file(path, error))?;
+    CarReader::new(BufReader::new(file), MAX_CAR_BLOCK_BYTES)
+        .map_err(|error| unreadable(path, &error))
+}
+
+fn unreadable(car: &Path, error: &CarError) -> Error {
+    Error::file(car, format!("{error} (to publish it as a plain file, use --no-car)"))
 }

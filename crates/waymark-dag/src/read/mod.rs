@@ -1,11 +1,13 @@
 //! Reads DAGs from any [`BlockSource`]: paths, files, folders and walks. The gateway and the
 //! downloading client share it, so a hostile DAG meets the same bounds in both.
 
+mod address;
 mod file;
 mod node;
 mod path;
 mod walk;
 
+pub use address::Address;
 use bytes::Bytes;
 pub use file::FileReader;
 pub use node::{DirectoryEntry, DirectoryNode, FileNode, Node};

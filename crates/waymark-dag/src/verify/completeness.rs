@@ -6,6 +6,7 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
+use rayon::prelude::*;
 use waymark_block::{Digest, Hasher, Link};
 
 use super::{Holdings, IndexError, Policy, VerifiedIndex};
@@ -16,6 +17,8 @@ use crate::{
 
 /// Linking blocks are small and lie near each other, so reads are widened to this and kept.
 const WINDOW_BYTES: u64 = 64 << 10;
+/// From this many links, a node's leaves are looked up on every core.
+const MIN_SHARED_LINKS: usize = 512;
 
 pub(super) fn check(
     index: &VerifiedIndex,
@@ -55,6 +58,14 @@ pub(super) fn check(
                 IndexError::InvalidBlock { block: node.clone(), reason }
             }
         })?;
+        let is_unsettled = |child: &Link| {
+            can_link(child.codec) || index.directory.find(&index.slices, &child.digest).is_none()
+        };
+        let children: Vec<Link> = if children.len() < MIN_SHARED_LINKS {
+            children
+        } else {
+            children.into_par_iter().filter(is_unsettled).collect()
+        };
         for child in children {
             walk.require(child, Some(&node))?;
         }

@@ -15,19 +15,23 @@ use crate::{
     index::{self, DecodeError},
 };
 
-pub(super) struct Loaded {
-    pub(super) content: Cid,
+/// What an index says, before any of it is proven.
+#[derive(Debug)]
+pub struct Listing {
+    /// The root of its DAG.
+    pub content: Cid,
     pub(super) linked_lists: Vec<Digest>,
     pub(super) is_portable: bool,
-    /// Lists that name the same blob are merged, so that each blob is read once.
-    pub(super) shards: BTreeMap<Digest, Vec<Slice>>,
+    /// The slices of each blob. Lists that name the same blob are merged, so that it is read once.
+    pub shards: BTreeMap<Digest, Vec<Slice>>,
 }
 
-pub(super) fn load(
+/// Reads the index CAR named `index`, and its shard lists.
+pub fn list(
     index: &Digest,
     holdings: &impl Holdings,
     limits: &Limits,
-) -> Result<Loaded, IndexError> {
+) -> Result<Listing, IndexError> {
     let mut bytes_left = limits.index_bytes;
     let mut load = |blob: &Digest, not_found: fn(Digest) -> IndexError| {
         let size = holdings.load(blob, bytes_left)?.ok_or_else(|| not_found(blob.clone()))?;
@@ -64,7 +68,7 @@ pub(super) fn load(
         is_portable &= is_all_nested && !shards.contains_key(&blob);
         shards.entry(blob).and_modify(|earlier| earlier.append(&mut slices)).or_insert(slices);
     }
-    Ok(Loaded { content: root.content, linked_lists, is_portable, shards })
+    Ok(Listing { content: root.content, linked_lists, is_portable, shards })
 }
 
 /// The root block's bytes, and the other blocks by digest.

@@ -1,6 +1,7 @@
 //! Proves an index against the bytes that it describes. Nothing is sampled.
 
 mod completeness;
+mod directory;
 mod error;
 mod load;
 mod slices;
@@ -9,9 +10,11 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 pub use error::IndexError;
-use rayon::slice::ParallelSliceMut;
+pub use load::{Listing, list};
+
 use waymark_block::{Cid, Digest};
 
+use self::directory::Directory;
 use crate::{Location, Slice};
 
 /// How much of a blob is read at a time.
@@ -119,6 +122,7 @@ pub struct VerifiedIndex {
     is_portable: bool,
     shards: Vec<Digest>,
     slices: Vec<(Slice, u32)>,
+    directory: Directory,
 }
 
 impl VerifiedIndex {
@@ -155,8 +159,7 @@ impl VerifiedIndex {
 
     /// Where the index says that `digest` lies.
     pub fn locate(&self, digest: &Digest) -> Option<Location> {
-        let position = self.slices.binary_search_by(|(slice, _)| slice.digest.cmp(digest)).ok()?;
-        let (slice, shard) = &self.slices[position];
+        let (slice, shard) = self.directory.find(&self.slices, digest)?;
         let blob = self.shards[*shard as usize].clone();
         Some(Location { blob, offset: slice.offset, length: slice.length })
     }
@@ -171,12 +174,12 @@ pub fn verify(
     policy: &Policy,
 ) -> Result<VerifiedIndex, IndexError> {
     let limits = &policy.limits;
-    let mut loaded = load::load(index, holdings, limits)?;
+    let loaded = list(index, holdings, limits)?;
     IndexError::check_content(content, loaded.content)?;
 
     // Every check that needs no bytes comes first, so that most refusals are quick.
     let mut plans = Vec::new();
-    for (blob, slices) in &mut loaded.shards {
+    for (blob, slices) in &loaded.shards {
         let size = holdings.size(blob)?.ok_or_else(|| IndexError::ShardNotFound(blob.clone()))?;
         plans.push(slices::Plan::new(blob, size, slices, limits)?);
     }
@@ -189,6 +192,7 @@ pub fn verify(
         content: loaded.content,
         linked_lists: loaded.linked_lists,
         is_portable: loaded.is_portable,
+        directory: Directory::default(),
         shards: Vec::new(),
         slices: Vec::with_capacity(loaded.shards.values().map(Vec::len).sum()),
     };
@@ -197,8 +201,12 @@ pub fn verify(
         verified.slices.extend(hashed.map(|slice| (slice, position)));
         verified.shards.push(blob);
     }
-    verified.slices.par_sort_unstable();
+    // Clients write each list in order, so a merging sort has little to do.
+    if !verified.slices.is_sorted() {
+        verified.slices.sort();
+    }
     verified.slices.dedup_by(|a, b| a.0.digest == b.0.digest);
+    verified.directory = Directory::of(&verified.slices);
 
     if !policy.allow_partial_dags {
         completeness::check(&verified, holdings, policy)?;

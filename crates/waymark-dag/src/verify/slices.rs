@@ -20,84 +20,83 @@ const MIN_RECALLED_BYTES: u64 = 128 << 10;
 pub(super) struct Plan<'a> {
     blob: &'a Digest,
     size: u64,
-    slices: &'a [Slice],
+    spans: Vec<Span<'a>>,
+}
+
+/// A slice, with its place copied beside it, so that going through them in order stays in the cache.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Span<'a> {
+    offset: u64,
+    length: u64,
+    slice: &'a Slice,
 }
 
 impl<'a> Plan<'a> {
     pub(super) fn new(
         blob: &'a Digest,
         size: u64,
-        slices: &'a mut Vec<Slice>,
+        slices: &'a [Slice],
         limits: &Limits,
     ) -> Result<Self, IndexError> {
-        slices.par_sort_unstable_by(|a, b| a.offset.cmp(&b.offset).then_with(|| a.cmp(b)));
-        slices.dedup();
+        let span = |slice: &'a Slice| Span { offset: slice.offset, length: slice.length, slice };
+        let mut spans: Vec<Span<'a>> = slices.iter().map(span).collect();
+        spans.par_sort_unstable();
+        spans.dedup();
         let mut covered: u64 = 0;
         let mut open_ends: BinaryHeap<Reverse<u64>> = BinaryHeap::new();
-        for slice in slices.iter() {
+        for &Span { offset, length, slice } in &spans {
             let out_of_bounds =
                 || IndexError::SliceOutOfBounds { shard: blob.clone(), slice: slice.clone(), size };
-            let end = slice
-                .offset
-                .checked_add(slice.length)
-                .filter(|&end| end <= size)
-                .ok_or_else(out_of_bounds)?;
-            covered = covered.saturating_add(slice.length);
+            let end =
+                offset.checked_add(length).filter(|&end| end <= size).ok_or_else(out_of_bounds)?;
+            covered = covered.saturating_add(length);
             if covered > size.saturating_mul(limits.coverage) {
                 return Err(IndexError::over(blob, "max-coverage", limits.coverage));
             }
             open_ends.push(Reverse(end));
-            while open_ends.peek().is_some_and(|open| open.0 <= slice.offset) {
+            while open_ends.peek().is_some_and(|open| open.0 <= offset) {
                 open_ends.pop();
             }
             if open_ends.len() > limits.overlap {
                 return Err(IndexError::over(blob, "max-overlap", limits.overlap as u64));
             }
         }
-        Ok(Self { blob, size, slices })
+        // The holdings vouch for the slice that is the whole blob under its own name.
+        spans.retain(|span| span.length != size || span.slice.digest != *blob);
+        Ok(Self { blob, size, spans })
     }
 
-    pub(super) fn prove(self, holdings: &impl Holdings) -> Result<(), IndexError> {
-        // The holdings vouch for the slice that is the whole blob under its own name.
-        let is_whole_blob = |slice: &Slice| slice.length == self.size && slice.digest == *self.blob;
+    pub(super) fn prove(mut self, holdings: &impl Holdings) -> Result<(), IndexError> {
         let Some(shared) = holdings.share(self.blob)? else {
-            let slices = self.slices.iter().filter(|slice| !is_whole_blob(slice));
             let verdict =
-                self.hash(slices, &mut Scan { plan: &self, holdings, chunk: Bytes::new() });
+                self.hash(&self.spans, &mut Scan { plan: &self, holdings, chunk: Bytes::new() });
             // Before a slice is blamed, since the bytes may not be the shard's at all.
             if !matches!(verdict, Err(IndexError::Io(_))) {
                 holdings.end_scan(self.blob)?;
             }
             return verdict;
         };
-        let (mut runs, mut filled): (Vec<Vec<&Slice>>, u64) = (Vec::new(), 0);
-        for slice in self.slices.iter().filter(|slice| !is_whole_blob(slice)) {
-            if slice.length >= MIN_RECALLED_BYTES && holdings.is_proven(self.blob, slice)? {
-                continue;
-            }
-            match runs.last_mut().filter(|_| filled < RUN_BYTES) {
-                Some(run) => run.push(slice),
-                None => {
-                    runs.push(vec![slice]);
-                    filled = 0;
-                }
-            }
-            // Starting and finishing a hash costs about this much.
-            filled += slice.length + 256;
-        }
-        let refute = |buffer: &mut Vec<u8>, run: &Vec<&Slice>| {
-            let end = run.iter().map(|slice| slice.offset + slice.length).max().unwrap_or(0);
-            self.hash(run.iter().copied(), &mut Buffered { blob: &*shared, end, buffer }).err()
+        // If that cannot be told, the slice is hashed like any other.
+        self.spans.retain(|span| {
+            span.length < MIN_RECALLED_BYTES
+                || !holdings.is_proven(self.blob, span.slice).unwrap_or(false)
+        });
+        let mut filled = 0;
+        let ends_run = |span: &Span<'_>| {
+            // Starting and finishing a hash costs about as much as 256 bytes do.
+            filled = if filled >= RUN_BYTES { 0 } else { filled } + span.length + 256;
+            filled >= RUN_BYTES
+        };
+        let runs: Vec<&[Span<'_>]> = self.spans.split_inclusive(ends_run).collect();
+        let refute = |buffer: &mut Vec<u8>, run: &&[Span<'_>]| {
+            let end = run.iter().map(|span| span.offset + span.length).max().unwrap_or(0);
+            self.hash(run, &mut Buffered { blob: &*shared, end, buffer }).err()
         };
         runs.par_iter().map_init(Vec::new, refute).find_map_first(|error| error).map_or(Ok(()), Err)
     }
 
-    fn hash<'s>(
-        &self,
-        slices: impl Iterator<Item = &'s Slice>,
-        source: &mut impl Chunks,
-    ) -> Result<(), IndexError> {
-        let mut waiting = slices.peekable();
+    fn hash(&self, spans: &[Span<'a>], source: &mut impl Chunks) -> Result<(), IndexError> {
+        let mut waiting = spans.iter().peekable();
         let mut open: Vec<(&Slice, Hasher)> = Vec::new();
         let mut start = 0;
         while !open.is_empty() || waiting.peek().is_some() {
@@ -110,18 +109,32 @@ impl<'a> Plan<'a> {
             for (slice, hasher) in std::mem::take(&mut open) {
                 open.extend(self.feed(slice, hasher, start, chunk)?);
             }
-            while let Some(slice) = waiting.next_if(|slice| slice.offset <= end) {
-                let hasher =
-                    Hasher::new(&slice.digest).map_err(|cause| IndexError::UnsupportedHash {
-                        shard: self.blob.clone(),
-                        slice: slice.clone(),
-                        cause,
-                    })?;
-                open.extend(self.feed(slice, hasher, start, chunk)?);
+            while let Some(&Span { offset, length, slice }) =
+                waiting.next_if(|span| span.offset <= end)
+            {
+                let unsupported = |cause| IndexError::UnsupportedHash {
+                    shard: self.blob.clone(),
+                    slice: slice.clone(),
+                    cause,
+                };
+                match chunk[(offset - start) as usize..].get(..length as usize) {
+                    Some(whole) if Hasher::check(&slice.digest, whole).map_err(unsupported)? => {}
+                    Some(_) => return Err(self.mismatch(slice)),
+                    None => open.extend(self.feed(
+                        slice,
+                        Hasher::new(&slice.digest).map_err(unsupported)?,
+                        start,
+                        chunk,
+                    )?),
+                }
             }
             start = end;
         }
         Ok(())
+    }
+
+    fn mismatch(&self, slice: &Slice) -> IndexError {
+        IndexError::SliceMismatch { shard: self.blob.clone(), slice: slice.clone() }
     }
 
     /// Hashes the part of `slice` inside the chunk at `start`, and returns the slice if it goes on.
@@ -140,7 +153,7 @@ impl<'a> Plan<'a> {
         } else if hasher.matches() {
             Ok(None)
         } else {
-            Err(IndexError::SliceMismatch { shard: self.blob.clone(), slice: slice.clone() })
+            Err(self.mismatch(slice))
         }
     }
 }

@@ -16,7 +16,7 @@ use crate::reply::{Problem, error_response};
 
 pub(super) type Reply = Result<Response, Error>;
 
-pub(super) struct Error {
+pub(crate) struct Error {
     status: StatusCode,
     code: &'static str,
     message: String,

@@ -26,7 +26,7 @@ const MAX_PAGE: usize = 1000;
 
 type Parameters = HashMap<String, String>;
 
-pub(super) async fn cat(
+pub(crate) async fn cat(
     State(service): State<Service>,
     Path(cid): Path<String>,
     headers: HeaderMap,
@@ -53,7 +53,7 @@ pub(super) async fn cat(
     })
 }
 
-pub(super) async fn list(State(service): State<Service>, Query(query): Query<Parameters>) -> Reply {
+pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Parameters>) -> Reply {
     let (limit, offset) = (
         page_size(&query, 100, "INVALID_PARAMS")?,
         parameter(&query, "offset", "INVALID_PARAMS")?.unwrap_or(0),
@@ -78,17 +78,17 @@ pub(super) async fn list(State(service): State<Service>, Query(query): Query<Par
     answer(page)
 }
 
-pub(super) async fn resolve(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
+pub(crate) async fn resolve(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
     let tip = tip(&service, &pi).await?;
     answer(json!({"pi": tip.pi, "tip": tip.cid.to_string()}))
 }
 
-pub(super) async fn newest(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
+pub(crate) async fn newest(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
     let tip = tip(&service, &pi).await?;
     show(&service, &tip.pi, tip.cid).await
 }
 
-pub(super) async fn selected(
+pub(crate) async fn selected(
     State(service): State<Service>,
     Path((pi, selector)): Path<(String, String)>,
 ) -> Reply {
@@ -108,7 +108,7 @@ pub(super) async fn selected(
     show(&service, &pi, cid).await
 }
 
-pub(super) async fn history(
+pub(crate) async fn history(
     State(service): State<Service>,
     Path(pi): Path<String>,
     Query(query): Query<Parameters>,

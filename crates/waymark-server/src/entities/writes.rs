@@ -28,7 +28,7 @@ use crate::{
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_FILES: usize = 1000;
 
-pub(super) async fn create(
+pub(crate) async fn create(
     State(service): State<Service>,
     Extension(charge): Extension<Charge>,
     headers: HeaderMap,
@@ -39,7 +39,7 @@ pub(super) async fn create(
     created(writer.create(pi, edit)).await
 }
 
-pub(super) async fn append(
+pub(crate) async fn append(
     State(service): State<Service>,
     Path(pi): Path<String>,
     Extension(charge): Extension<Charge>,
@@ -54,7 +54,7 @@ pub(super) async fn append(
     created(async move { writer.append(&pi, request).await }).await
 }
 
-pub(super) async fn relate(
+pub(crate) async fn relate(
     State(service): State<Service>,
     Extension(charge): Extension<Charge>,
     headers: HeaderMap,
@@ -65,7 +65,7 @@ pub(super) async fn relate(
     created(async move { writer.append(&pi, request).await }).await
 }
 
-pub(super) async fn upload(
+pub(crate) async fn upload(
     State(service): State<Service>,
     headers: HeaderMap,
     form: Result<Multipart, MultipartRejection>,

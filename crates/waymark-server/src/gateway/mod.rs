@@ -16,12 +16,13 @@ use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved};
 use waymark_service::{Fault, Service};
 
-use crate::reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, is_cached, parse_link};
+use crate::{
+    api::{CAR, RAW},
+    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, is_cached, parse_link},
+};
 
-const RAW: &str = "application/vnd.ipld.raw";
-const CAR: &str = "application/vnd.ipld.car";
 const MAX_SEGMENTS: usize = 256;
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+pub(crate) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]

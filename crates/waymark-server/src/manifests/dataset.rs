@@ -120,7 +120,7 @@ async fn download(service: &Service, file: &File, path: &str, headers: &HeaderMa
         .into_response())
 }
 
-pub(super) async fn describe_piece(
+pub(crate) async fn describe_piece(
     State(service): State<Service>,
     Path(cid): Path<String>,
 ) -> Reply {
@@ -138,7 +138,7 @@ pub(super) async fn describe_piece(
     )
 }
 
-pub(super) async fn piece_bytes(
+pub(crate) async fn piece_bytes(
     State(service): State<Service>,
     Path(cid): Path<String>,
     headers: HeaderMap,

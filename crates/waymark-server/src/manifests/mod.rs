@@ -3,35 +3,29 @@
 mod dataset;
 mod site;
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use axum::{
-    Json, Router,
+    Json,
     extract::{Query, State},
     http::{HeaderMap, StatusCode, Uri},
     response::IntoResponse,
-    routing::get,
 };
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
+use waymark_block::Link;
 use waymark_manifest::{
     Manifest,
-    archives::{Archives, Timestamp},
+    archives::{Archives, Links, Timestamp},
 };
-use waymark_service::Service;
+use waymark_service::{PublishedManifest, Service};
 
+pub(crate) use self::dataset::{describe_piece, piece_bytes};
 use crate::reply::{NO_SNIFF, NO_STORE, Problem, Reply, parse_link};
 
 type Parameters = HashMap<String, String>;
 
-pub(crate) fn routes() -> Router<Service> {
-    Router::new()
-        .route("/manifests/{*rest}", get(resolve))
-        .route("/pieces/{cid}", get(dataset::describe_piece))
-        .route("/piece/{cid}", get(dataset::piece_bytes))
-}
-
-async fn resolve(
+pub(crate) async fn resolve(
     State(service): State<Service>,
     uri: Uri,
     Query(query): Query<Parameters>,
@@ -41,9 +35,7 @@ async fn resolve(
     let rest = uri.path().strip_prefix("/manifests/").unwrap_or_default();
     let (cid, path) = rest.split_once('/').map_or((rest, None), |(cid, path)| (cid, Some(path)));
     let (root, path) = (parse_link(cid)?, path.map(decode).transpose()?);
-    let published = service.manifest(&root).await?.ok_or_else(|| {
-        Problem::new(StatusCode::NOT_FOUND, "NotAManifest", format!("{root} is published, and neither it nor a file in its root folder is a manifest within max-manifest-size"))
-    })?;
+    let published = find(&service, &root).await?;
     match (path, &published.report.manifest) {
         (None, _) => {
             let mut report = published.report.to_json();
@@ -71,7 +63,7 @@ async fn resolve(
             )
             .await
         }
-        (Some(path), Some(Manifest::Archives(archives))) => look_up(archives, &path, &query),
+        (Some(path), Some(Manifest::Archives(archives))) => ask_archives(archives, &path, &query),
         _ => Err(Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,
             "InvalidManifest",
@@ -80,22 +72,41 @@ async fn resolve(
     }
 }
 
-fn look_up(archives: &Archives, operation: &str, query: &Parameters) -> Reply {
-    let invalid = |name: &str, cause: &str| {
-        Problem::bad_request("InvalidQuery", format!("`{name}`: {cause}"))
-    };
-    let given = |name: &str| query.get(name).map(String::as_str).filter(|value| !value.is_empty());
-    let url = given("url")
-        .ok_or_else(|| invalid("url", "give the page or link, to /lookup or /reverse"))?;
+pub(crate) async fn find(
+    service: &Service,
+    root: &Link,
+) -> Result<Arc<PublishedManifest>, Problem> {
+    service.manifest(root).await?.ok_or_else(|| {
+        Problem::new(StatusCode::NOT_FOUND, "NotAManifest", format!("{root} is published, and neither it nor a file in its root folder is a manifest within max-manifest-size"))
+    })
+}
+
+/// An empty `at` is now, and an empty `collection` is every one.
+pub(crate) fn look_up(
+    archives: &Archives,
+    url: &str,
+    at: &str,
+    collection: &str,
+) -> Result<Vec<Links>, Problem> {
+    let time = if at.is_empty() { Ok(Timestamp::from(jiff::Timestamp::now())) } else { at.parse() };
+    let collection = Some(collection).filter(|id| !id.is_empty());
+    archives
+        .lookup(url, &time.map_err(|cause| invalid("at", cause))?, collection)
+        .map_err(|cause| invalid("url", cause))
+}
+
+fn invalid(name: &str, cause: &str) -> Problem {
+    Problem::bad_request("InvalidQuery", format!("`{name}`: {cause}"))
+}
+
+fn ask_archives(archives: &Archives, operation: &str, query: &Parameters) -> Reply {
+    let given = |name: &str| query.get(name).map_or("", String::as_str);
+    let url = given("url");
     match operation {
-        "lookup" => {
-            let time = given("at")
-                .map_or(Ok(Timestamp::from(jiff::Timestamp::now())), str::parse)
-                .map_err(|cause| invalid("at", cause))?;
-            answer(
-                json!({"url": url, "archives": archives.lookup(url, &time, given("collection")).map_err(|cause| invalid("url", cause))?}),
-            )
-        }
+        _ if url.is_empty() => Err(invalid("url", "give the page or link, to /lookup or /reverse")),
+        "lookup" => answer(
+            json!({"url": url, "archives": look_up(archives, url, given("at"), given("collection"))?}),
+        ),
         "reverse" => answer(json!(
             archives
                 .reverse(url)

@@ -11,8 +11,6 @@ use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 use waymark_service::Service;
 
-use crate::chain;
-
 const MAX_STREAMS: usize = 1024;
 /// Indexers give a request ten seconds.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,9 +27,9 @@ impl StreamServer {
         let prefix = service.publisher().path_prefix();
         let protocols = Json(json!({"/ipni/v1/ad": {"path": format!("{prefix}/ipni/v1/ad/")}}));
         let routes = if prefix.is_empty() {
-            chain::routes()
+            crate::routes::chain().router
         } else {
-            Router::new().nest(&prefix, chain::routes())
+            Router::new().nest(&prefix, crate::routes::chain().router)
         };
         let routes = routes
             .route("/.well-known/libp2p/protocols", get(protocols.clone()))

@@ -38,7 +38,9 @@ impl Appender<'_> {
         number: u64,
         index: &mut IndexRecord,
     ) -> Result<()> {
-        transaction.delete(Table::Timeline, key(&[&index.sequence]));
+        if index.sequence > 0 {
+            transaction.delete(Table::Timeline, key(&[&index.sequence]));
+        }
         self.append(transaction, |chain| chain.advertise(index))?;
         transaction.put(Table::Timeline, key(&[&index.sequence]), &(index.sequence, number))?;
         transaction.put(Table::Indexes, key(&[&number]), index)

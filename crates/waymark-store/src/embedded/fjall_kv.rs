@@ -1,10 +1,18 @@
-use std::{path::Path, sync::Arc};
-
-use fjall::{
-    Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode, Readable, Snapshot,
+use std::{
+    path::Path,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
 };
 
-use super::kv::{Batch, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches};
+use fjall::{
+    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+    Readable, Snapshot, config::CompressionPolicy,
+};
+
+use super::kv::{Batch, First, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches};
 use crate::{Result, StoreError};
 
 /// Every table has its own write buffer, so fjall's default of 64 MiB would add up.
@@ -16,6 +24,7 @@ const MIN_INGESTED_ROWS: usize = 32_768;
 
 pub(super) struct FjallKv {
     database: Database,
+    has_loaded: AtomicBool,
     tables: Arc<[Keyspace]>,
 }
 
@@ -26,25 +35,34 @@ struct Frozen {
 
 impl FjallKv {
     pub(super) fn open(path: &Path) -> Result<Self> {
-        let database =
-            Database::builder(path).max_journaling_size(JOURNAL_BYTES).open().map_err(|error| {
-                match error {
-                    fjall::Error::Locked => StoreError::Locked(path.to_owned()),
-                    other => StoreError::unavailable(other),
-                }
+        // Nothing large is compressed, since it is nearly all hashes.
+        let database = Database::builder(path)
+            .max_journaling_size(JOURNAL_BYTES)
+            .journal_compression(CompressionType::None)
+            .open()
+            .map_err(|error| match error {
+                fjall::Error::Locked => StoreError::Locked(path.to_owned()),
+                other => StoreError::unavailable(other),
             })?;
         let open_table = |&(table, name): &(Table, &str)| {
             // Chunks are large and never change, so they stay out of compaction.
-            let separation = (table == Table::Chunks).then(KvSeparationOptions::default);
+            let separation = (table == Table::Chunks)
+                .then(|| KvSeparationOptions::default().compression(CompressionType::None));
             let options = || {
-                KeyspaceCreateOptions::default()
+                let options = KeyspaceCreateOptions::default()
                     .max_memtable_size(MEMTABLE_BYTES)
-                    .with_kv_separation(separation)
+                    .with_kv_separation(separation);
+                match table {
+                    Table::Slices => {
+                        options.data_block_compression_policy(CompressionPolicy::disabled())
+                    }
+                    _ => options,
+                }
             };
             database.keyspace(name, options).map_err(StoreError::unavailable)
         };
         let tables = Table::ALL.iter().map(open_table).collect::<Result<_>>()?;
-        Ok(Self { database, tables })
+        Ok(Self { database, tables, has_loaded: AtomicBool::new(false) })
     }
 
     fn table(&self, table: Table) -> &Keyspace {
@@ -104,19 +122,32 @@ impl Kv for FjallKv {
         rows.commit().map_err(StoreError::unavailable)
     }
 
-    fn load(&self, table: Table, rows: Sorted<'_>) -> Result<()> {
+    fn load(&self, table: Table, rows: Sorted<'_>, first: First<'_>) -> Result<()> {
         if rows.len() < MIN_INGESTED_ROWS {
-            return load_in_batches(self, table, rows);
+            return first().and_then(|()| load_in_batches(self, table, rows));
         }
-        let ingest = || {
-            self.database.persist(PersistMode::SyncAll)?;
-            let mut file = self.table(table).start_ingestion()?;
+        let mut file = self.table(table).start_ingestion().map_err(StoreError::unavailable)?;
+        thread::scope(|scope| {
+            let sync =
+                || self.database.persist(PersistMode::SyncAll).map_err(StoreError::unavailable);
+            let earlier = thread::Builder::new()
+                .spawn_scoped(scope, move || first().and_then(|()| sync()))?;
             for (key, value) in rows {
-                file.write(key, value)?;
+                file.write(key, value).map_err(StoreError::unavailable)?;
             }
-            file.finish()
-        };
-        ingest().map_err(StoreError::unavailable)
+            earlier.join().map_err(|_| StoreError::unavailable("staging stopped"))?
+        })?;
+        self.has_loaded.store(true, Ordering::Relaxed);
+        file.finish().map_err(StoreError::unavailable)
+    }
+
+    /// fjall deletes the files that a compaction replaced only when some write buffer is next
+    /// flushed, and loaded rows go through none.
+    fn rest(&self) {
+        if self.database.active_compactions() == 0 && self.has_loaded.swap(false, Ordering::Relaxed)
+        {
+            _ = self.table(Table::Meta).rotate_memtable();
+        }
     }
 
     fn snapshot(&self) -> Option<Box<dyn Scan>> {

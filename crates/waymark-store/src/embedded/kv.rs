@@ -160,15 +160,21 @@ pub(super) trait Scan: Get + Send + Sync {
 /// New rows, in key order.
 pub(super) type Sorted<'a> = &'a mut dyn ExactSizeIterator<Item = (Vec<u8>, Vec<u8>)>;
 
+pub(super) type First<'a> = &'a mut (dyn FnMut() -> Result<()> + Send);
+
 pub(super) trait Kv: Scan {
     /// Applies `batch` atomically. With `sync`, it and every earlier batch are durable before it
     /// can be read.
     fn write(&self, batch: Batch, sync: bool) -> Result<()>;
 
-    /// Adds many rows, in no one batch. None is durable before the batches that were written earlier.
-    fn load(&self, table: Table, rows: Sorted<'_>) -> Result<()> {
-        load_in_batches(self, table, rows)
+    /// Adds many rows, in no one batch. It also runs `first`, perhaps at the same time, and no row
+    /// is durable before what that writes.
+    fn load(&self, table: Table, rows: Sorted<'_>, first: First<'_>) -> Result<()> {
+        first().and_then(|()| load_in_batches(self, table, rows))
     }
+
+    /// Called now and then while nothing is being committed.
+    fn rest(&self) {}
 
     /// The tables as they are now, if the engine can keep that while writes go on.
     fn snapshot(&self) -> Option<Box<dyn Scan>> {

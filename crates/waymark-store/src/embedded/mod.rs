@@ -348,6 +348,15 @@ impl Catalog for EmbeddedCatalog {
         self.with_kv(move |kv| queries::places(kv, &index, blocks)).await
     }
 
+    async fn shards(&self, index: &Digest, limit: usize) -> Result<Vec<Digest>> {
+        match self.record::<u64>(Table::IndexNumbers, index.to_key()).await? {
+            Some(number) => {
+                self.page(Table::Shards, number.to_key(), Page::<u32>::first(limit)).await
+            }
+            None => Ok(Vec::new()),
+        }
+    }
+
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {
         self.record(Table::Pieces, blob.to_key()).await
     }

@@ -29,26 +29,30 @@ pub(super) struct Prepared {
 pub(super) fn prepare(kv: &dyn Kv, number: u64, index: &VerifiedIndex) -> Result<Prepared> {
     let was_staged = index.slices().len() > MAX_UNSTAGED_SLICES;
     let (mut remainder, mut chunks) = (Batch::new(), Vec::new());
-    for chunk in chain::chunks(index) {
-        let chunk = chunk?;
-        let row = ((Table::Chunks, key(&[chunk.cid(), &number])), Some(chunk.bytes().to_vec()));
-        if was_staged {
-            let marker = (Table::Staged, key(&[&number, chunk.cid()]));
-            fault::step("before staging a chunk")?;
-            kv.write([row, (marker.clone(), Some(rows::encode(chunk.cid())?))].into(), false)?;
-            remainder.insert(marker, None);
-        } else {
-            remainder.extend([row]);
-        }
-        chunks.push(*chunk.cid());
-    }
+    let mut keep_chunks = || {
+        chain::chunks(index).try_for_each(|chunk| {
+            let chunk = chunk?;
+            let row = ((Table::Chunks, key(&[chunk.cid(), &number])), Some(chunk.bytes().to_vec()));
+            if was_staged {
+                let marker = (Table::Staged, key(&[&number, chunk.cid()]));
+                fault::step("before staging a chunk")?;
+                kv.write([row, (marker.clone(), Some(rows::encode(chunk.cid())?))].into(), false)?;
+                remainder.insert(marker, None);
+            } else {
+                remainder.extend([row]);
+            }
+            chunks.push(*chunk.cid());
+            Ok(())
+        })
+    };
     let mut slices = index.slices().iter().map(|(Slice { digest, offset, length }, shard)| {
         (key(&[digest, &number]), encode_slice(*shard, *offset, *length))
     });
     if was_staged {
-        fault::step("before staging slices")?;
-        kv.load(Table::Slices, &mut slices)?;
+        kv.load(Table::Slices, &mut slices, &mut keep_chunks)?;
+        fault::step("after staging slices")?;
     } else {
+        keep_chunks()?;
         remainder.extend(slices.map(|(key, row)| ((Table::Slices, key), Some(row))));
     }
     for (position, blob) in (0_u32..).zip(index.shards().iter().chain(index.linked_lists())) {

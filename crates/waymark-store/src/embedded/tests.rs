@@ -89,6 +89,19 @@ async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
 }
 
 #[tokio::test]
+async fn ingested_rows_go_if_they_were_never_committed_and_stay_if_they_were() {
+    let folder = TempDir::new().unwrap();
+    let reopen = || EmbeddedCatalog::new(Arc::new(FjallKv::open(folder.path()).unwrap())).unwrap();
+    staging::prepare(&*reopen().kv, 1, &index_of(40_000)).unwrap();
+    assert_eq!(reopen().kv.scan(Table::Slices, under(&[])).count(), 0);
+
+    reopen().publish(publication(1, 1, 40_000)).await.unwrap();
+
+    let blocks = Vec::from_iter((0..40_000).step_by(100).map(digest));
+    assert_eq!(reopen().places(index_of(40_000).digest(), blocks).await.unwrap().len(), 400);
+}
+
+#[tokio::test]
 async fn racing_equal_indexes_leave_one_copy() {
     let folder = TempDir::new().unwrap();
     let (catalog, kv) = open(&folder);

@@ -8,6 +8,7 @@ use std::{
         mpsc,
     },
     thread,
+    time::Duration,
 };
 
 use serde::{Serialize, de::DeserializeOwned};
@@ -21,6 +22,7 @@ use crate::{Result, StoreError, fault};
 
 /// Bounds a batch's memory, and how long its first transaction waits.
 const MAX_GROUP_ROWS: usize = 16_384;
+const IDLE: Duration = Duration::from_secs(2);
 
 /// Runs a transaction, and returns what tells its caller once the group's fate is known.
 type Job = Box<dyn FnOnce(&dyn Kv, &mut Batch) -> Reply + Send>;
@@ -45,7 +47,15 @@ impl Writer {
         let last_write_failed = Arc::new(AtomicBool::new(false));
         let failed = Arc::clone(&last_write_failed);
         let thread = thread::Builder::new().name("catalog-writer".to_owned()).spawn(move || {
-            while let Ok(first) = queue.recv() {
+            loop {
+                let first = match queue.recv_timeout(IDLE) {
+                    Ok(job) => job,
+                    Err(mpsc::RecvTimeoutError::Timeout) => {
+                        kv.rest();
+                        continue;
+                    }
+                    Err(mpsc::RecvTimeoutError::Disconnected) => break,
+                };
                 let mut group = Batch::new();
                 let mut replies = vec![first(&*kv, &mut group)];
                 while group.len() < MAX_GROUP_ROWS

@@ -366,6 +366,11 @@ impl Catalog for PostgresCatalog {
         Ok(rows.into_iter().map(|(block, place)| (block, location(place))).collect())
     }
 
+    async fn shards(&self, index: &Digest, limit: usize) -> Result<Vec<Digest>> {
+        let query = "SELECT blob FROM indexes JOIN shards USING (number) WHERE digest = $1 ORDER BY position LIMIT $2";
+        self.read().await?.all(query, &[index, &limit]).await
+    }
+
     async fn piece(&self, blob: &Digest) -> Result<Option<Cid>> {
         self.read().await?.first("SELECT piece FROM pieces WHERE blob = $1", &[blob]).await
     }

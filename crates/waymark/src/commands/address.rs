@@ -1,104 +1,15 @@
-//! CIDs and paths as people paste them.
+//! CIDs as arguments.
 
-use percent_encoding::percent_decode_str;
-use waymark_block::Link;
+use waymark_block::{Cid, Link};
+use waymark_dag::read::Address;
 
-/// A CID, and a path under it.
-#[derive(Clone)]
-pub(crate) struct Address {
-    pub(crate) root: Link,
-    pub(crate) segments: Vec<String>,
+/// An [`Address`] with no path.
+pub(crate) fn link(text: &str) -> Result<Link, &'static str> {
+    let Address { root, segments } = text.parse()?;
+    if segments.is_empty() { Ok(root) } else { Err("expected a CID with no path after it") }
 }
 
-/// Takes `CID/path`, `/ipfs/CID/path`, `ipfs://CID/path`, and a gateway's URL in either style.
-pub(crate) fn address(text: &str) -> Result<Address, String> {
-    let text = text.trim();
-    // Base64 has slashes of its own.
-    if let Ok(root) = text.parse() {
-        return Ok(Address { root, segments: Vec::new() });
-    }
-    let (path, is_url) = match text.split_once("://") {
-        Some((scheme, rest)) if !scheme.contains('/') => {
-            (path_of(scheme, rest.split(['?', '#']).next().unwrap_or(rest)), true)
-        }
-        _ => (text.strip_prefix("/ipfs/").unwrap_or(text).to_owned(), false),
-    };
-    let mut parts = path.split('/').filter(|part| !part.is_empty());
-    let root = parts
-        .next()
-        .and_then(|cid| cid.parse().ok())
-        .ok_or("expected a CID, ipfs://CID, or a gateway's URL")?;
-    let decode = |part: &str| {
-        if is_url {
-            percent_decode_str(part).decode_utf8_lossy().into_owned()
-        } else {
-            part.to_owned()
-        }
-    };
-    Ok(Address { root, segments: parts.map(decode).collect() })
-}
-
-/// As [`address`], with no path.
-pub(crate) fn link(text: &str) -> Result<Link, String> {
-    let Address { root, segments } = address(text)?;
-    if segments.is_empty() {
-        Ok(root)
-    } else {
-        Err("expected a CID with no path after it".to_owned())
-    }
-}
-
-fn path_of(scheme: &str, rest: &str) -> String {
-    let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
-    match host.split_once(".ipfs.").filter(|(cid, _)| cid.parse::<Link>().is_ok()) {
-        Some((cid, _)) => format!("{cid}/{path}"),
-        None if scheme == "ipfs" => rest.to_owned(),
-        None => {
-            // A path under a manifest is not a path in its DAG, so only the root is taken.
-            let of_manifest = || {
-                rest.split_once("/manifests/")
-                    .filter(|(_, cid)| !cid.trim_end_matches('/').contains('/'))
-            };
-            rest.split_once("/ipfs/")
-                .or_else(of_manifest)
-                .map(|(_, path)| path.to_owned())
-                .unwrap_or_default()
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn every_form_names_the_same_file() {
-        let cid = "bafybeiczsscdsbs7ffqz55asqdf3smv6klcw3gofszvwlyarci47bgf354";
-        for text in [
-            format!(" {cid}/a b/c/ "),
-            format!("/ipfs/{cid}/a b/c"),
-            "ipfs://QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn/a%20b/c".to_owned(),
-            format!("https://gateway.example/prefix/ipfs/{cid}/a%20b/c?format=car"),
-            format!("https://{cid}.ipfs.gateway.example/a%20b/c#top"),
-        ] {
-            let Address { root, segments } = address(&text).unwrap();
-            assert_eq!(
-                (root, segments),
-                (cid.parse().unwrap(), vec!["a b".into(), "c".into()]),
-                "{text}"
-            );
-            assert!(link(&text).is_err());
-        }
-        assert!(link(&format!("http://service.example/manifests/{cid}/")).is_ok());
-        for text in [
-            &format!("http://service.example/manifests/{cid}/a"),
-            "",
-            "/",
-            "https://gateway.example/",
-            "ipfs://",
-            "words",
-        ] {
-            assert!(address(text).is_err(), "{text}");
-        }
-    }
+pub(crate) fn cid(text: &str) -> Result<Cid, &'static str> {
+    Cid::try_from(link(text)?.to_bytes())
+        .map_err(|_| "expected a CID with at most 64 bytes of hash")
 }

@@ -9,7 +9,7 @@ use waymark_block::Link;
 use waymark_client::{Finding, Selection, Verdict};
 
 use super::{Connection, Operator, address};
-use crate::output::{Output, printable};
+use crate::output::{Output, printable, spinner};
 
 #[derive(Args)]
 pub(crate) struct Advertise {
@@ -26,7 +26,9 @@ pub(crate) struct Advertise {
 }
 
 pub(crate) async fn run(connection: Connection, output: Output) -> Result<ExitCode> {
+    let progress = spinner("reading the chain");
     let findings = connection.open().await?.diagnose().await?;
+    drop(progress);
     let is_healthy = findings.iter().all(|finding| finding.verdict != Verdict::Problem);
     let line = |finding: &Finding| {
         let verdict = match finding.verdict {

@@ -5,32 +5,36 @@ use std::process::ExitCode;
 use anyhow::{Result, bail};
 use clap::Args;
 use serde_json::json;
-use waymark_block::Link;
+use waymark_dag::read::{self, Address};
 
-use super::{Connection, address};
-use crate::output::{Output, table};
+use super::Connection;
+use crate::{
+    exit::NotFound,
+    output::{Output, table},
+};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// The block's CID
-    #[arg(value_parser = address::link)]
-    cid: Link,
+    /// The block's CID, or a CID and a path that leads to it
+    #[arg(value_name = "CID[/PATH]")]
+    block: Address,
 
     #[command(flatten)]
     connection: Connection,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let locations = arguments.connection.open().await?.locate(&arguments.cid).await?;
+    let (client, Address { root, segments }) =
+        (arguments.connection.open().await?, arguments.block);
+    let cid =
+        read::resolve(&client, root, &segments).await.map_err(waymark_client::Error::from)?.target;
+    let locations = client.locate(&cid).await?;
     if locations.is_empty() {
-        bail!("{} is not published on this service", arguments.cid);
+        bail!(NotFound::unpublished(cid));
     }
     let fields = ["blob", "offset", "length", "url", "content", "index", "advertisement"];
     let tables: Vec<String> =
         locations.iter().map(|location| table(&json!(location), &fields)).collect();
-    output.print(
-        &json!({"cid": arguments.cid.to_string(), "locations": locations}),
-        &tables.join("\n\n"),
-    )?;
+    output.print(&json!({"cid": cid.to_string(), "locations": locations}), &tables.join("\n\n"))?;
     Ok(ExitCode::SUCCESS)
 }

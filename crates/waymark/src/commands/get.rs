@@ -5,17 +5,15 @@ use std::{path::PathBuf, process::ExitCode};
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
+use waymark_dag::read::Address;
 
-use super::{
-    Connection,
-    address::{Address, address},
-};
-use crate::output::{Output, note};
+use super::Connection;
+use crate::output::{Output, note, spinner};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
     /// A CID, with a path after it if you want only a part
-    #[arg(value_name = "CID[/PATH]", value_parser = address)]
+    #[arg(value_name = "CID[/PATH]")]
     content: Address,
 
     /// The file or folder to write [default: the last part of the path, or the CID]
@@ -36,6 +34,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         path.as_os_str() != "-",
         "`get` checks a file whole before it appears, so it cannot print one; give a path"
     );
+    let progress = spinner("downloading");
     let downloaded = arguments
         .connection
         .open()
@@ -43,6 +42,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         .download(root, &segments, &path)
         .await
         .context("nothing was written")?;
+    drop(progress);
     for link in &downloaded.skipped {
         note(format_args!("left out {}: it is a symbolic link", link.display()));
     }

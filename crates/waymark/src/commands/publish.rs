@@ -82,7 +82,7 @@ pub(crate) async fn publish(
     let observed = bar.clone();
     options.observer = Arc::new(move |event| match event {
         Event::Measured(bytes) => observed.set_length(bytes),
-        Event::Sent(bytes) => observed.inc(bytes),
+        Event::Sent(bytes) | Event::AlreadyHeld(bytes) => observed.inc(bytes),
         Event::Proving => observed.set_message("proving"),
         Event::Skipped(path, reason) => {
             observed.suspend(|| note(format_args!("left out {}: {reason}", path.display())))
@@ -94,7 +94,11 @@ pub(crate) async fn publish(
         None => client.publish(agent, path, options).await,
     };
     bar.finish_and_clear();
-    let published = published.context("nothing was published")?;
+    let published = published.context(if bar.position() > 0 {
+        "nothing was published, and shards that arrived need not be sent again"
+    } else {
+        "nothing was published"
+    })?;
 
     let result = describe(&published, &client.public_url(&format!("/ipfs/{}", published.root)));
     Ok(output

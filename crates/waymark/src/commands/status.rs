@@ -5,14 +5,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::json;
 use waymark_block::Link;
 use waymark_client::{IndexerStatus, Status};
 
 use super::{Connection, address};
-use crate::output::{Output, table};
+use crate::{
+    exit::NotFound,
+    output::{Output, spinner, table},
+};
 
 const POLL: Duration = Duration::from_millis(500);
 
@@ -37,17 +40,16 @@ pub(crate) struct Arguments {
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     let (client, cid, started) =
         (arguments.connection.open().await?, &arguments.cid, Instant::now());
+    let progress = arguments.wait.then(|| spinner("waiting for the indexers"));
     let status = loop {
-        let status = client
-            .status(cid)
-            .await?
-            .with_context(|| format!("{cid} is not published on this service"))?;
+        let status = client.status(cid).await?.ok_or_else(|| NotFound::unpublished(cid))?;
         let may_move = status.state != "confirmed" && !status.indexers.is_empty();
         if !arguments.wait || !may_move || started.elapsed().as_secs() >= arguments.timeout.into() {
             break status;
         }
         tokio::time::sleep(POLL).await;
     };
+    drop(progress);
     output.print(&json!(status), &describe(&status))?;
     if arguments.wait {
         ensure!(status.state != "removed", "{cid} has been removed");

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
-use waymark_block::{Cid, Link};
+use waymark_block::Cid;
 
 use super::{Actor, Connection, address};
 use crate::output::Output;
@@ -22,8 +22,8 @@ pub(crate) struct List {
 #[derive(Args)]
 pub(crate) struct Remove {
     /// The root that `publish` printed
-    #[arg(value_parser = address::link)]
-    root: Link,
+    #[arg(value_parser = address::cid)]
+    root: Cid,
 
     #[command(flatten)]
     connection: Connection,
@@ -55,8 +55,7 @@ pub(crate) async fn list(arguments: List, output: Output) -> Result<ExitCode> {
 }
 
 pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode> {
-    let (agent, root) =
-        (arguments.actor.open()?.1.agent, Cid::try_from(arguments.root.to_bytes())?);
+    let (agent, root) = (arguments.actor.open()?.1.agent, arguments.root);
     let removed = arguments.connection.open().await?.remove(&agent, root).await?;
     let result = json!({"root": root.to_string(), "indexes": removed.indexes.iter().map(Cid::to_string).collect::<Vec<_>>(), "bytes": removed.size});
     output.print(

@@ -1,0 +1,201 @@
+//! Where one block is: in which shard, and at which indexers.
+
+use maud::{Markup, html};
+use waymark_block::{Cid, Digest, Link, codec};
+use waymark_dag::read::{self, Address, DirectoryEntry, Node};
+use waymark_service::{Fault, IndexerStatus, Service, Stage, Status};
+use waymark_store::Placement;
+
+use super::{
+    Drawn, PAGE_ROWS, View, chain,
+    parts::{escaped, facts, figure, named, no_indexer, size, table, text, trouble, view},
+};
+use crate::{find::parse_multihash, reply::Problem};
+
+const MAX_SHARDS_DRAWN: usize = 24;
+/// A larger block is not read just to say what it is.
+const MAX_NODE_BYTES: u64 = 2 << 20;
+/// The width of the picture, in its own units.
+const WIDTH: f64 = 1000.0;
+
+pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
+    let (mut link, name) =
+        match (parse_multihash(asked.strip_prefix('z').unwrap_or(asked)), asked.parse::<Address>())
+        {
+            (_, Ok(Address { root, segments })) => {
+                (read::resolve(service, root, &segments).await?.target, segments.last().cloned())
+            }
+            (Some(digest), _) => (Link::new(codec::RAW, digest), None),
+            _ => {
+                return Err(Problem::bad_request(
+                    "InvalidQuery",
+                    "Paste a CID, a gateway's URL, a multihash in base58 or hex, or an entity's PI",
+                ));
+            }
+        };
+    let (places, status) =
+        (service.locate(&link.digest).await?, service.status(&link.digest).await?);
+    // A multihash names no codec, and in base58 it looks like a version 0 CID.
+    if let Some(root) = places
+        .iter()
+        .map(|place| Link::from(&place.index.content))
+        .find(|root| root.digest == link.digest)
+    {
+        link = root;
+    }
+    match (places.first(), status) {
+        (Some(place), Some(status)) => {
+            published(service, &link, name, (place, &places[1..]), &status).await
+        }
+        (_, Some(status)) => {
+            let title = if status.state == Stage::Removed { "Removed" } else { "Index" };
+            Ok(View(
+                title.to_owned(),
+                html! { (facts(&about_index(&status))) @if status.state != Stage::Removed { (progress(&status)) } },
+            ))
+        }
+        _ => match Cid::try_from(link.to_bytes()) {
+            Ok(cid) if !service.chain_from(cid, 1).await?.is_empty() => {
+                chain::draw(service, &cid.to_string()).await
+            }
+            _ => Err(Problem::not_found(format!("{asked:.200} is not published on this service"))),
+        },
+    }
+}
+
+async fn published(
+    service: &Service,
+    link: &Link,
+    name: Option<String>,
+    (place, others): (&Placement, &[Placement]),
+    status: &Status,
+) -> Drawn {
+    let bytes = match place.location.length {
+        ..=MAX_NODE_BYTES if link.codec == codec::DAG_PB => read::fetch(service, link).await.ok(),
+        _ => None,
+    };
+    let node = bytes.and_then(|bytes| Node::decode::<Fault>(link, &bytes).ok());
+    let saved_as = escaped(&name.unwrap_or_else(|| link.to_string()));
+    let as_file = ("Download", format!("ipfs/{link}?download=true&filename={saved_as}"));
+    let as_car = ("Download as a CAR", format!("ipfs/{link}?format=car"));
+    let (kind, length, (label, download)) = match &node {
+        Some(Node::Directory(_)) => ("Folder", None, as_car),
+        Some(Node::File(file)) => ("File", Some(file.size()), as_file),
+        _ if link.codec == codec::RAW => ("File", Some(place.location.length), as_file),
+        _ => {
+            ("Block", Some(place.location.length), ("Download", format!("ipfs/{link}?format=raw")))
+        }
+    };
+    let mut about = vec![("CID", html! { code { (link) } })];
+    about.extend(length.map(|length| ("Size", figure(size(length)))));
+    about.extend(
+        about_index(status).into_iter().skip(usize::from(status.content == link.to_string())),
+    );
+    let is_root = Digest::of(&place.index.content) == link.digest;
+    let has_manifest =
+        is_root && service.manifest(link).await.is_ok_and(|manifest| manifest.is_some());
+    let body = html! {
+        (facts(&about))
+        p.actions {
+            a.button href=(download) { (label) }
+            @if kind != "Block" { a href={ "ipfs/" (link) } { "Open" } }
+            @if has_manifest { a href=(view(&[("manifest", &link.to_string())])) { "Browse its manifest" } }
+        }
+        h2 { "Where it lies" }
+        (picture(service, place).await?)
+        @if !others.is_empty() {
+            p { "It is also part of:" }
+            ul { @for other in others.iter().take(10) { li { (named(other.index.content)) } } }
+        }
+        (progress(status))
+        @if let Some(Node::Directory(folder)) = &node { (entries(link, read::list(service, folder, 4 * PAGE_ROWS).await?)) }
+    };
+    Ok(View(kind.to_owned(), body))
+}
+
+fn about_index(status: &Status) -> [(&'static str, Markup); 3] {
+    [
+        ("Part of", named(&status.content)),
+        ("Index", named(&status.index)),
+        ("Advertisement", named(&status.advertisement)),
+    ]
+}
+
+/// The index's shards as bars to one scale, with the slice marked.
+async fn picture(
+    service: &Service,
+    Placement { index, location }: &Placement,
+) -> Result<Markup, Fault> {
+    let mut blobs = service.shards(&index.digest, MAX_SHARDS_DRAWN + 1).await?;
+    let has_more = blobs.len() > MAX_SHARDS_DRAWN;
+    blobs.truncate(MAX_SHARDS_DRAWN);
+    blobs.extend((!blobs.contains(&location.blob)).then(|| location.blob.clone()));
+    let mut shards = Vec::new();
+    for blob in blobs {
+        shards.push((service.shard_size(&blob).await?.unwrap_or(0), blob));
+    }
+    let scale = WIDTH / shards.iter().map(|shard| shard.0).max().unwrap_or(0).max(1) as f64;
+    // Wide enough to see, however small it is.
+    let width = |bytes: u64| (bytes as f64 * scale).max(10.0);
+    let marked = format!("{} at offset {}", size(location.length), location.offset);
+    Ok(html! {
+        figure {
+            @for (bytes, blob) in &shards {
+                @let is_marked = *blob == location.blob;
+                p.shard { code { (blob) } " " (figure(size(*bytes))) }
+                svg viewBox={ "0 0 " (WIDTH) " 20" } preserveAspectRatio="none" role="img"
+                    aria-label={ "A shard of " (size(*bytes)) @if is_marked { ", which holds it: " (marked) } } {
+                    rect.bar width=(width(*bytes)) height="20" {}
+                    @if is_marked {
+                        @let start = (location.offset as f64 * scale).min(width(*bytes) - width(location.length));
+                        rect.slice x=(start) width=(width(location.length)) height="20" {}
+                    }
+                }
+            }
+            figcaption {
+                span.key {} " This block: " (marked) ". All " (index.slices) " slices of its index were proven against these bytes."
+                @if has_more { " It has more shards than are drawn." }
+            }
+        }
+    })
+}
+
+fn progress(status: &Status) -> Markup {
+    let steps = |indexer: &IndexerStatus| {
+        [
+            (Stage::Advertised, "Advertised", Some(indexer.advertised.clone())),
+            (Stage::Announced, "Announced", indexer.announced.clone()),
+            (Stage::Fetched, "Fetched", indexer.fetched.clone()),
+            (Stage::Confirmed, "Confirmed", indexer.confirmed.clone()),
+        ]
+    };
+    html! {
+        h2 { "Indexers" }
+        @if status.indexers.is_empty() { (no_indexer()) }
+        @for indexer in &status.indexers {
+            h3 { (indexer.url) }
+            ol.steps {
+                @for (stage, name, time) in steps(indexer) {
+                    @let is_done = stage <= indexer.state;
+                    li.done[is_done] { strong { (name) } small { (time.as_deref().unwrap_or(if is_done { "Done" } else { "Not yet" })) } }
+                }
+            }
+            @if let Some(error) = &indexer.error { (trouble(error)) }
+        }
+    }
+}
+
+fn entries(folder: &Link, (entries, has_more): (Vec<DirectoryEntry>, bool)) -> Markup {
+    let row = |entry: &DirectoryEntry| {
+        let inside = format!("ipfs://{folder}/{}", escaped(&entry.name));
+        [
+            html! { a href=(view(&[("q", &inside)])) { (text(&entry.name)) } },
+            figure(size(entry.dag_size)),
+        ]
+    };
+    html! {
+        h2 { "In this folder" }
+        (table(["Name", "Size"], entries.iter().map(row)))
+        @if has_more { p.quiet { "It has more entries than are shown." } }
+    }
+}

@@ -1,0 +1,51 @@
+//! What is new, and how the indexers are doing.
+
+use maud::{Markup, html};
+use waymark_service::{Admission, Overview, Service};
+use waymark_store::IndexRecord;
+
+use super::{
+    Drawn, View,
+    parts::{facts, figure, named, no_indexer, table, text, time, trouble},
+};
+
+pub(super) async fn draw(service: &Service) -> Drawn {
+    let (newest, indexers) = (service.newest_indexes(10).await?, service.overview().await?);
+    let length = service.head().await?.map_or(0, |head| head.length);
+    let row =
+        |index: &IndexRecord| [named(index.content), figure(index.slices), time(index.advertised)];
+    let title = if newest.is_empty() { "Nothing is published yet" } else { "Newly published" };
+    let body = html! {
+        @if newest.is_empty() { (first_steps(service)) } @else { (table(["Content", "Slices", "Advertised"], newest.iter().map(row))) }
+        h2 { "Indexers" }
+        @if indexers.is_empty() { (no_indexer()) } @else { (table(["Indexer", "Behind by", "Missing", "Health"], indexers.iter().map(health))) }
+        h2 { "This service" }
+        (facts(&[
+            ("Advertisements", html! { a href="?view=chain" { (length) } }),
+            ("Entities", html! { a href="?view=entities" { (service.entity_count().await?) } }),
+            ("Address", html! { code { (service.url("")) } }),
+            ("DID", html! { code { (service.did()) } }),
+            ("Peer ID", html! { code { (service.publisher().peer_id()) } }),
+        ]))
+    };
+    Ok(View(title.to_owned(), body))
+}
+
+fn first_steps(service: &Service) -> Markup {
+    html! {
+        p { "Publish a first file, and then paste the root that it prints into the box above." }
+        pre { "echo 'Hello, world' > hello.txt\nwaymark publish hello.txt --url " (service.url("")) }
+        @if service.config().admission == Admission::Allowed {
+            p.quiet { "This service admits only the spaces that its operator allows. The refusal has the command to send them." }
+        }
+    }
+}
+
+fn health(indexer: &Overview) -> [Markup; 4] {
+    let verdict = match &indexer.error {
+        Some(error) => trouble(error),
+        None if indexer.lag > 0 || indexer.missing > 0 => html! { "Catching up" },
+        None => html! { span.good { "Up to date" } },
+    };
+    [text(&indexer.url), figure(indexer.lag), figure(indexer.missing), verdict]
+}

@@ -1,0 +1,110 @@
+//! Every route, and what `/openapi.json` says of it.
+
+use axum::{extract::DefaultBodyLimit, handler::Handler, routing::any};
+
+use crate::{
+    about,
+    api::{ANY, Api, BYTES, CAR, DAG_CBOR, JSON, RAW, does},
+    blobs, chain, claims,
+    entities::{self, reads, writes},
+    find, gateway, load, locate, manifests,
+    reply::NDJSON,
+    routing, rpc,
+};
+
+pub(crate) fn all() -> Api {
+    service()
+        .merge(invocations())
+        .merge(chain())
+        .merge(finding())
+        .merge(content())
+        .merge(entities())
+}
+
+#[rustfmt::skip]
+fn service() -> Api {
+    Api::new("Service")
+        .get("/", about::root, does("The web page for a browser, and otherwise the service's identity and head").gives_json("Summary").gives(&["text/html"]))
+        .get("/.well-known/did.json", about::did_document, does("The DID document, whose id is the audience of invocations").gives_json("DidDocument"))
+        .get("/openapi.json", about::openapi, does("This document").gives(&[JSON]))
+        .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
+        .get("/readyz", about::readiness, does("Whether both stores answer, and belong together").gives(&["text/plain"]))
+        .get("/metrics", load::metrics, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]))
+        .get("/backup", rpc::backup, does("A backup of the store, for a holder of waymark/store/backup on the service's key").needs_token().gives(&[BYTES]))
+}
+
+#[rustfmt::skip]
+fn invocations() -> Api {
+    Api::new("Invocations")
+        .post("/", rpc::execute, does("Run UCAN 0.9.1 or 1.0 invocations, and get their receipts").takes(CAR, None).takes(DAG_CBOR, None).gives(&[CAR, DAG_CBOR]))
+        .post("/bridge", rpc::bridge, does("Run tasks that are plain data").needs_token().takes(JSON, Some("Tasks")).takes("application/cbor", None).gives_json("Receipts").gives(&["application/cbor"]))
+        .get("/receipt/{cid}", rpc::receipt, does("The receipt of a finished write").gives(&[CAR, DAG_CBOR]))
+        .put("/blob/{digest}", blobs::put, does("Send a blob, to the address that space/blob/add gave").query("allocation", "The http/put task").takes(BYTES, None).answers(200, "The space holds it"))
+}
+
+#[rustfmt::skip]
+pub(crate) fn chain() -> Api {
+    Api::new("IPNI publisher")
+        .get("/ipni/v1/ad/head", chain::head, does("The signed head").gives_json("SignedHead").answers(204, "The chain is empty"))
+        .get("/ipni/v1/ad/{cid}", chain::block, does("An advertisement, or an entry chunk").gives_json("Advertisement").gives(&["application/cbor"]))
+}
+
+#[rustfmt::skip]
+fn finding() -> Api {
+    Api::new("Finding")
+        .get("/cid/{cid}", find::by_cid, does("IPNI's find, by CID").gives_json("Found").gives(&[NDJSON]))
+        .get("/multihash/{multihash}", find::by_multihash, does("IPNI's find, by multihash in base58 or hex").gives_json("Found").gives(&[NDJSON]))
+        .get("/providers", find::providers, does("This provider, once it has advertised").gives_json("Providers"))
+        .get("/providers/{id}", find::provider, does("This provider, by its peer ID").gives_json("Provider"))
+        .get("/routing/v1/providers/{cid}", routing::providers, does("Delegated routing, for IPFS clients").query("filter-protocols", "Protocols, with commas").query("filter-addrs", "Multiaddr protocols, with commas; ! excludes one").gives_json("Peers").gives(&[NDJSON]))
+        .get("/claims", claims::query, does("Storacha's query API").query("multihash", "In multibase base58; may be repeated").query("spaces", "A space's DID; may be repeated").query("type", "standard, location, index_or_location or standard_compressed").gives(&[CAR]))
+        .get("/claim/{cid}", claims::claim, does("One signed claim").gives(&[CAR]))
+        .get("/locate/{cid}", locate::locate, does("The blob, offset, length and URL of a block").gives_json("Located"))
+        .get("/status", locate::overview, does("Each indexer's standing on the whole chain").gives_json("Overview"))
+        .get("/status/{cid}", locate::status, does("The progress of a root, an index or a block towards each indexer").gives_json("Status"))
+}
+
+#[rustfmt::skip]
+fn content() -> Api {
+    let gateway = does("A CID and any path under it, as a file, a block or a CAR")
+        .query("format", "raw or car")
+        .query("dag-scope", "block, entity or all")
+        .query("entity-bytes", "FROM:TO")
+        .query("car-dups", "y or n")
+        .query("filename", "The name to save it under")
+        .query("download", "true to save it, not show it");
+    let manifest = does("A manifest's report by its CID, or what a path under the CID resolves to")
+        .query("format", "json, to describe a dataset's file")
+        .query("url", "The page or link, for an archive manifest's lookup or reverse")
+        .query("at", "The time of the capture")
+        .query("collection", "The archive's collection");
+    Api::new("Content")
+        .get("/blob/{digest}", blobs::get, does("A held blob").gives_ranges(&[BYTES]))
+        .get("/ipfs/{*path}", gateway::get, gateway.gives_ranges(&[RAW, CAR, ANY]).answers(301, "A folder, without its slash").answers(304, "It is cached"))
+        .get("/manifests/{*path}", manifests::resolve, manifest.gives_ranges(&[JSON, ANY]).answers(302, "The id is not held here").answers(304, "It is cached"))
+        .get("/pieces/{cid}", manifests::describe_piece, does("The datasets that list a Filecoin piece, and its blob").gives_json("Piece"))
+        .get("/piece/{cid}", manifests::piece_bytes, does("The blob that was proven to be a piece").gives_ranges(&[BYTES]))
+}
+
+#[rustfmt::skip]
+fn entities() -> Api {
+    let writes = |summary: &str, body: &str| does(summary).needs_token().takes(JSON, Some(body)).gives_json_as(201, "Written");
+    let mut api = Api::new("Entities")
+        .with_errors_as("EntityError")
+        .post("/upload", writes::upload.layer(DefaultBodyLimit::disable()), does("Publish files").needs_token().takes("multipart/form-data", None).gives_json("Uploaded"))
+        .get("/cat/{cid}", reads::cat, does("A published file").gives_ranges(&[BYTES]))
+        .get("/entities", reads::list, does("Entities, in the order of their PIs").query("limit", "1 to 1000").query("offset", "How many to leave out").query("cursor", "The PI to go on after").query("include_metadata", "true for each tip's details").gives_json("Entities"))
+        .post("/entities", writes::create, writes("Make an entity", "NewEntity"))
+        .get("/entities/{pi}", reads::newest, does("An entity's newest version").gives_json("Entity"))
+        .get("/entities/{pi}/versions", reads::history, does("An entity's versions, newest first").query("limit", "1 to 1000").query("cursor", "The version's CID to start at").gives_json("Versions"))
+        .post("/entities/{pi}/versions", writes::append, writes("Make the next version", "NewVersion"))
+        .get("/entities/{pi}/versions/{selector}", reads::selected, does("One version, by ver:NUMBER or cid:CID").gives_json("Entity"))
+        .post("/relations", writes::relate, writes("Change an entity's children", "Relations"))
+        .get("/resolve/{pi}", reads::resolve, does("An entity's tip").gives_json("Tip"));
+    // These are no routes. They only give Arke's clients their own form of error.
+    api.router = api.router
+        .route("/entities/", any(entities::no_route))
+        .route("/entities/{pi}/", any(entities::no_route))
+        .method_not_allowed_fallback(entities::no_route);
+    api
+}

@@ -1,0 +1,104 @@
+//! `waymark index`.
+
+use std::{io::Write, path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use serde_json::{Value, json};
+use waymark_block::{Cid, Digest, Link, codec};
+use waymark_client::{build_index, keyfile::folder_of, read_index, verify_index};
+use waymark_dag::{Policy, Slice};
+
+use super::address;
+use crate::output::{Output, spinner, table};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Write the index of some CARs, as the Storacha clients would
+    Build {
+        /// The shards
+        #[arg(required = true, value_name = "CAR")]
+        shards: Vec<PathBuf>,
+        /// The index file to make
+        #[arg(long, short, value_name = "FILE")]
+        output: PathBuf,
+        /// The root of the DAG [default: the one that the CARs name]
+        #[arg(long, value_name = "CID", value_parser = address::cid)]
+        root: Option<Cid>,
+    },
+    /// Show what an index says, without proving it
+    Inspect {
+        /// The index file
+        index: PathBuf,
+        /// List every slice
+        #[arg(long)]
+        slices: bool,
+    },
+    /// Prove an index against its shards, as the service would. It exits with 1 if it is false
+    Verify {
+        /// The index file
+        index: PathBuf,
+        /// The shards, and any shard lists that are files of their own
+        #[arg(required = true, value_name = "SHARD")]
+        shards: Vec<PathBuf>,
+        /// Accept a DAG with missing blocks. Every slice is still proven
+        #[arg(long)]
+        allow_partial_dags: bool,
+    },
+}
+
+pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
+    let progress = spinner("reading");
+    let (result, for_people) = match command {
+        Command::Build { shards, output, root } => {
+            let (root, archive) = build_index(&shards, root)?;
+            let write = || -> Result<()> {
+                let mode = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+                let mut draft =
+                    tempfile::Builder::new().permissions(mode).tempfile_in(folder_of(&output))?;
+                draft.write_all(&archive)?;
+                Ok(draft.persist_noclobber(&output).map(drop).map_err(|failed| failed.error)?)
+            };
+            write().with_context(|| {
+                format!("cannot make {}, and no file is ever replaced", output.display())
+            })?;
+            let result = json!({"index": name(&Digest::sha256(&archive)), "root": root.to_string(), "shards": shards.len()});
+            (result.clone(), table(&result, &["index", "root", "shards"]))
+        }
+        Command::Inspect { index, slices } => inspect(&index, slices)?,
+        Command::Verify { index, shards, allow_partial_dags } => {
+            let mut policy = Policy::default();
+            policy.allow_partial_dags = allow_partial_dags;
+            let index = verify_index(&index, &shards, &policy)?;
+            let result = json!({"index": name(index.digest()), "root": index.content().to_string(), "proven": index.slices().len()});
+            (result.clone(), table(&result, &["index", "root", "proven"]))
+        }
+    };
+    drop(progress);
+    output.print(&result, &for_people)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn inspect(path: &std::path::Path, with_slices: bool) -> Result<(Value, String)> {
+    let (index, listing) = read_index(path)?;
+    let mut result = json!({"index": name(&index), "root": listing.content.to_string()});
+    let (mut lines, mut shards) = (vec![table(&result, &["index", "root"])], Vec::new());
+    for (blob, slices) in &listing.shards {
+        let mut shard = json!({"shard": name(blob), "count": slices.len()});
+        lines.push(format!("{} with {} slices", table(&shard, &["shard"]), slices.len()));
+        if with_slices {
+            let describe = |Slice { digest, offset, length }: &Slice| {
+                lines.push(format!("  {digest} {offset:>12} {length:>12}"));
+                json!({"digest": digest.to_string(), "offset": offset, "length": length})
+            };
+            shard["slices"] = slices.iter().map(describe).collect();
+        }
+        shards.push(shard);
+    }
+    result["shards"] = shards.into();
+    Ok((result, lines.join("\n")))
+}
+
+fn name(archive: &Digest) -> String {
+    Link::new(codec::CAR, archive.clone()).to_string()
+}

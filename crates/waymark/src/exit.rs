@@ -1,0 +1,54 @@
+//! What a failure tells a script: an exit code, and with `--json` a name.
+
+use std::process::ExitCode;
+
+use serde_json::json;
+use waymark_client::Error;
+use waymark_store::StoreError;
+
+use crate::output::{Output, note};
+
+pub(crate) const CODES: &str = "Exit codes:
+  0  Success
+  1  The verdict is no, or something else failed
+  2  The command line is wrong
+  3  What was named is not on the service
+  4  The service refused
+  5  The service or a store is unavailable, and trying again may work";
+
+/// What was named is not on the service.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct NotFound(pub(crate) String);
+
+impl NotFound {
+    pub(crate) fn unpublished(cid: impl std::fmt::Display) -> Self {
+        Self(format!("{cid} is not published on this service; check --url, or `waymark ls`"))
+    }
+}
+
+pub(crate) fn report(error: &anyhow::Error, output: Output) -> ExitCode {
+    let (code, name) = error.chain().find_map(classify).unwrap_or((1, "Failed"));
+    if output.json {
+        note(json!({"error": {"name": name, "message": format!("{error:#}")}}));
+    } else {
+        note(format_args!("error: {error:#}"));
+    }
+    code.into()
+}
+
+fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a str)> {
+    match (cause.downcast_ref(), cause.downcast_ref()) {
+        _ if cause.is::<NotFound>() => Some((3, "NotFound")),
+        (Some(Error::NotFound(_)), _) => Some((3, "NotFound")),
+        (Some(Error::Refused { name, .. }), _) => Some(match name.as_str() {
+            "NotFound" | "NOT_FOUND" | "UploadNotFound" | "EntityNotFound" => (3, name),
+            "Unavailable" | "Overloaded" | "RateLimited" | "IPFS_ERROR" => (5, name),
+            _ => (4, name),
+        }),
+        (Some(Error::Connection(_)), _) | (_, Some(StoreError::Unavailable(_))) => {
+            Some((5, "Unavailable"))
+        }
+        _ => None,
+    }
+}

@@ -1,37 +1,12 @@
 //! Indexes: whatever is proven is true.
 
-use std::io;
-
-use bytes::Bytes;
 use ipld_core::ipld;
 use waymark_block::{Block, Digest, Hasher, codec};
-use waymark_dag::{Holdings, Location, Policy, car, verify};
+use waymark_dag::{Holdings, InMemory, Location, Policy, car, verify};
 
 use crate::Seed;
 
 const SHARD: &[u8] = b"one, two, three";
-
-struct Held([Bytes; 2]);
-
-impl Held {
-    fn blob(&self, digest: &Digest) -> Option<&Bytes> {
-        self.0.iter().find(|bytes| Digest::sha256(bytes) == *digest)
-    }
-}
-
-impl Holdings for Held {
-    fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
-        Ok(self.blob(blob).map(|bytes| bytes.len() as u64))
-    }
-
-    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
-        Ok(self.blob(blob).unwrap().slice(offset as usize..(offset + length) as usize))
-    }
-
-    fn published(&self, _: &Digest) -> io::Result<Option<Location>> {
-        Ok(None)
-    }
-}
 
 /// The input is the index's shard list, or its root. Returns whether it was accepted.
 pub fn check(kind: u8, bytes: &[u8]) -> bool {
@@ -39,7 +14,8 @@ pub fn check(kind: u8, bytes: &[u8]) -> bool {
     let (root, list) =
         if kind.is_multiple_of(2) { (root_of(&given), given) } else { (given, list()) };
     let archive = car::encode(&[*root.cid()], [&root, &list]).unwrap();
-    let (digest, held) = (Digest::sha256(&archive), Held([SHARD.into(), archive.into()]));
+    let mut held = InMemory::default();
+    let [_, digest] = [SHARD.to_vec(), archive].map(|blob| held.add(blob));
     let Ok(index) = verify(&digest, None, &held, &Policy::default()) else { return false };
     assert!(index.slices().is_sorted_by(|a, b| a.0.digest < b.0.digest));
     for (slice, _) in index.slices() {

@@ -2,10 +2,10 @@
 
 use waymark_block::{Block, codec};
 use waymark_manifest::{
-    Manifest, Options,
+    Kind, Manifest, Options,
     archives::NoFiles,
     entity::{Edit, Pi, Version},
-    recognize,
+    recognize, text,
 };
 
 use crate::Seed;
@@ -31,6 +31,12 @@ pub fn check(kind: u8, bytes: &[u8]) -> bool {
     );
     assert!(recognize(bytes, options).is_none_or(|kind| report.kind == Some(kind)));
     assert_eq!(report.to_json()["valid"], report.is_valid());
+    let is_json =
+        matches!(report.kind, Some(Kind::Paths | Kind::Dataset)) && !options.forgive_commas;
+    if is_json && report.is_valid() {
+        // Our reader of JSON may be stricter than another, and never laxer.
+        serde_json::from_str::<serde::de::IgnoredAny>(&text::decode(bytes).unwrap()).unwrap();
+    }
     match &report.manifest {
         Some(Manifest::Paths(site)) => _ = ["", "é/"].map(|path| site.resolve(path)),
         Some(Manifest::Dataset(dataset)) => {
@@ -42,7 +48,10 @@ pub fn check(kind: u8, bytes: &[u8]) -> bool {
                 .lookup("http://é/?é", &"2020".parse().unwrap(), Some("c"))
                 .unwrap_or_default()
             {
-                links.raw.map(|link| archives.reverse(&link));
+                let link = links.raw.unwrap_or_default();
+                link.char_indices()
+                    .take(200)
+                    .for_each(|(cut, _)| _ = archives.reverse(&link[..cut]));
             }
         }
         _ => {}

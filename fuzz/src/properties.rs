@@ -24,6 +24,13 @@ fn config(cases: u32) -> Config {
     Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
 }
 
+/// Any bytes, or those that mean something in JSON and YAML.
+fn insertion() -> impl Strategy<Value = Vec<u8>> {
+    let syntax =
+        "{~}~[~]~\"~'~,~:~: ~\\~\\u~\n~  ~\t~-~- ~?~*a~&a~!~|~#~%~/~é~0~1e999~null~{url}~---\n";
+    prop_oneof![vec(any::<u8>(), 0..3), select(Vec::from_iter(syntax.split('~').map(Vec::from)))]
+}
+
 macro_rules! damaged_seeds {
     ($($module:ident),*) => {$(
         mod $module {
@@ -37,12 +44,12 @@ macro_rules! damaged_seeds {
             }
 
             proptest! {
-                #![proptest_config(config(2000))]
+                #![proptest_config(config(4000))]
 
                 #[test]
                 fn holds_after_damage(
                     (kind, mut bytes) in select(crate::$module::seeds()),
-                    edits in vec((any::<Index>(), 0..3_usize, vec(any::<u8>(), 0..3)), 1..3),
+                    edits in vec((any::<Index>(), 0..3_usize, insertion()), 1..3),
                 ) {
                     for (at, cut, inserted) in edits {
                         let start = at.index(bytes.len() + 1);

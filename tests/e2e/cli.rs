@@ -213,7 +213,7 @@ fn bash_completes_a_command() {
         waymark(home.path()).args(["completions", "bash"]).output().unwrap().stdout,
     )
     .unwrap();
-    let press_tab = "source script; COMP_WORDS=(waymark pub); COMP_CWORD=1; _waymark waymark pub waymark; echo $COMPREPLY";
+    let press_tab = "source ./script; COMP_WORDS=(waymark pub); COMP_CWORD=1; _waymark waymark pub waymark; echo $COMPREPLY";
     let offered = std::process::Command::new("bash")
         .args(["-c", press_tab])
         .current_dir(home.path())

@@ -5,15 +5,17 @@
 //! Only [`verify`] makes a [`VerifiedIndex`], and only that can be advertised.
 //!
 //! ```
-//! use waymark_dag::{car, unixfs};
+//! use waymark_block::{Block, Digest, codec};
+//! use waymark_dag::{InMemory, IndexBuilder, Policy, Slice, verify};
 //!
-//! let mut blocks = Vec::new();
-//! let file = unixfs::write_file(&b"hello world"[..], &mut blocks)?;
-//! assert_eq!(file.cid.to_string(), "bafkreifzjut3te2nhyekklss27nh3k72ysco7y32koao5eei66wof36n5e");
-//!
-//! let archive = car::encode(&[file.cid], &blocks)?;
-//! let mut reader = car::CarReader::new(&archive[..], 1 << 20)?;
-//! assert_eq!(reader.next_block()?.as_ref(), blocks.first());
+//! let (block, mut held) = (Block::new(codec::RAW, "world"), InMemory::default());
+//! let shard = held.add("hello world");
+//! for (offset, is_true) in [(6, true), (5, false)] {
+//!     let mut index = IndexBuilder::default();
+//!     index.add(shard.clone(), [Slice { digest: Digest::of(block.cid()), offset, length: 5 }]);
+//!     let index = held.add(index.encode(*block.cid())?);
+//!     assert_eq!(verify(&index, None, &held, &Policy::default()).is_ok(), is_true);
+//! }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
@@ -27,5 +29,6 @@ mod verify;
 
 pub use index::{IndexBuilder, Location, Slice};
 pub use verify::{
-    Holdings, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list, verify,
+    Holdings, InMemory, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list,
+    verify,
 };

@@ -6,7 +6,6 @@
 #![allow(clippy::unwrap_used)]
 
 use std::{
-    io,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,7 +14,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use tempfile::TempDir;
 use waymark_block::{Block, Digest, codec};
-use waymark_dag::{Holdings, IndexBuilder, Location, Policy, Slice};
+use waymark_dag::{InMemory, IndexBuilder, Policy, Slice};
 use waymark_manifest::entity::{Edit, History, Pi, Version};
 use waymark_service::{Config, Service};
 use waymark_store::{
@@ -24,28 +23,6 @@ use waymark_store::{
 use waymark_ucan::Signer;
 
 const REQUESTS: u64 = 2000;
-
-struct Blobs([Bytes; 2]);
-
-impl Blobs {
-    fn get(&self, blob: &Digest) -> Option<&Bytes> {
-        self.0.iter().find(|bytes| Digest::sha256(bytes) == *blob)
-    }
-}
-
-impl Holdings for Blobs {
-    fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
-        Ok(self.get(blob).map(|bytes| bytes.len() as u64))
-    }
-
-    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
-        Ok(self.get(blob).unwrap().slice(offset as usize..(offset + length) as usize))
-    }
-
-    fn published(&self, _: &Digest) -> io::Result<Option<Location>> {
-        Ok(None)
-    }
-}
 
 struct Filled {
     url: String,
@@ -65,8 +42,9 @@ async fn publish(service: &Service, catalog: &dyn Catalog, version: Version) {
         Digest::of(&cid),
         [Slice { digest: Digest::of(&cid), offset: 0, length: bytes.len() as u64 }],
     );
-    let (blobs, mut policy) =
-        (Blobs([bytes, index.encode(cid).unwrap().into()]), Policy::default());
+    let (blobs, mut held, mut policy) =
+        ([bytes, index.encode(cid).unwrap().into()], InMemory::default(), Policy::default());
+    let [_, index] = blobs.clone().map(|blob| held.add(blob));
     policy.allow_partial_dags = true;
     let hold = |bytes: &Bytes| {
         Change::Hold(
@@ -82,10 +60,10 @@ async fn publish(service: &Service, catalog: &dyn Catalog, version: Version) {
     };
     let publication = Publication {
         replay_key: Digest::of(&cid),
-        changes: blobs.0.iter().map(hold).collect(),
+        changes: blobs.iter().map(hold).collect(),
         quota: Default::default(),
         space: service.did().clone(),
-        index: waymark_dag::verify(&Digest::sha256(&blobs.0[1]), None, &blobs, &policy).unwrap(),
+        index: waymark_dag::verify(&index, None, &held, &policy).unwrap(),
         history: Some(History::new(version)),
         claim: None,
         publisher: Arc::new(service.publisher().clone()),

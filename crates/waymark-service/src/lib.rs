@@ -41,6 +41,7 @@ mod indexers;
 mod ingest;
 mod manifests;
 mod reads;
+mod receipts;
 mod refusal;
 mod remote;
 mod upkeep;

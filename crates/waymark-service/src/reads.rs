@@ -8,7 +8,10 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 use waymark_block::{Block, Cid, Digest, Hasher, Link, codec};
-use waymark_dag::{Location, read::BlockSource};
+use waymark_dag::{
+    Location,
+    read::{BlockSource, overlap},
+};
 use waymark_fetch::Download;
 use waymark_store::{Head, Placement};
 
@@ -149,12 +152,9 @@ impl Service {
             .ok_or_else(|| Fault::new(format!("{digest} was removed meanwhile")))?;
         let mut offset = 0;
         let within = move |chunk: Bytes| {
-            let (start, length) = (offset, chunk.len() as u64);
-            offset += length;
-            chunk.slice(
-                range.start.saturating_sub(start).min(length) as usize
-                    ..range.end.saturating_sub(start).min(length) as usize,
-            )
+            let part = overlap(&range, offset, chunk.len() as u64);
+            offset += chunk.len() as u64;
+            chunk.slice(part.start as usize..part.end as usize)
         };
         Ok(block.stream.map_ok(within).boxed())
     }

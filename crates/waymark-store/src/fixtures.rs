@@ -1,35 +1,14 @@
 //! Indexes and writes for the catalogs' tests.
 
-use std::{io, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use waymark_block::{Block, Digest, codec};
-use waymark_dag::{Holdings, IndexBuilder, Location, Policy, Slice, VerifiedIndex};
+use waymark_dag::{InMemory, IndexBuilder, Policy, Slice, VerifiedIndex};
 use waymark_ipni::Publisher;
 use waymark_ucan::{Did, Signer};
 
 use crate::{Change, Epoch, Holding, Publication, Quota, Removal, StoredReceipt, Unwanted, Write};
-
-struct Blobs([Bytes; 2]);
-
-impl Holdings for Blobs {
-    fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
-        Ok(self
-            .0
-            .iter()
-            .find(|bytes| Digest::sha256(bytes) == *blob)
-            .map(|bytes| bytes.len() as u64))
-    }
-
-    fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {
-        let bytes = self.0.iter().find(|bytes| Digest::sha256(bytes) == *blob).unwrap();
-        Ok(bytes.slice(offset as usize..(offset + length) as usize))
-    }
-
-    fn published(&self, _: &Digest) -> io::Result<Option<Location>> {
-        Ok(None)
-    }
-}
 
 pub(crate) fn block(number: u64) -> Block {
     Block::new(codec::RAW, number.to_be_bytes().to_vec())
@@ -42,19 +21,13 @@ pub(crate) fn digest(number: u64) -> Digest {
 /// An index of the blocks numbered below `count`.
 pub(crate) fn index_of(count: u64) -> VerifiedIndex {
     let shard: Bytes = (0..count).flat_map(u64::to_be_bytes).collect();
-    let mut builder = IndexBuilder::default();
+    let (mut builder, mut held) = (IndexBuilder::default(), InMemory::default());
     builder.add(
-        Digest::sha256(&shard),
+        held.add(shard),
         (0..count).map(|n| Slice { digest: digest(n), offset: n * 8, length: 8 }),
     );
-    let car = builder.encode(*block(0).cid()).unwrap();
-    waymark_dag::verify(
-        &Digest::sha256(&car),
-        None,
-        &Blobs([shard, car.into()]),
-        &Policy::default(),
-    )
-    .unwrap()
+    let index = held.add(builder.encode(*block(0).cid()).unwrap());
+    waymark_dag::verify(&index, None, &held, &Policy::default()).unwrap()
 }
 
 pub(crate) fn space(number: u8) -> Did {

@@ -7,6 +7,7 @@ mod exit;
 mod output;
 mod settings;
 mod stores;
+mod values;
 
 use std::process::ExitCode;
 

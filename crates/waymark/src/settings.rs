@@ -1,11 +1,6 @@
 //! The settings of `waymark serve`. Each is a flag, a variable, and a key in the TOML file.
 
-use std::{
-    net::{IpAddr, SocketAddr, ToSocketAddrs},
-    num::NonZeroU32,
-    path::PathBuf,
-    time::Duration,
-};
+use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
@@ -13,9 +8,14 @@ use waymark_fetch::{AddressRule, FetchSettings, IpNet};
 use waymark_ipni::Multiaddr;
 use waymark_server::p2p;
 use waymark_service::{Indexer, Limits, Origin};
-use waymark_ucan::{Did, PublicKey};
+use waymark_ucan::Did;
 
-use crate::stores::Stores;
+use crate::{
+    stores::Stores,
+    values::{
+        address_range, http_url, key_did, p2p_listener, p2p_peer, size, socket_address, web_did,
+    },
+};
 
 pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
 
@@ -256,80 +256,4 @@ impl LimitSettings {
 
 fn defaults() -> Limits {
     Limits::default()
-}
-
-pub(crate) fn size(text: &str) -> Result<u64, String> {
-    parse_size::parse_size(text.trim())
-        .map_err(|_| "expected a size, such as 1048576, 500MB or 4GiB".to_owned())
-}
-
-pub(crate) fn http_url(text: &str) -> Result<Url, String> {
-    let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or_else(|| "expected a URL that starts with http:// or https://".to_owned())
-}
-
-fn socket_address(text: &str) -> Result<SocketAddr, String> {
-    let address =
-        text.trim().to_socket_addrs().ok().and_then(|found| found.min_by_key(SocketAddr::is_ipv6));
-    address.ok_or_else(|| format!("expected a host and a port, such as {DEFAULT_LISTEN}"))
-}
-
-/// Takes `HOST:PORT` too, as `--listen` does.
-fn p2p_listener(text: &str) -> Result<Multiaddr, String> {
-    let as_multiaddr = |address: SocketAddr| {
-        format!(
-            "/ip{}/{}/tcp/{}",
-            if address.is_ipv4() { 4 } else { 6 },
-            address.ip(),
-            address.port()
-        )
-    };
-    let text = if text.trim().starts_with('/') {
-        text.trim().to_owned()
-    } else {
-        socket_address(text).map(as_multiaddr).unwrap_or_default()
-    };
-    let is_tcp = |address: &Multiaddr| {
-        matches!(address.protocol_stack().collect::<Vec<_>>()[..], ["ip4" | "ip6", "tcp"])
-    };
-    text.parse()
-        .ok()
-        .filter(is_tcp)
-        .ok_or_else(|| "expected a TCP multiaddr, such as /ip4/0.0.0.0/tcp/7471".to_owned())
-}
-
-fn p2p_peer(text: &str) -> Result<Multiaddr, String> {
-    let is_dialable = |address: &Multiaddr| {
-        matches!(
-            address.protocol_stack().collect::<Vec<_>>()[..],
-            [_, "tcp", "p2p"] | ["dnsaddr", "p2p"]
-        )
-    };
-    text.trim()
-        .parse()
-        .ok()
-        .filter(is_dialable)
-        .ok_or_else(|| "expected a TCP multiaddr that ends in /p2p/ID".to_owned())
-}
-
-fn web_did(text: &str) -> Result<Did, String> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|did: &Did| did.as_str().starts_with("did:web:"))
-        .ok_or_else(|| "expected did:web:HOST".to_owned())
-}
-
-fn key_did(text: &str) -> Result<Did, String> {
-    text.trim()
-        .parse()
-        .ok()
-        .filter(|did| PublicKey::of(did).is_ok())
-        .ok_or_else(|| "expected a did:key".to_owned())
-}
-
-pub(crate) fn address_range(text: &str) -> Result<IpNet, String> {
-    let range =
-        text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
-    range.ok_or_else(|| "expected an IP address or a range, such as 10.1.0.0/16".to_owned())
 }

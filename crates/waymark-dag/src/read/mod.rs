@@ -7,6 +7,8 @@ mod node;
 mod path;
 mod walk;
 
+use std::ops::Range;
+
 pub use address::Address;
 use bytes::Bytes;
 pub use file::FileReader;
@@ -47,6 +49,11 @@ pub enum ReadError<E> {
     /// The source failed.
     #[error(transparent)]
     Source(E),
+}
+
+/// What `range` takes of the `size` bytes from `start`, counted from there. It may be empty.
+pub fn overlap(range: &Range<u64>, start: u64, size: u64) -> Range<u64> {
+    range.start.saturating_sub(start).min(size)..range.end.saturating_sub(start).min(size)
 }
 
 /// A block from the source, or from its own link.

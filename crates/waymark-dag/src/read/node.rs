@@ -117,8 +117,7 @@ impl FileNode {
         let mut start = self.data.len() as u64;
         let mut touched = Vec::new();
         for (link, size) in &self.parts {
-            let within = range.start.saturating_sub(start).min(*size)
-                ..range.end.saturating_sub(start).min(*size);
+            let within = super::overlap(range, start, *size);
             touched.extend((!within.is_empty()).then(|| (link.clone(), *size, within)));
             start += size;
         }

@@ -3,6 +3,7 @@
 mod completeness;
 mod directory;
 mod error;
+mod in_memory;
 mod load;
 mod slices;
 
@@ -10,6 +11,7 @@ use std::{io, sync::Arc};
 
 use bytes::Bytes;
 pub use error::IndexError;
+pub use in_memory::InMemory;
 pub use load::{Listing, list};
 
 use waymark_block::{Cid, Digest};

@@ -5,7 +5,7 @@ use crate::{check, faults};
 const PIECE: &str = "baga6ea4seaqaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa";
 const EMPTY: &str = "bafkreihdwdcefgh4dqkjv67uzcmw7ojee6xedzdetojuzjevtenxquvyku";
 
-pub(crate) fn valid() -> Value {
+fn valid() -> Value {
     let file = json!({"type": "file", "name": "f", "cid": "bafkqaaa", "byte_length": 0, "media_type": "text/plain"});
     json!({
         "@spec": "https://example.org/spec", "@spec_version": "0.1.0", "@type": "super-manifest", "name": "é".repeat(128), "description": "d",

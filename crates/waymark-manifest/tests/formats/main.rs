@@ -3,7 +3,6 @@
 
 mod archives;
 mod dataset;
-mod mutations;
 mod paths;
 mod syntax;
 

@@ -99,8 +99,7 @@ async fn download(service: &Service, file: &File, path: &str, headers: &HeaderMa
     };
     let (mut start, mut wanted) = (0, Vec::new());
     for (link, size) in links {
-        let within = selected.range.start.saturating_sub(start).min(size)
-            ..selected.range.end.saturating_sub(start).min(size);
+        let within = read::overlap(&selected.range, start, size);
         wanted.extend((!within.is_empty()).then(|| read::FileReader::of_link(link, size, within)));
         start += size;
     }

@@ -19,13 +19,14 @@ const MAX_NODE_BYTES: u64 = 2 << 20;
 const WIDTH: f64 = 1000.0;
 
 pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
+    // A multihash names no codec, and in base58 it is also a version 0 CID. Its bytes will tell.
     let (mut link, name) =
         match (parse_multihash(asked.strip_prefix('z').unwrap_or(asked)), asked.parse::<Address>())
         {
             (_, Ok(Address { root, segments })) => {
                 (read::resolve(service, root, &segments).await?.target, segments.last().cloned())
             }
-            (Some(digest), _) => (Link::new(codec::RAW, digest), None),
+            (Some(digest), _) => (Link::new(codec::DAG_PB, digest), None),
             _ => {
                 return Err(Problem::bad_request(
                     "InvalidQuery",
@@ -35,7 +36,6 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
         };
     let (places, status) =
         (service.locate(&link.digest).await?, service.status(&link.digest).await?);
-    // A multihash names no codec, and in base58 it looks like a version 0 CID.
     if let Some(root) = places
         .iter()
         .map(|place| Link::from(&place.index.content))
@@ -75,7 +75,9 @@ async fn published(
         _ => None,
     };
     let node = bytes.and_then(|bytes| Node::decode::<Fault>(link, &bytes).ok());
-    let saved_as = escaped(&name.unwrap_or_else(|| link.to_string()));
+    let is_raw = link.codec == codec::DAG_PB && matches!(node, None | Some(Node::Other));
+    let link = &if is_raw { Link::new(codec::RAW, link.digest.clone()) } else { link.clone() };
+    let saved_as = escaped(&name.clone().unwrap_or_else(|| link.to_string()));
     let as_file = ("Download", format!("ipfs/{link}?download=true&filename={saved_as}"));
     let as_car = ("Download as a CAR", format!("ipfs/{link}?format=car"));
     let (kind, length, (label, download)) = match &node {
@@ -110,7 +112,7 @@ async fn published(
         (progress(status))
         @if let Some(Node::Directory(folder)) = &node { (entries(link, read::list(service, folder, 4 * PAGE_ROWS).await?)) }
     };
-    Ok(View(kind.to_owned(), body))
+    Ok(View(name.unwrap_or(kind.to_owned()), body))
 }
 
 fn about_index(status: &Status) -> [(&'static str, Markup); 3] {

@@ -57,6 +57,7 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
     };
     let body = html! {
         (facts(&[
+            ("PI", html! { code { (pi) } }),
             ("Version", html! { (ver) " of " (tip.ver) }),
             ("Manifest", named(shown.cid)),
             ("Written", text(&manifest.ts)),
@@ -74,5 +75,5 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
         (table(["Version", "Written", "Note"], history.iter().map(row)))
         (more("Older", history.last().filter(|oldest| oldest.ver > 1).map(|oldest| at(oldest.ver - 1))))
     };
-    Ok(View(format!("Entity {pi}"), body))
+    Ok(View("Entity".to_owned(), body))
 }

@@ -6,11 +6,7 @@ use waymark_store::{Change, Page, Write};
 use waymark_ucan::Authorized;
 
 use super::arguments::optional;
-use crate::{
-    Failure, Refusal, Service, Stage,
-    dispatch::{Outcome, Ticket},
-    now,
-};
+use crate::{Failure, Refusal, Service, Stage, dispatch::Outcome, now, receipts::Ticket};
 
 /// Bounds one commit. The answer says where to go on.
 const BATCH: usize = 1000;

@@ -17,8 +17,10 @@ use super::{
 };
 use crate::{
     Failure, Fault, Refusal, Service,
-    dispatch::{Outcome, Success, Ticket, to_stored},
-    now, timestamp,
+    dispatch::Outcome,
+    now,
+    receipts::{Success, Ticket, to_stored},
+    timestamp,
 };
 
 pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;

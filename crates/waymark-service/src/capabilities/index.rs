@@ -10,9 +10,10 @@ use waymark_ucan::Authorized;
 use super::arguments::{optional, required};
 use crate::{
     Failure, Service,
-    dispatch::{Outcome, Success, Ticket},
+    dispatch::Outcome,
     holdings::{Proof, SpaceHoldings},
     now,
+    receipts::{Success, Ticket},
     remote::Locator,
 };
 

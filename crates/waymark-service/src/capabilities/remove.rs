@@ -6,11 +6,7 @@ use waymark_store::{Removal, Removed, StoreError, Unwanted};
 use waymark_ucan::Authorized;
 
 use super::arguments::{optional, required};
-use crate::{
-    Failure, Service,
-    dispatch::{Outcome, Ticket},
-    now,
-};
+use crate::{Failure, Service, dispatch::Outcome, now, receipts::Ticket};
 
 pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {

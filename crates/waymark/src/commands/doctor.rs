@@ -8,13 +8,16 @@ use serde_json::json;
 use waymark_block::Link;
 use waymark_client::{Finding, Selection, Verdict};
 
-use super::{Connection, Operator, address};
-use crate::output::{Output, printable, spinner};
+use super::{Connection, Operator};
+use crate::{
+    output::{Output, printable, spinner},
+    values,
+};
 
 #[derive(Args)]
 pub(crate) struct Advertise {
     /// The CID of a root, an index or any block [default: whatever an indexer has not confirmed]
-    #[arg(value_parser = address::link)]
+    #[arg(value_parser = values::link)]
     cid: Option<Link>,
 
     /// Everything that is published

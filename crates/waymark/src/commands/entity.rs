@@ -9,8 +9,11 @@ use waymark_block::{Cid, Link};
 use waymark_client::{Agent, Client, PublishOptions};
 use waymark_manifest::entity::{Edit, Manifest, Pi, Version};
 
-use super::{Actor, Connection, address};
-use crate::output::{Output, printable, table};
+use super::{Actor, Connection};
+use crate::{
+    output::{Output, printable, table},
+    values,
+};
 
 const TRANSFERRED: [&str; 4] = ["entities", "versions", "components", "elsewhere"];
 
@@ -38,7 +41,7 @@ enum Action {
         /// The entity
         pi: Pi,
         /// Fail unless this is its tip [default: the tip as it is now]
-        #[arg(long, value_name = "CID", value_parser = address::link)]
+        #[arg(long, value_name = "CID", value_parser = values::link)]
         expect_tip: Option<Link>,
         /// A component to drop. May be repeated
         #[arg(long, value_name = "LABEL")]
@@ -188,7 +191,7 @@ impl Additions {
         let (agent, mut files) = (self.actor.open()?.1.agent, Vec::new());
         (edit.children_add, edit.note) = (self.child, self.note);
         for (label, value) in self.component {
-            let cid = match address::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
+            let cid = match values::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
                 Some(link) => link.digest.to_cid(link.codec)?,
                 None => {
                     PathBuf::from(&value)

@@ -9,8 +9,10 @@ use waymark_block::{Cid, Digest, Link, codec};
 use waymark_client::{build_index, keyfile::folder_of, read_index, verify_index};
 use waymark_dag::{Policy, Slice};
 
-use super::address;
-use crate::output::{Output, spinner, table};
+use crate::{
+    output::{Output, spinner, table},
+    values,
+};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -23,7 +25,7 @@ pub(crate) enum Command {
         #[arg(long, short, value_name = "FILE")]
         output: PathBuf,
         /// The root of the DAG [default: the one that the CARs name]
-        #[arg(long, value_name = "CID", value_parser = address::cid)]
+        #[arg(long, value_name = "CID", value_parser = values::cid)]
         root: Option<Cid>,
     },
     /// Show what an index says, without proving it

@@ -1,6 +1,5 @@
 //! One module for each command.
 
-mod address;
 pub(crate) mod backup;
 pub(crate) mod check;
 pub(crate) mod doctor;
@@ -23,10 +22,7 @@ use url::Url;
 use waymark_client::{Agent, Client, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
-use crate::{
-    settings::{DEFAULT_LISTEN, http_url},
-    stores::DataDir,
-};
+use crate::{settings::DEFAULT_LISTEN, stores::DataDir, values::http_url};
 
 #[derive(Args)]
 pub(crate) struct Connection {

@@ -16,7 +16,7 @@ use waymark_client::{Agent, Client, Event, PublishOptions, Published};
 use super::{Actor, Connection};
 use crate::{
     output::{Output, note},
-    settings::{http_url, size},
+    values::{http_url, size},
 };
 
 #[derive(Args)]

@@ -11,10 +11,11 @@ use serde_json::json;
 use waymark_block::Link;
 use waymark_client::{IndexerStatus, Status};
 
-use super::{Connection, address};
+use super::Connection;
 use crate::{
     exit::NotFound,
     output::{Output, spinner, table},
+    values,
 };
 
 const POLL: Duration = Duration::from_millis(500);
@@ -22,7 +23,7 @@ const POLL: Duration = Duration::from_millis(500);
 #[derive(Args)]
 pub(crate) struct Arguments {
     /// The CID of a root, an index or any block
-    #[arg(value_parser = address::link)]
+    #[arg(value_parser = values::link)]
     cid: Link,
 
     /// Wait until every indexer has it, and fail if one does not in time

@@ -7,8 +7,8 @@ use clap::Args;
 use serde_json::json;
 use waymark_block::Cid;
 
-use super::{Actor, Connection, address};
-use crate::output::Output;
+use super::{Actor, Connection};
+use crate::{output::Output, values};
 
 #[derive(Args)]
 pub(crate) struct List {
@@ -22,7 +22,7 @@ pub(crate) struct List {
 #[derive(Args)]
 pub(crate) struct Remove {
     /// The root that `publish` printed
-    #[arg(value_parser = address::cid)]
+    #[arg(value_parser = values::cid)]
     root: Cid,
 
     #[command(flatten)]

@@ -16,7 +16,7 @@ use waymark_manifest::{Kind, Options, dataset::Metadata, recognize, text};
 use crate::{
     commands::{Actor, Connection, publish::describe},
     output::{Output, note},
-    settings::size,
+    values::size,
 };
 
 #[derive(Subcommand)]

@@ -18,7 +18,7 @@ use waymark_manifest::{Manifest, Options, Report};
 use super::{Actor, Connection, publish::describe};
 use crate::{
     output::{Output, note, printable},
-    settings::{address_range, size},
+    values::{address_range, size},
 };
 
 #[derive(Subcommand)]

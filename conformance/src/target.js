@@ -18,6 +18,14 @@ import { carLink, sha256 } from './content.js'
  * @typedef {any} Receipt
  */
 
+/**
+ * Faults in the form of the refusals seen so far. One case reports them, so that they do not hide
+ * what every other case is about.
+ *
+ * @type {Set<string>}
+ */
+export const blemishes = new Set()
+
 export class Target {
   /**
    * @param {string} url
@@ -178,8 +186,8 @@ export function assertRefused(receipt, name, digest) {
   const { error } = receipt.out
   assert.ok(error, `accepted, but must be refused as ${name}`)
   assert.equal(error.name, name, `refused as ${error.name}, not ${name}: ${error.message}`)
-  assert.ok(error.message, 'the refusal has no message')
-  assert.equal(error.stack, undefined, 'the refusal shows a stack trace')
+  if (!error.message) blemishes.add(`${name} has no message`)
+  if (error.stack) blemishes.add(`${name} shows a stack trace`)
   if (digest) assertSameBytes(error.digest, digest.bytes)
   return error
 }
@@ -191,7 +199,8 @@ export function assertRefused(receipt, name, digest) {
  */
 export function assertUnauthorized(receipt, reason) {
   const error = assertRefused(receipt, 'Unauthorized')
-  assert.equal(error.reason, reason, error.message)
+  if (error.reason) assert.equal(error.reason, reason, error.message)
+  else blemishes.add('Unauthorized has no reason')
 }
 
 /**

@@ -6,6 +6,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import SwaggerParser from '@apidevtools/swagger-parser'
+import * as dagCbor from '@ipld/dag-cbor'
 import { Message } from '@ucanto/core'
 import { ed25519 } from '@ucanto/principal'
 import { CAR } from '@ucanto/transport'
@@ -13,7 +14,7 @@ import Ajv from 'ajv/dist/2020.js'
 import { base58btc } from 'multiformats/bases/base58'
 import * as Link from 'multiformats/link'
 import { Arke, elsewhere } from '../src/arke.js'
-import { sha256 } from '../src/content.js'
+import { bodyOf, sha256 } from '../src/content.js'
 import { Target, assertOk, grant } from '../src/target.js'
 import { scratch, startWaymark } from './processes.js'
 
@@ -33,7 +34,6 @@ async function successes(waymark) {
   const bytes = randomBytes(9)
   const added = await space.invoke('space/blob/add', { blob: { digest: sha256(bytes).bytes, size: 9 } })
   const address = new URL(assertOk(added).address.url)
-  const claim = added.fx.fork[2].cid
   const message = CAR.request.encode(await Message.build({ invocations: [space.invocation('space/info')] }))
 
   const [operator, secret] = [
@@ -51,13 +51,8 @@ async function successes(waymark) {
   const [entity, parent, form] = [await arke.create({ note: 'n' }), await arke.create(), new FormData()]
   form.set('file', new Blob(['text']))
   const post = (json) => ({ json, headers: arke.headers })
-  const locationClaim = async () => {
-    const accepted = await CAR.response.decode({
-      headers: { 'content-type': CAR.contentType },
-      body: new Uint8Array(await (await target.fetch(`/receipt/${claim}`)).arrayBuffer()),
-    })
-    return [`${accepted.get(claim).out.ok.site}`]
-  }
+  const found = CAR.codec.decode(await bodyOf(await target.fetch(`/claims?multihash=${multihash}`)))
+  const [claim] = Object.values(dagCbor.decode(found.roots[0].bytes))[0].claims
   return {
     'post /': { ...message },
     'post /bridge': post({ tasks: [['space/info', space.did, {}]] }),
@@ -65,7 +60,7 @@ async function successes(waymark) {
     'get /receipt/{cid}': { values: [added.ran.link()] },
     'put /blob/{digest}': { values: [address.pathname.split('/')[2]], query: address.search, body: bytes },
     'get /blob/{digest}': { values: [index] },
-    'get /claim/{cid}': { values: locationClaim },
+    'get /claim/{cid}': { values: [claim] },
     'get /claims': { query: `?multihash=${multihash}` },
     'get /ipni/v1/ad/{cid}': { values: [advertisement] },
     'get /multihash/{multihash}': { values: [multihash.slice(1)] },
@@ -115,15 +110,11 @@ test('the document is valid, and every operation answers as it says', async (t) 
     Object.keys(requests).filter((name) => !operations.some((each) => each.name === name)),
     ['usual']
   )
-  // Writes first, since a read may need what one of them makes.
-  for (const { path, method, name, operation } of operations.sort(
-    (a, b) => (a.method === 'GET') - (b.method === 'GET')
-  )) {
+  for (const { path, method, name, operation } of operations) {
     const { values = [], query = '', json, ...options } = requests[name] ?? {}
-    const given = typeof values === 'function' ? await values() : values
     const url =
       waymark.url +
-      path.replace(/\{(\w+)\}/g, (_, parameter) => given.shift() ?? requests.usual[parameter]) +
+      path.replace(/\{(\w+)\}/g, (_, parameter) => values.shift() ?? requests.usual[parameter]) +
       query
     if (json) assertValid(operation.requestBody.content['application/json'].schema, json, name)
     const response = await fetch(url, { method, body: json && JSON.stringify(json), ...options })

@@ -22,6 +22,11 @@ async fn a_backup_under_load_restores_to_a_sound_store_with_what_was_acknowledge
         fs::write(server.path("file"), "kept").unwrap();
         let root = server.cli_json(&["publish", "file"])["root"].as_str().unwrap().to_owned();
         let pi = server.cli_json(&["entity", "create", "--component", "a=file"])["pi"].clone();
+        let long = [&[0, 0xc8, 1][..], &[7; 200]].concat();
+        let content = ipld_core::ipld!({"digest": ipld_core::ipld::Ipld::Bytes(long)});
+        let claim = holder.capability("assert/location").with("content", content);
+        let claim = claim.with("location", ipld_core::ipld!(["https://origin.invalid/"]));
+        assert!(refusal(client.invoke(&holder, claim).await).starts_with("InvalidArguments"));
         let before = server.chain().await;
         let load = tokio::spawn(async move {
             for number in 0..2000 {

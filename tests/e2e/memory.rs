@@ -32,6 +32,13 @@ async fn post(
         .await
 }
 
+fn head(length: usize) -> String {
+    let content_type = Dialect::V09.content_type();
+    format!(
+        "POST / HTTP/1.1\r\nhost: x\r\nconnection: close\r\ncontent-type: {content_type}\r\ncontent-length: {length}\r\n\r\n"
+    )
+}
+
 fn nested(depth: usize) -> Ipld {
     (0..depth).fold(Ipld::Null, |inner, _| ipld!([inner]))
 }
@@ -58,12 +65,7 @@ async fn the_limits_on_a_message_hold() {
     });
     client.invoke_with(&owner, info(), &filler).await.unwrap();
     let mut socket = std::net::TcpStream::connect(server.url.replace("http://", "")).unwrap();
-    let head = format!(
-        "POST / HTTP/1.1\r\nhost: x\r\nconnection: close\r\ncontent-type: {}\r\ncontent-length: {}\r\n\r\n",
-        Dialect::V09.content_type(),
-        (8 << 20) + 1
-    );
-    std::io::Write::write_all(&mut socket, head.as_bytes()).unwrap();
+    std::io::Write::write_all(&mut socket, head((8 << 20) + 1).as_bytes()).unwrap();
     assert!(std::io::read_to_string(socket).unwrap().contains("max-message-size"));
 
     let attach = async |value: Ipld| {
@@ -102,6 +104,18 @@ async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
     let heavy = owner.capability("space/info").with("ballast", vec![Ipld::Null; 240_000]);
     let (task, _) = owner.sign(client.service(), heavy, Default::default(), None).unwrap();
     let message = axum::body::Bytes::from(Dialect::V09.encode_request(&[task], []).unwrap());
+
+    // Until a message is whole it counts only for its bytes, so these keep nobody out.
+    let stall = |_| {
+        let mut socket = std::net::TcpStream::connect(server.url.replace("http://", "")).unwrap();
+        std::io::Write::write_all(
+            &mut socket,
+            &[head(message.len()).as_bytes(), &message[1..]].concat(),
+        )
+        .unwrap();
+        socket
+    };
+    let _stalled = Vec::from_iter((0..20).map(stall));
 
     let answers = join_all((0..100).map(|_| post(&server, message.clone()))).await;
 

@@ -19,18 +19,26 @@ async fn a_sweep_takes_old_orphans_and_receipts_and_lets_nothing_be_replayed() {
     add(&client, &agent, "held").await.unwrap();
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap().as_secs() as i64;
     let root = waymark_block::Block::new(0x55, "held");
-    let [lapsing, lasting] = [Some(now + 3), None].map(|expires| {
+    let tokens =
+        [(Dialect::V09, Some(now + 3)), (Dialect::V09, None), (Dialect::V1, Some(now + 3))];
+    let [lapsing, lasting, renewable] = tokens.map(|(dialect, expires)| {
+        let agent = agent.clone().speaking(dialect);
         let upload = agent.capability("upload/add").with("root", root.cid());
         let (task, proofs) =
             agent.sign(client.service(), upload, Default::default(), expires).unwrap();
-        (task.task, Dialect::V09.encode_request(std::slice::from_ref(&task), &proofs).unwrap())
+        (
+            task.task,
+            (dialect, dialect.encode_request(std::slice::from_ref(&task), &proofs).unwrap()),
+        )
     });
-    let send = async |server: &Server, message: &Vec<u8>| {
-        let request = http().post(&server.url).header("content-type", Dialect::V09.content_type());
+    let send = async |server: &Server, (dialect, message): &(Dialect, Vec<u8>)| {
+        let request = http().post(&server.url).header("content-type", dialect.content_type());
         let answer = request.body(message.clone()).send().await.unwrap().bytes().await.unwrap();
-        Dialect::V09.decode_response(&answer, &Default::default()).unwrap().0[0].result().is_ok()
+        dialect.decode_response(&answer, &Default::default()).unwrap().0[0].result().is_ok()
     };
-    assert!(send(&server, &lapsing.1).await && send(&server, &lasting.1).await);
+    for (_, message) in [&lapsing, &lasting, &renewable] {
+        assert!(send(&server, message).await);
+    }
     client.remove(&agent, *root.cid()).await.unwrap();
     add(&client, &agent, "held").await.unwrap();
     for (text, age) in [("held", 25), ("old orphan", 25), ("new orphan", 23)] {
@@ -44,7 +52,7 @@ async fn a_sweep_takes_old_orphans_and_receipts_and_lets_nothing_be_replayed() {
 
     eventually(|| !server.blob_file("old orphan").exists()).await;
     assert!(server.blob_file("held").exists() && server.blob_file("new orphan").exists());
-    for ((task, message), is_kept) in [(lapsing, false), (lasting, true)] {
+    for ((task, message), is_kept) in [(lapsing, false), (lasting, true), (renewable, true)] {
         assert_eq!(server.get(&format!("/receipt/{task}")).await.status() == 200, is_kept);
         assert_eq!(send(&server, &message).await, is_kept);
     }

@@ -13,7 +13,7 @@ import { publisher } from './publisher.js'
 import { reads } from './reads.js'
 import { removal } from './removal.js'
 import { revocation } from './revocation.js'
-import { rpc } from './rpc.js'
+import { formOfRefusals, rpc } from './rpc.js'
 import { uploads } from './uploads.js'
 import { v1 } from './v1.js'
 
@@ -37,4 +37,6 @@ export const cases = [
   ...gateway,
   ...entities,
   ...manifests,
+  // Last, since it judges what the others saw.
+  formOfRefusals,
 ]

@@ -135,10 +135,11 @@ export const indexes = [
       const [space, other] = [await target.space(), await target.space()]
       const { root, shards } = await storedDag(space)
       for (const shard of shards) await other.store(shard.bytes)
-      const ads = await advertisedDuring(target, async () => {
+      const add = async () => {
         for (const adder of [space, space, other]) assertOk(await adder.addIndex(index(root, shards)))
-      })
-      assert.equal(ads.length, 1)
+      }
+      if (!target.hasChain) return add()
+      assert.equal((await advertisedDuring(target, add)).length, 1)
     },
   },
   {
@@ -147,9 +148,9 @@ export const indexes = [
     async run(target) {
       const leaves = Array.from({ length: 99_999 }, () => leaf(16))
       const blocks = [cbor(leaves.map(({ cid }) => cid)), ...leaves]
-      const ads = await advertisedDuring(target, async () =>
-        assertOk(await addBlocks(await target.space(), blocks))
-      )
+      const add = async () => void assertOk(await addBlocks(await target.space(), blocks))
+      if (!target.hasChain) return add()
+      const ads = await advertisedDuring(target, add)
       assert.equal(new Set(ads[0].entries.map((entry) => Buffer.from(entry).toString('hex'))).size, 100_000)
     },
   },

@@ -231,7 +231,8 @@ export const locations = [
       'LOC-3',
       `${reason}: an origin that ${title}`,
       async ({ target, origin, space, root, shard, claim, add }) => {
-        const [archive, head] = [index(root, [shard]), await headCid(target)]
+        const currentHead = async () => (target.hasChain ? headCid(target) : undefined)
+        const [archive, head] = [index(root, [shard]), await currentHead()]
         await space.store(archive)
         origin.behaviour = behaviour
         const error = assertRefused(
@@ -240,7 +241,7 @@ export const locations = [
           shard.digest
         )
         assert.equal(error.reason, reason)
-        assert.equal(await headCid(target), head)
+        assert.equal(await currentHead(), head)
       }
     )
   ),

@@ -5,7 +5,7 @@ import { Delegation, Message, delegate } from '@ucanto/core'
 import { Verifier } from '@ucanto/principal'
 import { CAR } from '@ucanto/transport'
 import { archive, cbor, index, leaf, pack } from '../content.js'
-import { assertOk, assertRefused } from '../target.js'
+import { assertOk, assertRefused, assertUnauthorized, blemishes } from '../target.js'
 
 /** @import { Target } from '../target.js' */
 
@@ -149,3 +149,15 @@ export const rpc = [
     },
   },
 ]
+
+/** @type {import('./index.js').Case} */
+export const formOfRefusals = {
+  requirement: 'RPC-8',
+  title: 'every refusal of this run had a message and no stack trace',
+  async run(target) {
+    const space = await target.space()
+    assertRefused(await space.invoke('no/such'), 'HandlerNotFound')
+    assertUnauthorized(await space.invoke('space/info', {}, { proofs: [] }), 'InvalidClaim')
+    assert.deepEqual([...blemishes], [])
+  },
+}

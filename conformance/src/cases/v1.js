@@ -41,10 +41,12 @@ export const v1 = [
     title: 'an index added by iso-ucan is advertised, and its receipt verifies and can be fetched',
     async run(target) {
       const { root, add } = await scene(target)
-      const [{ cid, entries }] = await advertisedDuring(target, async () => {
+      const addAndFetch = async () => {
         const { task, out } = await add()
         assert.deepEqual((await receiptIn(target, await target.fetch(`/receipt/${task}`), task)).out, out)
-      })
+      }
+      if (!target.hasChain) return addAndFetch()
+      const [{ cid, entries }] = await advertisedDuring(target, addAndFetch)
       assert.deepEqual(
         entries.map((entry) => [...entry]),
         [[...root.cid.multihash.bytes]]

@@ -26,7 +26,7 @@ use prometheus_client::{
     registry::Registry,
 };
 use tokio::sync::Semaphore;
-use waymark_service::{Limits, Service};
+use waymark_service::{Fault, Limits, Service};
 
 use crate::reply::{NO_STORE, Problem, Reply};
 
@@ -66,10 +66,16 @@ struct Share {
 }
 
 impl Charge {
-    /// Covers a message of `bytes`, and the most that it could decode to. One that is alone always fits.
-    pub(crate) fn raise_to(&self, bytes: u64) -> Result<(), Problem> {
+    /// Covers a whole message of `bytes`, and the most that it could decode to.
+    pub(crate) fn cover_decoding(&self, bytes: u64) -> Result<(), Problem> {
+        self.raise_to(
+            bytes + bytes.min(self.0.memory.limits.message.values as u64) * BYTES_PER_VALUE,
+        )
+    }
+
+    /// A write that is alone always fits.
+    pub(crate) fn raise_to(&self, needed: u64) -> Result<(), Problem> {
         let Memory { limits, taken } = &*self.0.memory;
-        let needed = bytes + bytes.min(limits.message.values as u64) * BYTES_PER_VALUE;
         let more = needed.saturating_sub(self.0.taken.fetch_max(needed, Relaxed));
         if taken.fetch_add(more, Relaxed) + more > limits.message_memory.max(needed) {
             return Err(overloaded("max-message-memory"));
@@ -111,17 +117,25 @@ pub(crate) async fn measure(
     next: Next,
 ) -> Response {
     let (started, is_write) = (Instant::now(), !request.method().is_safe());
-    let response = match is_write.then(|| load.write_slots.try_acquire()).transpose() {
+    let response = match is_write
+        .then(|| Arc::clone(&load.write_slots).try_acquire_owned())
+        .transpose()
+    {
         Ok(None) => {
             if request.uri().path() == "/metrics" {
                 request.extensions_mut().insert(load.clone());
             }
             next.run(request).await
         }
-        Ok(Some(_slot)) => {
+        Ok(Some(slot)) => {
             let charge = Charge(Arc::new(Share { memory: load.memory, taken: 0.into() }));
             request.extensions_mut().insert(charge.clone());
-            next.run(request).await
+            // A caller who hangs up neither stops a write half way nor frees what it still takes.
+            let write = tokio::spawn(async move {
+                let _taken = (slot, charge);
+                next.run(request).await
+            });
+            write.await.unwrap_or_else(|error| Problem::from(Fault::from(error)).into_response())
         }
         Err(_) => overloaded("max-concurrent-writes").into_response(),
     };

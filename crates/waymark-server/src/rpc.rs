@@ -45,7 +45,7 @@ pub(crate) async fn execute(
     })?;
     let message = read_message(&headers, body, &charge, &service.config().limits.message).await?;
     if dialect == Dialect::V1 && is_compressed(&message) {
-        charge.raise_to(service.config().limits.message.bytes)?;
+        charge.cover_decoding(service.config().limits.message.bytes)?;
     }
     Ok(([(header::CONTENT_TYPE, dialect.content_type())], service.execute(dialect, message).await?)
         .into_response())
@@ -146,7 +146,7 @@ pub(crate) async fn read_body(
             charge.raise_to((message.len() + chunk.len()) as u64)?;
             message.extend_from_slice(&chunk);
         }
-        Ok(message)
+        charge.cover_decoding(message.len() as u64).map(|()| message)
     };
     let too_slow = |_| {
         Problem::new(

@@ -30,7 +30,9 @@ pub(crate) struct Ticket {
 
 impl Ticket {
     pub(crate) fn of(call: &Invocation) -> Self {
-        Self { dialect: call.dialect(), task: call.task(), expires: call.expires() }
+        // A 1.0 task does not cover its expiry, so a token for it that lasts longer may exist.
+        let expires = call.expires().filter(|_| call.dialect() == Dialect::V09);
+        Self { dialect: call.dialect(), task: call.task(), expires }
     }
 
     /// For one of the tasks of an upload, which all end with its allocation.

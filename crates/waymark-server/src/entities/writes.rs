@@ -12,7 +12,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
-use waymark_service::{Failure, Fault, Service, Writer};
+use waymark_service::{Service, Writer};
 
 use super::{
     error::{Error, Reply},
@@ -36,7 +36,7 @@ pub(crate) async fn create(
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
     let (pi, edit) = Edit::to_create(&json_body(&headers, body, &charge).await?)?;
-    created(writer.create(pi, edit)).await
+    created(&writer.create(pi, edit).await?)
 }
 
 pub(crate) async fn append(
@@ -51,7 +51,7 @@ pub(crate) async fn append(
         Append::from_version_request(&json_body(&headers, body, &charge).await?)?,
         pi_in_url(&pi)?,
     );
-    created(async move { writer.append(&pi, request).await }).await
+    created(&writer.append(&pi, request).await?)
 }
 
 pub(crate) async fn relate(
@@ -62,7 +62,7 @@ pub(crate) async fn relate(
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
     let (pi, request) = Append::from_relations_request(&json_body(&headers, body, &charge).await?)?;
-    created(async move { writer.append(&pi, request).await }).await
+    created(&writer.append(&pi, request).await?)
 }
 
 pub(crate) async fn upload(
@@ -73,12 +73,9 @@ pub(crate) async fn upload(
     let mut writer = writer(&service, &headers).await?;
     let form = form
         .map_err(|_| Error::bad_request("VALIDATION_ERROR", "send files as multipart/form-data"))?;
-    let files = to_the_end(async move {
-        let files = publish_files(&mut writer, form).await;
-        writer.drop_loose().await;
-        files
-    });
-    Ok(([NO_STORE], Json(files.await??)).into_response())
+    let files = publish_files(&mut writer, form).await;
+    writer.drop_loose().await;
+    Ok(([NO_STORE], Json(files?)).into_response())
 }
 
 async fn publish_files(writer: &mut Writer, mut form: Multipart) -> Result<Vec<Value>, Error> {
@@ -138,8 +135,7 @@ async fn json_body(headers: &HeaderMap, body: Body, charge: &Charge) -> Result<B
     .await?)
 }
 
-async fn created(write: impl Future<Output = Result<Version, Failure>> + Send + 'static) -> Reply {
-    let version = to_the_end(write).await??;
+fn created(version: &Version) -> Reply {
     let (manifest, cid) = (version.manifest(), version.cid().to_string());
     Ok((
         StatusCode::CREATED,
@@ -147,11 +143,4 @@ async fn created(write: impl Future<Output = Result<Version, Failure>> + Send + 
         Json(json!({"pi": manifest.pi, "ver": manifest.ver, "manifest_cid": cid, "tip": cid})),
     )
         .into_response())
-}
-
-/// A caller who hangs up must not stop a write half way.
-async fn to_the_end<T: Send + 'static>(
-    write: impl Future<Output = T> + Send + 'static,
-) -> Result<T, Fault> {
-    Ok(tokio::spawn(write).await?)
 }

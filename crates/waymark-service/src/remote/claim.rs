@@ -1,7 +1,7 @@
 //! What an `assert/location` says.
 
 use ipld_core::ipld::Ipld;
-use waymark_block::{Cid, Digest};
+use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
@@ -51,6 +51,10 @@ impl Claim {
             .into_iter()
             .map(|url| Source { url, offset, length, node: node.clone() })
             .collect();
-        Ok(Self { blob: Self::blob_of(claim)?, space, sources })
+        let blob = Self::blob_of(claim)?;
+        if blob.inline_content().is_some() || Hasher::new(&blob).is_err() {
+            return Err(invalid("content", "a multihash that can be checked, and is not inline"));
+        }
+        Ok(Self { blob, space, sources })
     }
 }

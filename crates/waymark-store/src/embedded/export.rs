@@ -49,8 +49,10 @@ impl Export<'_> {
         self.each(Table::Allowed, |key, _: Option<()>| Ok(Plain::Allowed(key.did()?)))?;
         self.each(Table::Allocations, |_, allocation| Ok(Plain::Allocation(allocation)))?;
         self.each(Table::SignedClaims, |_, claim| Ok(Plain::SignedClaim(claim)))?;
-        self.each(Table::Claims, |key, sources| {
-            Ok(Plain::Claim(key.did()?, key.digest()?, sources))
+        self.each_row(Table::Claims, |key, sources| {
+            let (space, sources) = (key.did()?, decode(&sources)?);
+            // A digest that was too long for a key names no blob that could be proven.
+            Ok(key.digest().ok().map(|blob| Plain::Claim(space, blob, sources).into()))
         })?;
         self.each(Table::Remotes, |_, blob| Ok(Plain::Remote(blob)))?;
         self.each(Table::Pieces, |key, piece| Ok(Plain::Piece(key.digest()?, piece)))?;

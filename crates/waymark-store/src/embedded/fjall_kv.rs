@@ -1,7 +1,7 @@
 use std::{
     path::Path,
     sync::{
-        Arc,
+        Arc, Mutex, PoisonError, RwLock,
         atomic::{AtomicBool, Ordering},
     },
     thread,
@@ -23,6 +23,10 @@ const JOURNAL_BYTES: u64 = 128 << 20;
 const MIN_INGESTED_ROWS: usize = 32_768;
 
 pub(super) struct FjallKv {
+    /// What every read sees. A snapshot taken at any moment could show half a batch, if a
+    /// compaction ended meanwhile, so this is taken only between writes.
+    current: RwLock<Arc<Frozen>>,
+    writing: Mutex<()>,
     database: Database,
     has_loaded: AtomicBool,
     tables: Arc<[Keyspace]>,
@@ -62,20 +66,39 @@ impl FjallKv {
             database.keyspace(name, options).map_err(StoreError::unavailable)
         };
         let tables = Table::ALL.iter().map(open_table).collect::<Result<_>>()?;
-        Ok(Self { database, tables, has_loaded: AtomicBool::new(false) })
+        let current = RwLock::new(Frozen::of(&database, &tables));
+        Ok(Self {
+            current,
+            writing: Mutex::default(),
+            database,
+            tables,
+            has_loaded: AtomicBool::new(false),
+        })
     }
 
     fn table(&self, table: Table) -> &Keyspace {
         &self.tables[table as usize]
     }
 
-    /// Every read goes through this, since only a snapshot hides a batch that is half applied.
-    fn freeze(&self) -> Frozen {
-        Frozen { snapshot: self.database.snapshot(), tables: Arc::clone(&self.tables) }
+    fn freeze(&self) -> Arc<Frozen> {
+        Arc::clone(&self.current.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Runs `write`, and then shows readers what it wrote.
+    fn change(&self, write: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
+        let _alone = self.writing.lock();
+        write().map_err(StoreError::unavailable)?;
+        let frozen = Frozen::of(&self.database, &self.tables);
+        *self.current.write().unwrap_or_else(PoisonError::into_inner) = frozen;
+        Ok(())
     }
 }
 
 impl Frozen {
+    fn of(database: &Database, tables: &Arc<[Keyspace]>) -> Arc<Self> {
+        Arc::new(Self { snapshot: database.snapshot(), tables: Arc::clone(tables) })
+    }
+
     fn rows(&self, table: Table, range: KeyRange) -> Rows<'static> {
         Box::new(self.snapshot.range(&self.tables[table as usize], range).map(|row| {
             let (key, value) = row.into_inner().map_err(StoreError::unavailable)?;
@@ -119,39 +142,44 @@ impl Kv for FjallKv {
                 None => rows.remove(self.table(table), key),
             }
         }
-        rows.commit().map_err(StoreError::unavailable)
+        self.change(|| rows.commit())
     }
 
     fn load(&self, table: Table, rows: Sorted<'_>, first: First<'_>) -> Result<()> {
+        // Even rows that go through the journal can reach a table file ahead of it, since
+        // another index's ingestion flushes them.
+        let mut first = || {
+            first()?;
+            self.database.persist(PersistMode::SyncAll).map_err(StoreError::unavailable)
+        };
         if rows.len() < MIN_INGESTED_ROWS {
             return first().and_then(|()| load_in_batches(self, table, rows));
         }
         let mut file = self.table(table).start_ingestion().map_err(StoreError::unavailable)?;
         thread::scope(|scope| {
-            let sync =
-                || self.database.persist(PersistMode::SyncAll).map_err(StoreError::unavailable);
-            let earlier = thread::Builder::new()
-                .spawn_scoped(scope, move || first().and_then(|()| sync()))?;
+            let earlier = thread::Builder::new().spawn_scoped(scope, first)?;
             for (key, value) in rows {
                 file.write(key, value).map_err(StoreError::unavailable)?;
             }
             earlier.join().map_err(|_| StoreError::unavailable("staging stopped"))?
         })?;
         self.has_loaded.store(true, Ordering::Relaxed);
-        file.finish().map_err(StoreError::unavailable)
+        self.change(|| file.finish())
     }
 
     /// fjall deletes the files that a compaction replaced only when some write buffer is next
-    /// flushed, and loaded rows go through none.
+    /// flushed, and loaded rows go through none. Readers must first have moved past those files.
     fn rest(&self) {
+        _ = self.change(|| Ok(()));
         if self.database.active_compactions() == 0 && self.has_loaded.swap(false, Ordering::Relaxed)
         {
+            _ = self.change(|| self.table(Table::Meta).remove("nothing"));
             _ = self.table(Table::Meta).rotate_memtable();
         }
     }
 
-    fn snapshot(&self) -> Option<Box<dyn Scan>> {
-        Some(Box::new(self.freeze()))
+    fn snapshot(&self) -> Option<Arc<dyn Scan>> {
+        Some(self.freeze())
     }
 
     fn reads_wait(&self) -> bool {

@@ -1,6 +1,6 @@
 //! The little that the embedded catalog needs from an ordered key-value engine.
 
-use std::{collections::BTreeMap, ops::Bound};
+use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use crate::Result;
 
@@ -177,7 +177,7 @@ pub(super) trait Kv: Scan {
     fn rest(&self) {}
 
     /// The tables as they are now, if the engine can keep that while writes go on.
-    fn snapshot(&self) -> Option<Box<dyn Scan>> {
+    fn snapshot(&self) -> Option<Arc<dyn Scan>> {
         None
     }
 

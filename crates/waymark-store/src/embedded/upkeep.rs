@@ -28,7 +28,7 @@ const BATCH_ROWS: usize = 16_384;
 impl Portable for EmbeddedCatalog {
     async fn export(&self, facts: Facts) -> Result<Reprieve> {
         let (reprieve, kv) = (Arc::clone(&self.backups), Arc::clone(&self.kv));
-        // On the writer's thread, where no commit is half applied.
+        // On the writer's thread, so that an engine with no snapshots is kept still.
         let freeze = self.writer.run(move |_| match kv.snapshot() {
             Some(snapshot) => Ok(Some((snapshot, facts))),
             None => Export { rows: &*kv, facts }.run().map(|()| None),

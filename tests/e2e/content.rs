@@ -1,12 +1,13 @@
-//! `get`, `ls` and `rm`.
+//! Reading, listing and removing content.
 
 use std::fs;
 
 use axum::{Router, routing::get};
-use waymark_block::{Block, codec};
-use waymark_dag::car;
+use ipld_core::ipld;
+use waymark_block::{Block, Digest, codec};
+use waymark_dag::{IndexBuilder, Slice, car};
 
-use crate::harness::{Server, assert_fails, serve};
+use crate::harness::{Server, agent, assert_fails, refusal, serve};
 
 const FOLDER: &[u8] = &[0x08, 1];
 const LINK_TO_ROOT: &[u8] = &[0x08, 4, 0x12, 1, b'/'];
@@ -100,4 +101,36 @@ async fn rm_frees_the_disk_and_holds_through_a_crash() {
     assert_eq!(server.cli_json(&["status", &root])["state"], "removed");
     assert_fails(&server.cli(&["rm", &root]), "UploadNotFound");
     assert_fails(&server.cli(&["get", &root]), "not available");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_range_at_the_end_of_all_numbers_proves_nothing_and_spoils_no_read() {
+    let origin = serve(Router::new().route("/", get("text"))).await;
+    let server = Server::start(&["--fetch-allow", "127.0.0.1"]);
+    let (client, agent) = (server.client().await, agent());
+    let locate = async |blob: &Digest, offset: u64, length: u64| {
+        let claim = agent
+            .capability("assert/location")
+            .with("content", blob.as_bytes())
+            .with("location", ipld!([origin.as_str()]))
+            .with("range", ipld!({"offset": offset, "length": length}));
+        client.invoke(&agent, claim).await.unwrap();
+    };
+    let add = async |digest: &Digest, length: u64| {
+        let mut index = IndexBuilder::default();
+        index.add(digest.clone(), [Slice { digest: digest.clone(), offset: 0, length }]);
+        let archive = index.encode(digest.to_cid(codec::RAW).unwrap()).unwrap();
+        client.add_index(&agent, &client.add_bytes(&agent, archive).await?).await
+    };
+
+    let (empty, text) = (Digest::sha256(b""), Digest::sha256(b"text"));
+    locate(&empty, u64::MAX, 1000).await;
+    assert!(refusal(add(&empty, 1000).await).starts_with("ShardNotFound"));
+
+    locate(&text, 0, 4).await;
+    add(&text, 4).await.unwrap();
+    locate(&text, u64::MAX, 4).await;
+    let served =
+        server.get(&format!("/ipfs/{}?format=raw", text.to_cid(codec::RAW).unwrap())).await;
+    assert_eq!(served.text().await.unwrap(), "text");
 }

@@ -141,6 +141,7 @@ async fn a_full_disk_refuses_writes_serves_reads_and_loses_nothing() {
     assert_eq!(chain_of(&server).await, acknowledged);
     let block = Link::new(codec::RAW, Digest::sha256(b"first"));
     assert_eq!(server.get(&format!("/ipfs/{block}")).await.text().await.unwrap(), "first");
+    assert_eq!(server.get(&format!("/claims?multihash={}", block.digest)).await.status(), 200);
 
     fs::remove_file(ballast).unwrap();
     let server = server.crash_and_restart(&[]);

@@ -59,10 +59,15 @@ async fn writes_that_lose_or_break_off_leave_no_blobs() {
         &vec![7; 20 << 20],
     ]
     .concat();
-    let upload = http()
-        .post(format!("{}/upload", server.url))
-        .header("content-type", "multipart/form-data; boundary=x");
-    assert_eq!(upload.body(unfinished).send().await.unwrap().status(), 400);
+    let endless_header = [&b"--x\r\nName: "[..], &vec![b'a'; 5 << 20]].concat();
+    for (body, is_refused_early) in [(unfinished, false), (endless_header, true)] {
+        let upload = http()
+            .post(format!("{}/upload", server.url))
+            .header("content-type", "multipart/form-data; boundary=x");
+        let answer = upload.body(body).send().await.unwrap();
+        assert_eq!(answer.status(), 400);
+        assert_eq!(answer.text().await.unwrap().contains("outside any file"), is_refused_early);
+    }
 
     // A manifest and an index for each version.
     assert_eq!((server.blob_files(), server.chain().await.len()), (4, 2));

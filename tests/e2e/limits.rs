@@ -33,6 +33,13 @@ async fn a_limit_that_is_set_refuses_by_name() {
     let server = Server::start(&["--max-node-size", "10"]);
     fs::write(server.path("file"), "text").unwrap();
     assert_fails(&server.cli(&["publish", "file", "--wrap"]), "max-node-size");
+
+    fs::write(server.path("file"), "a leaf that is longer").unwrap();
+    let leaf = format!("/ipfs/{}", server.cli_json(&["publish", "file"])["root"].as_str().unwrap());
+    assert_eq!(server.get(&format!("{leaf}?format=raw")).await.status(), 200);
+    let refused = server.get(&format!("{leaf}?format=car")).await;
+    assert_eq!(refused.status(), 413);
+    assert!(refused.text().await.unwrap().contains("max-node-size"));
 }
 
 #[tokio::test]

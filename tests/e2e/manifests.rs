@@ -232,6 +232,9 @@ async fn an_index_reaches_urls_only_through_the_guarded_fetcher() {
             ("top/list/a.yaml", archive("near").as_bytes()),
             ("top/escape", index("../outside").as_bytes()),
             ("outside", archive("out").as_bytes()),
+            ("top/world", b"version: 1.0\nwebarchive_index: [europe, us/a]"),
+            ("top/europe", b"version: 1.0\nwebarchive_index: [list]"),
+            ("top/us/a", archive("us").as_bytes()),
         ],
     );
     let ids = |more: &[&str]| {
@@ -247,6 +250,9 @@ async fn an_index_reaches_urls_only_through_the_guarded_fetcher() {
     );
     assert_fails(&server.cli(&["manifest", "check", "top/index", "--fetch"]), "cannot be read");
     assert_fails(&server.cli(&["manifest", "publish", "top/escape"]), "only its own folder");
+
+    let world = base(&server.cli_json(&["manifest", "publish", "top/world"]));
+    assert_eq!(server.json(&world).await["summary"]["ids"], json!(["near", "us"]));
 
     let base = base(&server.cli_json(&["manifest", "publish", "top/index"]));
     assert_eq!(server.json(&base).await["valid"], false);

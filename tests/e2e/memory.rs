@@ -39,6 +39,10 @@ fn head(length: usize) -> String {
     )
 }
 
+fn deep(open: &str, close: &str) -> String {
+    format!("{}1{}", open.repeat(129), close.repeat(129))
+}
+
 fn nested(depth: usize) -> Ipld {
     (0..depth).fold(Ipld::Null, |inner, _| ipld!([inner]))
 }
@@ -133,7 +137,7 @@ async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn the_limits_on_blobs_indexes_and_manifests_hold() {
+async fn the_limits_on_blobs_and_indexes_hold() {
     let server = capped(&[]);
     let (client, agent) = (server.client().await, agent());
     let unsent = Digest::sha256(b"unsent");
@@ -179,7 +183,6 @@ async fn the_limits_on_blobs_indexes_and_manifests_hold() {
     add_archive(covering(8)).await.unwrap();
     assert!(refusal(add_archive(covering(9)).await).contains("max-coverage"));
 
-    let deep = |open: &str, close: &str| format!("{}1{}", open.repeat(129), close.repeat(129));
     for (codec, bytes) in [
         (codec::DAG_CBOR, Block::dag_cbor(&nested(129)).unwrap().bytes().to_vec()),
         (codec::DAG_JSON, deep("[", "]").into()),
@@ -192,15 +195,31 @@ async fn the_limits_on_blobs_indexes_and_manifests_hold() {
                 .contains("max-nesting")
         );
     }
+    add(&client, &agent, "text").await.unwrap();
+}
 
+#[tokio::test]
+async fn the_limits_on_manifests_hold() {
+    let server = capped(&[]);
     let aliases: String = (1..40)
         .map(|level| format!("a{level}: &a{level} [{}]\n", format!("*a{}, ", level - 1).repeat(10)))
         .collect();
+    let folder = r#""contents": [{"@type": "directory", "name": "a", "#;
     let start = "version: '1.0'\nwebarchives: {}\n";
     for (text, reason) in [
         (format!("{start}a0: &a0 x\n{aliases}"), "max-manifest-size"),
         (format!("{start}#{}", " ".repeat(64 << 20)), "max-manifest-size"),
         (format!("{start}deep: {}", deep("[", "]")), "128"),
+        (format!("{start}long: [[{}]]", "a,".repeat(6_000_000)), "one item to a line"),
+        (
+            format!(
+                r#"{{"@spec": "", {}"contents": [{}0]{}}}"#,
+                folder.repeat(60),
+                "0,".repeat(2_000_000),
+                "}]".repeat(60)
+            ),
+            "findings are shown",
+        ),
     ] {
         fs::write(server.path("manifest"), text).unwrap();
         let root = server.cli_json(&["publish", "manifest"])["root"].as_str().unwrap().to_owned();
@@ -211,7 +230,7 @@ async fn the_limits_on_blobs_indexes_and_manifests_hold() {
             "{answer}"
         );
     }
-    add(&client, &agent, "text").await.unwrap();
+    add(&server.client().await, &agent(), "text").await.unwrap();
     println!("peak resident memory: {} MiB", server.peak_mib());
 }
 
@@ -222,9 +241,7 @@ async fn a_rest_write_past_the_rate_limit_gets_429() {
         .bridge_token(&Terms { abilities: vec!["*".into()], expires: None, space_name: None })
         .unwrap();
     let create = |_| {
-        let request = http()
-            .post(format!("{}/entities", server.url))
-            .bearer_auth(format!("{}.{}", token.secret, token.authorization));
+        let request = http().post(format!("{}/entities", server.url)).bearer_auth(token.bearer());
         request.body(r#"{"components": {"a": "bafkqaaa"}}"#).send()
     };
     let answers = join_all((0..8).map(create)).await;

@@ -84,7 +84,7 @@ async fn logs_are_json_and_hold_no_key_token_or_password() {
     let tasks = serde_json::json!({"tasks": [["upload/list", agent.space(), {}], ["space/info", agent.did(), {}]]});
     for path in ["/bridge", "/entities"] {
         for suffix in ["", "!"] {
-            let bearer = format!("{}.{}{suffix}", token.secret, token.authorization);
+            let bearer = token.bearer() + suffix;
             http()
                 .post(format!("{}{path}", server.url))
                 .bearer_auth(bearer)

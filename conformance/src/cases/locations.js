@@ -276,10 +276,64 @@ export const locations = [
     await space.store(archive)
     const location = [
       `${origin.url}/absent`,
-      origin.host(leaf(shard.bytes.length).bytes),
+      origin.host(shard.bytes.subarray(0, 999)),
+      ...[1, 2, 3, 4].map(() => origin.host(leaf(shard.bytes.length).bytes)),
       origin.host(shard.bytes),
     ]
     assertOk(await add(archive, [await claim(shard.bytes, { location })]))
+  }),
+  withOrigin('LOC-4', 'every shard has its own mirrors', async (given) => {
+    const { origin, space, root, blocks, claim, add } = given
+    const shards = blocks.map((block) => pack([block]))
+    const archive = index(root, shards)
+    await space.store(archive)
+    const claims = shards.map(({ bytes }) =>
+      claim(bytes, {
+        location: [`${origin.url}/absent`, origin.host(bytes)],
+        range: { offset: 0, length: bytes.length },
+      })
+    )
+    assertOk(await add(archive, await Promise.all(claims)))
+  }),
+  withOrigin(
+    'LOC-3',
+    'a source that is cut short is blamed, and so is a slice past a whole one',
+    async (given) => {
+      const { origin, space, root, shard, claim, add } = given
+      const archive = index(root, [shard])
+      await space.store(archive)
+      const cut = await claim(shard.bytes, { location: [origin.host(shard.bytes.subarray(0, 999))] })
+      assert.equal(assertRefused(await add(archive, [cut]), 'ShardNotFound').reason, 'OriginMismatch')
+      shard.slices[2].offset = shard.bytes.length
+      const past = index(root, [shard])
+      await space.store(past)
+      assertRefused(await add(past, [await claim(shard.bytes)]), 'SliceOutOfBounds')
+    }
+  ),
+  withOrigin(
+    'LOC-5',
+    'a claim that is invoked later moves the shard, once its index is added again',
+    async (given) => {
+      const { target, origin, space, root, shard } = given
+      for (const url of [origin.host(shard.bytes), origin.host(shard.bytes)]) {
+        assertOk(await space.invoke('assert/location', { content: carLink(shard.bytes), location: [url] }))
+        assertOk(await space.addIndex(index(root, [shard])))
+        assert.equal(Object(await (await target.fetch(`/locate/${root.cid}`)).json()).locations[0].url, url)
+      }
+    }
+  ),
+  withOrigin('LOC-5', 'dead copies do not hide one that is held', async (given) => {
+    const { target, origin, space, claim, add } = given
+    const block = leaf()
+    const shards = Array.from({ length: 13 }, () => pack([block, leaf()]))
+    for (const [position, shard] of shards.entries()) {
+      const archive = index(block, [shard])
+      await space.store(archive)
+      if (position === 4) await space.store(shard.bytes)
+      assertOk(await add(archive, [await claim(shard.bytes)]))
+    }
+    origin.files.clear()
+    await assertServed(target, [block])
   }),
   withOrigin(
     'LOC-5',

@@ -14,6 +14,7 @@ pub struct Block {
 
 /// Bytes could not be shown to match the CID that they came with.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum BlockError {
     /// They hash to something else.
     #[error("the bytes of block {0} do not hash to its CID")]

@@ -15,6 +15,7 @@ pub enum Item<'a> {
 
 /// Why a scan stopped.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ScanError {
     /// Lists and maps nest deeper than allowed.
     #[error("nested more than {0} deep")]

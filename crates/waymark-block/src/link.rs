@@ -48,6 +48,11 @@ impl Link {
         bytes
     }
 
+    /// The same as a [`Cid`], in the version that it was read in. It fails if the hash is over 64 bytes.
+    pub fn to_cid(&self) -> Result<Cid, LinkError> {
+        Cid::try_from(self.to_bytes()).map_err(|_| LinkError)
+    }
+
     /// Reads exactly one binary CID.
     pub fn from_bytes(bytes: &Bytes) -> Result<Self, LinkError> {
         match Self::split(bytes)? {

@@ -32,6 +32,7 @@ pub struct Terms {
 
 /// The values of the bridge's two headers.
 #[derive(Debug, Clone)]
+#[non_exhaustive]
 pub struct BridgeToken {
     /// `X-Auth-Secret`.
     pub secret: String,
@@ -39,6 +40,13 @@ pub struct BridgeToken {
     pub authorization: String,
     /// The delegation inside it, by which it can be revoked.
     pub proof: Proof,
+}
+
+impl BridgeToken {
+    /// Both as one, for `Authorization: Bearer`.
+    pub fn bearer(&self) -> String {
+        format!("{}.{}", self.secret, self.authorization)
+    }
 }
 
 impl Agent {

@@ -35,6 +35,7 @@ pub struct Removed {
 
 /// Which indexes to advertise again.
 #[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
 pub enum Selection {
     /// Those that some indexer has not confirmed.
     Unconfirmed,
@@ -88,7 +89,7 @@ impl Client {
     }
 
     /// As [`Client::add_index`], with the blocks of location claims and their proofs.
-    pub async fn add_index_with(
+    pub(crate) async fn add_index_with(
         &self,
         agent: &Agent,
         index: &Digest,
@@ -209,10 +210,7 @@ impl Client {
             expires: Some(now() + 600),
             space_name: None,
         })?;
-        let request = self
-            .http
-            .get(self.url("/backup"))
-            .bearer_auth(format!("{}.{}", token.secret, token.authorization));
+        let request = self.http.get(self.url("/backup")).bearer_auth(token.bearer());
         Ok(succeeded(request.send().await?).await?.bytes_stream().err_into())
     }
 

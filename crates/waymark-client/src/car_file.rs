@@ -1,22 +1,28 @@
+//! CARs on disk.
+
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     fs::File,
-    io::BufReader,
+    io::{self, BufReader, BufWriter, Write},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
 use bytes::Bytes;
 use waymark_block::{Block, Cid, Digest, Link};
-use waymark_dag::{car::CarReader, read::BlockSource};
+use waymark_dag::{
+    car::{self, CarReader},
+    read::BlockSource,
+    unixfs::BlockSink,
+};
 
 use crate::{Error, Result};
 
-const MAX_BLOCK_BYTES: u64 = 1 << 30;
+pub(crate) const MAX_BLOCK_BYTES: u64 = 1 << 30;
 
 /// A CAR on disk whose blocks can be read in any order.
 #[derive(Debug)]
-pub struct CarFile {
+pub(crate) struct CarFile {
     path: PathBuf,
     file: File,
     roots: Vec<Cid>,
@@ -26,7 +32,7 @@ pub struct CarFile {
 
 impl CarFile {
     /// Reads it once, checking every block.
-    pub fn open(path: &Path) -> Result<Self> {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
         let file = File::open(path).map_err(|error| Error::file(path, error))?;
         let unreadable = |error| Error::file(path, error);
         let mut car = CarReader::new(BufReader::new(&file), MAX_BLOCK_BYTES).map_err(unreadable)?;
@@ -40,12 +46,12 @@ impl CarFile {
     }
 
     /// The roots that its header names.
-    pub fn roots(&self) -> &[Cid] {
+    pub(crate) fn roots(&self) -> &[Cid] {
         &self.roots
     }
 
     /// The block, if it has it.
-    pub fn block(&self, cid: Cid) -> Result<Option<Block>> {
+    pub(crate) fn block(&self, cid: Cid) -> Result<Option<Block>> {
         let Some(&(offset, length)) = self.places.get(&Digest::of(&cid)) else { return Ok(None) };
         let mut bytes = vec![0; length];
         self.file
@@ -63,5 +69,33 @@ impl BlockSource for CarFile {
     async fn get(&self, link: &Link) -> Result<Option<Bytes>> {
         let Ok(cid) = link.digest.to_cid(link.codec) else { return Ok(None) };
         Ok(self.block(cid)?.map(|block| block.bytes().clone()))
+    }
+}
+
+/// Writes each block once.
+pub(crate) struct CarWriter<'a> {
+    file: BufWriter<&'a File>,
+    seen: HashSet<Cid>,
+}
+
+impl<'a> CarWriter<'a> {
+    pub(crate) fn new(file: &'a File, roots: &[Cid]) -> Result<Self> {
+        let mut file = BufWriter::new(file);
+        file.write_all(&car::header(roots)?)?;
+        Ok(Self { file, seen: HashSet::new() })
+    }
+
+    pub(crate) fn finish(mut self) -> io::Result<()> {
+        self.file.flush()
+    }
+}
+
+impl BlockSink for CarWriter<'_> {
+    fn put(&mut self, block: Block) -> io::Result<()> {
+        if self.seen.insert(*block.cid()) {
+            self.file.write_all(&car::block_prefix(&block))?;
+            self.file.write_all(block.bytes())?;
+        }
+        Ok(())
     }
 }

@@ -30,6 +30,7 @@ pub struct Client {
 
 /// A task that succeeded.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Answer {
     /// Its value.
     pub value: Ipld,

@@ -2,16 +2,15 @@
 //! component, no link is ever made or followed, and nothing that exists is replaced.
 
 use std::{
-    fs::{self, Permissions},
+    fs::{self},
     io::Write,
-    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
 use waymark_block::Link;
 use waymark_dag::read::{self, FileReader, Node};
 
-use crate::{Client, Error, Result};
+use crate::{Client, Error, Result, files};
 
 /// A small DAG can name one folder a billion times.
 const MAX_ENTRIES: usize = 10_000_000;
@@ -120,7 +119,7 @@ impl Download<'_> {
         if path.symlink_metadata().is_ok() {
             return Err(Error::file(&path, "it exists, and is never replaced"));
         }
-        let mut file = draft_in(crate::keyfile::folder_of(&path)).map_err(failed)?;
+        let mut file = files::draft_in(files::folder_of(&path)).map_err(failed)?;
         file.write_all(start).map_err(failed)?;
         self.done.bytes += start.len() as u64;
         while let Some(reader) = &mut rest
@@ -144,9 +143,4 @@ fn inside(folder: &Path, name: &str) -> Result<PathBuf> {
         ));
     }
     Ok(folder.join(name))
-}
-
-/// A temporary file with the permissions of an ordinary one.
-pub(crate) fn draft_in(folder: &Path) -> std::io::Result<tempfile::NamedTempFile> {
-    tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)
 }

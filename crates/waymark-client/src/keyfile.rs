@@ -1,26 +1,28 @@
 //! Private keys on disk: one line of text, in a file that only its owner can read.
 
 use std::{
-    fs::{self, DirBuilder, File},
-    io::{self, Write},
-    os::unix::fs::DirBuilderExt,
+    fs::{self, File},
+    io,
     path::Path,
 };
 
-use tempfile::NamedTempFile;
+use waymark_manifest::text;
 use waymark_ucan::Signer;
 
-use crate::{Error, Result};
+use crate::{
+    Error, Result,
+    files::{draft_beside, folder_of},
+};
 
 /// The service's key, in its data folder.
 pub const SERVICE_KEY: &str = "service.key";
 /// The agent's key, in a profile folder.
-pub const AGENT_KEY: &str = "agent.key";
+pub(crate) const AGENT_KEY: &str = "agent.key";
 
 /// Reads the key at `path`.
 pub fn load(path: &Path) -> Result<Signer> {
     let bytes = fs::read(path).map_err(|error| Error::file(path, error))?;
-    Signer::from_secret_text(&crate::text::decode(&bytes).unwrap_or_default())
+    Signer::from_secret_text(&text::decode(&bytes).unwrap_or_default())
         .map_err(|error| Error::file(path, error))
 }
 
@@ -65,18 +67,4 @@ fn is_key(path: &Path) -> bool {
 /// Whether `folder` is a service's data folder or a profile, and so must never be published.
 pub(crate) fn holds_keys(folder: &Path) -> bool {
     [SERVICE_KEY, AGENT_KEY].iter().any(|name| is_key(&folder.join(name)))
-}
-
-/// A synced file of mode 0600 that holds `bytes`, ready to be renamed to `path`.
-pub(crate) fn draft_beside(path: &Path, bytes: &[u8]) -> io::Result<NamedTempFile> {
-    DirBuilder::new().recursive(true).mode(0o700).create(folder_of(path))?;
-    let mut draft = NamedTempFile::new_in(folder_of(path))?;
-    draft.write_all(bytes)?;
-    draft.as_file().sync_all()?;
-    Ok(draft)
-}
-
-/// The folder that `path` lies in, which for a bare name is the current one.
-pub fn folder_of(path: &Path) -> &Path {
-    path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }

@@ -224,7 +224,7 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
 }
 
 fn save(path: &Path, bytes: &[u8]) -> Result<()> {
-    keyfile::draft_beside(path, bytes)
+    crate::files::draft_beside(path, bytes)
         .and_then(|draft| Ok(draft.persist(path)?))
         .map(drop)
         .map_err(|error| Error::file(path, error))

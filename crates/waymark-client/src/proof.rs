@@ -10,7 +10,9 @@ use waymark_ucan::{
     v09,
 };
 
-use crate::{Result, text};
+use waymark_manifest::text;
+
+use crate::Result;
 
 /// A delegation with the proofs behind it.
 #[derive(Debug, Clone)]

@@ -25,6 +25,7 @@ pub struct CarReader<R> {
 
 /// An archive cannot be read.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum CarError {
     /// It does not start like a CAR.
     #[error("not a CAR: {0}")]

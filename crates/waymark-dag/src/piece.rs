@@ -4,7 +4,7 @@ use sha2::{Digest as _, Sha256};
 use waymark_block::{Cid, codec, put_varint};
 
 /// The multihash `fr32-sha2-256-trunc254-padded-binary-tree`.
-pub const MULTIHASH_CODE: u64 = 0x1011;
+pub(crate) const MULTIHASH_CODE: u64 = 0x1011;
 
 /// 127 bytes of payload spread over four 254-bit leaves.
 const QUAD_BYTES: usize = 127;

@@ -28,7 +28,7 @@ pub struct AddressRule(pub Vec<IpNet>);
 
 impl AddressRule {
     /// Whether `address` may be dialled.
-    pub fn permits(&self, address: IpAddr) -> bool {
+    pub(crate) fn permits(&self, address: IpAddr) -> bool {
         let address = address.to_canonical();
         is_public(address) || self.0.iter().any(|range| range.contains(&address))
     }

@@ -16,6 +16,8 @@ const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_
 const MIN_BYTES_PER_SECOND: f64 = 64.0 * 1024.0;
 /// Bounds what is read and dropped from an origin that ignores `Range`.
 const MAX_SKIPPED_BYTES: u64 = 4 << 30;
+/// No file is this long, and counting on from here cannot overflow.
+const MAX_POSITION: u64 = 1 << 62;
 
 /// A fetch under way. It holds one of the fetcher's slots until it is dropped.
 #[derive(Debug)]
@@ -43,13 +45,16 @@ impl Download {
         offset: u64,
         length: Option<u64>,
     ) -> Result<Self, FetchError> {
+        if offset.saturating_add(length.unwrap_or(0)) > MAX_POSITION {
+            return Err(FetchError::Truncated);
+        }
         let mut download = Self {
             allowance: fetcher.settings.timeout,
             fetcher,
             _slot: slot,
             target,
             position: offset,
-            end: length.map(|length| offset.saturating_add(length)),
+            end: length.map(|length| offset + length),
             response: None,
             total_size: None,
             honours_ranges: false,
@@ -64,7 +69,7 @@ impl Download {
     }
 
     /// The size of the whole resource, if the origin gave it.
-    pub fn total_size(&self) -> Option<u64> {
+    pub(crate) fn total_size(&self) -> Option<u64> {
         self.total_size
     }
 

@@ -46,7 +46,7 @@ impl Finding {
     pub fn error(file: &str, path: &str, message: impl Display) -> Self {
         Self {
             severity: Severity::Error,
-            file: file.to_owned(),
+            file: format!("{file:.1000}"),
             path: format!("{path:.500}"),
             line: None,
             column: None,
@@ -201,19 +201,22 @@ impl Findings {
         self.keep(field, field.node.text().ok_or("must be text"))
     }
 
-    pub(crate) fn items<'a>(&mut self, field: &Field<'a>) -> Vec<Field<'a>> {
+    /// One at a time, since the paths of a long and deep list take far more memory than its text.
+    pub(crate) fn items<'a>(
+        &mut self,
+        field: &Field<'a>,
+    ) -> impl ExactSizeIterator<Item = Field<'a>> + use<'a> {
         let items = if let Value::List(items) = &field.node.value {
-            Ok(items)
+            Ok(&items[..])
         } else {
             Err("must be a list")
         };
-        let item = |(position, node): (usize, &'a Node)| Field {
+        let path = field.path.clone();
+        let item = move |(position, node): (usize, &'a Node)| Field {
             node,
-            path: format!("{}[{position}]", field.path),
+            path: format!("{path}[{position}]"),
         };
-        self.keep(field, items)
-            .map(|items| items.iter().enumerate().map(item).collect())
-            .unwrap_or_default()
+        self.keep(field, items).unwrap_or_default().iter().enumerate().map(item)
     }
 
     /// `field`, if it is an object. A repeated key is an error, since readers differ on which counts.

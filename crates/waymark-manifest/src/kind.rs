@@ -31,9 +31,10 @@ pub fn could_start_manifest(start: &[u8]) -> bool {
     let first =
         text.lines().map(str::trim).find(|line| !line.is_empty() && !line.starts_with(['#', '%']));
     first.is_none_or(|line| {
-        ["{", "---", "version", "webarchive"]
-            .iter()
-            .any(|start| line.trim_start_matches(['"', '\'']).starts_with(start))
+        let is_key = |key: &str| !key.trim_end().contains(' ');
+        line.starts_with('{')
+            || line.starts_with("---")
+            || line.split_once(':').is_some_and(|(key, _)| is_key(key))
     })
 }
 

@@ -81,6 +81,18 @@ impl Report {
         self.findings.iter().all(|finding| finding.severity != Severity::Error)
     }
 
+    /// About how much memory it takes, over and above the size of its file.
+    pub fn weight(&self) -> u64 {
+        let size =
+            |finding: &Finding| finding.file.len() + finding.path.len() + finding.message.len();
+        self.findings.iter().map(size).sum::<usize>() as u64
+            + match &self.manifest {
+                Some(Manifest::Dataset(dataset)) => dataset.path_bytes() as u64,
+                Some(Manifest::Archives(archives)) => archives.weight(),
+                _ => 0,
+            }
+    }
+
     /// Turns its warnings into errors.
     pub fn make_strict(&mut self) {
         for finding in

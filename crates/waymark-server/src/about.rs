@@ -11,7 +11,8 @@ use waymark_service::Service;
 
 use crate::{
     page,
-    reply::{NO_STORE, Reply, media_types},
+    reply::{NO_STORE, Reply},
+    request::media_types,
     routes,
 };
 

@@ -11,7 +11,8 @@ use waymark_service::Service;
 
 use crate::{
     range::Selected,
-    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, content_length, parse_cid, parse_digest},
+    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
+    request::{content_length, parse_cid, parse_digest},
 };
 
 #[derive(Deserialize)]

@@ -10,7 +10,8 @@ use waymark_service::Service;
 
 use crate::{
     api::JSON,
-    reply::{IMMUTABLE, NO_STORE, Problem, Reply, parse_cid},
+    reply::{IMMUTABLE, NO_STORE, Problem, Reply},
+    request::parse_cid,
 };
 
 pub(crate) async fn head(State(service): State<Service>) -> Reply {

@@ -9,7 +9,8 @@ use waymark_service::{ClaimQuery, Service};
 
 use crate::{
     api::CAR,
-    reply::{NO_STORE, Problem, Reply, parse_cid, parse_digest},
+    reply::{NO_STORE, Problem, Reply},
+    request::{parse_cid, parse_digest},
 };
 
 /// Each may cost dozens of signatures.

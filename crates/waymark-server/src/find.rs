@@ -13,7 +13,10 @@ use waymark_ipni::{GATEWAY_METADATA, PeerId};
 use waymark_service::{Service, timestamp};
 use waymark_store::Placement;
 
-use crate::reply::{NDJSON, NO_STORE, Problem, Reply, media_types, parse_digest};
+use crate::{
+    reply::{NDJSON, NO_STORE, Problem, Reply},
+    request::{media_types, parse_digest},
+};
 
 pub(crate) async fn by_cid(
     State(service): State<Service>,

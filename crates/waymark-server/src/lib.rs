@@ -23,11 +23,13 @@ mod gateway;
 mod load;
 mod locate;
 mod manifests;
+mod metrics;
 mod origin;
 pub mod p2p;
 mod page;
 mod range;
 mod reply;
+mod request;
 mod routes;
 mod routing;
 mod rpc;
@@ -38,7 +40,7 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use waymark_service::Service;
 
 /// Every route of `service`.
-pub fn router(service: Service) -> Router {
+fn router(service: Service) -> Router {
     // No request carries ambient authority, so any page may read the answers.
     let cors = CorsLayer::new()
         .allow_origin(Any)

@@ -1,4 +1,4 @@
-//! Counts requests, turns writes away under overload, and reports both.
+//! Turns writes away under overload, and has every request counted.
 
 use std::{
     sync::{
@@ -9,46 +9,24 @@ use std::{
 };
 
 use axum::{
-    Extension,
     extract::{Request, State},
-    http::{StatusCode, header},
+    http::StatusCode,
     middleware::Next,
     response::{IntoResponse, Response},
-};
-use prometheus_client::{
-    encoding::{EncodeLabelSet, text::encode},
-    metrics::{
-        counter::Counter,
-        family::Family,
-        gauge::{ConstGauge, Gauge},
-        histogram::{Histogram, exponential_buckets},
-    },
-    registry::Registry,
 };
 use tokio::sync::Semaphore;
 use waymark_service::{Fault, Limits, Service};
 
-use crate::reply::{NO_STORE, Problem, Reply};
+use crate::{metrics::Traffic, reply::Problem};
 
 /// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
 const BYTES_PER_VALUE: u64 = 400;
-
-type Labels = Vec<(&'static str, String)>;
 
 #[derive(Clone)]
 pub(crate) struct Load {
     write_slots: Arc<Semaphore>,
     memory: Arc<Memory>,
-    responses: Family<Answered, Counter>,
-    seconds: Family<[Kind; 1], Histogram, fn() -> Histogram>,
-}
-
-type Kind = (&'static str, &'static str);
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
-struct Answered {
-    kind: &'static str,
-    status: u16,
+    traffic: Traffic,
 }
 
 struct Memory {
@@ -102,10 +80,7 @@ impl Load {
                 service.config().limits.concurrent_writes.clamp(1, Semaphore::MAX_PERMITS),
             )),
             memory: Arc::new(Memory { limits: service.config().limits, taken: 0.into() }),
-            responses: Family::default(),
-            seconds: Family::new_with_constructor(|| {
-                Histogram::new(exponential_buckets(0.001, 4.0, 9))
-            }),
+            traffic: Traffic::new(),
         }
     }
 }
@@ -123,7 +98,7 @@ pub(crate) async fn measure(
     {
         Ok(None) => {
             if request.uri().path() == "/metrics" {
-                request.extensions_mut().insert(load.clone());
+                request.extensions_mut().insert(load.traffic.clone());
             }
             next.run(request).await
         }
@@ -140,48 +115,6 @@ pub(crate) async fn measure(
         Err(_) => overloaded("max-concurrent-writes").into_response(),
     };
     let kind = if is_write { "write" } else { "read" };
-    load.seconds.get_or_create(&[("kind", kind)]).observe(started.elapsed().as_secs_f64());
-    load.responses.get_or_create(&Answered { kind, status: response.status().as_u16() }).inc();
+    load.traffic.count(kind, response.status(), started.elapsed());
     response
-}
-
-pub(crate) async fn metrics(
-    State(service): State<Service>,
-    Extension(load): Extension<Load>,
-) -> Reply {
-    let mut registry = Registry::with_prefix("waymark");
-    registry.register("http_responses", "Answers given", load.responses);
-    registry.register("http_response_seconds", "Time until an answer starts", load.seconds);
-    registry.register(
-        "advertisements",
-        "The length of the chain",
-        ConstGauge::new(service.head().await?.map_or(0, |head| head.length) as i64),
-    );
-    registry.register(
-        "entities",
-        "Entities held",
-        ConstGauge::new(service.entity_count().await? as i64),
-    );
-    let [lag, missing, troubled]: [Family<Labels, Gauge>; 3] = Default::default();
-    for indexer in service.overview().await? {
-        // A URL has no quote or backslash, which the encoder would not escape.
-        let labels = vec![("indexer", indexer.announce.unwrap_or(indexer.url))];
-        lag.get_or_create(&labels).set(indexer.lag as i64);
-        missing.get_or_create(&labels).set(indexer.missing as i64);
-        troubled.get_or_create(&labels).set(indexer.error.is_some().into());
-    }
-    registry.register("indexer_lag", "Advertisements that the indexer has not reached", lag);
-    registry.register("indexer_missing", "Indexes that it was asked for and lacks", missing);
-    registry.register("indexer_troubled", "1 if /status has an error for it", troubled);
-    let mut text = String::new();
-    // Writing to a string cannot fail.
-    _ = encode(&mut text, &registry);
-    Ok((
-        [
-            NO_STORE,
-            (header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8"),
-        ],
-        text,
-    )
-        .into_response())
 }

@@ -12,7 +12,8 @@ use waymark_store::Placement;
 
 use crate::{
     find::placements,
-    reply::{NO_STORE, Problem, Reply, parse_digest},
+    reply::{NO_STORE, Problem, Reply},
+    request::parse_digest,
 };
 
 pub(crate) async fn locate(State(service): State<Service>, Path(cid): Path<String>) -> Reply {
@@ -40,7 +41,7 @@ pub(crate) async fn overview(State(service): State<Service>) -> Reply {
 
 pub(crate) async fn describe(
     service: &Service,
-    Placement { index, location }: Placement,
+    Placement { index, location, .. }: Placement,
 ) -> Result<Value, Fault> {
     let (url, offset) = service.address_of(&location).await?;
     Ok(json!({

@@ -1,14 +1,14 @@
-//! What routes share: errors as responses, and reading CIDs and media types from requests.
+//! What routes share: headers, and errors as responses.
 
 use std::fmt::Display;
 
 use axum::{
     Json,
-    http::{HeaderMap, HeaderName, StatusCode, header},
+    http::{HeaderName, StatusCode, header},
     response::{IntoResponse, Response},
 };
 use serde_json::json;
-use waymark_block::{Cid, Digest, Link};
+use waymark_block::Digest;
 use waymark_service::{Failure, Fault};
 
 pub(crate) const IMMUTABLE: (HeaderName, &str) =
@@ -83,8 +83,11 @@ pub(crate) async fn as_problem(response: Response) -> Response {
 }
 
 impl From<Fault> for Problem {
-    /// Always 503: an indexer skips an advertisement for good after a 404, and some after a 500.
+    /// Never 404 or 500: an indexer skips an advertisement for good after a 404, and some after a 500.
     fn from(fault: Fault) -> Self {
+        if fault.is_past_limit() {
+            return Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", fault);
+        }
         tracing::error!(%fault, "request failed");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -109,47 +112,4 @@ impl From<Failure> for Problem {
         };
         Self::new(status, refusal.name(), refusal.message())
     }
-}
-
-/// The multihash in a CID of any version and base, or in a `z…` multihash.
-pub(crate) fn parse_digest(text: &str) -> Result<Digest, Problem> {
-    parse_link(text).map(|link| link.digest).or_else(|problem| text.parse().map_err(|_| problem))
-}
-
-pub(crate) fn parse_link(text: &str) -> Result<Link, Problem> {
-    text.parse().map_err(|_| not_a_cid(text))
-}
-
-pub(crate) fn parse_cid(text: &str) -> Result<Cid, Problem> {
-    // `Link` first, because it bounds the length.
-    parse_link(text).and_then(|_| text.parse().map_err(|_| not_a_cid(text)))
-}
-
-fn not_a_cid(text: &str) -> Problem {
-    Problem::bad_request("InvalidCID", format!("\"{text:.100}\" is not a CID"))
-}
-
-/// The media types in the header `name`, in lower case and without parameters.
-pub(crate) fn media_types(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
-    let listed = headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| value.to_str().unwrap_or_default().split(','));
-    let bare = listed
-        .filter_map(|item| item.split(';').next())
-        .map(|item| item.trim().to_ascii_lowercase());
-    bare.filter(|item| !item.is_empty()).collect()
-}
-
-/// Whether the request's `If-None-Match` has `etag`.
-pub(crate) fn is_cached(headers: &HeaderMap, etag: &str) -> bool {
-    let cached = headers
-        .get(header::IF_NONE_MATCH)
-        .and_then(|value| value.to_str().ok())
-        .unwrap_or_default();
-    cached.split(',').any(|known| [etag, "*"].contains(&known.trim().trim_start_matches("W/")))
-}
-
-pub(crate) fn content_length(headers: &HeaderMap) -> Option<u64> {
-    headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }

@@ -7,7 +7,7 @@ use crate::{
     api::{ANY, Api, BYTES, CAR, DAG_CBOR, JSON, RAW, does},
     blobs, chain, claims,
     entities::{self, reads, writes},
-    find, gateway, load, locate, manifests,
+    find, gateway, locate, manifests, metrics,
     reply::NDJSON,
     routing, rpc,
 };
@@ -29,7 +29,7 @@ fn service() -> Api {
         .get("/openapi.json", about::openapi, does("This document").gives(&[JSON]))
         .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
         .get("/readyz", about::readiness, does("Whether both stores answer, and belong together").gives(&["text/plain"]))
-        .get("/metrics", load::metrics, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]))
+        .get("/metrics", metrics::report, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]))
         .get("/backup", rpc::backup, does("A backup of the store, for a holder of waymark/store/backup on the service's key").needs_token().gives(&[BYTES]))
 }
 

@@ -11,7 +11,10 @@ use serde_json::json;
 use waymark_ipni::Multiaddr;
 use waymark_service::Service;
 
-use crate::reply::{NDJSON, NO_STORE, Reply, media_types, parse_link};
+use crate::{
+    reply::{NDJSON, NO_STORE, Reply},
+    request::{media_types, parse_link},
+};
 
 const PROTOCOL: &str = "transport-ipfs-gateway-http";
 

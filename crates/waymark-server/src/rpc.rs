@@ -1,7 +1,5 @@
 //! Invocations and their receipts.
 
-use std::{fmt::Display, time::Duration};
-
 use axum::{
     Extension,
     body::{Body, Bytes},
@@ -9,21 +7,15 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use futures_util::TryStreamExt;
 use waymark_service::{MessageFailure, Service};
-use waymark_ucan::{
-    Dialect, Limits, MessageError, dag_json,
-    v1::is_compressed,
-    v09::bridge::{self, Credentials},
-};
+use waymark_ucan::{Dialect, Limits, MessageError, dag_json, v1::is_compressed, v09::bridge};
 
 use crate::{
     load::Charge,
-    reply::{IMMUTABLE, NO_STORE, Problem, Reply, content_length, media_types, parse_cid},
+    reply::{IMMUTABLE, NO_STORE, Problem, Reply},
+    request::{credentials, media_types, parse_cid, read_body},
 };
 
-/// A message is held in memory while it arrives, and its sender is not yet known.
-const MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
 const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbor"];
 
 pub(crate) async fn execute(
@@ -95,28 +87,6 @@ pub(crate) async fn backup(State(service): State<Service>, headers: HeaderMap) -
     Ok(([(header::CONTENT_TYPE, "application/octet-stream"), NO_STORE], body).into_response())
 }
 
-/// The bridge's two headers, or one bearer token that joins them with a dot.
-pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Credentials, Problem> {
-    let text = |name: &str| headers.get(name)?.to_str().ok();
-    let bearer = || {
-        let (scheme, token) = text("authorization")?.split_once(' ')?;
-        token.split_once('.').filter(|_| scheme.eq_ignore_ascii_case("bearer"))
-    };
-    let pair = bearer().or_else(|| text("x-auth-secret").zip(text("authorization")));
-    let credentials = pair
-        .ok_or_else(|| "send X-Auth-Secret and Authorization, or Authorization: Bearer".to_owned())
-        .and_then(|(secret, authorization)| {
-            Credentials::from_headers(secret, authorization, limits)
-        });
-    credentials.map_err(|reason| {
-        Problem::new(
-            StatusCode::UNAUTHORIZED,
-            "InvalidCredentials",
-            format!("{reason}; `waymark space token` prints them"),
-        )
-    })
-}
-
 async fn read_message(
     headers: &HeaderMap,
     body: Body,
@@ -126,45 +96,13 @@ async fn read_message(
     read_body(headers, body, charge, limits.bytes, MessageError::too_large(limits)).await
 }
 
-pub(crate) async fn read_body(
-    headers: &HeaderMap,
-    body: Body,
-    charge: &Charge,
-    max_bytes: u64,
-    if_larger: impl Display,
-) -> Result<Bytes, Problem> {
-    let too_large = Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", if_larger);
-    if content_length(headers).is_some_and(|length| length > max_bytes) {
-        return Err(too_large);
-    }
-    let read = async {
-        let (mut chunks, mut message) = (body.into_data_stream(), Vec::new());
-        while let Some(chunk) = chunks.try_next().await.map_err(MessageError::malformed)? {
-            if (message.len() + chunk.len()) as u64 > max_bytes {
-                return Err(too_large);
-            }
-            charge.raise_to((message.len() + chunk.len()) as u64)?;
-            message.extend_from_slice(&chunk);
-        }
-        charge.cover_decoding(message.len() as u64).map(|()| message)
-    };
-    let too_slow = |_| {
-        Problem::new(
-            StatusCode::REQUEST_TIMEOUT,
-            "RequestTimeout",
-            "the message took over a minute to arrive",
-        )
-    };
-    Ok(tokio::time::timeout(MESSAGE_TIMEOUT, read).await.map_err(too_slow)??.into())
-}
-
 impl From<MessageError> for Problem {
     fn from(error: MessageError) -> Self {
         match error {
             MessageError::OverLimit { .. } => {
                 Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", error)
             }
-            MessageError::Malformed(_) => Self::bad_request("InvalidMessage", error),
+            _ => Self::bad_request("InvalidMessage", error),
         }
     }
 }

@@ -17,6 +17,7 @@ const MAX_INDEX_BYTES: u64 = 16 << 20;
 
 /// What a query asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum ClaimQuery {
     /// Index claims, the indexes, and the locations of those and of the shards with the block.
     Standard,
@@ -53,8 +54,11 @@ impl Service {
                 unkept.push(Change::SignedClaim(claim.clone()));
             }
         }
-        if !unkept.is_empty() {
-            self.0.catalog.note(unkept).await?;
+        // Reads go on while the disk is full, and the answer has the claims themselves.
+        if !unkept.is_empty()
+            && let Err(fault) = self.0.catalog.note(unkept).await
+        {
+            tracing::warn!(%fault, "new claims cannot be fetched by their CIDs");
         }
         let claims = Ipld::List(answer.claims.keys().map(Ipld::from).collect());
         let indexes =
@@ -132,7 +136,7 @@ impl Service {
             self.0.catalog.locate(digest, None, MAX_INDEXES).await?
         };
         for place in places {
-            let Placement { index, location } = &place;
+            let Placement { index, location, .. } = &place;
             if query == ClaimQuery::Compressed {
                 if let Some((space, (url, start, _))) =
                     self.locations(&location.blob, spaces).await?.pop()
@@ -168,7 +172,7 @@ impl Service {
         &self,
         answer: &mut Answer,
         digest: &Digest,
-        Placement { index, location }: &Placement,
+        Placement { index, location, .. }: &Placement,
     ) -> Result<(), Fault> {
         if index.digest.to_cid(codec::CAR).is_ok_and(|cid| answer.indexes.contains_key(&cid)) {
             return Ok(());

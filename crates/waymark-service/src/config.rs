@@ -62,6 +62,7 @@ impl Config {
 
 /// Who may write. Anyone can mint a `did:key`, so a valid signature is not enough.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Admission {
     /// Every space, because only this machine can connect. Web pages from elsewhere may not write.
     Local,

@@ -171,7 +171,13 @@ impl Service {
                     call.ability(),
                     self.did()
                 );
-                return Err(Refusal::new("Unauthorized", message).into());
+                return Err(Refusal::unauthorized(
+                    message,
+                    call.ability(),
+                    call.subject(),
+                    Reason::InvalidSubject,
+                )
+                .into());
             }
             Scope::Operator | Scope::Anyone => {}
         }

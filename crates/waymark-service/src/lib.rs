@@ -81,6 +81,8 @@ struct Inner {
     blobs: Arc<dyn BlobStore>,
     fetcher: Fetcher,
     proof_slots: Semaphore,
+    /// Apart from those, so that readers cannot hold up writers.
+    manifest_slots: Semaphore,
     rate_limit: access::RateLimit,
     indexers: Vec<Arc<indexers::Tracked>>,
     fetches: indexers::Fetches,
@@ -125,6 +127,7 @@ impl Service {
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
+            manifest_slots: Semaphore::new(manifests::LOADED_AT_ONCE),
             rate_limit: access::RateLimit::new(config.limits.invocation_rate),
             indexers: indexers::Tracked::load(&config.indexers, &*catalog).await?,
             fetches: indexers::Fetches::default(),

@@ -1,6 +1,6 @@
 //! Public reads: the chain, where blocks lie, and their bytes.
 
-use std::ops::Range;
+use std::{collections::HashSet, ops::Range};
 
 use bytes::Bytes;
 use futures_util::{
@@ -24,12 +24,16 @@ use crate::{
 const READ_BYTES: u64 = 2 << 20;
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_PLACEMENTS: usize = 100;
-const MAX_PLACES_TRIED: usize = 4;
+/// When a block's oldest copy fails, so many are searched for one that is held here.
+const MAX_COPIES: usize = 1000;
+/// Each may take until its timeout.
+const MAX_REMOTE_COPIES: usize = 8;
 
 /// Bytes that are read as they are wanted. An error means that what came before is not to be used.
 pub type ByteStream = BoxStream<'static, Result<Bytes, Fault>>;
 
 /// A published block, on its way out.
+#[non_exhaustive]
 pub struct BlockBytes {
     /// How many bytes `stream` will give.
     pub length: u64,
@@ -41,6 +45,11 @@ impl Service {
     /// The newest advertisement, unless the chain is empty.
     pub async fn head(&self) -> Result<Option<Head>, Fault> {
         Ok(self.0.catalog.head().await?)
+    }
+
+    /// How many advertisements the chain has.
+    pub async fn chain_length(&self) -> Result<u64, Fault> {
+        Ok(self.head().await?.map_or(0, |head| head.length))
     }
 
     /// Whether both stores answer, and still belong together.
@@ -117,16 +126,34 @@ impl Service {
                 stream: stream::iter([Ok(bytes)]).boxed(),
             }));
         }
-        let mut outcome = Ok(None);
-        for Placement { location, .. } in
-            self.0.catalog.locate(block, None, MAX_PLACES_TRIED).await?
-        {
-            outcome = self.read_at(block, &location).await.map(Some);
-            if outcome.is_ok() {
-                break;
+        let Some(oldest) = self.0.catalog.locate(block, None, 1).await?.pop() else {
+            return Ok(None);
+        };
+        let mut outcome = self.read_at(block, &oldest.location).await;
+        if outcome.is_err() {
+            for location in self.other_copies(block, &oldest.location).await? {
+                outcome = self.read_at(block, &location).await;
+                if outcome.is_ok() {
+                    break;
+                }
             }
         }
-        outcome
+        outcome.map(Some)
+    }
+
+    /// Those held here, and then the newest that live elsewhere.
+    async fn other_copies(&self, block: &Digest, tried: &Location) -> Result<Vec<Location>, Fault> {
+        let (mut held, mut remote) = (Vec::new(), Vec::new());
+        let mut blobs = HashSet::from([tried.blob.clone()]);
+        let places = self.0.catalog.locate(block, None, MAX_COPIES).await?;
+        for Placement { location, .. } in places.into_iter().rev() {
+            if blobs.insert(location.blob.clone()) {
+                let is_held = self.blob_size(&location.blob).await?.is_some();
+                if is_held { &mut held } else { &mut remote }.push(location);
+            }
+        }
+        held.extend(remote.into_iter().take(MAX_REMOTE_COPIES));
+        Ok(held)
     }
 
     /// The size of the published block or held blob whose bytes hash to `digest`.
@@ -166,7 +193,7 @@ impl Service {
                 .await;
         }
         let mut fault = Fault::new(format!("blob {blob} has no source"));
-        for remote in self.0.catalog.remote_blobs(blob, MAX_PLACES_TRIED).await? {
+        for remote in self.0.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
             for source in Locator::new(self, &remote.space).sources(blob).await?.0 {
                 let read = async {
                     checked(
@@ -194,8 +221,8 @@ impl BlockSource for Service {
             return Ok(None);
         };
         if length > self.0.config.limits.index.node_bytes {
-            return Err(Fault::new(format!(
-                "block {link} passes the limit max-node-size, and is served only alone"
+            return Err(Fault::past_limit(format!(
+                "block {link} passes the limit max-node-size, so it is served only with format=raw"
             )));
         }
         let mut chunks: Vec<Bytes> = stream.try_collect().await?;
@@ -223,18 +250,24 @@ async fn checked(
     location: &Location,
     chunks: ByteStream,
 ) -> Result<BlockBytes, Fault> {
-    let mut hasher = Some(Hasher::new(block).map_err(Fault::new)?);
     let damage = format!("blob {} no longer holds block {block}", location.blob);
-    let mut left = location.length;
-    let mut chunks = chunks.map(move |chunk| {
-        let chunk = chunk?;
-        left -= chunk.len() as u64;
-        hasher.iter_mut().for_each(|hasher| hasher.update(&chunk));
-        match hasher.take_if(|_| left == 0).map(Hasher::matches) {
-            Some(false) => Err(Fault::new(&damage)),
-            _ => Ok(chunk),
+    let unread = (chunks, Hasher::new(block).map_err(Fault::new)?, location.length, damage);
+    let next = async |unread: Option<(ByteStream, Hasher, u64, String)>| {
+        let Some((mut chunks, mut hasher, left, damage)) = unread else { return Ok(None) };
+        let chunk = chunks.try_next().await?;
+        let is_last = chunk.as_ref().is_none_or(|chunk| chunk.len() as u64 >= left);
+        let chunk = chunk.unwrap_or_default();
+        hasher.update(&chunk);
+        if !is_last {
+            let left = left - chunk.len() as u64;
+            Ok(Some((chunk, Some((chunks, hasher, left, damage)))))
+        } else if chunk.len() as u64 == left && hasher.matches() {
+            Ok(Some((chunk, None)))
+        } else {
+            Err(Fault::new(damage))
         }
-    });
+    };
+    let mut chunks = stream::try_unfold(Some(unread), next).boxed();
     let first = chunks.try_next().await?;
     Ok(BlockBytes {
         length: location.length,

@@ -7,7 +7,7 @@ use waymark_block::{Digest, EncodeError, Link};
 use waymark_dag::{IndexError, Slice};
 use waymark_manifest::entity::Invalid;
 use waymark_store::{Conflict, StoreError};
-use waymark_ucan::{Arguments, AuthorityError};
+use waymark_ucan::{Arguments, AuthorityError, Did, Reason};
 
 /// A request is wrong, and changed nothing.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -20,8 +20,11 @@ pub struct Refusal {
 
 /// The service failed. The same request may succeed later. Its text is for the log, not the caller.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Fault(String);
+#[error("{cause}")]
+pub struct Fault {
+    cause: String,
+    is_past_limit: bool,
+}
 
 /// Either way for a request to fail.
 #[derive(Debug, thiserror::Error)]
@@ -37,6 +40,18 @@ pub enum Failure {
 impl Refusal {
     pub(crate) fn new(name: &'static str, message: impl Display) -> Self {
         Self { name, message: message.to_string(), details: Arguments::new() }
+    }
+
+    pub(crate) fn unauthorized(
+        message: impl Display,
+        can: &str,
+        with: &Did,
+        reason: Reason,
+    ) -> Self {
+        Self::new("Unauthorized", message)
+            .with("can", can)
+            .with("with", with.as_str())
+            .with("reason", reason.name())
     }
 
     pub(crate) fn with(mut self, detail: &str, value: impl Into<Ipld>) -> Self {
@@ -88,7 +103,16 @@ impl Refusal {
 
 impl Fault {
     pub(crate) fn new(cause: impl Display) -> Self {
-        Self(cause.to_string())
+        Self { cause: cause.to_string(), is_past_limit: false }
+    }
+
+    pub(crate) fn past_limit(cause: impl Display) -> Self {
+        Self { is_past_limit: true, ..Self::new(cause) }
+    }
+
+    /// Whether it lasts until the operator raises a limit. Its text is then for the caller.
+    pub fn is_past_limit(&self) -> bool {
+        self.is_past_limit
     }
 }
 
@@ -174,11 +198,9 @@ impl From<AuthorityError> for Refusal {
                 Self::new("InvalidAudience", &error).with("audience", service.as_str())
             }
             AuthorityError::Unauthorized { ability, subject, .. } => {
-                Self::new("Unauthorized", &error)
-                    .with("can", ability.as_str())
-                    .with("with", subject.as_str())
-                    .with("reason", format!("{:?}", error.reason()))
+                Self::unauthorized(&error, ability, subject, error.reason())
             }
+            _ => Self::new("Unauthorized", &error).with("reason", error.reason().name()),
         }
     }
 }
@@ -211,7 +233,8 @@ impl From<IndexError> for Failure {
             IndexError::OverLimit { digest, limit, maximum } => {
                 named("LimitExceeded").about(digest).over(limit, *maximum)
             }
-            IndexError::Changed { .. } | IndexError::Io(_) => return Fault::new(error).into(),
+            // The bytes changed or could not be read, which is not the index's fault.
+            _ => return Fault::new(error).into(),
         })
     }
 }

@@ -52,7 +52,7 @@ pub async fn audit(
 ) -> Result<Audit> {
     let mut auditor = Auditor { catalog, blobs, audit: Audit::default() };
     if catalog.has_content().await? && blobs.catalog_id().await?.as_deref() != Some(catalog.id()) {
-        auditor.note("the blob store", Err(broken("it belongs to another catalog")));
+        auditor.note("the blob store", Err(StoreError::corrupt("it belongs to another catalog")));
     }
     let mut in_force = HashMap::new();
     let walked = auditor.chain(publisher, &mut in_force).await;
@@ -64,12 +64,8 @@ pub async fn audit(
     Ok(auditor.audit)
 }
 
-fn broken(reason: impl std::fmt::Display) -> StoreError {
-    StoreError::corrupt(reason)
-}
-
 fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
-    if holds { Ok(()) } else { Err(broken(otherwise)) }
+    if holds { Ok(()) } else { Err(StoreError::corrupt(otherwise)) }
 }
 
 impl Auditor<'_> {
@@ -93,7 +89,7 @@ impl Auditor<'_> {
         let (mut next, mut contexts) = (head.as_ref().map(|head| head.cid), HashSet::new());
         while let Some(cid) = next {
             let advertisement = Advertisement::verify(&self.chain_block(cid).await?)
-                .map_err(|error| broken(format_args!("{cid}: {error}")))?;
+                .map_err(|error| StoreError::corrupt(format_args!("{cid}: {error}")))?;
             require(
                 advertisement.signer() == publisher,
                 format_args!("{cid} was not signed by this service's key"),
@@ -139,7 +135,7 @@ impl Auditor<'_> {
         for (index, advertisement) in in_force.into_iter().flatten() {
             self.note(
                 format_args!("index {index}"),
-                Err(broken(format_args!(
+                Err(StoreError::corrupt(format_args!(
                     "{advertisement} advertises it, and the catalog does not hold it"
                 ))),
             );
@@ -206,7 +202,7 @@ impl Auditor<'_> {
     async fn history(&self, tip: &VersionRecord) -> Result<()> {
         let mut next = Some(tip.cid);
         for ver in (1..=tip.ver).rev() {
-            let lost = || broken(format_args!("version {ver} is lost"));
+            let lost = || StoreError::corrupt(format_args!("version {ver} is lost"));
             let version = self.catalog.version(next.ok_or_else(lost)?).await?.ok_or_else(lost)?;
             let listed = self
                 .catalog
@@ -244,14 +240,14 @@ impl Auditor<'_> {
 
     async fn chunk(&self, cid: Cid) -> Result<EntryChunk> {
         EntryChunk::decode(&self.chain_block(cid).await?)
-            .map_err(|error| broken(format_args!("{cid}: {error}")))
+            .map_err(|error| StoreError::corrupt(format_args!("{cid}: {error}")))
     }
 
     async fn chain_block(&self, cid: Cid) -> Result<Block> {
         self.catalog
             .chain_block(cid)
             .await?
-            .ok_or_else(|| broken(format_args!("block {cid} is lost")))
+            .ok_or_else(|| StoreError::corrupt(format_args!("block {cid} is lost")))
     }
 }
 
@@ -269,7 +265,7 @@ impl Window {
     }
 
     async fn hashes_to(&mut self, mut range: Range<u64>, digest: &Digest) -> Result<bool> {
-        let mut hasher = Hasher::new(digest).map_err(broken)?;
+        let mut hasher = Hasher::new(digest).map_err(StoreError::corrupt)?;
         while !range.is_empty() && range.end <= self.size {
             if !(self.start..self.start + self.bytes.len() as u64).contains(&range.start) {
                 (self.start, self.bytes) = (

@@ -50,7 +50,7 @@ pub(crate) fn blob_named(name: &str) -> Option<Digest> {
 
 /// A blob on its way in. Dropping it discards what was written.
 #[async_trait]
-pub trait BlobWriter: Send {
+pub trait BlobWriter: Sealed + Send {
     /// Adds the next bytes.
     async fn append(&mut self, bytes: Bytes) -> Result<()>;
 
@@ -60,7 +60,7 @@ pub trait BlobWriter: Send {
 
 /// An open blob.
 #[async_trait]
-pub trait BlobReader: Send + Sync {
+pub trait BlobReader: Sealed + Send + Sync {
     /// Exactly `length` bytes from `offset`, or an error.
     async fn read(&self, offset: u64, length: u64) -> Result<Bytes>;
 }

@@ -13,8 +13,9 @@ use url::Url;
 use waymark_block::Digest;
 
 use crate::{
-    BlobReader, BlobStore, BlobWriter, FORMAT_VERSION, Result, StoreError,
+    BlobReader, BlobStore, BlobWriter, Result, StoreError,
     blobs::{Sealed, blob_named},
+    format,
 };
 
 /// A blob up to this size is one request. It allows blobs of 78 GiB, at S3's 10,000 parts.
@@ -46,19 +47,11 @@ impl BucketBlobs {
             store: Arc::new(store),
             prefix: Path::from_url_path(url.path()).map_err(StoreError::unavailable)?,
         };
-        let expected = format!("waymark blobs {FORMAT_VERSION}");
         match bucket.text("FORMAT").await? {
-            Some(found) if found.trim() == expected => {}
-            Some(found) => {
-                return Err(StoreError::Format {
-                    path: url.as_str().into(),
-                    reason: format!(
-                        "its format is \"{:.60}\", and this release reads \"{expected}\"",
-                        found.trim()
-                    ),
-                });
+            Some(found) => format::check(url.as_str().as_ref(), "blobs", &found)?,
+            None => {
+                _ = bucket.store.put(&bucket.path("FORMAT"), format::label("blobs").into()).await?
             }
-            None => _ = bucket.store.put(&bucket.path("FORMAT"), expected.into()).await?,
         }
         Ok(bucket)
     }
@@ -133,6 +126,8 @@ struct Object {
     path: Path,
 }
 
+impl Sealed for Object {}
+
 #[async_trait]
 impl BlobReader for Object {
     async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
@@ -153,6 +148,8 @@ struct Upload {
     start: Vec<Bytes>,
     parts: Option<WriteMultipart>,
 }
+
+impl Sealed for Upload {}
 
 #[async_trait]
 impl BlobWriter for Upload {

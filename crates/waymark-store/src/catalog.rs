@@ -226,6 +226,7 @@ pub struct Write {
 
 /// The most that one space may take. By default there is no bound.
 #[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
 pub struct Quota {
     /// Bytes of blobs held here.
     pub bytes: Option<u64>,
@@ -283,7 +284,7 @@ pub enum Change {
     Remote(RemoteBlob),
     /// Records that a delegation is revoked, and by whom.
     Revoke(TokenId, Did),
-    /// Records a blob's piece commitment.
+    /// Records a blob's piece commitment. The first record stays.
     Piece(Digest, Cid),
     /// Records the manifests in an index's content.
     Recognized {
@@ -294,7 +295,7 @@ pub enum Change {
         /// Each piece that one of them lists, with that one's CID.
         pieces: Vec<(Commitment, Cid)>,
     },
-    /// Sets [`Catalog::surveyed`].
+    /// Raises [`Catalog::surveyed`].
     Surveyed(u64),
     /// Lists an upload, or adds shards to one that is listed.
     Upload {

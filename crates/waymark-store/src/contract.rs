@@ -109,6 +109,17 @@ async fn concurrent_writes_leave_one_line_of_advertisements(catalog: &dyn Catalo
     assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, 300 - 7);
 }
 
+async fn a_late_note_undoes_no_earlier_one(catalog: &dyn Catalog) {
+    let blob = waymark_block::Digest::sha256(b"blob");
+    let pieces = [1, 2].map(|byte| waymark_dag::piece::Commitment([byte; 32]).to_cid());
+    for (piece, sequence) in pieces.into_iter().zip([5, 3]) {
+        let changes = vec![Change::Piece(blob.clone(), piece), Change::Surveyed(sequence)];
+        catalog.note(changes).await.unwrap();
+    }
+    assert_eq!(catalog.piece(&blob).await.unwrap(), Some(pieces[0]));
+    assert_eq!(catalog.surveyed().await.unwrap(), 5);
+}
+
 async fn a_sweep_takes_only_what_has_expired(catalog: &dyn Catalog) {
     for (task, expires) in [(1, Some(10)), (2, Some(20)), (3, None)] {
         let (put, size) = (*block(task).cid(), 1);
@@ -249,6 +260,7 @@ on_every_catalog!(
     of_two_indexes_that_race_for_a_quota_one_wins,
     racing_equal_indexes_make_one_advertisement,
     concurrent_writes_leave_one_line_of_advertisements,
+    a_late_note_undoes_no_earlier_one,
     a_sweep_takes_only_what_has_expired,
     no_blob_is_deleted_while_a_backup_runs,
     an_import_goes_on_where_the_export_stopped

@@ -151,6 +151,8 @@ struct FileWriter {
     name: String,
 }
 
+impl Sealed for FileWriter {}
+
 #[async_trait]
 impl BlobWriter for FileWriter {
     async fn append(&mut self, bytes: Bytes) -> Result<()> {
@@ -171,6 +173,8 @@ impl BlobWriter for FileWriter {
 }
 
 struct FileReader(Arc<File>);
+
+impl Sealed for FileReader {}
 
 #[async_trait]
 impl BlobReader for FileReader {

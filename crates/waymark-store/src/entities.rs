@@ -9,6 +9,7 @@ use crate::StoreError;
 
 /// One version, as lists show it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct VersionRecord {
     /// Its entity.
     pub pi: Pi,

@@ -73,7 +73,7 @@ impl StoreError {
     }
 
     /// Whether the request is at fault, in which case nothing has changed.
-    pub fn is_refusal(&self) -> bool {
+    pub(crate) fn is_refusal(&self) -> bool {
         matches!(
             self,
             Self::OverQuota { .. } | Self::NotHeld(_) | Self::NotListed(_) | Self::Entity(..)

@@ -53,7 +53,6 @@ pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
-pub use format::FORMAT_VERSION;
 pub use indexers::{IndexerState, Progress};
 pub use postgres::PostgresCatalog;
 pub use records::{

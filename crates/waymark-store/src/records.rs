@@ -112,6 +112,7 @@ pub(crate) fn spellings(root: Cid) -> Vec<Cid> {
 
 /// An index on the chain.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct IndexRecord {
     /// The hash of the index CAR, which is also the advertisement's context ID.
     pub digest: Digest,
@@ -137,6 +138,13 @@ pub struct IndexRecord {
     pub claim: Option<Cid>,
     /// The advertisement that withdrew it, if no space holds it any more.
     pub removal: Option<Cid>,
+}
+
+impl IndexRecord {
+    /// Whether it is not on the chain yet, or was withdrawn.
+    pub(crate) fn needs_advertising(&self) -> bool {
+        self.sequence == 0 || self.removal.is_some()
+    }
 }
 
 /// A manifest inside published content.
@@ -187,6 +195,7 @@ impl Epoch {
 
 /// Where one index says that a block lies.
 #[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
 pub struct Placement {
     /// The index.
     pub index: IndexRecord,
@@ -196,6 +205,7 @@ pub struct Placement {
 
 /// The newest advertisement.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Head {
     /// Its CID.
     pub cid: Cid,

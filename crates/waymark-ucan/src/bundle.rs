@@ -93,6 +93,6 @@ fn weigh(block: &Block, limits: &Limits) -> Result<usize, MessageError> {
             Err(MessageError::OverLimit { limit: "max-nesting", maximum })
         }
         // A malformed block fails only the invocations that need it.
-        Ok(()) | Err(ScanError::Malformed(_)) => Ok(values),
+        _ => Ok(values),
     }
 }

@@ -36,7 +36,7 @@ impl Capability {
     }
 
     /// Whether this grant's ability is `ability` or a wildcard over it.
-    pub fn covers_ability(&self, ability: &str) -> bool {
+    pub(crate) fn covers_ability(&self, ability: &str) -> bool {
         match self.ability.strip_suffix('*') {
             Some(prefix) if prefix.is_empty() || prefix.ends_with('/') => {
                 ability.starts_with(prefix)
@@ -46,7 +46,7 @@ impl Capability {
     }
 
     /// Whether this grant's resource is `resource` or the wildcard.
-    pub fn covers_resource(&self, resource: &Did) -> bool {
+    pub(crate) fn covers_resource(&self, resource: &Did) -> bool {
         self.resource == resource.as_str() || self.resource == "ucan:*"
     }
 }

@@ -6,6 +6,7 @@ use crate::{Did, Limits};
 
 /// A request or response body is no message.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum MessageError {
     /// It cannot be decoded.
     #[error("cannot decode the message: {0}")]
@@ -36,7 +37,7 @@ impl MessageError {
     }
 
     /// Checks the number of invocations in a message.
-    pub fn check_count(invocations: usize, limits: &Limits) -> Result<(), Self> {
+    pub(crate) fn check_count(invocations: usize, limits: &Limits) -> Result<(), Self> {
         let over = Self::OverLimit { limit: "max-invocations", maximum: limits.invocations };
         if invocations > limits.invocations { Err(over) } else { Ok(()) }
     }
@@ -59,6 +60,7 @@ pub struct InvalidInvocation {
 
 /// Why an invocation may not run.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum AuthorityError {
     /// It is addressed to someone else.
     #[error("the invocation is addressed to {addressed}, but this service is {service}")]
@@ -131,6 +133,21 @@ pub enum Reason {
 }
 
 impl Reason {
+    /// Its name on the wire.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Revoked => "Revoked",
+            Self::Expired => "Expired",
+            Self::TooEarly => "TooEarly",
+            Self::InvalidSignature => "InvalidSignature",
+            Self::MatchError => "MatchError",
+            Self::UnavailableProof => "UnavailableProof",
+            Self::InvalidAudience => "InvalidAudience",
+            Self::InvalidSubject => "InvalidSubject",
+            Self::InvalidClaim => "InvalidClaim",
+        }
+    }
+
     pub(crate) fn found(self, text: impl Into<String>) -> Finding {
         Finding { reason: self, text: text.into() }
     }

@@ -24,7 +24,7 @@ pub(crate) enum Token {
 
 impl Invocation {
     /// Reads the UCAN 0.9.1 named `cid` as an invocation.
-    pub fn from_v09(cid: Cid, bundle: &Arc<Bundle>) -> Result<Self, InvalidInvocation> {
+    pub(crate) fn from_v09(cid: Cid, bundle: &Arc<Bundle>) -> Result<Self, InvalidInvocation> {
         let invalid = |reason: String| InvalidInvocation { task: cid, reason };
         let token = bundle.v09_token(&cid).map_err(|error| invalid(error.to_string()))?;
         let subject = match &token.content().capabilities[..] {
@@ -42,7 +42,7 @@ impl Invocation {
     }
 
     /// Reads the UCAN 1.0 named `cid` as an invocation.
-    pub fn from_v1(cid: Cid, bundle: &Arc<Bundle>) -> Result<Self, InvalidInvocation> {
+    pub(crate) fn from_v1(cid: Cid, bundle: &Arc<Bundle>) -> Result<Self, InvalidInvocation> {
         let invalid = |reason: String| InvalidInvocation { task: cid, reason };
         let token = bundle.v1_token(&cid).map_err(|error| invalid(error.to_string()))?;
         let call =

@@ -26,6 +26,7 @@ pub enum Algorithm {
 
 /// A key could not be read or made.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum KeyError {
     /// The DID holds no key that we can use.
     #[error(

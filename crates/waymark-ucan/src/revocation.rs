@@ -57,6 +57,7 @@ pub struct Revocation {
 
 /// Why a delegation cannot be revoked.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum RevocationError {
     /// The delegation, or one on its path, is not in the message.
     #[error("delegation {0} must come in the same message")]

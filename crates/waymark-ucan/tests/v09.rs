@@ -194,6 +194,19 @@ fn a_revoked_proof_is_void_under_any_cid_and_another_chain_still_serves() {
 }
 
 #[test]
+fn the_most_telling_fault_is_given_however_many_come_before_it() {
+    let mut proofs =
+        Vec::from_iter((0..20).map(|n| token(SPACE, 2, on_space(&format!("other/{n}")), &[])));
+    proofs.push(
+        Draft { expires: Some(1), ..draft(2, on_space("*"), &[]) }.sign(&key(SPACE)).unwrap(),
+    );
+    assert_refused(judge(&add(2, &Vec::from_iter(&proofs)), &proofs), "expired");
+
+    let forged = with_field(&add(SPACE, &[]), "exp", 1.into());
+    assert_refused(judge_block(&forged, []), "no valid signature");
+}
+
+#[test]
 fn only_a_good_signature_is_remembered_and_never_a_time_or_a_revocation() {
     let proof =
         Draft { expires: Some(NOW + 1), ..draft(2, on_space("*"), &[]) }.sign(&key(SPACE)).unwrap();

@@ -23,7 +23,7 @@ pub(crate) fn apply(command: Command, subcommand: &str, file: &Path) -> Result<C
 }
 
 fn read(flags: &Command, file: &Path) -> Result<Vec<(String, Vec<String>)>> {
-    let table: Table = waymark_client::text::decode(&fs::read(file)?)
+    let table: Table = waymark_manifest::text::decode(&fs::read(file)?)
         .context("it is not UTF-8 text; save it as UTF-8")?
         .parse()?;
     let mut defaults: Vec<(String, Vec<String>)> = Vec::new();

@@ -2,12 +2,13 @@
 
 use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 
+use anyhow::{Result, ensure};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
-use waymark_fetch::{AddressRule, FetchSettings, IpNet};
+use waymark_fetch::{AddressRule, FetchSettings, IpNet, is_private};
 use waymark_ipni::Multiaddr;
 use waymark_server::p2p;
-use waymark_service::{Indexer, Limits, Origin};
+use waymark_service::{Admission, Config, Indexer, Limits, Origin};
 use waymark_ucan::Did;
 
 use crate::{
@@ -34,11 +35,11 @@ pub(crate) struct Settings {
 
     /// The URL at which others reach this service. With it, only allowed spaces may write
     #[arg(long, env = "WAYMARK_PUBLIC_URL", value_name = "URL", value_parser = http_url)]
-    pub(crate) public_url: Option<Url>,
+    public_url: Option<Url>,
 
     /// An IPNI indexer to tell of new advertisements. May be repeated
     #[arg(long, env = "WAYMARK_ANNOUNCE", value_name = "URL", value_delimiter = ',', value_parser = http_url)]
-    pub(crate) announce: Vec<Url>,
+    announce: Vec<Url>,
 
     /// An indexer to watch, where it learns by gossip or takes announcements at a second URL. May be repeated
     #[arg(
@@ -47,19 +48,19 @@ pub(crate) struct Settings {
         value_name = "FIND_URL[=ANNOUNCE_URL]",
         value_delimiter = ','
     )]
-    pub(crate) indexer: Vec<Indexer>,
+    indexer: Vec<Indexer>,
 
     /// Seconds after which an indexer that has not fetched an advertisement counts as stalled
     #[arg(long, env = "WAYMARK_INDEXER_PATIENCE", value_name = "SECONDS", default_value = "300")]
-    pub(crate) indexer_patience: NonZeroU32,
+    indexer_patience: NonZeroU32,
 
     /// Days for which a receipt is kept after its invocation has expired
     #[arg(long, env = "WAYMARK_KEEP_RECEIPTS", value_name = "DAYS", default_value_t = 30)]
-    pub(crate) keep_receipts: u32,
+    keep_receipts: u32,
 
     /// Also advertise a signed index claim for each new index, as Storacha does
     #[arg(long, env = "WAYMARK_ADVERTISE_CLAIMS", value_parser = BoolishValueParser::new())]
-    pub(crate) advertise_claims: bool,
+    advertise_claims: bool,
 
     /// Where libp2p listens, such as /ip4/0.0.0.0/tcp/7471. May be repeated [default: nowhere]
     #[arg(long, env = "WAYMARK_P2P_LISTEN", value_name = "MULTIADDR", value_delimiter = ',', value_parser = p2p_listener)]
@@ -79,15 +80,15 @@ pub(crate) struct Settings {
 
     /// Let every space write, wherever the service listens
     #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
-    pub(crate) open: bool,
+    open: bool,
 
     /// Let entities be written with no token, in the service's own space. Only on loopback
     #[arg(long, env = "WAYMARK_ANONYMOUS_ENTITIES", value_parser = BoolishValueParser::new())]
-    pub(crate) anonymous_entities: bool,
+    anonymous_entities: bool,
 
     /// Accept indexes whose DAG has missing blocks. Every slice is still proven
     #[arg(long, env = "WAYMARK_ALLOW_PARTIAL_DAGS", value_parser = BoolishValueParser::new())]
-    pub(crate) allow_partial_dags: bool,
+    allow_partial_dags: bool,
 
     /// Answer as this did:web, whose document must be this service's /.well-known/did.json
     #[arg(long, env = "WAYMARK_DID", value_parser = web_did)]
@@ -95,11 +96,11 @@ pub(crate) struct Settings {
 
     /// Where blobs can be fetched: a URL with {blob}, {blobCID} or {rawCID}. May be repeated
     #[arg(long, env = "WAYMARK_ORIGIN", value_name = "[SPACE=]TEMPLATE", value_delimiter = ',')]
-    pub(crate) origin: Vec<Origin>,
+    origin: Vec<Origin>,
 
     /// A storage node's did:key, whose location claims count. May be repeated
     #[arg(long, env = "WAYMARK_TRUST_NODE", value_name = "DID", value_delimiter = ',', value_parser = key_did)]
-    pub(crate) trust_node: Vec<Did>,
+    trust_node: Vec<Did>,
 
     /// A loopback or private address or range that blobs may be fetched from. May be repeated
     #[arg(long, env = "WAYMARK_FETCH_ALLOW", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
@@ -107,7 +108,7 @@ pub(crate) struct Settings {
 
     /// The Arweave gateway to which a path manifest's ids are redirected, unless they are held here
     #[arg(long, env = "WAYMARK_ARWEAVE_GATEWAY", value_name = "URL", value_parser = http_url)]
-    pub(crate) arweave_gateway: Option<Url>,
+    arweave_gateway: Option<Url>,
 
     /// What to log: error, warn, info or debug
     #[arg(long, env = "WAYMARK_LOG", value_name = "LEVEL", default_value = "info")]
@@ -118,10 +119,67 @@ pub(crate) struct Settings {
     pub(crate) log_json: bool,
 
     #[command(flatten)]
-    pub(crate) limits: LimitSettings,
+    limits: LimitSettings,
 }
 
 impl Settings {
+    pub(crate) fn config(&self, local_url: &Url) -> Result<Config> {
+        let ip = self.listen.ip();
+        if ip.is_unspecified() && self.public_url.is_none() {
+            ensure!(
+                self.announce.is_empty() && self.indexer.is_empty() && self.p2p().is_none(),
+                "{ip} is an unspecified address, which indexers cannot dial; give --public-url"
+            );
+            tracing::warn!(
+                "without --public-url the advertised address is {local_url}, which only this machine can reach"
+            );
+        }
+        let mut config = Config::new(self.public_url.as_ref().unwrap_or(local_url).clone());
+        let is_local = ip.is_loopback() && self.public_url.is_none();
+        ensure!(
+            is_local || !self.anonymous_entities,
+            "--anonymous-entities needs a loopback --listen and no --public-url; elsewhere, writers use `waymark space token`"
+        );
+        config.anonymous_entities = self.anonymous_entities;
+        config.admission = match (self.open, is_local) {
+            (true, _) => Admission::Open,
+            (false, true) => Admission::Local,
+            (false, false) => Admission::Allowed,
+        };
+        // Checked here as well, so that a bad address is refused before any store is created.
+        waymark_ipni::to_multiaddr(&config.public_url)?;
+        config.indexers = self
+            .announce
+            .iter()
+            .map(Indexer::announced_at)
+            .chain(self.indexer.iter().cloned())
+            .collect();
+        for indexer in config
+            .indexers
+            .iter()
+            .map(|indexer| indexer.announce_url().unwrap_or(indexer.find_url()))
+        {
+            if is_private(&config.public_url) && !is_private(indexer) {
+                tracing::warn!(
+                    "{} probably cannot reach {}, which is a private address, and may block this publisher for it; give --public-url",
+                    indexer.origin().ascii_serialization(),
+                    config.public_url
+                );
+            }
+        }
+        config.patience = Duration::from_secs(self.indexer_patience.get().into());
+        config.receipt_retention =
+            Duration::from_secs(u64::from(self.keep_receipts) * 24 * 60 * 60);
+        config.advertise_claims = self.advertise_claims;
+        config.arweave_gateway = self.arweave_gateway.clone();
+        config.origins = self.origin.clone();
+        config.trusted_nodes = self.trust_node.clone();
+        config.fetch = self.fetch();
+        config.allow_partial_dags = self.allow_partial_dags;
+        config.limits = self.limits.limits();
+        Ok(config)
+    }
+
     /// `None` unless libp2p is asked for.
     pub(crate) fn p2p(&self) -> Option<p2p::Settings> {
         let mut p2p = p2p::Settings::default();
@@ -130,7 +188,7 @@ impl Settings {
         (!p2p.listen.is_empty() || !p2p.peers.is_empty()).then_some(p2p)
     }
 
-    pub(crate) fn fetch(&self) -> FetchSettings {
+    fn fetch(&self) -> FetchSettings {
         let mut fetch = FetchSettings::default();
         fetch.addresses = AddressRule(self.fetch_allow.clone());
         fetch.timeout = Duration::from_secs(self.limits.fetch_timeout.into());
@@ -228,7 +286,7 @@ pub(crate) struct LimitSettings {
 }
 
 impl LimitSettings {
-    pub(crate) fn limits(&self) -> Limits {
+    fn limits(&self) -> Limits {
         let mut limits = defaults();
         limits.quota.bytes = self.max_space_bytes;
         limits.quota.slices = self.max_space_slices;

@@ -18,8 +18,7 @@ pub(crate) fn link(text: &str) -> Result<Link, &'static str> {
 }
 
 pub(crate) fn cid(text: &str) -> Result<Cid, &'static str> {
-    Cid::try_from(link(text)?.to_bytes())
-        .map_err(|_| "expected a CID with at most 64 bytes of hash")
+    link(text)?.to_cid().map_err(|_| "expected a CID with at most 64 bytes of hash")
 }
 
 pub(crate) fn size(text: &str) -> Result<u64, String> {

@@ -1,9 +1,8 @@
 //! Export and import: the specification's tree of `.tip` files, and one CAR beside it.
 
 use std::{
-    collections::{BTreeSet, HashSet},
+    collections::BTreeSet,
     fs,
-    io::{BufWriter, Write},
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -13,17 +12,19 @@ use serde::Serialize;
 use tokio::runtime::Handle;
 use waymark_block::{Block, Cid, Link};
 use waymark_dag::{
-    car,
     read::{BlockSource, ReadError, Scope, Walk},
     unixfs::BlockSink,
 };
-use waymark_manifest::entity::{History, Version};
+use waymark_manifest::{
+    entity::{History, MAX_HISTORY_BYTES, Version},
+    text,
+};
 
-use crate::{Agent, CarFile, Client, Error, PublishOptions, Result, download::draft_in, text};
+use crate::{
+    Agent, CarFile, Client, Error, PublishOptions, Result, car_file::CarWriter, files::draft_in,
+};
 
 const CAR_NAME: &str = "entities.car";
-/// With manifests at their largest, these fill what the service takes in one index.
-const VERSIONS_PER_INDEX: usize = 32;
 const IN_FLIGHT: usize = 8;
 
 /// What an export or import covered.
@@ -52,20 +53,10 @@ impl Client {
         let tips: Vec<(_, Cid)> =
             self.entities().await?.into_iter().map(parse).collect::<Result<_>>()?;
         let draft = draft_in(folder).map_err(failed)?;
-        let (mut archive, mut written) = (BufWriter::new(draft.as_file()), HashSet::new());
         // A header cannot hold every tip, and some readers need one root.
-        archive
-            .write_all(&car::header(&Vec::from_iter(tips.first().map(|tip| tip.1)))?)
-            .map_err(failed)?;
-        let mut write = |block: Block| -> Result<()> {
-            if written.insert(*block.cid()) {
-                archive
-                    .write_all(&car::block_prefix(&block))
-                    .and_then(|()| archive.write_all(block.bytes()))
-                    .map_err(failed)?;
-            }
-            Ok(())
-        };
+        let mut archive =
+            CarWriter::new(draft.as_file(), tips.first().map(|tip| tip.1).as_slice())?;
+        let mut write = |block: Block| archive.put(block).map_err(failed);
         let (mut done, mut components) =
             (Transferred { entities: tips.len(), ..Transferred::default() }, BTreeSet::new());
         for (_, tip) in &tips {
@@ -80,11 +71,7 @@ impl Client {
         for component in components {
             done.count(copy_dag(self, component, &mut write).await?);
         }
-        archive
-            .into_inner()
-            .map_err(|error| failed(error.into_error()))?
-            .sync_all()
-            .map_err(failed)?;
+        archive.finish().and_then(|()| draft.as_file().sync_all()).map_err(failed)?;
         for (pi, tip) in tips {
             let path = folder.join(pi.tip_path());
             path.parent()
@@ -129,9 +116,10 @@ impl Client {
         }
         let import = async |tip: &PathBuf| {
             let history = history_of(tip, &archive)?;
-            for batch in
-                history.versions().cloned().collect::<Vec<_>>().chunks(VERSIONS_PER_INDEX).rev()
-            {
+            let versions: Vec<Version> = history.versions().cloned().collect();
+            // As few as can be, since each becomes a tip, and an old tip's children may now be parents.
+            let size = |version: &Version| version.block().bytes().len();
+            for batch in batches(&versions, size, MAX_HISTORY_BYTES).into_iter().rev() {
                 self.add_versions(agent, &batch[0], &batch[1..]).await.map_err(|error| match error {
                     Error::Refused { name, .. } if name == "StaleTip" || name == "EntityExists" => {
                         Error::file(tip, "the service has another history of this entity; take this file out and import again for the rest")
@@ -152,6 +140,17 @@ impl Transferred {
     }
 }
 
+/// Cuts `items` into runs of one or more, each as long as `max_bytes` allows.
+fn batches<T>(items: &[T], size: impl Fn(&T) -> usize, max_bytes: usize) -> Vec<&[T]> {
+    let mut filled = items.first().map_or(0, &size);
+    let fits = |_: &T, next: &T| {
+        let fits = filled + size(next) <= max_bytes;
+        filled = if fits { filled } else { 0 } + size(next);
+        fits
+    };
+    items.chunk_by(fits).collect()
+}
+
 /// Returns whether the source had the whole DAG.
 async fn copy_dag(
     source: &impl BlockSource<Error = Error>,
@@ -162,7 +161,7 @@ async fn copy_dag(
     loop {
         match walk.next(source).await {
             Ok(Some((link, bytes))) => take(
-                Block::checked(Cid::try_from(link.to_bytes()).map_err(Error::protocol)?, bytes)
+                Block::checked(link.to_cid().map_err(Error::protocol)?, bytes)
                     .map_err(Error::protocol)?,
             )?,
             Ok(None) => return Ok(true),
@@ -214,4 +213,13 @@ fn history_of(tip_file: &Path, archive: &CarFile) -> Result<History> {
         history.extend_back(version(prev)?).map_err(|invalid| broken(&invalid))?;
     }
     Ok(history)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn batches_are_as_full_as_they_may_be() {
+        let batches = super::batches(&[4, 6, 1, 9, 1, 10], |size| *size, 10);
+        assert_eq!(batches, [&[4, 6][..], &[1, 9], &[1], &[10]]);
+    }
 }

@@ -24,8 +24,8 @@ use waymark_manifest::{Kind, Options, Report, archives::Files};
 use crate::{
     Agent, Client, Error, PublishOptions, Published, Result,
     capabilities::car_link,
+    files::{blocking, folder_of},
     keyfile,
-    keyfile::folder_of,
     publish::{Node, survey_car},
 };
 
@@ -170,10 +170,4 @@ impl Client {
 fn read_start(path: &Path, max_bytes: u64) -> std::io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)?.take(max_bytes.saturating_add(1)).read_to_end(&mut bytes).map(|_| bytes)
-}
-
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(std::io::Error::from)?
 }

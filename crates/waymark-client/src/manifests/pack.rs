@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, HashSet},
     fs::{self, File},
-    io::{self, BufWriter, Read, Seek, SeekFrom, Write},
+    io::{self, Read, Seek, SeekFrom, Write},
     ops::Range,
     path::{Path, PathBuf},
 };
@@ -12,7 +12,7 @@ use waymark_block::{Block, Cid, codec};
 use waymark_dag::{
     car,
     piece::{Commitment, PieceHasher},
-    unixfs::{self, BlockSink, Entry},
+    unixfs::{self, Entry},
 };
 use waymark_manifest::{
     Options, Severity,
@@ -23,7 +23,8 @@ use waymark_manifest::{
 use crate::{
     Error, PublishOptions, Result,
     agent::random,
-    download::draft_in,
+    car_file::CarWriter,
+    files::draft_in,
     publish::{Node, whole_slice},
 };
 
@@ -139,21 +140,6 @@ fn plan(files: Vec<(String, PathBuf, u64)>, piece_bytes: u64) -> Result<Vec<Vec<
     Ok(pieces)
 }
 
-struct CarWriter<'a> {
-    file: BufWriter<&'a File>,
-    seen: HashSet<Cid>,
-}
-
-impl BlockSink for CarWriter<'_> {
-    fn put(&mut self, block: Block) -> io::Result<()> {
-        if self.seen.insert(*block.cid()) {
-            self.file.write_all(&car::block_prefix(&block))?;
-            self.file.write_all(block.bytes())?;
-        }
-        Ok(())
-    }
-}
-
 /// Returns its piece CID, its payload CID and its contents.
 fn write_piece(
     mut file: &File,
@@ -162,9 +148,8 @@ fn write_piece(
     hashes: &mut BTreeMap<PathBuf, String>,
 ) -> Result<(Cid, Cid, PackedPiece)> {
     // The root is known last, and any root of its kind has a header of this length.
-    file.write_all(&car::header(&[*Block::new(codec::DAG_PB, "").cid()])?)?;
     let (mut car, mut piece, mut tree) = (
-        CarWriter { file: BufWriter::new(file), seen: HashSet::new() },
+        CarWriter::new(file, &[*Block::new(codec::DAG_PB, "").cid()])?,
         PackedPiece::default(),
         BTreeMap::new(),
     );
@@ -202,7 +187,7 @@ fn write_piece(
         unixfs::write_file(draft.sub_manifest(&piece).as_bytes(), &mut car)?,
     );
     let payload = unixfs::write_directory(root, &mut car)?.cid;
-    car.file.flush()?;
+    car.finish()?;
     file.rewind()?;
     file.write_all(&car::header(&[payload])?)?;
     file.sync_all()?;

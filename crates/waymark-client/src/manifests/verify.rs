@@ -23,6 +23,8 @@ use super::pack::commit;
 use crate::{CarFile, Error, Result};
 
 const MAX_ENTRIES: usize = 10_000_000;
+/// Folders can be linked many times, so a small piece can have paths that would fill any memory.
+const MAX_PATH_BYTES: usize = 1 << 30;
 
 /// A CAR whose commitment is that of one of the manifest's pieces.
 #[derive(Debug, Clone)]
@@ -270,6 +272,7 @@ impl Verifier<'_> {
 
 async fn survey(car: &CarFile, root: Link) -> Result<BTreeMap<String, Held>> {
     let (mut held, mut unread) = (BTreeMap::new(), vec![(String::new(), root)]);
+    let mut path_bytes = 0;
     while let Some((path, link)) = unread.pop() {
         let file = if let Node::Directory(folder) =
             Node::decode::<Error>(&link, &read::fetch(car, &link).await?)?
@@ -277,9 +280,10 @@ async fn survey(car: &CarFile, root: Link) -> Result<BTreeMap<String, Held>> {
             let (entries, has_more) =
                 read::list(car, &folder, MAX_ENTRIES.saturating_sub(held.len() + unread.len()))
                     .await?;
-            if has_more || path.len() > 65_536 {
+            path_bytes += entries.iter().map(|entry| path.len() + entry.name.len()).sum::<usize>();
+            if has_more || path_bytes > MAX_PATH_BYTES {
                 return Err(Error::Content(format!(
-                    "it has over {MAX_ENTRIES} entries, or too deep a folder"
+                    "it has over {MAX_ENTRIES} entries, or over 1 GiB of paths"
                 )));
             }
             unread.extend(entries.into_iter().map(|entry| {

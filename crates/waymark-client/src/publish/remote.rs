@@ -1,9 +1,8 @@
 //! Publishes a CAR that is already served elsewhere. Only its index is sent.
 
-use std::{fs::File, io, path::Path};
+use std::{fs::File, path::Path};
 
 use ipld_core::{ipld, ipld::Ipld};
-use tokio::task::spawn_blocking;
 use url::Url;
 use waymark_block::{Cid, Digest};
 use waymark_dag::{IndexBuilder, Slice};
@@ -14,7 +13,7 @@ use super::{
     shards::whole_slice,
     source::{read_car, rootless},
 };
-use crate::{Agent, Client, Error, Result};
+use crate::{Agent, Client, Error, Result, files::blocking};
 
 impl Client {
     /// Indexes the local `car`, and has the service prove and advertise the copy at `url`.
@@ -26,8 +25,7 @@ impl Client {
         options: PublishOptions,
     ) -> Result<Published> {
         let car = car.to_owned();
-        let (root, whole, slices) =
-            spawn_blocking(move || survey_car(&car)).await.map_err(io::Error::from)??;
+        let (root, whole, slices) = blocking(move || survey_car(&car)).await?;
         let location = agent
             .capability("assert/location")
             .with("content", ipld!({"digest": Ipld::from(whole.digest.as_bytes())}))

@@ -17,9 +17,7 @@ use waymark_dag::{
 };
 
 use super::{Event, PublishOptions};
-use crate::{Error, Result, keyfile};
-
-const MAX_CAR_BLOCK_BYTES: u64 = 1 << 30;
+use crate::{Error, Result, car_file::MAX_BLOCK_BYTES, keyfile};
 
 pub(super) enum Source {
     Car(PathBuf, u64),
@@ -205,8 +203,7 @@ pub(super) fn read_car(
 
 fn open_car(path: &Path) -> Result<CarReader<BufReader<File>>> {
     let file = File::open(path).map_err(|error| Error::file(path, error))?;
-    CarReader::new(BufReader::new(file), MAX_CAR_BLOCK_BYTES)
-        .map_err(|error| unreadable(path, &error))
+    CarReader::new(BufReader::new(file), MAX_BLOCK_BYTES).map_err(|error| unreadable(path, &error))
 }
 
 fn unreadable(car: &Path, error: &CarError) -> Error {

@@ -31,6 +31,7 @@ pub trait BlockSource: Sync {
 
 /// Why a DAG could not be read.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum ReadError<E> {
     /// The source lacks a block.
     #[error("block {0} is not available")]

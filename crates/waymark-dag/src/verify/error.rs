@@ -7,6 +7,7 @@ use crate::Slice;
 /// Why an index is refused. Each message says what to mend.
 #[derive(Debug, thiserror::Error)]
 #[allow(missing_docs, reason = "the messages describe the variants")]
+#[non_exhaustive]
 pub enum IndexError {
     #[error(
         "the space does not hold the index {0}; store it with space/blob/add, or give its location"

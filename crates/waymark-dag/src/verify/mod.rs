@@ -16,7 +16,7 @@ pub use load::{Listing, list};
 
 use waymark_block::{Cid, Digest};
 
-use self::directory::Directory;
+use self::{directory::Directory, slices::Plan};
 use crate::{Location, Slice};
 
 /// How much of a blob is read at a time.
@@ -43,6 +43,11 @@ pub trait Holdings {
     /// That is already known of a blob that was checked when it was stored.
     fn end_scan(&self, _shard: &Digest) -> io::Result<()> {
         Ok(())
+    }
+
+    /// After reading `shard` has failed, turns to another copy of it. Returns whether there is one.
+    fn fail_over(&self, _shard: &Digest) -> bool {
+        false
     }
 
     /// A shard that is known to hash to its name and can be read in any order. It is then proven
@@ -153,6 +158,11 @@ impl VerifiedIndex {
         &self.shards
     }
 
+    /// Every blob that it rests on: its shards, its linked lists and itself.
+    pub fn blobs(&self) -> impl Iterator<Item = &Digest> {
+        self.shards.iter().chain(&self.linked_lists).chain([&self.digest])
+    }
+
     /// One slice for each digest, in digest order, with its shard's position in [`Self::shards`].
     /// There is at least one. Inline blocks are left out: nobody needs to find them.
     pub fn slices(&self) -> &[(Slice, u32)] {
@@ -182,11 +192,17 @@ pub fn verify(
     // Every check that needs no bytes comes first, so that most refusals are quick.
     let mut plans = Vec::new();
     for (blob, slices) in &loaded.shards {
-        let size = holdings.size(blob)?.ok_or_else(|| IndexError::ShardNotFound(blob.clone()))?;
-        plans.push(slices::Plan::new(blob, size, slices, limits)?);
+        plans.push(on_any_copy(blob, holdings, || Plan::of(blob, slices, holdings, limits))?);
     }
-    for plan in plans {
-        plan.prove(holdings)?;
+    for (plan, (blob, slices)) in plans.into_iter().zip(&loaded.shards) {
+        // Another copy may have another size.
+        let mut first = Some(plan);
+        on_any_copy(blob, holdings, || {
+            first
+                .take()
+                .map_or_else(|| Plan::of(blob, slices, holdings, limits), Ok)?
+                .prove(holdings)
+        })?;
     }
 
     let mut verified = VerifiedIndex {
@@ -217,4 +233,17 @@ pub fn verify(
         return Err(IndexError::Empty(verified.digest));
     }
     Ok(verified)
+}
+
+fn on_any_copy<T>(
+    shard: &Digest,
+    holdings: &impl Holdings,
+    mut attempt: impl FnMut() -> Result<T, IndexError>,
+) -> Result<T, IndexError> {
+    loop {
+        match attempt() {
+            Err(IndexError::Io(_)) if holdings.fail_over(shard) => {}
+            outcome => return outcome,
+        }
+    }
 }

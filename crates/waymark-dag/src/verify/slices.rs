@@ -32,7 +32,22 @@ struct Span<'a> {
 }
 
 impl<'a> Plan<'a> {
-    pub(super) fn new(
+    pub(super) fn of(
+        blob: &'a Digest,
+        slices: &'a [Slice],
+        holdings: &impl Holdings,
+        limits: &Limits,
+    ) -> Result<Self, IndexError> {
+        let size = holdings.size(blob)?.ok_or_else(|| IndexError::ShardNotFound(blob.clone()))?;
+        let plan = Self::new(blob, size, slices, limits);
+        // Before a slice is blamed, since this copy may be cut short.
+        if let Err(IndexError::SliceOutOfBounds { .. }) = plan {
+            holdings.end_scan(blob)?;
+        }
+        plan
+    }
+
+    fn new(
         blob: &'a Digest,
         size: u64,
         slices: &'a [Slice],

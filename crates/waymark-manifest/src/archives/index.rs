@@ -1,9 +1,14 @@
 //! Follows `webarchive_index` through files, folders, globs and URLs.
 
+use std::collections::HashSet;
+
 use glob::{MatchOptions, Pattern};
 use url::Url;
 
-use super::{Archives, read::read};
+use super::{
+    Archives,
+    read::{read, text},
+};
 use crate::{
     Options, Severity,
     document::{self, Node},
@@ -14,6 +19,7 @@ const MAX_DEPTH: usize = 16;
 /// Files read and folders listed, in all.
 const MAX_STEPS: usize = 5000;
 const MAX_URLS: usize = 64;
+const MAX_PATH_BYTES: usize = 4096;
 
 /// What an index can reach. Paths have `/` between their parts, and start at the first file's
 /// folder, which is `""`. One may start with `..` or `/`, for the implementation to allow or refuse.
@@ -46,7 +52,7 @@ impl Files for NoFiles {
     }
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Source {
     Path(String),
     Url(Url),
@@ -69,6 +75,8 @@ struct Loader<'a> {
     shown_folder: &'a str,
     /// The files being read, outermost first.
     open: Vec<Source>,
+    /// Every file that was read, even if it could not be parsed.
+    read: HashSet<Source>,
     options: Options,
     steps: usize,
     urls: usize,
@@ -79,31 +87,39 @@ pub(crate) fn load(
     root: &Node,
     size: usize,
     files: &dyn Files,
-    mut options: Options,
+    options: Options,
     findings: &mut Findings,
 ) -> Archives {
     let (shown_folder, name) = name.split_at(name.rfind('/').map_or(0, |slash| slash + 1));
-    options.max_bytes -= size as u64;
+    let first = Source::Path(name.to_owned());
     let mut loader = Loader {
         files,
         findings,
         archives: Archives::default(),
         shown_folder,
         open: Vec::new(),
+        read: HashSet::from([first.clone()]),
         options,
         steps: 0,
         urls: 0,
     };
-    loader.visit(Source::Path(name.to_owned()), root);
+    loader.spend(root.weight().max(size as u64));
+    loader.visit(first, root);
     loader.archives
 }
 
 impl Loader<'_> {
+    fn spend(&mut self, bytes: u64) {
+        self.options.max_bytes = self.options.max_bytes.saturating_sub(bytes);
+        self.archives.expanded_bytes += bytes;
+    }
+
     fn visit(&mut self, source: Source, root: &Node) {
         self.archives.sources.push(source.as_str().to_owned());
         self.open.push(source.clone());
-        for entry in read(Field::root(root), &mut self.archives, self.findings) {
-            let Some(text) = self.findings.text(&entry) else { continue };
+        let index = read(Field::root(root), &mut self.archives, self.findings);
+        for entry in index.map(|index| self.findings.items(&index)).into_iter().flatten() {
+            let Some(text) = text(&entry, self.findings) else { continue };
             let sources = self.expand(&source, text);
             match self.findings.keep(&entry, sources) {
                 Some((sources, _)) if sources.is_empty() => {
@@ -132,7 +148,7 @@ impl Loader<'_> {
                 .error(entry, format_args!("makes a cycle: {}", cycle.join(" → ")));
         }
         // A glob may well match the index itself, and two entries the same file.
-        if self.archives.sources.iter().any(|seen| seen == source.as_str()) {
+        if self.read.contains(&source) {
             return;
         }
         self.urls += usize::from(matches!(source, Source::Url(_)));
@@ -158,9 +174,10 @@ impl Loader<'_> {
             &mut self.findings.file,
             format!("{}{}", if is_relative { self.shown_folder } else { "" }, source.as_str()),
         );
-        if let Some((root, _)) = document::parse(&bytes, self.options, self.findings) {
-            self.options.max_bytes =
-                self.options.max_bytes.saturating_sub(root.weight().max(bytes.len() as u64));
+        self.read.insert(source.clone());
+        let parsed = document::parse(&bytes, self.options, self.findings);
+        self.spend(parsed.as_ref().map_or(0, |(root, _)| root.weight()).max(bytes.len() as u64));
+        if let Some((root, _)) = parsed {
             self.visit(source, &root);
         }
         self.findings.file = outer;
@@ -219,6 +236,7 @@ impl Loader<'_> {
                 }
                 None => files.push(Source::Path(path)),
             }
+            within_steps(files.len())?;
         }
         Ok((files, is_named))
     }
@@ -237,14 +255,10 @@ impl Loader<'_> {
             let matched = names
                 .iter()
                 .filter(|name| {
-                    name.len() <= 255
-                        && pattern.matches_with(
-                            name,
-                            MatchOptions {
-                                require_literal_leading_dot: true,
-                                ..MatchOptions::new()
-                            },
-                        )
+                    pattern.matches_with(
+                        name,
+                        MatchOptions { require_literal_leading_dot: true, ..MatchOptions::new() },
+                    )
                 })
                 .map(|name| join(&folder, name));
             if part == "**" {
@@ -253,6 +267,7 @@ impl Loader<'_> {
             } else {
                 found.extend(matched);
             }
+            within_steps(found.len() + folders.len())?;
         }
         found.sort();
         Ok(found)
@@ -260,7 +275,11 @@ impl Loader<'_> {
 
     fn list(&mut self, path: &str) -> Result<Option<Vec<String>>, String> {
         self.step()?;
+        if path.len() > MAX_PATH_BYTES {
+            return Err(format!("reaches a path of over {MAX_PATH_BYTES} bytes"));
+        }
         Ok(self.files.list(path).map(|mut names| {
+            names.retain(|name| name.len() <= 255);
             names.sort();
             names
         }))
@@ -268,11 +287,15 @@ impl Loader<'_> {
 
     fn step(&mut self) -> Result<(), String> {
         self.steps += 1;
-        if self.steps <= MAX_STEPS {
-            Ok(())
-        } else {
-            Err(format!("the index passes the limit of {MAX_STEPS} reads of files and folders"))
-        }
+        within_steps(self.steps)
+    }
+}
+
+fn within_steps(steps: usize) -> Result<(), String> {
+    if steps <= MAX_STEPS {
+        Ok(())
+    } else {
+        Err(format!("the index passes the limit of {MAX_STEPS} reads of files and folders"))
     }
 }
 

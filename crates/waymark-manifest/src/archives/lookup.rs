@@ -1,6 +1,6 @@
 //! From a page to its links in each archive, and back.
 
-use std::{cmp::Reverse, str::FromStr};
+use std::{cell::Cell, cmp::Reverse, str::FromStr};
 
 use jiff::{civil, tz::TimeZone};
 use serde::Serialize;
@@ -9,6 +9,9 @@ use super::{Archive, Archives, Collections, template::Template};
 
 /// A manifest can list any number of collections.
 const MAX_LINKS: usize = 10_000;
+const MAX_ANSWER_BYTES: usize = 16 << 20;
+/// Parts of one link that are tried as a collection's id.
+const MAX_TRIED_IDS: usize = 4096;
 
 /// A time as archives write it: 4 to 14 digits of `YYYYMMDDhhmmss`, in UTC.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -58,6 +61,20 @@ pub struct Capture {
     pub url: String,
     /// `raw`, `replay` or `calendar`.
     pub api: &'static str,
+}
+
+impl Links {
+    fn size(&self) -> usize {
+        let Self { replay, raw, calendar, timegate, timemap, cdx, collection, .. } = self;
+        let optional =
+            [replay, raw, calendar, timegate, timemap, cdx, collection, &self.collection_pattern];
+        optional
+            .into_iter()
+            .flatten()
+            .chain([&self.archive, &self.name, &self.about])
+            .map(String::len)
+            .sum()
+    }
 }
 
 impl From<jiff::Timestamp> for Timestamp {
@@ -159,19 +176,29 @@ impl Archives {
                 }
             })
         });
-        Ok(links.take(MAX_LINKS.min((1 << 20) / url.len())).collect())
+        let mut bytes = 0;
+        let has_room = |links: &Links| {
+            bytes += links.size();
+            bytes <= MAX_ANSWER_BYTES
+        };
+        Ok(links.take(MAX_LINKS).take_while(has_room).collect())
     }
 
     /// Which archive, collection, time and page `link` is of.
     pub fn reverse(&self, link: &str) -> Option<Capture> {
-        let candidates = self.by_id.iter().flat_map(|(id, archive)| {
+        let tried = &Cell::new(0);
+        let may_try = || tried.replace(tried.get() + 1) < MAX_TRIED_IDS;
+        let archives = self.by_id.iter().take_while(|_| tried.get() <= MAX_TRIED_IDS);
+        let candidates = archives.flat_map(|(id, archive)| {
             [("raw", &archive.raw), ("replay", &archive.rewritten), ("calendar", &archive.calendar)]
                 .into_iter()
                 .filter_map(move |(api, template)| {
                     let (template, fit) = template.as_ref().and_then(|template| {
                         Some((
                             template,
-                            template.fit(link.trim(), &|id| archive.collections.contains(id))?,
+                            template.fit(link.trim(), &|id| {
+                                may_try() && archive.collections.contains(id)
+                            })?,
                         ))
                     })?;
                     Some((

@@ -15,11 +15,18 @@ use serde_json::{Value, json};
 
 use self::template::Template;
 
+/// Of a compiled pattern.
+const MAX_PATTERN_BYTES: usize = 32 << 10;
+/// Bounds the time that a pattern takes, and the search for where an id ends in a link.
+const MAX_COLLECTION_BYTES: usize = 256;
+
 /// The archives of one file, and of every file that it names.
 #[derive(Debug, Clone, Default)]
 pub struct Archives {
     by_id: BTreeMap<String, Archive>,
     sources: Vec<String>,
+    /// Of all those files, with their aliases expanded.
+    expanded_bytes: u64,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -53,7 +60,7 @@ impl Collections {
         match self {
             Self::None => false,
             Self::Listed(ids) => ids.iter().any(|listed| listed == id),
-            Self::Pattern(_, whole) => whole.is_match(id),
+            Self::Pattern(_, whole) => id.len() <= MAX_COLLECTION_BYTES && whole.is_match(id),
         }
     }
 }
@@ -62,6 +69,13 @@ impl Archives {
     /// The files and URLs that were read, the first file first. Paths start at its folder.
     pub fn sources(&self) -> &[String] {
         &self.sources
+    }
+
+    pub(crate) fn weight(&self) -> u64 {
+        let has_pattern =
+            |archive: &&Archive| matches!(archive.collections, Collections::Pattern(..));
+        let patterns = self.by_id.values().filter(has_pattern).count();
+        self.expanded_bytes + (patterns * MAX_PATTERN_BYTES) as u64
     }
 
     pub(crate) fn summary(&self) -> Value {

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use regex_lite::RegexBuilder;
 
 use super::{
-    Archive, Archives, Collections,
+    Archive, Archives, Collections, MAX_PATTERN_BYTES,
     template::{Template, is_web_url},
 };
 use crate::{
@@ -29,13 +29,13 @@ const PLACES: [(&str, &[&str]); 7] = [
     ("`replay`", &["rewritten", "raw"]),
 ];
 
-/// Adds the archives under `root`, and returns the entries of its index.
+/// Adds the archives under `root`, and returns its index.
 pub(super) fn read<'a>(
     root: Field<'a>,
     archives: &mut Archives,
     findings: &mut Findings,
-) -> Vec<Field<'a>> {
-    let Some(root) = section(Some(root), "version", findings) else { return Vec::new() };
+) -> Option<Field<'a>> {
+    let root = section(Some(root), "version", findings)?;
     if let Some(field) = findings.require(&root, "version") {
         match &field.node.value {
             Value::Text(version) | Value::Number(version) if &**version == "1.0" => {}
@@ -82,7 +82,7 @@ pub(super) fn read<'a>(
             }
         }
     }
-    root.get("webarchive_index").map(|index| findings.items(&index)).unwrap_or_default()
+    root.get("webarchive_index")
 }
 
 fn archive(field: Field<'_>, findings: &mut Findings) -> Option<Archive> {
@@ -95,12 +95,17 @@ fn archive(field: Field<'_>, findings: &mut Findings) -> Option<Archive> {
             Some(url).filter(|url| is_web_url(url)).ok_or("must be an http or https URL"),
         )
     });
-    let hints = field.given("domain_hint").map(|hints| findings.items(&hints)).unwrap_or_default();
+    let hints = field.given("domain_hint").map(|hints| findings.items(&hints));
     let to_ascii = |hint: &str| {
         url::Host::parse(hint.trim_matches('.'))
             .map_or_else(|_| hint.to_owned(), |host| host.to_string())
     };
-    let domain_hints = hints.iter().filter_map(|hint| text(hint, findings)).map(to_ascii).collect();
+    let domain_hints = hints
+        .into_iter()
+        .flatten()
+        .filter_map(|hint| text(&hint, findings))
+        .map(to_ascii)
+        .collect();
     let collections = field
         .given("collections")
         .and_then(|listed| collections(&listed, findings))
@@ -123,7 +128,7 @@ fn archive(field: Field<'_>, findings: &mut Findings) -> Option<Archive> {
         } else {
             api.as_ref()?.given(key)
         }?;
-        let parsed = Template::parse(text(&field, findings)?, key == "query");
+        let parsed = Template::parse(text(&field, findings)?, key);
         let template = findings.keep(&field, parsed)?;
         let is_usable = has_collections || !template.needs_collection();
         findings.keep(
@@ -151,7 +156,8 @@ fn archive(field: Field<'_>, findings: &mut Findings) -> Option<Archive> {
 fn collections(field: &Field<'_>, findings: &mut Findings) -> Option<Collections> {
     if field.node.text().is_some() {
         let pattern = text(field, findings)?;
-        let compile = |pattern: &str| RegexBuilder::new(pattern).size_limit(32 << 10).build();
+        let compile =
+            |pattern: &str| RegexBuilder::new(pattern).size_limit(MAX_PATTERN_BYTES).build();
         let whole = compile(pattern).and_then(|_| compile(&format!("^(?:{pattern})$")));
         return findings
             .keep(
@@ -205,7 +211,7 @@ fn section<'a>(
     Some(field)
 }
 
-fn text<'a>(field: &Field<'a>, findings: &mut Findings) -> Option<&'a str> {
+pub(super) fn text<'a>(field: &Field<'a>, findings: &mut Findings) -> Option<&'a str> {
     let text = if let Value::Number(digits) = &field.node.value {
         digits
     } else {

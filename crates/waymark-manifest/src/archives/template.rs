@@ -4,13 +4,13 @@ use percent_encoding::{
     AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode,
 };
 
+use super::MAX_COLLECTION_BYTES;
+
 /// Archives take a URL in a path as it is, so only what no URL may hold is escaped.
 const IN_PATH: &AsciiSet =
     &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'\\').add(b'`').add(b'{').add(b'}');
 const IN_QUERY: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'.').remove(b'-').remove(b'_').remove(b'~');
-/// Bounds the search for where a collection's id ends.
-const MAX_COLLECTION_BYTES: usize = 256;
 
 #[derive(Debug, Clone)]
 pub(super) struct Template(Vec<Piece>);
@@ -33,7 +33,8 @@ pub(super) struct Fit {
 
 impl Template {
     /// Without `{url}`, the URL goes where it is customary: in a `url` parameter for a query, or else at the end.
-    pub(super) fn parse(text: &str, is_query: bool) -> Result<Self, String> {
+    /// A replay API, which is the `key` `rewritten` or `raw`, then has the time just before it.
+    pub(super) fn parse(text: &str, key: &str) -> Result<Self, String> {
         let (mut pieces, mut rest) = (Vec::new(), text);
         while let Some((before, after)) = rest.split_once('{') {
             let (name, after) = after.split_once('}').ok_or("has a { with no }")?;
@@ -55,7 +56,7 @@ impl Template {
         }
         pieces.push(Piece::Text(rest.to_owned()));
         if !pieces.contains(&Piece::Url) {
-            let joint = match (is_query, text.contains('?')) {
+            let joint = match (key == "query", text.contains('?')) {
                 _ if text.ends_with('=') => "",
                 (true, true) if text.ends_with(['?', '&']) => "url=",
                 (true, true) => "&url=",
@@ -63,7 +64,17 @@ impl Template {
                 _ if text.ends_with('/') => "",
                 _ => "/",
             };
-            pieces.extend([Piece::Text(joint.to_owned()), Piece::Url]);
+            pieces.push(Piece::Text(joint.to_owned()));
+            let after_time = match key {
+                _ if text.contains('?') || pieces.contains(&Piece::Timestamp) => None,
+                "rewritten" => Some("/"),
+                "raw" => Some("id_/"),
+                _ => None,
+            };
+            if let Some(after_time) = after_time {
+                pieces.extend([Piece::Timestamp, Piece::Text(after_time.to_owned())]);
+            }
+            pieces.push(Piece::Url);
         }
         let template = Self(pieces);
         let is_web = template.expand("x", "1", Some("x")).is_some_and(|sample| is_web_url(&sample))
@@ -155,12 +166,13 @@ fn fit(pieces: &[Piece], link: &str, is_collection: &dyn Fn(&str) -> bool) -> Op
             Some(Fit { timestamp: Some(digits.to_owned()), ..found })
         }
         [Piece::Collection, rest @ ..] => {
+            let follows = if let [Piece::Text(next), ..] = rest { next.as_str() } else { "" };
             (1..=link.len().min(MAX_COLLECTION_BYTES)).find_map(|end| {
-                let (id, found) = (
-                    percent_decode_str(link.get(..end)?).decode_utf8().ok()?,
-                    fit(rest, link.get(end..)?, is_collection)?,
-                );
-                is_collection(&id).then(|| Fit { collection: Some(id.into_owned()), ..found })
+                let (id, after) =
+                    link.split_at_checked(end).filter(|cut| cut.1.starts_with(follows))?;
+                let id =
+                    percent_decode_str(id).decode_utf8().ok().filter(|id| is_collection(id))?;
+                Some(Fit { collection: Some(id.into_owned()), ..fit(rest, after, is_collection)? })
             })
         }
     }

@@ -94,6 +94,11 @@ impl Dataset {
         (path.is_empty() || self.folders.contains_key(path)).then(|| json!({"type": "directory", "path": path, "contents": folders.chain(files).collect::<Vec<_>>()}))
     }
 
+    pub(crate) fn path_bytes(&self) -> usize {
+        let parts = self.files.values().flat_map(|file| &file.parts).map(|part| &part.path);
+        self.files.keys().chain(self.folders.keys()).chain(parts).map(String::len).sum()
+    }
+
     pub(crate) fn summary(&self) -> Value {
         let mut summary = json!(self.metadata);
         summary["type"] = json!(if self.is_super { "super-manifest" } else { "sub-manifest" });

@@ -120,7 +120,7 @@ impl Reader<'_> {
             if tags.len() > 32 {
                 self.findings.error(&field, "must have at most 32 tags");
             }
-            tags.iter().for_each(|tag| _ = self.bounded(tag, 64, rules::any));
+            tags.for_each(|tag| _ = self.bounded(&tag, 64, rules::any));
         }
     }
 

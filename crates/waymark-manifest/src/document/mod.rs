@@ -187,5 +187,6 @@ fn decode(bytes: &[u8], options: Options) -> Result<String, String> {
         "it is not UTF-8 or UTF-16 text; save it as UTF-8"
     };
     let text = Some(text::decode(bytes).ok_or(not_text)?).filter(|text| !text.trim().is_empty());
-    Ok(text.ok_or("it is empty")?.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.ok_or("it is empty")?;
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
 }

@@ -1,10 +1,17 @@
 //! YAML, with aliases shared and charged for instead of expanded.
 
-use std::collections::{HashMap, HashSet};
+use std::{
+    cell::Cell,
+    collections::{HashMap, HashSet},
+};
 
-use saphyr_parser::{Event, Marker, ScalarStyle, StrInput};
+use saphyr_parser::{BufferedInput, Event, Marker, ScalarStyle};
 
 use super::{Budget, Fatal, MAX_NESTING, Member, Node, Position, Value, too_deep};
+
+/// The scanner keeps every token of a `[…]` or `{…}` that could be a key, at 100 bytes each, before
+/// it gives an event. So it is cut off when it has read this many characters for one.
+const MAX_READ_AHEAD: usize = 100_000;
 
 struct Anchored {
     node: Node,
@@ -13,7 +20,8 @@ struct Anchored {
 }
 
 struct Parser<'a> {
-    events: saphyr_parser::Parser<'a, StrInput<'a>>,
+    events: saphyr_parser::Parser<'a, BufferedInput<Box<dyn Iterator<Item = char> + 'a>>>,
+    read_ahead: &'a Cell<usize>,
     budget: Budget,
     anchors: HashMap<usize, Anchored>,
     /// The greatest depth reached under the node being read.
@@ -21,8 +29,11 @@ struct Parser<'a> {
 }
 
 pub(super) fn parse(text: &str, budget: Budget) -> Result<Node, Fatal> {
+    let read_ahead = Cell::new(0);
+    let may_read = |_: &char| read_ahead.replace(read_ahead.get() + 1) < MAX_READ_AHEAD;
     let mut parser = Parser {
-        events: saphyr_parser::Parser::new_from_str(text),
+        events: saphyr_parser::Parser::new_from_iter(Box::new(text.chars().take_while(may_read))),
+        read_ahead: &read_ahead,
         budget,
         anchors: HashMap::new(),
         deepest: 0,
@@ -52,7 +63,21 @@ fn position(marker: &Marker) -> Position {
 
 impl<'a> Parser<'a> {
     fn next(&mut self) -> Result<(Event<'a>, Position), Fatal> {
-        match self.events.next() {
+        let event = self.events.next();
+        if self.read_ahead.take() > MAX_READ_AHEAD {
+            let at = match &event {
+                Some(Ok((_, span))) => position(&span.start),
+                Some(Err(error)) => position(error.marker()),
+                None => Position { line: 1, column: 1 },
+            };
+            return Err((
+                at,
+                format!(
+                    "a value, comment, […] or {{…}} has over {MAX_READ_AHEAD} characters; write long lists one item to a line"
+                ),
+            ));
+        }
+        match event {
             Some(Ok((event, span))) => Ok((event, position(&span.start))),
             Some(Err(error)) => {
                 Err((position(error.marker()), format!("not YAML: {}", error.info())))

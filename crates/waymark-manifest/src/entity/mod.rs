@@ -19,7 +19,8 @@ use std::fmt;
 pub use edit::{Append, Edit};
 pub use pi::Pi;
 use serde::Serialize;
-pub use version::{History, MAX_MANIFEST_BYTES, Manifest, SCHEMA, Version};
+pub(crate) use version::SCHEMA;
+pub use version::{History, MAX_HISTORY_BYTES, MAX_MANIFEST_BYTES, Manifest, Version};
 
 /// Every fault of a manifest or a request. There is at least one.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]

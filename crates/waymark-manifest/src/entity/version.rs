@@ -12,9 +12,11 @@ use super::{
 };
 
 /// The `schema` of a manifest.
-pub const SCHEMA: &str = "arke/manifest@v1";
+pub(crate) const SCHEMA: &str = "arke/manifest@v1";
 /// A manifest is decoded whole, and must travel as one block.
 pub const MAX_MANIFEST_BYTES: usize = 2 << 20;
+/// Of the manifests in one index, which are all held in memory and written in one commit.
+pub const MAX_HISTORY_BYTES: usize = 64 << 20;
 
 /// What one version says.
 #[derive(Debug, Clone, PartialEq, Serialize)]

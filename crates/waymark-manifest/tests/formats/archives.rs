@@ -151,3 +151,46 @@ fn times_are_digits_or_iso() {
         ["", "201", "201913", "201906011200001", "soon"].iter().all(|text| time(text).is_err())
     );
 }
+
+#[test]
+fn a_replay_prefix_takes_the_time_and_the_url_as_is_customary() {
+    let apis = "apis: {wayback: {replay: {raw: 'https://a.example/web', rewritten: 'https://a.example/web/'}}}";
+    let archives = archives(check(archive("a", apis)));
+    let links =
+        archives.lookup("http://x.example/", &"2019".parse().unwrap(), None).unwrap().remove(0);
+    assert_eq!(links.replay.unwrap(), "https://a.example/web/2019/http://x.example/");
+    assert_eq!(links.raw.unwrap(), "https://a.example/web/2019id_/http://x.example/");
+}
+
+#[test]
+fn aliases_count_in_a_report_s_weight_and_cannot_blow_up_an_answer() {
+    let ids = (0..100).map(|n| format!("{{name: N, id: '{n}{}'}},", "%".repeat(2000)));
+    let apis = "{cdx: {query: 'https://a.example/{collection}{collection}{url}'}, wayback: {calendar: 'https://a.example/{collection}{collection}{url}'}}";
+    let first = archive("a", &format!("apis: {apis}, collections: [{}]", String::from_iter(ids)));
+    let copies = String::from_iter((0..99).map(|n| format!("  a{n}: *a\n")));
+    let report = check(first.replace("  a: ", "  a: &a ") + &copies);
+    assert!(report.is_valid() && report.weight() > 100 * 100 * 2000);
+
+    let archives = archives(report);
+    let links = archives.lookup("x.example", &"2019".parse().unwrap(), None).unwrap();
+    let bytes = serde_json::to_vec(&links).unwrap().len();
+    assert!((15 << 20..17 << 20).contains(&bytes), "{bytes}");
+}
+
+#[test]
+fn an_index_reads_a_broken_file_once_and_names_only_so_much() {
+    let mut files = Memory(BTreeMap::from([("broken", "a: [".to_owned())]));
+    files.0.extend((0..6000).map(|n| (&*format!("many/{n}.yaml").leak(), String::new())));
+    let long = format!("'*/{}'", "a".repeat(3000));
+    for (entries, finding) in [
+        ("broken, broken, broken", "not YAML"),
+        (&long, "2,048 bytes"),
+        ("many", "limit of 5000"),
+        ("'many/*'", "limit of 5000"),
+    ] {
+        let index = format!("version: 1.0\nwebarchive_index: [{entries}]");
+        let found =
+            waymark_manifest::check("index", index.as_bytes(), &files, Options::default()).findings;
+        assert!(found.len() == 1 && found[0].message.contains(finding), "{finding}: {found:?}");
+    }
+}

@@ -31,7 +31,9 @@ fn files_as_people_save_them_give_the_same_report() {
 #[test]
 fn what_is_broken_is_named_with_its_place() {
     let deep = format!("{{\"a\":{}", "[".repeat(100_000));
+    let long = format!("a: [[{}]]", "b,".repeat(1 << 20));
     for (bytes, expected) in [
+        (long.as_bytes(), "one item to a line"),
         (&b"{\n \"a\": 1,\n}"[..], "file:2:8: error: JSON allows no trailing comma"),
         ("{\"é\": 1 \"b\": 2}".as_bytes(), "file:1:9: error: not JSON: expected a comma or }"),
         (
@@ -91,6 +93,7 @@ fn only_a_plain_claim_is_recognised() {
     for (text, kind) in [
         (r#"{"openapi": "3.1.0", "paths": {"/paths": {}}}"#, None),
         ("Notes\nwebarchives: many", None),
+        ("defaults: &d {}\nwebarchives: {}", Some(Kind::Archives)),
         (r#"{"manifest": "arweave/paths", "#, Some(Kind::Paths)),
         (r#"{"@spec": 1}"#, Some(Kind::Dataset)),
     ] {

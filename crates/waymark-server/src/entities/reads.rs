@@ -19,7 +19,8 @@ use super::{
 };
 use crate::{
     gateway::file_bytes,
-    reply::{NO_SNIFF, NO_STORE, parse_cid, parse_link},
+    reply::{NO_SNIFF, NO_STORE},
+    request::{parse_cid, parse_link},
 };
 
 const MAX_PAGE: usize = 1000;
@@ -64,7 +65,7 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
     tips.truncate(limit);
     let with_metadata = query.get("include_metadata").is_some_and(|flag| flag == "true");
     let describe =
-        |VersionRecord { pi, cid, ver, ts, note, components, children }: &VersionRecord| {
+        |VersionRecord { pi, cid, ver, ts, note, components, children, .. }: &VersionRecord| {
             if with_metadata {
                 json!({"pi": pi, "tip": cid.to_string(), "ver": ver, "ts": ts, "note": note, "component_count": components, "children_count": children})
             } else {

@@ -1,15 +1,20 @@
-use std::time::Duration;
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use axum::{
     Extension, Json,
     body::{Body, Bytes},
-    extract::{
-        Multipart, Path, State,
-        multipart::{MultipartError, MultipartRejection},
-    },
+    extract::{FromRequest, Multipart, Path, Request, State, multipart::MultipartError},
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
+use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
 use waymark_service::{Service, Writer};
@@ -21,12 +26,14 @@ use super::{
 use crate::{
     load::Charge,
     reply::NO_STORE,
-    rpc::{credentials, read_body},
+    request::{credentials, read_body},
 };
 
 /// A stalled upload holds a shard in memory.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_FILES: usize = 1000;
+/// The parser keeps a form's preamble, and each part's headers, whole.
+const MAX_UNPARSED_BYTES: usize = 4 << 20;
 
 pub(crate) async fn create(
     State(service): State<Service>,
@@ -65,22 +72,23 @@ pub(crate) async fn relate(
     created(&writer.append(&pi, request).await?)
 }
 
-pub(crate) async fn upload(
-    State(service): State<Service>,
-    headers: HeaderMap,
-    form: Result<Multipart, MultipartRejection>,
-) -> Reply {
-    let mut writer = writer(&service, &headers).await?;
-    let form = form
+pub(crate) async fn upload(State(service): State<Service>, request: Request) -> Reply {
+    let (mut writer, pace) = (writer(&service, request.headers()).await?, Pace::default());
+    let form = Multipart::from_request(request.map(|body| pace.bound(body)), &())
+        .await
         .map_err(|_| Error::bad_request("VALIDATION_ERROR", "send files as multipart/form-data"))?;
-    let files = publish_files(&mut writer, form).await;
+    let files = publish_files(&mut writer, form, &pace).await;
     writer.drop_loose().await;
     Ok(([NO_STORE], Json(files?)).into_response())
 }
 
-async fn publish_files(writer: &mut Writer, mut form: Multipart) -> Result<Vec<Value>, Error> {
+async fn publish_files(
+    writer: &mut Writer,
+    mut form: Multipart,
+    pace: &Pace,
+) -> Result<Vec<Value>, Error> {
     let mut files = Vec::new();
-    while let Some(mut field) = patiently(form.next_field()).await? {
+    while let Some(mut field) = pace.read(form.next_field()).await? {
         if files.len() == MAX_FILES {
             return Err(Error::bad_request(
                 "VALIDATION_ERROR",
@@ -89,7 +97,7 @@ async fn publish_files(writer: &mut Writer, mut form: Multipart) -> Result<Vec<V
         }
         if field.file_name().is_some() {
             let mut file = writer.upload();
-            while let Some(bytes) = patiently(field.chunk()).await? {
+            while let Some(bytes) = pace.read(field.chunk()).await? {
                 file.write(bytes).await?;
             }
             let uploaded = file.finish().await?;
@@ -103,14 +111,38 @@ async fn publish_files(writer: &mut Writer, mut form: Multipart) -> Result<Vec<V
     }
 }
 
-async fn patiently<T>(read: impl Future<Output = Result<T, MultipartError>>) -> Result<T, Error> {
-    let broken = |cause: String| {
-        Error::bad_request("VALIDATION_ERROR", format!("the form cannot be read: {cause}"))
-    };
-    tokio::time::timeout(IDLE_TIMEOUT, read)
-        .await
-        .map_err(|_| broken("nothing came for a minute".to_owned()))?
-        .map_err(|error| broken(error.body_text()))
+/// Bounds the time and the bytes that a form may take before it gives anything. It holds those bytes' count.
+#[derive(Default)]
+struct Pace(Arc<AtomicUsize>);
+
+impl Pace {
+    fn bound(&self, body: Body) -> Body {
+        let unparsed = Arc::clone(&self.0);
+        Body::from_stream(body.into_data_stream().map_err(io::Error::other).and_then(
+            move |chunk| {
+                let is_within = unparsed.fetch_add(chunk.len(), Relaxed) <= MAX_UNPARSED_BYTES;
+                async move {
+                    // Or the parser would take every chunk that is ready before it looked at one.
+                    tokio::task::yield_now().await;
+                    if is_within { Ok(chunk) } else { Err(io::ErrorKind::FileTooLarge.into()) }
+                }
+            },
+        ))
+    }
+
+    async fn read<T>(
+        &self,
+        next: impl Future<Output = Result<T, MultipartError>>,
+    ) -> Result<T, Error> {
+        let outcome = tokio::time::timeout(IDLE_TIMEOUT, next).await;
+        let cause = match (outcome, self.0.swap(0, Relaxed)) {
+            (Ok(Ok(value)), _) => return Ok(value),
+            (_, MAX_UNPARSED_BYTES..) => "over 4 MiB of it is outside any file".to_owned(),
+            (Ok(Err(error)), _) => error.body_text(),
+            (Err(_), _) => "nothing came for a minute".to_owned(),
+        };
+        Err(Error::bad_request("VALIDATION_ERROR", format!("the form cannot be read: {cause}")))
+    }
 }
 
 /// Authority is checked before any of the body is read.

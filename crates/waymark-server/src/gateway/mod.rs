@@ -18,7 +18,8 @@ use waymark_service::{Fault, Service};
 
 use crate::{
     api::{CAR, RAW},
-    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, is_cached, parse_link},
+    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
+    request::{is_cached, parse_link},
 };
 
 const MAX_SEGMENTS: usize = 256;
@@ -133,10 +134,8 @@ impl From<ReadError<Fault>> for Problem {
     fn from(error: ReadError<Fault>) -> Self {
         match error {
             ReadError::Source(fault) => fault.into(),
-            ReadError::Invalid(..) => {
-                Self::new(StatusCode::UNPROCESSABLE_ENTITY, "InvalidBlock", error)
-            }
             ReadError::Missing(_) | ReadError::NoSuchPath { .. } => Self::not_found(error),
+            _ => Self::new(StatusCode::UNPROCESSABLE_ENTITY, "InvalidBlock", error),
         }
     }
 }

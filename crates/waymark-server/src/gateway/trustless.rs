@@ -5,7 +5,7 @@ use std::ops::Range;
 use axum::{body::Body, http::header};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use waymark_block::{Cid, Digest, Link};
+use waymark_block::{Digest, Link};
 use waymark_dag::{
     car,
     read::{self, Node, ReadError, Scope, Walk},
@@ -77,7 +77,7 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
         visit.disposition("attachment", &format!("{target}.car")),
     ];
 
-    let roots = Vec::from_iter(Cid::try_from(visit.root.to_bytes()).ok());
+    let roots = Vec::from_iter(visit.root.to_cid().ok());
     let header = car::header(&roots).map_err(Fault::from)?;
     let trail = std::mem::take(&mut visit.resolved.trail)
         .into_iter()

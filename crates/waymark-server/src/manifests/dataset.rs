@@ -22,7 +22,8 @@ use crate::{
     gateway::{SANDBOX, file_stream, media_type},
     locate::describe,
     range::Selected,
-    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply, parse_cid},
+    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
+    request::parse_cid,
 };
 
 /// Each is read before an answer starts.

@@ -18,10 +18,13 @@ use waymark_manifest::{
     Manifest,
     archives::{Archives, Links, Timestamp},
 };
-use waymark_service::{PublishedManifest, Service};
+use waymark_service::{Fault, PublishedManifest, Service};
 
 pub(crate) use self::dataset::{describe_piece, piece_bytes};
-use crate::reply::{NO_SNIFF, NO_STORE, Problem, Reply, parse_link};
+use crate::{
+    reply::{NO_SNIFF, NO_STORE, Problem, Reply},
+    request::parse_link,
+};
 
 type Parameters = HashMap<String, String>;
 
@@ -63,7 +66,9 @@ pub(crate) async fn resolve(
             )
             .await
         }
-        (Some(path), Some(Manifest::Archives(archives))) => ask_archives(archives, &path, &query),
+        (Some(path), Some(Manifest::Archives(_))) => {
+            ask(&published, move |archives| ask_archives(archives, &path, &query)).await
+        }
         _ => Err(Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,
             "InvalidManifest",
@@ -79,6 +84,19 @@ pub(crate) async fn find(
     service.manifest(root).await?.ok_or_else(|| {
         Problem::new(StatusCode::NOT_FOUND, "NotAManifest", format!("{root} is published, and neither it nor a file in its root folder is a manifest within max-manifest-size"))
     })
+}
+
+/// Off the async threads, since a manifest may have thousands of patterns.
+pub(crate) async fn ask<T: Send + 'static>(
+    published: &Arc<PublishedManifest>,
+    question: impl FnOnce(&Archives) -> Result<T, Problem> + Send + 'static,
+) -> Result<T, Problem> {
+    let published = Arc::clone(published);
+    let answer = move || match &published.report.manifest {
+        Some(Manifest::Archives(archives)) => question(archives),
+        _ => Err(Problem::not_found("it is not a web-archive manifest")),
+    };
+    tokio::task::spawn_blocking(answer).await.map_err(Fault::from)?
 }
 
 /// An empty `at` is now, and an empty `collection` is every one.

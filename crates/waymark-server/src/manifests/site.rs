@@ -12,7 +12,8 @@ use waymark_service::Service;
 use crate::{
     gateway::{SANDBOX, media_type},
     range::Selected,
-    reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply, is_cached},
+    reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply},
+    request::is_cached,
 };
 
 pub(super) async fn serve(

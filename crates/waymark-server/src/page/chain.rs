@@ -7,7 +7,7 @@ use super::{
     Drawn, PAGE_ROWS, View,
     parts::{figure, more, named, table, view},
 };
-use crate::reply::{Problem, parse_cid};
+use crate::{reply::Problem, request::parse_cid};
 
 pub(super) async fn draw(service: &Service, start: &str) -> Drawn {
     let title = "Advertisement chain".to_owned();

@@ -1,7 +1,7 @@
 //! Where one block is: in which shard, and at which indexers.
 
 use maud::{Markup, html};
-use waymark_block::{Cid, Digest, Link, codec};
+use waymark_block::{Digest, Link, codec};
 use waymark_dag::read::{self, Address, DirectoryEntry, Node};
 use waymark_service::{Fault, IndexerStatus, Service, Stage, Status};
 use waymark_store::Placement;
@@ -54,7 +54,7 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
                 html! { (facts(&about_index(&status))) @if status.state != Stage::Removed { (progress(&status)) } },
             ))
         }
-        _ => match Cid::try_from(link.to_bytes()) {
+        _ => match link.to_cid() {
             Ok(cid) if !service.chain_from(cid, 1).await?.is_empty() => {
                 chain::draw(service, &cid.to_string()).await
             }
@@ -126,7 +126,7 @@ fn about_index(status: &Status) -> [(&'static str, Markup); 3] {
 /// The index's shards as bars to one scale, with the slice marked.
 async fn picture(
     service: &Service,
-    Placement { index, location }: &Placement,
+    Placement { index, location, .. }: &Placement,
 ) -> Result<Markup, Fault> {
     let mut blobs = service.shards(&index.digest, MAX_SHARDS_DRAWN + 1).await?;
     let has_more = blobs.len() > MAX_SHARDS_DRAWN;

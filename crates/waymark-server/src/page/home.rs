@@ -11,7 +11,7 @@ use super::{
 
 pub(super) async fn draw(service: &Service) -> Drawn {
     let (newest, indexers) = (service.newest_indexes(10).await?, service.overview().await?);
-    let length = service.head().await?.map_or(0, |head| head.length);
+    let length = service.chain_length().await?;
     let row =
         |index: &IndexRecord| [named(index.content), figure(index.slices), time(index.advertised)];
     let title = if newest.is_empty() { "Nothing is published yet" } else { "Newly published" };

@@ -4,7 +4,7 @@ use maud::{Markup, html};
 use serde_json::Value;
 use waymark_manifest::{
     Kind, Manifest,
-    archives::{Archives, Links},
+    archives::Links,
     dataset::{Dataset, File},
     paths::Paths,
 };
@@ -16,8 +16,9 @@ use super::{
     parts::{escaped, facts, figure, more, named, outside, size, table, text, view},
 };
 use crate::{
-    manifests::{find, look_up},
-    reply::{Problem, parse_link},
+    manifests::{ask, find, look_up},
+    reply::Problem,
+    request::parse_link,
 };
 
 /// The root's CID, and what was asked of it.
@@ -48,6 +49,12 @@ pub(super) async fn one(service: &Service, asked: &Asked) -> Drawn {
     let root = parse_link(&asked.manifest)?;
     let (published, browsing) = (find(service, &root).await?, Browsing(root.to_string(), asked));
     let report = &published.report;
+    let (url, at, collection) = (asked.url.clone(), asked.at.clone(), asked.collection.clone());
+    let found = if url.is_empty() {
+        None
+    } else {
+        Some(ask(&published, move |archives| look_up(archives, &url, &at, &collection)).await)
+    };
     let verdict = if report.is_valid() {
         html! { span.good { "Valid" } }
     } else {
@@ -58,7 +65,7 @@ pub(super) async fn one(service: &Service, asked: &Asked) -> Drawn {
         @match &report.manifest {
             Some(Manifest::Paths(site)) => (browsing.site(site)),
             Some(Manifest::Dataset(dataset)) => (browsing.dataset(dataset)?),
-            Some(Manifest::Archives(archives)) => (browsing.archives(archives)),
+            Some(Manifest::Archives(_)) => (browsing.archives(found)),
             _ => {},
         }
         @if !report.findings.is_empty() {
@@ -155,7 +162,7 @@ impl Browsing<'_> {
         html! { p.actions { a.button href=(self.served(path)) download { "Download " (size(file.byte_length)) } } (parts) }
     }
 
-    fn archives(&self, archives: &Archives) -> Markup {
+    fn archives(&self, found: Option<Result<Vec<Links>, Problem>>) -> Markup {
         let Asked { url, at, collection, .. } = self.1;
         let row = |links: &Links| {
             let apis = [
@@ -184,8 +191,8 @@ impl Browsing<'_> {
                 label { "Collection" input name="collection" value=(collection) placeholder="Any"; }
                 button { "Look up" }
             }
-            @if !url.is_empty() {
-                @match look_up(archives, url, at, collection) {
+            @if let Some(found) = found {
+                @match found {
                     Ok(found) => (table(["Archive", "Collection", "Links"], found.iter().take(4 * PAGE_ROWS).map(row))),
                     Err(problem) => p.bad role="alert" { (problem.message) },
                 }

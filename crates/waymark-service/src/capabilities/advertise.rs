@@ -24,8 +24,7 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         }
     } else {
         // What is advertised again moves to the end, so the end is fixed at the start.
-        let until =
-            optional(call, "until")?.unwrap_or(service.head().await?.map_or(0, |head| head.length));
+        let until = optional(call, "until")?.unwrap_or(service.chain_length().await?);
         let page = catalog
             .timeline(Page { cursor: optional(call, "after")?, ..Page::first(BATCH) })
             .await?;

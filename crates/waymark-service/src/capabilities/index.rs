@@ -24,8 +24,8 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
     // locations are proven again, so that moving a shard is done by adding its index again.
-    if let Some(proven) =
-        service.0.catalog.index(call.subject(), &digest).await?.filter(|_| !locator.has_claims())
+    if let Some(proven) = service.0.catalog.index(call.subject(), &digest).await?
+        && !locator.has_news_of(&digest).await?
     {
         IndexError::check_content(content.as_ref(), proven.content)?;
         return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));

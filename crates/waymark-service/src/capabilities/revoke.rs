@@ -20,9 +20,7 @@ pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outco
         RevocationError::NotFound(missing) => {
             Refusal::new("UCANNotFound", error).with("ucan", missing)
         }
-        RevocationError::NotInChain(_) => {
-            Refusal::new("UnauthorizedRevocation", error).with("ucan", target)
-        }
+        _ => Refusal::new("UnauthorizedRevocation", error).with("ucan", target),
     })?;
 
     for issuer in &revocation.issuers {

@@ -2,12 +2,9 @@
 
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Holdings, VerifiedIndex};
-use waymark_manifest::entity::{History, Invalid, MAX_MANIFEST_BYTES, Version};
+use waymark_manifest::entity::{History, Invalid, MAX_HISTORY_BYTES, MAX_MANIFEST_BYTES, Version};
 
 use crate::{Failure, Fault, Refusal, holdings::unwrap_failure};
-
-/// All of a history is held in memory, and written in one commit.
-const MAX_HISTORY_BYTES: usize = 64 << 20;
 
 /// Components may live anywhere, and the catalog checks `prev`.
 pub(crate) fn is_exempt(codec: u64, root: &[u8]) -> bool {

@@ -103,24 +103,23 @@ impl Elsewhere {
                     fetcher.size(target(&source)?, maximum.saturating_add(source.offset)).await?;
                 whole.checked_sub(source.offset).ok_or(FetchError::Truncated)
             };
-            match if let Some(size) = known { Ok(size) } else { measure.await } {
+            let failure = match if let Some(size) = known { Ok(size) } else { measure.await } {
                 Ok(size) if size <= maximum => {
                     return Ok(Some(*self.shard(blob)?.size.insert(size)));
                 }
                 Ok(_) | Err(FetchError::TooLarge(_)) => {
+                    self.failed = Some(blob.clone());
                     let message =
                         format!("shard {blob} passes the limit max-blob-size of {maximum}");
-                    return Err(Refusal::new("LimitExceeded", message)
+                    Refusal::new("LimitExceeded", message)
                         .about(blob)
                         .over("max-blob-size", maximum)
-                        .into());
+                        .into()
                 }
-                Err(error) => {
-                    let failure = self.fail(blob, error.into());
-                    if !self.drop_failed_source() {
-                        return Err(failure);
-                    }
-                }
+                Err(error) => self.fail(blob, error.into()),
+            };
+            if !self.drop_failed_source() {
+                return Err(failure);
             }
         }
     }

@@ -15,7 +15,7 @@ use waymark_ucan::Did;
 use self::elsewhere::Elsewhere;
 use crate::{Failure, Fault, Service, entities, remote::Locator};
 
-/// How many times a proof starts over with another source for a shard.
+/// How many times a proof starts over, when a source that was proven fails in the walk of the DAG.
 const MAX_RESTARTS: usize = 3;
 /// How many of a block's known places are compared with a new claim about it.
 const MAX_RECALLED: usize = 8;
@@ -169,6 +169,10 @@ impl Holdings for SpaceHoldings {
         } else {
             Ok(())
         }
+    }
+
+    fn fail_over(&self, _: &Digest) -> bool {
+        self.elsewhere.borrow_mut().drop_failed_source()
     }
 
     fn read(&self, blob: &Digest, offset: u64, length: u64) -> io::Result<Bytes> {

@@ -109,7 +109,7 @@ impl Service {
 
     /// Every indexer's standing.
     pub async fn overview(&self) -> Result<Vec<Overview>, Fault> {
-        let length = self.head().await?.map_or(0, |head| head.length);
+        let length = self.chain_length().await?;
         let mut overviews = Vec::new();
         for tracked in &self.0.indexers {
             let Knowledge { state, announce_trouble, query_trouble } = tracked.knowledge().clone();

@@ -28,7 +28,7 @@ struct Entry {
 #[derive(Default)]
 pub(super) struct Loaded {
     pub(super) manifest: Option<Arc<PublishedManifest>>,
-    /// The bytes that it was parsed from.
+    /// About the memory that it takes.
     pub(super) weight: u64,
     pub(super) may_change: bool,
 }

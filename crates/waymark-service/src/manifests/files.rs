@@ -1,23 +1,29 @@
 //! What a published web-archive index can reach: its own folder, and URLs through the guarded fetcher.
 
-use std::cell::Cell;
+use std::{cell::Cell, time::Duration};
 
-use tokio::runtime::Handle;
+use tokio::{
+    runtime::Handle,
+    time::{Instant, timeout_at},
+};
 use url::Url;
 use waymark_block::Link;
 use waymark_dag::read;
+use waymark_fetch::FetchError;
 use waymark_manifest::archives::Files;
 
 use crate::Service;
 
 const MAX_LISTED: usize = 10_000;
+/// For all of an index's URLs, since others wait for its slot.
+const FETCH_TIME: Duration = Duration::from_secs(30);
 
 /// For use on a blocking thread.
 pub(super) struct PublishedFiles {
     service: Service,
     folder: Option<Link>,
     runtime: Handle,
-    bytes_read: Cell<u64>,
+    deadline: Instant,
     may_change: Cell<bool>,
 }
 
@@ -27,13 +33,9 @@ impl PublishedFiles {
             service: service.clone(),
             folder,
             runtime: Handle::current(),
-            bytes_read: Cell::new(0),
+            deadline: Instant::now() + FETCH_TIME,
             may_change: Cell::new(false),
         }
-    }
-
-    pub(super) fn bytes_read(&self) -> u64 {
-        self.bytes_read.get()
     }
 
     /// Whether reading again could give something else.
@@ -65,11 +67,6 @@ impl PublishedFiles {
             error.to_string()
         }
     }
-
-    fn count(&self, bytes: Vec<u8>) -> Vec<u8> {
-        self.bytes_read.update(|read| read + bytes.len() as u64);
-        bytes
-    }
 }
 
 impl Files for PublishedFiles {
@@ -96,15 +93,18 @@ impl Files for PublishedFiles {
                 .read_start(&self.resolve(path).await?, max_bytes.saturating_add(1))
                 .await
                 .map_err(|error| self.describe(error))?;
-            Ok(self.count(start.ok_or("it is not a file")?.0))
+            Ok(start.ok_or("it is not a file")?.0)
         })
     }
 
     fn fetch(&self, url: &Url, max_bytes: u64) -> Option<Result<Vec<u8>, String>> {
         self.may_change.set(true);
-        let fetched = self.runtime.block_on(async {
+        let fetch = async {
             self.service.0.fetcher.open(url.clone().into(), 0, None).await?.collect(max_bytes).await
+        };
+        let fetched = self.runtime.block_on(async {
+            timeout_at(self.deadline, fetch).await.unwrap_or(Err(FetchError::Timeout))
         });
-        Some(fetched.map(|bytes| self.count(bytes.into())).map_err(|error| error.to_string()))
+        Some(fetched.map(Vec::from).map_err(|error| error.to_string()))
     }
 }

@@ -33,7 +33,7 @@ impl Service {
                 .await?
                 .0
                 .into_iter()
-                .filter(|entry| entry.name != "manifest.json");
+                .filter(|entry| entry.name != "manifest.json" && entry.name.len() <= 255);
             candidates = usual
                 .into_iter()
                 .chain(others.map(|entry| (entry.name, entry.link.detached())))
@@ -90,7 +90,8 @@ impl Service {
         let Node::File(file) = Node::decode(link, &read::fetch(self, link).await?)? else {
             return Ok(None);
         };
-        let (mut reader, mut bytes) = (FileReader::new(&file, 0..max_bytes), Vec::new());
+        let mut reader = FileReader::new(&file, 0..max_bytes);
+        let mut bytes = Vec::with_capacity(file.size().min(max_bytes) as usize);
         while let Some(chunk) = reader.next(self).await? {
             bytes.extend_from_slice(&chunk);
         }

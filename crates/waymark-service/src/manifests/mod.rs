@@ -18,6 +18,7 @@ use self::{files::PublishedFiles, find::Found};
 use crate::{Fault, Service};
 
 const MAX_DATASETS: usize = 100;
+pub(crate) const LOADED_AT_ONCE: usize = 4;
 
 /// The manifest that a CID stands for.
 #[derive(Debug)]
@@ -78,8 +79,12 @@ impl Service {
     }
 
     async fn load_manifest(&self, root: &Link) -> Result<cache::Loaded, ReadError<Fault>> {
-        let _slot =
-            self.0.proof_slots.acquire().await.map_err(|error| ReadError::Source(error.into()))?;
+        let _slot = self
+            .0
+            .manifest_slots
+            .acquire()
+            .await
+            .map_err(|error| ReadError::Source(error.into()))?;
         let (mut found, folder) = self.find_manifests(root).await?;
         let all: Vec<_> = found
             .iter()
@@ -87,18 +92,19 @@ impl Service {
             .collect();
         found
             .sort_by_key(|found| (found.name.as_deref() != Some("manifest.json"), !found.is_index));
-        let archives: Vec<String> = all
-            .iter()
-            .filter(|entry| entry.2 == Kind::Archives)
-            .map(|entry| entry.0.clone())
-            .collect();
+        let is_archives = found.first().is_some_and(|chief| chief.kind == Kind::Archives);
+        if is_archives {
+            let has_index = found.iter().any(|found| found.is_index);
+            found.retain(|found| found.kind == Kind::Archives && found.is_index == has_index);
+        }
+        let names: Vec<String> = found.iter().filter_map(|found| found.name.clone()).collect();
         let (cid, name, bytes) = match found.into_iter().next() {
             None => return Ok(cache::Loaded::default()),
-            // Several files of archives are as one, even with no index to say so.
-            Some(Found { kind: Kind::Archives, is_index: false, .. }) if archives.len() > 1 => (
+            // Several indexes are as one, and so are several files with no index.
+            Some(_) if is_archives && names.len() > 1 => (
                 root.clone(),
                 None,
-                json!({"version": "1.0", "webarchive_index": archives}).to_string().into_bytes(),
+                json!({"version": "1.0", "webarchive_index": names}).to_string().into_bytes(),
             ),
             Some(Found { link, name, bytes, .. }) => (link, name, bytes),
         };
@@ -111,7 +117,7 @@ impl Service {
                 options,
             );
             cache::Loaded {
-                weight: bytes.len() as u64 + files.bytes_read(),
+                weight: bytes.len() as u64 + report.weight(),
                 may_change: files.may_change(),
                 manifest: Some(Arc::new(PublishedManifest { cid, name, report, all })),
             }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use waymark_block::{Cid, Link};
+use waymark_block::Link;
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Manifest, archives::NoFiles};
 use waymark_store::{Change, IndexRecord, ManifestRecord, Page};
@@ -65,7 +65,7 @@ impl Service {
         let describe = move || {
             let (mut manifests, mut pieces) = (Vec::new(), Vec::new());
             for found in found {
-                let Ok(cid) = Cid::try_from(found.link.to_bytes()) else { continue };
+                let Ok(cid) = found.link.to_cid() else { continue };
                 if found.kind == Kind::Dataset
                     && let Some(Manifest::Dataset(dataset)) =
                         waymark_manifest::check("", &found.bytes, &NoFiles, options).manifest
@@ -80,7 +80,7 @@ impl Service {
                 manifests.push(ManifestRecord {
                     root: content,
                     cid,
-                    name: found.name.map(|name| format!("{name:.255}")),
+                    name: found.name,
                     kind: found.kind,
                 });
             }

@@ -52,8 +52,21 @@ impl Locator {
         Ok(locator)
     }
 
-    pub(crate) fn has_claims(&self) -> bool {
-        !self.attached.is_empty()
+    /// Whether a shard of the published `index` is now said to be where it was not proven.
+    pub(crate) async fn has_news_of(&self, index: &Digest) -> Result<bool, Fault> {
+        if !self.attached.is_empty() {
+            return Ok(true);
+        }
+        let catalog = &self.service.0.catalog;
+        for shard in catalog.shards(index, self.service.0.config.limits.index.shards).await? {
+            if let Some(proven) = catalog.remote_blob(&self.space, &shard).await?
+                && let Some(claimed) = catalog.claimed_sources(&self.space, &shard).await?.first()
+                && proven.sources.first() != Some(claimed)
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The places to try for `blob`, freshest first, and why any claim about it is void.

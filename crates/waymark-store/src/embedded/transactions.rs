@@ -64,20 +64,20 @@ pub(super) fn publish(
     for change in changes {
         apply(transaction, change, quota)?;
     }
-    let (number, mut indexed, is_new) =
+    let (number, mut indexed) =
         match (record(transaction, Table::IndexNumbers, &key(&[index.digest()]))?, prepared) {
-            (Some(earlier), _) => (earlier, index_record(transaction, earlier)?, false),
+            (Some(earlier), _) => (earlier, index_record(transaction, earlier)?),
             (None, None) => return Err(StoreError::corrupt("an index has left the catalog")),
             (None, Some(prepared)) => {
                 transaction.put(Table::IndexNumbers, key(&[index.digest()]), &number)?;
                 transaction.rows.extend(prepared.remainder);
-                (number, prepared.record, true)
+                (number, prepared.record)
             }
         };
     hold_index(transaction, &space, number, &index, quota, now)?;
     let versions = history
         .map_or(Ok(0), |history| entities::advance(transaction, &space, &history, number))?;
-    if is_new || indexed.removal.is_some() {
+    if indexed.needs_advertising() {
         indexed.claim = claim.as_ref().map(|claim| *claim.cid());
         claim.map_or(Ok(()), |claim| apply(transaction, Change::SignedClaim(claim), quota))?;
         Appender { publisher: &publisher, now }.advertise(transaction, number, &mut indexed)?;
@@ -98,7 +98,7 @@ fn hold_index(
     quota: Quota,
     now: i64,
 ) -> Result<()> {
-    for blob in index.shards().iter().chain(index.linked_lists()).chain([index.digest()]) {
+    for blob in index.blobs() {
         // The space may have removed it since the proof.
         if transaction.get(Table::Holdings, &key(&[space, blob]))?.is_none()
             && transaction.get(Table::Remotes, &key(&[blob, space]))?.is_none()
@@ -161,16 +161,19 @@ pub(super) fn apply(transaction: &mut Transaction<'_>, change: Change, quota: Qu
             transaction.put(Table::Revocations, key(&[token.digest(), &revoker]), &revoker)
         }
         Change::Piece(blob, piece) => {
-            if let Some(commitment) = Commitment::of(&piece) {
+            if transaction.put_if_absent(Table::Pieces, key(&[&blob]), &piece)?
+                && let Some(commitment) = Commitment::of(&piece)
+            {
                 transaction.put(Table::PieceBlobs, key(&[&commitment, &blob]), &(&blob, piece))?;
             }
-            transaction.put(Table::Pieces, key(&[&blob]), &piece)
+            Ok(())
         }
         Change::Recognized { index, manifests, pieces } => {
             manifests::keep(transaction, &index, &manifests, &pieces)
         }
         Change::Surveyed(sequence) => {
-            transaction.put(Table::Meta, manifests::SURVEYED.to_vec(), &sequence)
+            let before = record(transaction, Table::Meta, manifests::SURVEYED)?.unwrap_or(0);
+            transaction.put(Table::Meta, manifests::SURVEYED.to_vec(), &sequence.max(before))
         }
         Change::Upload { space, root, shards, now } => {
             for shard in shards {

@@ -1,4 +1,4 @@
-//! What each write that adds does to the tables. All of it runs under the write lock.
+//! What each write that adds does to the tables. Only reads and `load` run outside the write lock.
 
 use std::pin::pin;
 
@@ -132,18 +132,12 @@ impl Tx<'_> {
             now,
         } = publication;
         self.apply_all(changes, quota).await?;
-        if record.sequence == 0 || record.removal.is_some() {
+        if record.needs_advertising() {
             record.claim = claim.as_ref().map(|claim| *claim.cid());
             self.apply_all(Vec::from_iter(claim.map(Change::SignedClaim)), quota).await?;
             self.advertise(&publisher, now, number, &mut record).await?;
         }
-        let blobs: Vec<Digest> = index
-            .shards()
-            .iter()
-            .chain(index.linked_lists())
-            .chain([index.digest()])
-            .cloned()
-            .collect();
+        let blobs: Vec<Digest> = index.blobs().cloned().collect();
         // The space may have removed one since the proof.
         let unheld = "SELECT needed FROM unnest($2::bytea[]) AS needed WHERE NOT EXISTS (SELECT FROM holdings WHERE space = $1 AND blob = needed) AND NOT EXISTS (SELECT FROM remotes WHERE space = $1 AND blob = needed) LIMIT 1";
         if let Some(blob) = self.first(unheld, &[&space, &blobs]).await? {

@@ -41,8 +41,9 @@ pub(crate) fn prove(
             Err(Reason::Revoked.found(format!("is revoked by {revoker}")))
         })
     };
-    check_current(token)
-        .and_then(|()| check_signature(authority, token))
+    // The signature first, since an invocation that has only expired may still be given its receipt.
+    check_signature(authority, token)
+        .and_then(|()| check_current(token))
         .map_err(|finding| vec![finding.of("the invocation")])?;
 
     let mut findings = Findings::default();
@@ -58,28 +59,28 @@ pub(crate) fn prove(
             return Ok(towards_invocation.take(depth).map(|at| steps[at].token.id()).collect());
         }
         if proofs.is_empty() {
-            findings.add(|| {
-                Reason::InvalidClaim.found(format!("{holder} does not own it and shows no proof"))
-            });
+            findings.add(
+                Reason::InvalidClaim.found(format!("{holder} does not own it and shows no proof")),
+            );
             continue;
         }
         if depth == authority.limits.proof_depth {
-            findings.add(|| authority.too_deep());
+            findings.add(authority.too_deep());
             continue;
         }
         for cid in proofs {
             match invocation.bundle().v09_token(cid) {
-                Err(error) => findings.add(|| {
-                    Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}"))
-                }),
-                Ok(proof) if proof.content().audience != *holder => findings.add(|| {
+                Err(error) => findings.add(
+                    Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}")),
+                ),
+                Ok(proof) if proof.content().audience != *holder => findings.add({
                     let audience = &proof.content().audience;
                     Reason::InvalidAudience
                         .found(format!("proof {cid} is delegated to {audience}, not to {holder}"))
                 }),
                 Ok(proof) if judged.insert(*cid) => match check_proof(&proof) {
                     Ok(()) => steps.push(Step { token: proof, proves: position, depth: depth + 1 }),
-                    Err(finding) => findings.add(|| finding.of(format_args!("proof {cid}"))),
+                    Err(finding) => findings.add(finding.of(format_args!("proof {cid}"))),
                 },
                 Ok(_) => {}
             }
@@ -107,9 +108,10 @@ pub(crate) fn issuers(authority: &Authority, bundle: &Bundle, token: Arc<Token>)
 struct Findings(Vec<Finding>);
 
 impl Findings {
-    fn add(&mut self, describe: impl FnOnce() -> Finding) {
-        if self.0.len() < MAX_FINDINGS {
-            self.0.push(describe());
+    /// Once there are enough, a finding is kept only if it is the most telling so far.
+    fn add(&mut self, finding: Finding) {
+        if self.0.len() < MAX_FINDINGS || self.0.iter().all(|kept| finding.reason < kept.reason) {
+            self.0.push(finding);
         }
     }
 }

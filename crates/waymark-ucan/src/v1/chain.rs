@@ -19,8 +19,8 @@ pub(crate) fn prove(
     now: i64,
     revoked: &Revocations,
 ) -> Result<Vec<TokenId>, Finding> {
-    let in_force = check_time(token.not_before, token.expires, now)
-        .and_then(|()| check_signature(authority, token));
+    let in_force = check_signature(authority, token)
+        .and_then(|()| check_time(token.not_before, token.expires, now));
     in_force.map_err(|finding| finding.of("the invocation"))?;
     if token.issuer == call.subject {
         return Ok(Vec::new());

@@ -64,7 +64,7 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
     };
 
     // The folder appears only once it is whole.
-    let parent = keyfile::folder_of(&folder);
+    let parent = waymark_client::files::folder_of(&folder);
     let draft = fs::create_dir_all(parent)
         .and_then(|()| {
             tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir_in(parent)

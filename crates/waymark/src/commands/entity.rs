@@ -192,6 +192,7 @@ impl Additions {
         (edit.children_add, edit.note) = (self.child, self.note);
         for (label, value) in self.component {
             let cid = match values::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
+                // A manifest links only in version 1.
                 Some(link) => link.digest.to_cid(link.codec)?,
                 None => {
                     PathBuf::from(&value)

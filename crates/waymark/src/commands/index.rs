@@ -6,7 +6,11 @@ use anyhow::{Context, Result};
 use clap::Subcommand;
 use serde_json::{Value, json};
 use waymark_block::{Cid, Digest, Link, codec};
-use waymark_client::{build_index, keyfile::folder_of, read_index, verify_index};
+use waymark_client::{
+    build_index,
+    files::{draft_in, folder_of},
+    read_index, verify_index,
+};
 use waymark_dag::{Policy, Slice};
 
 use crate::{
@@ -55,9 +59,7 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
         Command::Build { shards, output, root } => {
             let (root, archive) = build_index(&shards, root)?;
             let write = || -> Result<()> {
-                let mode = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-                let mut draft =
-                    tempfile::Builder::new().permissions(mode).tempfile_in(folder_of(&output))?;
+                let mut draft = draft_in(folder_of(&output))?;
                 draft.write_all(&archive)?;
                 Ok(draft.persist_noclobber(&output).map(drop).map_err(|failed| failed.error)?)
             };

@@ -19,9 +19,8 @@ use tracing::Level;
 use tracing_subscriber::{filter::Targets, prelude::*};
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
-use waymark_fetch::is_private;
 use waymark_server::p2p::Node;
-use waymark_service::{Admission, Config, Indexer, Service};
+use waymark_service::{Admission, Service};
 use waymark_ucan::Signer;
 
 use crate::{commands::publish, output::Output, settings::Settings, stores::CATALOG_ID};
@@ -79,7 +78,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
 }
 
 async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)> {
-    let config = configure(settings, local_url)?;
+    let config = settings.config(local_url)?;
     let data_dir = settings.stores.data_dir.path()?;
     let (catalog, blobs) = settings.stores.open().await?;
     let key_path = data_dir.join(keyfile::SERVICE_KEY);
@@ -102,61 +101,6 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
         fs::write(&id_path, catalog_id).with_context(|| id_path.display().to_string())?;
     }
     Ok((service, signer))
-}
-
-fn configure(settings: &Settings, local_url: &Url) -> Result<Config> {
-    let ip = settings.listen.ip();
-    if ip.is_unspecified() && settings.public_url.is_none() {
-        ensure!(
-            settings.announce.is_empty() && settings.indexer.is_empty() && settings.p2p().is_none(),
-            "{ip} is an unspecified address, which indexers cannot dial; give --public-url"
-        );
-        tracing::warn!(
-            "without --public-url the advertised address is {local_url}, which only this machine can reach"
-        );
-    }
-    let mut config = Config::new(settings.public_url.as_ref().unwrap_or(local_url).clone());
-    let is_local = ip.is_loopback() && settings.public_url.is_none();
-    ensure!(
-        is_local || !settings.anonymous_entities,
-        "--anonymous-entities needs a loopback --listen and no --public-url; elsewhere, writers use `waymark space token`"
-    );
-    config.anonymous_entities = settings.anonymous_entities;
-    config.admission = match (settings.open, is_local) {
-        (true, _) => Admission::Open,
-        (false, true) => Admission::Local,
-        (false, false) => Admission::Allowed,
-    };
-    // Checked here as well, so that a bad address is refused before any store is created.
-    waymark_ipni::to_multiaddr(&config.public_url)?;
-    config.indexers = settings
-        .announce
-        .iter()
-        .map(Indexer::announced_at)
-        .chain(settings.indexer.iter().cloned())
-        .collect();
-    for indexer in
-        config.indexers.iter().map(|indexer| indexer.announce_url().unwrap_or(indexer.find_url()))
-    {
-        if is_private(&config.public_url) && !is_private(indexer) {
-            tracing::warn!(
-                "{} probably cannot reach {}, which is a private address, and may block this publisher for it; give --public-url",
-                indexer.origin().ascii_serialization(),
-                config.public_url
-            );
-        }
-    }
-    config.patience = Duration::from_secs(settings.indexer_patience.get().into());
-    config.receipt_retention =
-        Duration::from_secs(u64::from(settings.keep_receipts) * 24 * 60 * 60);
-    config.advertise_claims = settings.advertise_claims;
-    config.arweave_gateway = settings.arweave_gateway.clone();
-    config.origins = settings.origin.clone();
-    config.trusted_nodes = settings.trust_node.clone();
-    config.fetch = settings.fetch();
-    config.allow_partial_dags = settings.allow_partial_dags;
-    config.limits = settings.limits.limits();
-    Ok(config)
 }
 
 /// The URL at which this machine reaches the listener.
@@ -192,7 +136,7 @@ fn print_ready(
         "admits": match service.config().admission {
             Admission::Local => "every space, from this machine",
             Admission::Allowed => "spaces given to `waymark space allow`",
-            Admission::Open => "every space",
+            _ => "every space",
         },
     });
     let where_to =

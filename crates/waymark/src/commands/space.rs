@@ -174,7 +174,7 @@ fn token(grant: Grant, output: Output) -> Result<()> {
     let result = json!({
         "space": space.agent.space(),
         "cid": cids(&token.proof)[0],
-        "token": format!("{}.{}", token.secret, token.authorization),
+        "token": token.bearer(),
         "X-Auth-Secret": token.secret,
         "Authorization": token.authorization,
     });

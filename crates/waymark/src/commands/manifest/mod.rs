@@ -162,7 +162,7 @@ impl Dataset {
         else {
             return Ok((report, Vec::new()));
         };
-        let beside = waymark_client::keyfile::folder_of(&self.input.file);
+        let beside = waymark_client::files::folder_of(&self.input.file);
         let (pieces, findings) =
             verify_dataset(dataset, self.pieces.as_deref().unwrap_or(beside), self.input.options())
                 .await?;

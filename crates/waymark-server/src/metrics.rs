@@ -1,0 +1,92 @@
+//! `/metrics`, for Prometheus.
+
+use std::time::Duration;
+
+use axum::{
+    Extension,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+};
+use prometheus_client::{
+    encoding::{EncodeLabelSet, text::encode},
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+use waymark_service::Service;
+
+use crate::reply::{NO_STORE, Reply};
+
+type Labels = Vec<(&'static str, String)>;
+type Kind = (&'static str, &'static str);
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, EncodeLabelSet)]
+struct Answered {
+    kind: &'static str,
+    status: u16,
+}
+
+/// The answers given so far.
+#[derive(Clone)]
+pub(crate) struct Traffic {
+    responses: Family<Answered, Counter>,
+    seconds: Family<[Kind; 1], Histogram, fn() -> Histogram>,
+}
+
+impl Traffic {
+    pub(crate) fn new() -> Self {
+        let histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 9));
+        Self { responses: Family::default(), seconds: Family::new_with_constructor(histogram) }
+    }
+
+    pub(crate) fn count(&self, kind: &'static str, status: StatusCode, taken: Duration) {
+        self.seconds.get_or_create(&[("kind", kind)]).observe(taken.as_secs_f64());
+        self.responses.get_or_create(&Answered { kind, status: status.as_u16() }).inc();
+    }
+}
+
+pub(crate) async fn report(
+    State(service): State<Service>,
+    Extension(traffic): Extension<Traffic>,
+) -> Reply {
+    let mut registry = Registry::with_prefix("waymark");
+    registry.register("http_responses", "Answers given", traffic.responses);
+    registry.register("http_response_seconds", "Time until an answer starts", traffic.seconds);
+    registry.register(
+        "advertisements",
+        "The length of the chain",
+        ConstGauge::new(service.chain_length().await? as i64),
+    );
+    registry.register(
+        "entities",
+        "Entities held",
+        ConstGauge::new(service.entity_count().await? as i64),
+    );
+    let [lag, missing, troubled]: [Family<Labels, Gauge>; 3] = Default::default();
+    for indexer in service.overview().await? {
+        // A URL has no quote or backslash, which the encoder would not escape.
+        let labels = vec![("indexer", indexer.announce.unwrap_or(indexer.url))];
+        lag.get_or_create(&labels).set(indexer.lag as i64);
+        missing.get_or_create(&labels).set(indexer.missing as i64);
+        troubled.get_or_create(&labels).set(indexer.error.is_some().into());
+    }
+    registry.register("indexer_lag", "Advertisements that the indexer has not reached", lag);
+    registry.register("indexer_missing", "Indexes that it was asked for and lacks", missing);
+    registry.register("indexer_troubled", "1 if /status has an error for it", troubled);
+    let mut text = String::new();
+    // Writing to a string cannot fail.
+    _ = encode(&mut text, &registry);
+    Ok((
+        [
+            NO_STORE,
+            (header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8"),
+        ],
+        text,
+    )
+        .into_response())
+}

@@ -1,6 +1,6 @@
 //! The table, as Markdown.
 
-use std::{fs, time::Duration};
+use std::{cmp::Ordering, fs, time::Duration};
 
 use anyhow::Result;
 
@@ -66,7 +66,7 @@ fn show((value, unit): Figure) -> String {
     format!("{value:.decimals$}{unit}")
 }
 
-pub(crate) fn percentile(mut times: Vec<Duration>, percent: usize) -> Duration {
-    times.sort();
-    times.get(times.len() * percent / 100).copied().unwrap_or_default()
+pub(crate) fn percentile<T: Copy + Default + PartialOrd>(mut values: Vec<T>, percent: usize) -> T {
+    values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
+    values.get(values.len() * percent / 100).copied().unwrap_or_default()
 }

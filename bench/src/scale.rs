@@ -17,6 +17,7 @@ use crate::{
 
 /// Half are hits. No block is asked for twice in one pass.
 const FINDS: usize = 200_000;
+const TURNS: usize = 20;
 
 pub(crate) async fn run() -> Result<()> {
     let when_empty = Service::waymark().await?.add_rate(ADDS, &[]).await?;
@@ -45,12 +46,7 @@ pub(crate) async fn run() -> Result<()> {
     let disk = disk_used(&service.process.home.path().join("catalog"))? as f64 / slices as f64;
     report::figure("Disk for a slice", (disk, " B"), Target::AtMost(130.0));
 
-    let empty_route = Vec::from_iter((0..FINDS).map(|_| Request::get("/healthz", 200)));
-    let floor = load::flood(&[&service.url], &empty_route, |_| {}).await?;
-    let rate = load::flood(&[&service.url], &finds, |_| {}).await?;
-    report::ratio("Finds among them", (rate, "/s"), ("empty route", floor), Target::AtLeast(0.5));
-    let times = load::paced(&service.url, &finds, rate / 2.0, &Cell::new(false)).await?;
-    report::figure("Their p99 at half that rate", ms(percentile(times, 99)), Target::AtMost(5.0));
+    against_the_empty_route(&service, &finds).await?;
 
     let when_full = (service.add_rate(ADDS, &[]).await?, "/s");
     report::ratio(
@@ -60,6 +56,31 @@ pub(crate) async fn run() -> Result<()> {
         Target::AtLeast(0.5),
     );
     reads_during_an_add(&service, finds).await
+}
+
+/// The two take turns, so that a machine whose speed wanders slows both alike.
+async fn against_the_empty_route(service: &Service, finds: &[Request]) -> Result<()> {
+    let turns = || finds.chunks(FINDS / TURNS);
+    let empty_route = Vec::from_iter((0..FINDS / TURNS).map(|_| Request::get("/healthz", 200)));
+    let (mut floors, mut rates) = (Vec::new(), Vec::new());
+    for turn in turns() {
+        floors.push(load::flood(&[&service.url], &empty_route, |_| {}).await?);
+        rates.push(load::flood(&[&service.url], turn, |_| {}).await?);
+    }
+    let (floor, rate) = (percentile(floors, 50), percentile(rates, 50));
+    report::ratio("Finds among them", (rate, "/s"), ("empty route", floor), Target::AtLeast(0.5));
+
+    let paced = async |requests: &[Request]| {
+        load::paced(&service.url, requests, rate / 2.0, &Cell::new(false)).await
+    };
+    let (mut floors, mut times) = (Vec::new(), Vec::new());
+    for turn in turns() {
+        floors.extend(paced(&empty_route).await?);
+        times.extend(paced(turn).await?);
+    }
+    report::figure("Their p99 at half that rate", ms(percentile(times, 99)), Target::AtMost(5.0));
+    report::figure("The empty route's, at the same rate", ms(percentile(floors, 99)), Target::None);
+    Ok(())
 }
 
 async fn reads_during_an_add(service: &Service, finds: Vec<Request>) -> Result<()> {

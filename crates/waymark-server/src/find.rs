@@ -97,7 +97,12 @@ pub(crate) async fn placements(
     digest: &Digest,
 ) -> Result<Vec<Placement>, Problem> {
     let places = service.locate(digest).await?;
-    if places.is_empty() { Err(Problem::unpublished(digest)) } else { Ok(places) }
+    // The message does not repeat the digest, since writing base58 is a large part of a miss.
+    if places.is_empty() {
+        Err(Problem::not_found("no index here lists this block"))
+    } else {
+        Ok(places)
+    }
 }
 
 /// Like an indexer, we know no provider until it has advertised.

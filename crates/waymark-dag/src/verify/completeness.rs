@@ -9,7 +9,7 @@ use bytes::Bytes;
 use rayon::prelude::*;
 use waymark_block::{Digest, Hasher, Link};
 
-use super::{Holdings, IndexError, Policy, VerifiedIndex};
+use super::{Holdings, IndexError, Policy, VerifiedIndex, directory::warm};
 use crate::{
     Location,
     links::{LinksError, can_link, links},
@@ -61,10 +61,16 @@ pub(super) fn check(
         let is_unsettled = |child: &Link| {
             can_link(child.codec) || index.directory.find(&index.slices, &child.digest).is_none()
         };
+        let unsettled = |batch: &[Link]| {
+            let near = |child: &Link| index.directory.near(&index.slices, &child.digest);
+            let ranges: Vec<_> = batch.iter().filter_map(near).collect();
+            warm(ranges.iter().flat_map(|range| range.iter().take(4)).map(|(slice, _)| slice));
+            Vec::from_iter(batch.iter().filter(|child| is_unsettled(child)).cloned())
+        };
         let children: Vec<Link> = if children.len() < MIN_SHARED_LINKS {
             children
         } else {
-            children.into_par_iter().filter(is_unsettled).collect()
+            children.par_chunks(MIN_SHARED_LINKS / 2).flat_map_iter(unsettled).collect()
         };
         for child in children {
             walk.require(child, Some(&node))?;

@@ -1,6 +1,8 @@
 //! Finds a digest among sorted slices in a step or two. A binary search would miss the processor's
 //! cache twice at each of twenty.
 
+use std::hint::black_box;
+
 use waymark_block::Digest;
 
 use crate::Slice;
@@ -35,15 +37,35 @@ impl Directory {
         slices: &'a [(Slice, u32)],
         digest: &Digest,
     ) -> Option<&'a (Slice, u32)> {
-        let range = (prefix(digest).checked_sub(self.lowest)? >> self.shift) as usize;
-        let &[start, end] = self.starts.get(range..)?.first_chunk()?;
-        let near = &slices[start as usize..end as usize];
+        let near = self.near(slices, digest)?;
         near.get(near.binary_search_by(|(slice, _)| slice.digest.cmp(digest)).ok()?)
     }
+
+    /// The few slices among which `digest` would be.
+    pub(super) fn near<'a>(
+        &self,
+        slices: &'a [(Slice, u32)],
+        digest: &Digest,
+    ) -> Option<&'a [(Slice, u32)]> {
+        let range = (prefix(digest).checked_sub(self.lowest)? >> self.shift) as usize;
+        let &[start, end] = self.starts.get(range..)?.first_chunk()?;
+        Some(&slices[start as usize..end as usize])
+    }
+}
+
+/// Brings slices' digests into the processor's cache. In a loop that does nothing else the misses
+/// overlap, where work on one slice at a time would wait for each.
+pub(super) fn warm<'a>(slices: impl Iterator<Item = &'a Slice>) {
+    let ends =
+        slices.map(|slice| (slice.digest.as_bytes().first(), slice.digest.as_bytes().last()));
+    black_box(ends.fold(0, |sum, (first, last)| sum ^ first.unwrap_or(&0) ^ last.unwrap_or(&0)));
 }
 
 /// It never goes down as digests go up.
 fn prefix(digest: &Digest) -> u64 {
+    if let Some(start) = digest.as_bytes().first_chunk() {
+        return u64::from_be_bytes(*start);
+    }
     let mut start = [0; 8];
     start.iter_mut().zip(digest.as_bytes()).for_each(|(to, from)| *to = *from);
     u64::from_be_bytes(start)

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rayon::prelude::*;
 use waymark_block::{Digest, Hasher};
 
-use super::{Holdings, IndexError, Limits, READ_BYTES, SharedBlob};
+use super::{Holdings, IndexError, Limits, READ_BYTES, SharedBlob, directory::warm};
 use crate::Slice;
 
 /// One thread's turn: long enough to be worth a hand-over, and short enough to share the threads fairly.
@@ -105,6 +105,7 @@ impl<'a> Plan<'a> {
         let runs: Vec<&[Span<'_>]> = self.spans.split_inclusive(ends_run).collect();
         let refute = |buffer: &mut Vec<u8>, run: &&[Span<'_>]| {
             let end = run.iter().map(|span| span.offset + span.length).max().unwrap_or(0);
+            warm(run.iter().map(|span| span.slice));
             self.hash(run, &mut Buffered { blob: &*shared, end, buffer }).err()
         };
         runs.par_iter().map_init(Vec::new, refute).find_map_first(|error| error).map_or(Ok(()), Err)

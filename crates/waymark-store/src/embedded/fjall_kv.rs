@@ -9,7 +9,8 @@ use std::{
 
 use fjall::{
     CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
-    Readable, Snapshot, config::CompressionPolicy,
+    Readable, Snapshot,
+    config::{CompressionPolicy, FilterPolicy, RestartIntervalPolicy},
 };
 
 use super::kv::{Batch, First, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches};
@@ -57,9 +58,12 @@ impl FjallKv {
                     .max_memtable_size(MEMTABLE_BYTES)
                     .with_kv_separation(separation);
                 match table {
-                    Table::Slices => {
-                        options.data_block_compression_policy(CompressionPolicy::disabled())
-                    }
+                    // A find scans one block of each run, so little of it should need parsing.
+                    // Filters serve only whole keys, which finds do not have.
+                    Table::Slices => options
+                        .data_block_compression_policy(CompressionPolicy::disabled())
+                        .data_block_restart_interval_policy(RestartIntervalPolicy::all(4))
+                        .filter_policy(FilterPolicy::disabled()),
                     _ => options,
                 }
             };

@@ -8,7 +8,7 @@ use crate::{
     floors, large,
     processes::{Postgres, Process, disk_used, free_port},
     report::{self, Target, ms},
-    service::Service,
+    service::{Service, warmed},
 };
 
 pub(crate) const ADDS: usize = 4000;
@@ -42,8 +42,11 @@ pub(crate) async fn on_other_stores() -> Result<()> {
             Target::None,
         );
         report::figure(&format!("{name}: disk for a slice"), (bytes, " B"), Target::None);
-        let ours = service.add_rate(ADDS / 8, &[]).await?;
+        let (before, ours) = (disk_used(folder)?, service.add_rate(ADDS / 2, &[]).await?);
         report::ratio(&format!("{name}: small adds"), (ours, "/s"), ("fjall", rate), Target::None);
+        let bytes = disk_used(folder)?.saturating_sub(before) as f64 / warmed(ADDS / 2) as f64;
+        let work = format!("{name}: disk for one, with its two uploads");
+        report::figure(&work, (bytes / 1000.0, " kB"), Target::None);
         anyhow::Ok(())
     };
 

@@ -86,15 +86,11 @@ impl Service {
         require_success(answer).map(|()| taken)
     }
 
-    /// Distinct adds of four slices, each second, spread over this node and `others`. A tenth
-    /// more go first, to warm up.
+    /// Distinct adds of four slices, each second, spread over this node and `others`.
     pub(crate) async fn add_rate(&self, count: usize, others: &[&str]) -> Result<f64> {
         let prepare = async |_| self.prepare(&mut Content::new(2, 256)?).await;
-        let requests: Vec<Request> = stream::iter(0..count + count / 10)
-            .map(prepare)
-            .buffered(IN_FLIGHT)
-            .try_collect()
-            .await?;
+        let requests: Vec<Request> =
+            stream::iter(0..warmed(count)).map(prepare).buffered(IN_FLIGHT).try_collect().await?;
         self.process.settle().await?;
         let (urls, answers) = ([&[&self.url[..]], others].concat(), RefCell::new(Vec::new()));
         let keep = |answer: &[u8]| answers.borrow_mut().push(answer.to_vec());
@@ -118,6 +114,11 @@ impl Service {
             .error_for_status()?;
         Ok(digest)
     }
+}
+
+/// How many adds are made when `count` are timed: a tenth more go first, to warm up.
+pub(crate) fn warmed(count: usize) -> usize {
+    count + count / 10
 }
 
 fn require_success(answer: &[u8]) -> Result<()> {

@@ -42,7 +42,7 @@ fn archive(bytes: &[u8]) -> bool {
 fn link(link: Option<Link>) -> bool {
     let Some(link) = link else { return false };
     assert_eq!(Link::from_bytes(&link.to_bytes().into()).unwrap(), link);
-    if let Ok(cid) = Cid::try_from(link.to_bytes()) {
+    if let Ok(cid) = link.to_cid() {
         assert_eq!(Link::from(&cid), link);
         assert_eq!(link.to_string().parse::<Link>().unwrap(), link);
     }

@@ -143,6 +143,10 @@ fn enter_v2_payload<R: Read>(source: &mut io::Take<R>) -> Result<u64, CarError> 
     let field =
         |at: usize| header.get(at..).and_then(<[u8]>::first_chunk).copied().map(u64::from_le_bytes);
     let (offset, length) = field(16).zip(field(24)).ok_or_else(broken)?;
+    // Its offsets count on a pragma of the one right length.
+    if u64::MAX - source.limit() != V2_PREAMBLE_BYTES {
+        return Err(broken());
+    }
     let padding = offset.checked_sub(V2_PREAMBLE_BYTES).ok_or_else(broken)?;
     io::copy(&mut source.by_ref().take(padding), &mut io::sink())?;
     source.set_limit(length);
@@ -207,6 +211,8 @@ mod tests {
         let fields = [0, 0, 60, v1.len() as u64, 0].map(u64::to_le_bytes).concat();
         let v2 = [b"\x0a\xa1\x67version\x02", &fields[..], &[0; 9], &v1, b"an index"].concat();
         assert_eq!(read(&v2).unwrap(), blocks);
+        let long_pragma = [b"\x0d\xa2\x61x\x00", &v2[2..]].concat();
+        assert!(matches!(read(&long_pragma), Err(CarError::Header(why)) if why.contains("CARv2")));
         for car in [v1, v2] {
             let mut reader = CarReader::new(&car[..], 1 << 20).unwrap();
             let first = reader.next_block().unwrap().unwrap();

@@ -16,8 +16,9 @@ use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
 const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
-/// A receipt promises durability, and a frozen node must not keep the write lock.
-const SESSION: &str = "-c synchronous_commit=on -c idle_in_transaction_session_timeout=60s";
+/// A receipt promises durability, a frozen node must not keep the write lock, and whoever gets that
+/// lock must see what its last holder wrote.
+const SESSION: &str = r"-c synchronous_commit=on -c idle_in_transaction_session_timeout=60s -c default_transaction_isolation=read\ committed";
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(super) fn pool(url: &str, size: usize) -> Result<Pool> {

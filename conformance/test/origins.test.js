@@ -7,7 +7,7 @@ import { Verifier, ed25519 } from '@ucanto/principal'
 import { access } from '@ucanto/validator'
 import { base58btc } from 'multiformats/bases/base58'
 import { assertServed, guarded, retrievalAuth, scene } from '../src/cases/locations.js'
-import { carLink, index, sha256 } from '../src/content.js'
+import { RAW, block, carLink, index, leaf, pack, sha256 } from '../src/content.js'
 import { Origin } from '../src/origin.js'
 import { Target, assertOk, assertRefused } from '../src/target.js'
 import { startWaymark } from './processes.js'
@@ -31,6 +31,26 @@ test("a space cannot borrow another's blob by pointing at the service", (t) =>
     const archive = index(root, [shard])
     await space.store(archive)
     assertRefused(await add(archive, [await claim(shard.bytes, { location })]), 'ShardNotFound')
+  }))
+
+test("an origin that stalls does not hide another space's manifests", (t) =>
+  Origin.during(async (origin) => {
+    const flags = [...LOOPBACK, '--fetch-timeout', '300']
+    const { target, space, claim, add } = await scene(await connect(t, flags), origin)
+    const root = leaf()
+    const far = pack([root])
+    const archive = index(root, [far])
+    await space.store(archive)
+    // It answers for the proof, and never again.
+    origin.behaviour = (bytes, _, response) => origin.requests === 1 && response.end(bytes)
+    assertOk(await add(archive, [await claim(far.bytes, { range: { offset: 0, length: far.bytes.length } })]))
+
+    const manifest = block(RAW, Buffer.from('{"manifest": "arweave/paths", "version": "0.2.0", "paths": {}}'))
+    const [other, held] = [await target.space(), pack([manifest])]
+    await other.store(held.bytes)
+    assertOk(await other.addIndex(index(manifest, [held])))
+    const { results } = assertOk(await other.invoke('space/manifest/list'))
+    assert.deepEqual([results.flat().map(({ cid }) => `${cid}`), origin.requests], [[`${manifest.cid}`], 2])
   }))
 
 test('an origin template serves its own space, with no claims', (t) =>

@@ -91,6 +91,8 @@ struct Inner {
     activity: watch::Sender<()>,
     reclaiming: Mutex<()>,
     surveying: Mutex<()>,
+    /// The place in the chain up to which held content was examined ahead of a stalled survey.
+    overtaken: Mutex<u64>,
     manifests: manifests::Cache,
     started: i64,
     computed_pieces: capabilities::PieceCache,
@@ -135,6 +137,7 @@ impl Service {
             activity: watch::Sender::new(()),
             reclaiming: Mutex::new(()),
             surveying: Mutex::new(()),
+            overtaken: Mutex::new(0),
             manifests: manifests::Cache::default(),
             started: now(),
             computed_pieces: capabilities::PieceCache::default(),

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use tokio::time::timeout;
 use waymark_block::Link;
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Manifest, archives::NoFiles};
@@ -26,19 +27,48 @@ impl Service {
     }
 
     pub(crate) async fn catch_up(&self) {
-        _ = tokio::time::timeout(PATIENCE, tokio::spawn(self.clone().survey())).await;
+        if timeout(PATIENCE, tokio::spawn(self.clone().survey())).await.is_err()
+            && let Ok(Err(fault)) = timeout(PATIENCE, self.overtake()).await
+        {
+            tracing::warn!(%fault, "cannot look for manifests");
+        }
+    }
+
+    /// The survey goes in order, so one slow origin would hide every later manifest. This examines
+    /// the content that is held here, and leaves the survey's own place as it is.
+    async fn overtake(&self) -> Result<(), Fault> {
+        let (catalog, mut reached) = (&self.0.catalog, self.0.overtaken.lock().await);
+        *reached = catalog.surveyed().await?.max(*reached);
+        while let Some(index) = self.indexes_after(*reached, 1).await?.pop() {
+            if self.is_held_here(&index).await?
+                && let Ok(Some(change)) = self.examine(&index).await
+            {
+                catalog.note(vec![change]).await?;
+            }
+            *reached = index.sequence;
+        }
+        Ok(())
+    }
+
+    async fn is_held_here(&self, index: &IndexRecord) -> Result<bool, Fault> {
+        for shard in self.0.catalog.shards(&index.digest, self.0.config.limits.index.shards).await?
+        {
+            if self.blob_size(&shard).await?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    async fn indexes_after(&self, place: u64, limit: usize) -> Result<Vec<IndexRecord>, Fault> {
+        Ok(self.0.catalog.timeline(Page { cursor: Some(place), ..Page::first(limit) }).await?)
     }
 
     async fn survey(self) {
         let (catalog, _alone) = (&self.0.catalog, self.0.surveying.lock().await);
         let survey_all = async {
             loop {
-                let indexes = catalog
-                    .timeline(Page {
-                        cursor: Some(catalog.surveyed().await?),
-                        ..Page::first(BATCH)
-                    })
-                    .await?;
+                let indexes = self.indexes_after(catalog.surveyed().await?, BATCH).await?;
                 let Some(last) = indexes.last() else { return Ok::<(), Fault>(()) };
                 let mut changes = vec![Change::Surveyed(last.sequence)];
                 for index in &indexes {

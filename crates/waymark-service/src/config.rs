@@ -105,7 +105,7 @@ impl Default for Limits {
             manifest_bytes: waymark_manifest::Options::default().max_bytes,
             concurrent_proofs: 8,
             concurrent_writes: 512,
-            message_memory: 512 << 20,
+            message_memory: 256 << 20,
             quota: Quota::default(),
             invocation_rate: None,
         }

@@ -8,9 +8,9 @@ use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, Placement,
-    Progress, RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
-    VersionRecord, backup::Portable,
+    Allocation, Briefing, Epoch, Head, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord,
+    Placement, Progress, RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload,
+    Usage, VersionRecord, backup::Portable,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -103,6 +103,22 @@ pub trait Catalog: Portable + Send + Sync {
     /// An advertisement or entry chunk, as it was first stored.
     async fn chain_block(&self, cid: Cid) -> Result<Option<Block>>;
 
+    /// All that decides whether a task runs.
+    async fn brief(&self, inquiry: Inquiry) -> Result<Briefing> {
+        let Inquiry { space, replay_key, tokens, index } = inquiry;
+        let mut briefing = Briefing {
+            revocations: self.revocations(&tokens).await?,
+            replay: self.replay(&replay_key).await?,
+            is_allowed: self.is_allowed(&space).await?,
+            ..Briefing::default()
+        };
+        if let Some(index) = index {
+            briefing.index = self.index(&space, &index).await?;
+            briefing.index_blob = self.holding(&space, &index).await?;
+        }
+        Ok(briefing)
+    }
+
     /// The receipt of a write.
     async fn receipt(&self, task: Cid) -> Result<Option<StoredReceipt>>;
 
@@ -132,6 +148,15 @@ pub trait Catalog: Portable + Send + Sync {
 
     /// The blob, if `space` holds it.
     async fn holding(&self, space: &Did, blob: &Digest) -> Result<Option<Holding>>;
+
+    /// Those of `blobs` that `space` holds, in the order given.
+    async fn holdings_among(&self, space: &Did, blobs: Vec<Digest>) -> Result<Vec<Holding>> {
+        let mut held = Vec::new();
+        for blob in &blobs {
+            held.extend(self.holding(space, blob).await?);
+        }
+        Ok(held)
+    }
 
     /// The blobs of `space`, in digest order.
     async fn holdings(&self, space: &Did, page: Page<Digest>) -> Result<Vec<Holding>>;

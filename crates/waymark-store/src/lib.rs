@@ -24,6 +24,7 @@
 mod audit;
 mod backup;
 mod blobs;
+mod briefing;
 mod bucket;
 mod catalog;
 mod chain;
@@ -44,6 +45,7 @@ mod records;
 pub use audit::{Audit, audit};
 pub use backup::{Backup, Contents, back_up};
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
+pub use briefing::{Briefing, Inquiry};
 pub use bucket::BucketBlobs;
 pub use catalog::{
     Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,

@@ -3,12 +3,51 @@
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 use tempfile::TempDir;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+use waymark_block::{Block, codec};
 
 use crate::harness::{Server, assert_fails, http, waymark};
 
 async fn post(server: &Server, path: &str, body: Value) -> (u16, Value) {
     let response = http().post(format!("{}{path}", server.url)).json(&body).send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap())
+}
+
+/// Sends the head and the whole form in one write, as curl does with a small file.
+async fn upload_at_once(server: &Server, form: &str) -> (u16, Value) {
+    let address = server.url.trim_start_matches("http://");
+    let request = format!(
+        "POST /upload HTTP/1.1\r\nHost: {address}\r\nConnection: close\r\n\
+         Content-Type: multipart/form-data; boundary=x\r\nContent-Length: {}\r\n\r\n{form}",
+        form.len()
+    );
+    let mut connection = TcpStream::connect(address).await.unwrap();
+    connection.write_all(request.as_bytes()).await.unwrap();
+    let mut answer = String::new();
+    connection.read_to_string(&mut answer).await.unwrap();
+    let (head, body) = answer.split_once("\r\n\r\n").unwrap();
+    (head.split(' ').nth(1).unwrap().parse().unwrap(), serde_json::from_str(body).unwrap())
+}
+
+#[tokio::test]
+async fn a_form_may_arrive_in_one_write() {
+    let server = Server::start(&["--anonymous-entities"]);
+    for text in [String::new(), "hello\n".to_owned(), "long".repeat(5000)] {
+        let head = "Content-Disposition: form-data; name=file; filename=page.txt";
+        let answer =
+            upload_at_once(&server, &format!("--x\r\n{head}\r\n\r\n{text}\r\n--x--\r\n")).await;
+        let cid = Block::new(codec::RAW, text.clone()).cid().to_string();
+        assert_eq!(answer, (200, json!([{"name": "file", "cid": cid, "size": text.len()}])));
+        assert_eq!(server.get(&format!("/ipfs/{cid}")).await.text().await.unwrap(), text);
+    }
+    for (form, reason) in [("--x--\r\n", "the form has no file"), ("", "the form cannot be read")] {
+        let (status, refusal) = upload_at_once(&server, form).await;
+        assert_eq!(status, 400);
+        assert!(refusal["message"].as_str().unwrap().starts_with(reason), "{refusal}");
+    }
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! The REST API of Arke entities, in that specification's shapes.
 
 mod error;
+mod form;
 pub(crate) mod reads;
 pub(crate) mod writes;
 

@@ -1,26 +1,17 @@
-use std::{
-    io,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
-    },
-    time::Duration,
-};
-
 use axum::{
     Extension, Json,
     body::{Body, Bytes},
-    extract::{FromRequest, Multipart, Path, Request, State, multipart::MultipartError},
+    extract::{Multipart, Path, Request, State},
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
 use waymark_service::{Service, Writer};
 
 use super::{
     error::{Error, Reply},
+    form::{self, Feed},
     pi_in_url,
 };
 use crate::{
@@ -29,11 +20,7 @@ use crate::{
     request::{credentials, read_body},
 };
 
-/// A stalled upload holds a shard in memory.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_FILES: usize = 1000;
-/// The parser keeps a form's preamble, and each part's headers, whole.
-const MAX_UNPARSED_BYTES: usize = 4 << 20;
 
 pub(crate) async fn create(
     State(service): State<Service>,
@@ -54,10 +41,8 @@ pub(crate) async fn append(
     body: Body,
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
-    let (request, pi) = (
-        Append::from_version_request(&json_body(&headers, body, &charge).await?)?,
-        pi_in_url(&pi)?,
-    );
+    let request = Append::from_version_request(&json_body(&headers, body, &charge).await?)?;
+    let pi = pi_in_url(&pi)?;
     created(&writer.append(&pi, request).await?)
 }
 
@@ -73,11 +58,9 @@ pub(crate) async fn relate(
 }
 
 pub(crate) async fn upload(State(service): State<Service>, request: Request) -> Reply {
-    let (mut writer, pace) = (writer(&service, request.headers()).await?, Pace::default());
-    let form = Multipart::from_request(request.map(|body| pace.bound(body)), &())
-        .await
-        .map_err(|_| Error::bad_request("VALIDATION_ERROR", "send files as multipart/form-data"))?;
-    let files = publish_files(&mut writer, form, &pace).await;
+    let mut writer = writer(&service, request.headers()).await?;
+    let (form, feed) = form::open(request).await?;
+    let files = publish_files(&mut writer, form, feed).await;
     writer.drop_loose().await;
     Ok(([NO_STORE], Json(files?)).into_response())
 }
@@ -85,10 +68,10 @@ pub(crate) async fn upload(State(service): State<Service>, request: Request) -> 
 async fn publish_files(
     writer: &mut Writer,
     mut form: Multipart,
-    pace: &Pace,
+    mut feed: Feed,
 ) -> Result<Vec<Value>, Error> {
     let mut files = Vec::new();
-    while let Some(mut field) = pace.read(form.next_field()).await? {
+    while let Some(mut field) = feed.read(form.next_field()).await? {
         if files.len() == MAX_FILES {
             return Err(Error::bad_request(
                 "VALIDATION_ERROR",
@@ -97,7 +80,7 @@ async fn publish_files(
         }
         if field.file_name().is_some() {
             let mut file = writer.upload();
-            while let Some(bytes) = pace.read(field.chunk()).await? {
+            while let Some(bytes) = feed.read(field.chunk()).await? {
                 file.write(bytes).await?;
             }
             let uploaded = file.finish().await?;
@@ -111,47 +94,12 @@ async fn publish_files(
     }
 }
 
-/// Bounds the time and the bytes that a form may take before it gives anything. It holds those bytes' count.
-#[derive(Default)]
-struct Pace(Arc<AtomicUsize>);
-
-impl Pace {
-    fn bound(&self, body: Body) -> Body {
-        let unparsed = Arc::clone(&self.0);
-        Body::from_stream(body.into_data_stream().map_err(io::Error::other).and_then(
-            move |chunk| {
-                let is_within = unparsed.fetch_add(chunk.len(), Relaxed) <= MAX_UNPARSED_BYTES;
-                async move {
-                    // Or the parser would take every chunk that is ready before it looked at one.
-                    tokio::task::yield_now().await;
-                    if is_within { Ok(chunk) } else { Err(io::ErrorKind::FileTooLarge.into()) }
-                }
-            },
-        ))
-    }
-
-    async fn read<T>(
-        &self,
-        next: impl Future<Output = Result<T, MultipartError>>,
-    ) -> Result<T, Error> {
-        let outcome = tokio::time::timeout(IDLE_TIMEOUT, next).await;
-        let cause = match (outcome, self.0.swap(0, Relaxed)) {
-            (Ok(Ok(value)), _) => return Ok(value),
-            (_, MAX_UNPARSED_BYTES..) => "over 4 MiB of it is outside any file".to_owned(),
-            (Ok(Err(error)), _) => error.body_text(),
-            (Err(_), _) => "nothing came for a minute".to_owned(),
-        };
-        Err(Error::bad_request("VALIDATION_ERROR", format!("the form cannot be read: {cause}")))
-    }
-}
-
 /// Authority is checked before any of the body is read.
 async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error> {
-    let writer =
-        match service.anonymous_writer().filter(|_| !headers.contains_key(header::AUTHORIZATION)) {
-            Some(anonymous) => anonymous,
-            None => service.writer(credentials(headers, &service.config().limits.message)?)?,
-        };
+    let writer = match service.anonymous_writer() {
+        Some(anonymous) if !headers.contains_key(header::AUTHORIZATION) => anonymous,
+        _ => service.writer(credentials(headers, &service.config().limits.message)?)?,
+    };
     writer.check_authority().await?;
     Ok(writer)
 }
@@ -168,7 +116,8 @@ async fn json_body(headers: &HeaderMap, body: Body, charge: &Charge) -> Result<B
 }
 
 fn created(version: &Version) -> Reply {
-    let (manifest, cid) = (version.manifest(), version.cid().to_string());
+    let manifest = version.manifest();
+    let cid = version.cid().to_string();
     Ok((
         StatusCode::CREATED,
         [NO_STORE],

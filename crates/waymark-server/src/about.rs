@@ -10,19 +10,18 @@ use serde_json::{Value, json};
 use waymark_service::Service;
 
 use crate::{
+    media::MediaTypes,
     page,
     reply::{NO_STORE, Reply},
-    request::media_types,
     routes,
 };
 
 pub(crate) async fn root(State(service): State<Service>, uri: Uri, headers: HeaderMap) -> Response {
-    let answer =
-        if media_types(&headers, header::ACCEPT).iter().any(|accepted| accepted == "text/html") {
-            page::serve(&service, &uri).await
-        } else {
-            summary(&service).await.into_response()
-        };
+    let answer = if MediaTypes::of(&headers, header::ACCEPT).has_any(&["text/html"]) {
+        page::serve(&service, &uri).await
+    } else {
+        summary(&service).await.into_response()
+    };
     (AppendHeaders([(header::VARY, "Accept")]), answer).into_response()
 }
 

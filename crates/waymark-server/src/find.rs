@@ -14,8 +14,9 @@ use waymark_service::{Service, timestamp};
 use waymark_store::Placement;
 
 use crate::{
+    media::MediaTypes,
     reply::{NDJSON, NO_STORE, Problem, Reply},
-    request::{media_types, parse_digest},
+    request::parse_digest,
 };
 
 pub(crate) async fn by_cid(
@@ -49,16 +50,18 @@ pub(crate) async fn provider(State(service): State<Service>, Path(id): Path<Stri
     let id = id.ok_or_else(|| {
         Problem::bad_request("InvalidPeerID", "the path must end in a base58 peer ID")
     })?;
-    let info = provider_info(&service).await?.filter(|_| id == service.publisher().peer_id());
-    let info =
-        info.ok_or_else(|| Problem::not_found(format!("{id} has advertised nothing here")))?;
-    Ok(([NO_STORE], Json(info)).into_response())
+    match provider_info(&service).await? {
+        Some(info) if id == service.publisher().peer_id() => {
+            Ok(([NO_STORE], Json(info)).into_response())
+        }
+        _ => Err(Problem::not_found(format!("{id} has advertised nothing here"))),
+    }
 }
 
 async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply {
-    let accepted = media_types(headers, header::ACCEPT);
-    let accepts = |types: &[&str]| accepted.iter().any(|item| types.contains(&item.as_str()));
-    if !accepted.is_empty() && !accepts(&[NDJSON, "application/json", "application/*", "*/*"]) {
+    let accepted = MediaTypes::of(headers, header::ACCEPT);
+    let served = [NDJSON, "application/json", "application/*", "*/*"];
+    if !accepted.is_empty() && !accepted.has_any(&served) {
         return Err(Problem::new(
             StatusCode::NOT_ACCEPTABLE,
             "NotAcceptable",
@@ -66,18 +69,20 @@ async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply 
         ));
     }
     let places = placements(service, digest).await?;
-    let (provider, metadata) = (address_info(service), STANDARD.encode(GATEWAY_METADATA));
+    let provider = address_info(service);
+    let metadata = STANDARD.encode(GATEWAY_METADATA);
     // Written as text, since this is the busiest route. Base64 needs no escaping.
     let record = |place: &Placement| {
         let context = STANDARD.encode(place.index.digest.as_bytes());
         format!(r#"{{"ContextID":"{context}","Metadata":"{metadata}","Provider":{provider}}}"#)
     };
     let records: Vec<String> = places.iter().map(record).collect();
-    Ok(if accepts(&[NDJSON]) {
+    Ok(if accepted.has_any(&[NDJSON]) {
         let lines: String = records.iter().map(|record| format!("{record}\n")).collect();
         ([(header::CONTENT_TYPE, NDJSON), NO_STORE], lines).into_response()
     } else {
-        let (multihash, records) = (STANDARD.encode(digest.as_bytes()), records.join(","));
+        let multihash = STANDARD.encode(digest.as_bytes());
+        let records = records.join(",");
         let body = format!(
             r#"{{"MultihashResults":[{{"Multihash":"{multihash}","ProviderResults":[{records}]}}]}}"#
         );

@@ -23,6 +23,7 @@ mod gateway;
 mod load;
 mod locate;
 mod manifests;
+mod media;
 mod metrics;
 mod origin;
 pub mod p2p;

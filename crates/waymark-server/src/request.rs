@@ -1,10 +1,10 @@
-//! Reads what routes share from a request: CIDs, media types, credentials and a bounded body.
+//! Reads what routes share from a request: CIDs, credentials and a bounded body.
 
 use std::{fmt::Display, time::Duration};
 
 use axum::{
     body::{Body, Bytes},
-    http::{HeaderMap, HeaderName, StatusCode, header},
+    http::{HeaderMap, StatusCode, header},
 };
 use futures_util::TryStreamExt;
 use waymark_block::{Cid, Digest, Link};
@@ -33,18 +33,6 @@ fn not_a_cid(text: &str) -> Problem {
     Problem::bad_request("InvalidCID", format!("\"{text:.100}\" is not a CID"))
 }
 
-/// The media types in the header `name`, in lower case and without parameters.
-pub(crate) fn media_types(headers: &HeaderMap, name: HeaderName) -> Vec<String> {
-    let listed = headers
-        .get_all(name)
-        .into_iter()
-        .flat_map(|value| value.to_str().unwrap_or_default().split(','));
-    let bare = listed
-        .filter_map(|item| item.split(';').next())
-        .map(|item| item.trim().to_ascii_lowercase());
-    bare.filter(|item| !item.is_empty()).collect()
-}
-
 /// Whether the request's `If-None-Match` has `etag`.
 pub(crate) fn is_cached(headers: &HeaderMap, etag: &str) -> bool {
     let cached = headers
@@ -63,7 +51,7 @@ pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Creden
     let text = |name: &str| headers.get(name)?.to_str().ok();
     let bearer = || {
         let (scheme, token) = text("authorization")?.split_once(' ')?;
-        token.split_once('.').filter(|_| scheme.eq_ignore_ascii_case("bearer"))
+        if scheme.eq_ignore_ascii_case("bearer") { token.split_once('.') } else { None }
     };
     let pair = bearer().or_else(|| text("x-auth-secret").zip(text("authorization")));
     let credentials = pair
@@ -92,7 +80,8 @@ pub(crate) async fn read_body(
         return Err(too_large);
     }
     let read = async {
-        let (mut chunks, mut message) = (body.into_data_stream(), Vec::new());
+        let mut chunks = body.into_data_stream();
+        let mut message = Vec::new();
         while let Some(chunk) = chunks.try_next().await.map_err(MessageError::malformed)? {
             if (message.len() + chunk.len()) as u64 > max_bytes {
                 return Err(too_large);
@@ -100,7 +89,8 @@ pub(crate) async fn read_body(
             charge.raise_to((message.len() + chunk.len()) as u64)?;
             message.extend_from_slice(&chunk);
         }
-        charge.cover_decoding(message.len() as u64).map(|()| message)
+        charge.cover_decoding(message.len() as u64)?;
+        Ok(message)
     };
     let too_slow = |_| {
         Problem::new(

@@ -12,8 +12,9 @@ use waymark_ipni::Multiaddr;
 use waymark_service::Service;
 
 use crate::{
+    media::MediaTypes,
     reply::{NDJSON, NO_STORE, Reply},
-    request::{media_types, parse_link},
+    request::parse_link,
 };
 
 const PROTOCOL: &str = "transport-ipfs-gateway-http";
@@ -35,9 +36,14 @@ pub(crate) async fn providers(
     let is_provider = !service.locate(&parse_link(&cid)?.digest).await?.is_empty()
         && filters.pass(publisher.address());
     let record = is_provider.then(|| {
-        json!({"Schema": "peer", "ID": publisher.peer_id().to_string(), "Addrs": [publisher.address().to_string()], "Protocols": [PROTOCOL]})
+        json!({
+            "Schema": "peer",
+            "ID": publisher.peer_id().to_string(),
+            "Addrs": [publisher.address().to_string()],
+            "Protocols": [PROTOCOL],
+        })
     });
-    Ok(if media_types(&headers, header::ACCEPT).iter().any(|accepted| accepted == NDJSON) {
+    Ok(if MediaTypes::of(&headers, header::ACCEPT).has_any(&[NDJSON]) {
         (
             [(header::CONTENT_TYPE, NDJSON), NO_STORE],
             record.map(|record| format!("{record}\n")).unwrap_or_default(),

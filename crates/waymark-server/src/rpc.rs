@@ -12,8 +12,9 @@ use waymark_ucan::{Dialect, Limits, MessageError, dag_json, v1::is_compressed, v
 
 use crate::{
     load::Charge,
+    media::MediaTypes,
     reply::{IMMUTABLE, NO_STORE, Problem, Reply},
-    request::{credentials, media_types, parse_cid, read_body},
+    request::{credentials, parse_cid, read_body},
 };
 
 const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbor"];
@@ -24,9 +25,9 @@ pub(crate) async fn execute(
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
-    let dialect = media_types(&headers, header::CONTENT_TYPE)
+    let dialect = MediaTypes::of(&headers, header::CONTENT_TYPE)
         .first()
-        .and_then(|media_type| Dialect::of_content_type(media_type));
+        .and_then(|media_type| Dialect::of_content_type(&media_type));
     let dialect = dialect.ok_or_else(|| {
         let message = format!(
             "send {} for UCAN 0.9.1, or {} for UCAN 1.0",
@@ -51,9 +52,7 @@ pub(crate) async fn bridge(
 ) -> Reply {
     let limits = &service.config().limits.message;
     let credentials = credentials(&headers, limits)?;
-    let names_cbor = |name| {
-        media_types(&headers, name).iter().any(|listed| CBOR_TYPES.contains(&listed.as_str()))
-    };
+    let names_cbor = |name| MediaTypes::of(&headers, name).has_any(&CBOR_TYPES);
     let message = read_message(&headers, body, &charge, limits).await?;
     let tasks = if names_cbor(header::CONTENT_TYPE) {
         bridge::decode_cbor(&message, limits)

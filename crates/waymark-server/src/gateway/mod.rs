@@ -18,6 +18,7 @@ use waymark_service::{Fault, Service};
 
 use crate::{
     api::{CAR, RAW},
+    media::MediaTypes,
     reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
     request::{is_cached, parse_link},
 };
@@ -66,7 +67,7 @@ pub(crate) async fn get(
     }
     let resolved = read::resolve(&service, root.clone(), &segments).await?;
     let visit = Visit { service, root, segments, resolved, parameters, headers, uri };
-    let accepted = visit.accepted().map(|(media_type, _)| media_type);
+    let accepted = visit.accepted();
     match (visit.parameters.format.as_deref(), accepted) {
         (Some("raw"), _) | (None, Some(RAW)) => trustless::block(visit).await,
         (Some("car"), _) | (None, Some(CAR)) => trustless::car(visit).await,
@@ -76,22 +77,14 @@ pub(crate) async fn get(
 }
 
 impl Visit {
-    /// The first verifiable media type in `Accept`, and its parameters.
-    fn accepted(&self) -> Option<(&'static str, &str)> {
-        let listed = self
-            .headers
-            .get_all(header::ACCEPT)
-            .into_iter()
-            .filter_map(|value| value.to_str().ok())
-            .flat_map(|value| value.split(','));
-        listed.map(|item| item.split_once(';').unwrap_or((item, ""))).find_map(
-            |(name, parameters)| {
-                Some((
-                    [RAW, CAR].into_iter().find(|known| known.eq_ignore_ascii_case(name.trim()))?,
-                    parameters,
-                ))
-            },
-        )
+    /// The first verifiable media type in `Accept`.
+    fn accepted(&self) -> Option<&'static str> {
+        MediaTypes::of(&self.headers, header::ACCEPT).first_of(&[RAW, CAR])
+    }
+
+    /// A parameter of that media type.
+    fn accepted_with(&self, parameter: &str) -> Option<&str> {
+        MediaTypes::of(&self.headers, header::ACCEPT).parameter(self.accepted()?, parameter)
     }
 
     /// Adds what every answer has, or turns it into a 304. `tag` tells apart the forms of one path.

@@ -33,14 +33,7 @@ pub(super) async fn block(visit: Visit) -> Reply {
 pub(super) async fn car(mut visit: Visit) -> Reply {
     let invalid = |message: &str| Problem::bad_request("InvalidQuery", message);
     let option = |name: &str, in_query: &Option<String>| {
-        let in_header = || {
-            visit
-                .accepted()?
-                .1
-                .split(';')
-                .find_map(|parameter| parameter.trim().strip_prefix(name)?.strip_prefix('='))
-        };
-        in_query.as_deref().or_else(in_header).map(str::to_owned)
+        in_query.as_deref().or_else(|| visit.accepted_with(name)).map(str::to_owned)
     };
     if option("version", &visit.parameters.car_version).is_some_and(|version| version != "1") {
         return Err(invalid("only CAR version 1 is served"));

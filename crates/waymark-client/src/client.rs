@@ -2,21 +2,26 @@
 
 use std::time::Duration;
 
+use backon::{ConstantBuilder, ExponentialBuilder, Retryable};
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use reqwest::{Response, StatusCode};
 use serde::Deserialize;
 use url::Url;
-use waymark_block::Block;
+use waymark_block::{Block, Cid};
 use waymark_ucan::{Arguments, Bundle, Capability, Dialect, Did, Limits, PublicKey, Receipt};
 
-use crate::{Agent, Error, Result, agent::now};
+use crate::{Agent, Error, Result, agent::now, capabilities::field};
 
 /// Long enough for clocks that disagree by minutes.
 const INVOCATION_SECONDS: i64 = 600;
-const MAX_RATE_WAITS: usize = 10;
-const RETRY_DELAYS: [Duration; 3] =
-    [Duration::from_millis(250), Duration::from_secs(1), Duration::from_secs(4)];
+/// Only their number is set here. The service says how long each is.
+const RATE_WAITS: ConstantBuilder = ConstantBuilder::new().with_max_times(10);
+/// 250 ms, a second, then four: enough to outlast a restart.
+const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(250))
+    .with_factor(4.0)
+    .with_max_times(3);
 
 /// A connection to one service.
 #[derive(Debug, Clone)]
@@ -74,11 +79,11 @@ impl Client {
                 .service
                 .first()
                 .map_or(base.clone(), |endpoint| endpoint.url.clone()),
-            service_key: match document.keys.first().filter(|_| !document.id.is_key()) {
-                Some(key) => {
+            service_key: match document.keys.first() {
+                Some(key) if !document.id.is_key() => {
                     format!("did:key:{}", key.multibase).parse().map_err(Error::protocol)?
                 }
-                None => document.id.clone(),
+                _ => document.id.clone(),
             },
             service: document.id,
             http,
@@ -119,33 +124,16 @@ impl Client {
             Arguments::new(),
             Some(now() + INVOCATION_SECONDS),
         )?;
-        let (dialect, key) =
-            (agent.dialect(), PublicKey::of(&self.service_key).map_err(Error::protocol)?);
+        let dialect = agent.dialect();
         let request = Bytes::from(
             dialect.encode_request(std::slice::from_ref(&task), proofs.iter().chain(attached))?,
         );
-        let mut waits = 0..MAX_RATE_WAITS;
-        loop {
-            let response = self.post(dialect, request.clone()).await?.bytes().await?;
-            let (receipts, bundle) =
-                dialect.decode_response(&response, &Limits::default()).map_err(Error::protocol)?;
-            let is_ours =
-                |receipt: &Receipt| receipt.task() == task.task && receipt.is_signed_by(&key);
-            let receipt = receipts
-                .into_iter()
-                .find(is_ours)
-                .ok_or_else(|| Error::protocol("no signed receipt for the task"))?;
-            let error = match receipt.result() {
-                Ok(value) => return Ok(Answer { value: value.clone(), receipt, bundle }),
-                Err(error) => error,
-            };
-            let pause = crate::capabilities::field(error, "retryAfterMs")
-                .and_then(|pause| u16::try_from(pause.clone()).ok());
-            match pause.zip(waits.next()) {
-                Some((pause, _)) => tokio::time::sleep(Duration::from_millis(pause.into())).await,
-                None => return Err(Error::refused(error.clone())),
-            }
-        }
+        let attempt = || self.run(dialect, task.task, &request);
+        attempt
+            .retry(RATE_WAITS)
+            .when(|error| asked_pause(error).is_some())
+            .adjust(|error, allowed| allowed.and(asked_pause(error)))
+            .await
     }
 
     pub(crate) fn url(&self, path: &str) -> String {
@@ -161,29 +149,52 @@ impl Client {
         }
     }
 
+    /// Sends `request`, and reads the receipt for `task`.
+    async fn run(&self, dialect: Dialect, task: Cid, request: &Bytes) -> Result<Answer> {
+        let key = PublicKey::of(&self.service_key).map_err(Error::protocol)?;
+        let response = self.post(dialect, request).await?.bytes().await?;
+        let (receipts, bundle) =
+            dialect.decode_response(&response, &Limits::default()).map_err(Error::protocol)?;
+        let receipt = receipts
+            .into_iter()
+            .find(|receipt| receipt.task() == task && receipt.is_signed_by(&key))
+            .ok_or_else(|| Error::protocol("no signed receipt for the task"))?;
+        match receipt.result() {
+            Ok(value) => Ok(Answer { value: value.clone(), receipt, bundle }),
+            Err(error) => Err(Error::refused(error.clone())),
+        }
+    }
+
     /// Sending a message again is safe: a write that did finish only returns its receipt.
-    async fn post(&self, dialect: Dialect, message: Bytes) -> Result<Response> {
-        let mut delays = RETRY_DELAYS.into_iter();
-        loop {
-            let request = self
-                .http
-                .post(format!("{}/", self.base))
-                .header("content-type", dialect.content_type());
-            let outcome = request.body(message.clone()).send().await;
-            let is_passing = outcome
-                .as_ref()
-                .map_or(true, |response| response.status() == StatusCode::SERVICE_UNAVAILABLE);
-            match delays.next().filter(|_| is_passing) {
-                Some(delay) => tokio::time::sleep(delay).await,
-                None => return succeeded(outcome?).await,
+    async fn post(&self, dialect: Dialect, message: &Bytes) -> Result<Response> {
+        let attempt = || async {
+            let request =
+                self.http.post(self.url("/")).header("content-type", dialect.content_type());
+            match request.body(message.clone()).send().await {
+                Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE => {
+                    Ok(response)
+                }
+                may_pass => Err(may_pass),
             }
+        };
+        match attempt.retry(RETRIES).await {
+            Ok(response) => succeeded(response).await,
+            Err(last) => succeeded(last?).await,
         }
     }
 }
 
+/// How long a refusal for the rate limit asks the caller to wait.
+fn asked_pause(error: &Error) -> Option<Duration> {
+    let Error::Refused { details, .. } = error else { return None };
+    let milliseconds = u16::try_from(field(details, "retryAfterMs")?.clone()).ok()?;
+    Some(Duration::from_millis(milliseconds.into()))
+}
+
 /// Passes a 2xx on, and reads any other answer as an error.
 pub(crate) async fn succeeded(response: Response) -> Result<Response> {
-    let (status, url) = (response.status(), response.url().clone());
+    let status = response.status();
+    let url = response.url().clone();
     if status.is_success() {
         return Ok(response);
     }

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use bytes::{Buf, Bytes};
 use reqwest::{Response, StatusCode, header};
 use tokio::{
@@ -11,7 +12,11 @@ use tokio::{
 
 use crate::{FetchError, Fetcher, Target};
 
-const RETRY_DELAYS: [Duration; 2] = [Duration::from_millis(200), Duration::from_secs(1)];
+/// 200 ms, then a second. They are counted over the whole download, so a flaky origin cannot hold a slot.
+const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(200))
+    .with_factor(5.0)
+    .with_max_times(2);
 /// An origin that drips bytes never falls silent, so it must also keep up this rate on average.
 const MIN_BYTES_PER_SECOND: f64 = 64.0 * 1024.0;
 /// Bounds what is read and dropped from an origin that ignores `Range`.
@@ -32,7 +37,7 @@ pub struct Download {
     response: Option<(Response, u64)>,
     total_size: Option<u64>,
     honours_ranges: bool,
-    retries: usize,
+    retries: ExponentialBackoff,
     /// Time that the origin has left. Waiting for our own reader does not use it.
     allowance: Duration,
 }
@@ -58,7 +63,7 @@ impl Download {
             response: None,
             total_size: None,
             honours_ranges: false,
-            retries: 0,
+            retries: RETRIES.build(),
         };
         while !download.is_finished()
             && let Err(error) = download.request().await
@@ -107,9 +112,12 @@ impl Download {
     }
 
     async fn recover(&mut self, error: FetchError) -> Result<(), FetchError> {
-        let delay = RETRY_DELAYS.get(self.retries).filter(|_| error.is_passing()).ok_or(error)?;
-        (self.response, self.retries) = (None, self.retries + 1);
-        sleep(*delay).await;
+        if !error.is_passing() {
+            return Err(error);
+        }
+        let delay = self.retries.next().ok_or(error)?;
+        self.response = None;
+        sleep(delay).await;
         Ok(())
     }
 
@@ -132,8 +140,8 @@ impl Download {
         if self.position - start > MAX_SKIPPED_BYTES {
             return Err(FetchError::Protocol("it ignores Range, and the bytes lie too far in"));
         }
-        (self.total_size, self.end) =
-            (total_size, self.end.or(total_size.filter(|&size| size >= self.position)));
+        self.total_size = total_size;
+        self.end = self.end.or(total_size.filter(|&size| size >= self.position));
         self.response = Some((response, start));
         Ok(())
     }
@@ -141,7 +149,8 @@ impl Download {
     /// The wanted part of the next chunk, which may be none of it.
     async fn read(&mut self) -> Result<Bytes, FetchError> {
         let Some((response, at)) = &mut self.response else {
-            return self.request().await.map(|()| Bytes::new());
+            self.request().await?;
+            return Ok(Bytes::new());
         };
         let chunk =
             within(&mut self.allowance, self.fetcher.settings.timeout, response.chunk()).await?;

@@ -8,6 +8,7 @@ mod inbound;
 
 use std::{collections::HashMap, time::Duration};
 
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use futures_util::StreamExt;
 use libp2p::{
     Multiaddr, PeerId, Swarm, SwarmBuilder, connection_limits,
@@ -25,6 +26,11 @@ use waymark_service::Service;
 /// Announcements and redials wait for the next tick, which coalesces them.
 const TICK: Duration = Duration::from_millis(250);
 const MAX_REDIAL_PAUSE: Duration = Duration::from_secs(15);
+/// A configured peer is never given up.
+const REDIALS: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(500))
+    .with_max_delay(MAX_REDIAL_PAUSE)
+    .without_max_times();
 const MAX_INBOUND_CONNECTIONS: u32 = 256;
 
 /// How the node joins the network.
@@ -74,7 +80,7 @@ pub struct Node {
 struct Peer {
     addresses: Vec<Multiaddr>,
     next_dial: Instant,
-    pause: Duration,
+    pauses: ExponentialBackoff,
 }
 
 impl Node {
@@ -85,7 +91,11 @@ impl Node {
             let Some(Protocol::P2p(id)) = address.iter().last() else {
                 return Err(cannot(format!("{address} must end in /p2p/ID")));
             };
-            let new = || Peer { addresses: Vec::new(), next_dial: Instant::now(), pause: TICK };
+            let new = || Peer {
+                addresses: Vec::new(),
+                next_dial: Instant::now(),
+                pauses: REDIALS.build(),
+            };
             peers.entry(id).or_insert_with(new).addresses.push(address.clone());
         }
         let needs_dns = settings
@@ -118,11 +128,9 @@ impl Node {
 
     /// Runs until it is dropped.
     pub async fn run(mut self) {
-        let (server, mut due, mut ticks) = (
-            http::StreamServer::new(&self.service),
-            self.service.announcements_due(),
-            interval(TICK),
-        );
+        let server = http::StreamServer::new(&self.service);
+        let mut due = self.service.announcements_due();
+        let mut ticks = interval(TICK);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             tokio::select! {
@@ -146,7 +154,7 @@ impl Node {
             SwarmEvent::ConnectionEstablished { peer_id, .. } => {
                 if let Some(peer) = self.peers.get_mut(&peer_id) {
                     tracing::info!(peer = %peer_id, "connected");
-                    peer.pause = TICK;
+                    peer.pauses = REDIALS.build();
                 }
             }
             SwarmEvent::OutgoingConnectionError { peer_id: Some(peer), error, .. } => {
@@ -163,8 +171,7 @@ impl Node {
             };
             // Dialling a peer that is connected or being dialled is refused.
             if peer.next_dial <= Instant::now() && self.swarm.dial(options()).is_ok() {
-                peer.pause = (peer.pause * 2).min(MAX_REDIAL_PAUSE);
-                peer.next_dial = Instant::now() + peer.pause;
+                peer.next_dial = Instant::now() + peer.pauses.next().unwrap_or(MAX_REDIAL_PAUSE);
             }
         }
     }

@@ -3,7 +3,8 @@
 use std::fs;
 
 use futures_util::future::join_all;
-use waymark_block::Digest;
+use ipld_core::ipld::Ipld;
+use waymark_block::{Block, Digest, codec};
 use waymark_client::Agent;
 use waymark_ucan::{Dialect, Signer};
 
@@ -105,6 +106,33 @@ async fn a_batch_meets_the_rate_limit_and_the_bound_on_answers() {
         );
         // Another space has its own allowance, and the client waits out its own.
         add(&client, &crate::harness::agent(), "text").await.unwrap();
+    }
+}
+
+/// Both lists pass 4 MiB. The longer nearly fills a message, and its answer holds it twice.
+#[tokio::test]
+async fn an_upload_may_list_as_many_shards_as_fit_in_a_message() {
+    let server = Server::start(&[]);
+    let client = server.client().await;
+    for (dialect, count) in
+        [(Dialect::V09, 100_000), (Dialect::V09, 190_000), (Dialect::V1, 100_000)]
+    {
+        let agent = Agent::owner(Signer::generate().unwrap()).speaking(dialect);
+        let shard = |number: u32| *Block::new(codec::CAR, number.to_be_bytes().to_vec()).cid();
+        let shards: Vec<Ipld> = (0..count).map(|number| shard(number).into()).collect();
+        let root = *Block::new(codec::RAW, "root").cid();
+        let add = agent.capability("upload/add").with("root", root).with("shards", shards.clone());
+
+        let answer = client.invoke(&agent, add).await.unwrap();
+
+        assert!(answer.value.get("shards").unwrap() == Some(&Ipld::List(shards.clone())));
+        let stored = server.get(&format!("/receipt/{}", answer.receipt.task())).await;
+        let stored = stored.bytes().await.unwrap();
+        let (receipts, _) = dialect.decode_response(&stored, &Default::default()).unwrap();
+        assert_eq!(receipts[0].block().cid(), answer.receipt.block().cid());
+        let list = agent.capability("upload/shard/list").with("root", root).with("size", 1);
+        let page = client.invoke(&agent, list).await.unwrap().value;
+        assert!(shards.contains(page.get("results").unwrap().unwrap().get(0).unwrap().unwrap()));
     }
 }
 

@@ -1,5 +1,6 @@
 //! What every other crate needs to handle content-addressed bytes: multihashes, blocks that are
-//! known to match their CID, and a CBOR scan that is safe on hostile input. No IO.
+//! known to match their CID, the CARs that carry them, and a CBOR scan that is safe on hostile
+//! input. No IO.
 //!
 //! ```
 //! use waymark_block::{Block, codec};
@@ -10,6 +11,7 @@
 //! ```
 
 mod block;
+pub mod car;
 pub mod cbor;
 mod digest;
 mod hasher;

@@ -154,7 +154,7 @@ impl Client {
         let key = PublicKey::of(&self.service_key).map_err(Error::protocol)?;
         let response = self.post(dialect, request).await?.bytes().await?;
         let (receipts, bundle) =
-            dialect.decode_response(&response, &Limits::default()).map_err(Error::protocol)?;
+            dialect.decode_response(&response, &answer_limits()).map_err(Error::protocol)?;
         let receipt = receipts
             .into_iter()
             .find(|receipt| receipt.task() == task && receipt.is_signed_by(&key))
@@ -182,6 +182,15 @@ impl Client {
             Err(last) => succeeded(last?).await,
         }
     }
+}
+
+/// An answer repeats the task, and its receipt may repeat the task's arguments. With the bounds of
+/// a request, a large write would succeed and its receipt be refused.
+fn answer_limits() -> Limits {
+    let mut limits = Limits::default();
+    limits.bytes *= 3;
+    limits.values *= 3;
+    limits
 }
 
 /// How long a refusal for the rate limit asks the caller to wait.

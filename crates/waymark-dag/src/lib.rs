@@ -19,7 +19,6 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-pub mod car;
 mod index;
 mod links;
 pub mod piece;
@@ -32,3 +31,4 @@ pub use verify::{
     Holdings, InMemory, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list,
     verify,
 };
+pub use waymark_block::car;

@@ -2,20 +2,22 @@
 
 use std::collections::HashSet;
 
-use futures_util::FutureExt;
-use iroh_car::{CarHeader, CarReader, CarWriter};
-use waymark_block::{Block, EncodeError};
+use waymark_block::{
+    Block, EncodeError,
+    car::{self, CarReader},
+};
 
 use crate::{Bundle, Limits, MessageError};
 
 /// Returns the first root block beside all the blocks.
 pub(super) fn read(car: &[u8], limits: &Limits) -> Result<(Block, Bundle), MessageError> {
-    let mut reader = at_once(CarReader::new(car)).map_err(MessageError::malformed)?;
+    // A block may be as large as its message, but a false length must not reserve more than that.
+    let mut reader = CarReader::new(car, car.len() as u64).map_err(MessageError::malformed)?;
     let mut bundle = Bundle::default();
-    while let Some((cid, bytes)) = at_once(reader.next_block()).map_err(MessageError::malformed)? {
-        bundle.insert(Block::checked(cid, bytes).map_err(MessageError::malformed)?, limits)?;
+    while let Some(block) = reader.next_block().map_err(MessageError::malformed)? {
+        bundle.insert(block, limits)?;
     }
-    let root = reader.header().roots().first().and_then(|root| bundle.block(root));
+    let root = reader.roots().first().and_then(|root| bundle.block(root));
     let root = root.ok_or_else(|| MessageError::malformed("the root block is missing"))?;
     Ok((root.clone(), bundle))
 }
@@ -25,24 +27,32 @@ pub(super) fn write<'a>(
     root: &Block,
     blocks: impl IntoIterator<Item = &'a Block>,
 ) -> Result<Vec<u8>, EncodeError> {
-    let mut writer = CarWriter::new(CarHeader::new_v1(vec![*root.cid()]), Vec::new());
     let mut written = HashSet::from([*root.cid()]);
-    let mut write = |block: &Block| {
-        at_once(writer.write(*block.cid(), block.bytes())).map_err(EncodeError::new)
-    };
-    for block in blocks {
-        if written.insert(*block.cid()) {
-            write(block)?;
-        }
-    }
-    write(root)?;
-    Ok(writer.into_inner())
+    let mut distinct: Vec<&Block> =
+        blocks.into_iter().filter(|block| written.insert(*block.cid())).collect();
+    distinct.push(root);
+    car::encode(&[*root.cid()], distinct)
 }
 
-/// Runs one of iroh-car's operations over memory, where it never has to wait.
-fn at_once<T>(
-    operation: impl Future<Output = Result<T, iroh_car::Error>>,
-) -> Result<T, iroh_car::Error> {
-    let pending = || Err(iroh_car::Error::Parsing("a read from memory did not finish".to_owned()));
-    operation.now_or_never().unwrap_or_else(pending)
+#[cfg(test)]
+mod tests {
+    use ipld_core::ipld::Ipld;
+
+    use super::*;
+
+    #[test]
+    fn a_block_may_fill_its_archive() {
+        let large = Block::dag_cbor(&Ipld::Bytes(vec![7; 7 << 20])).unwrap();
+        let archive = write(&large, [&large, &large]).unwrap();
+        assert!(archive.len() < 8 << 20);
+        assert_eq!(read(&archive, &Limits::default()).unwrap().0, large);
+    }
+
+    #[test]
+    fn a_length_past_the_end_is_refused() {
+        let mut archive = write(&Block::dag_cbor(&1).unwrap(), []).unwrap();
+        waymark_block::put_varint(&mut archive, 1 << 60);
+        let refusal = read(&archive, &Limits::default()).unwrap_err().to_string();
+        assert!(refusal.contains("its length is wrong"), "{refusal}");
+    }
 }

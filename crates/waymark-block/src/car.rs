@@ -1,14 +1,15 @@
 //! A streaming CAR reader that checks every block against its CID, and the framing to write one.
 //!
-//! iroh-car refuses blocks over 4 MiB, which one shard's slice list passes at about 100,000
-//! slices, and it neither checks hashes nor gives offsets.
+//! Messages, indexes and shards all use it. The caller sets the bound on a block, since one list
+//! of shards or slices can take many mebibytes.
 
 use std::io::{self, Read};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use unsigned_varint::io::ReadError;
-use waymark_block::{Block, BlockError, Cid, EncodeError, Link, put_varint};
+
+use crate::{Block, BlockError, Cid, EncodeError, Link, put_varint};
 
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 /// A CARv2 starts with an 11-byte pragma and a 40-byte header.
@@ -176,9 +177,8 @@ fn read_section(source: &mut impl Read, max_bytes: u64) -> Result<Option<Bytes>,
 
 #[cfg(test)]
 mod tests {
-    use waymark_block::codec;
-
     use super::*;
+    use crate::codec;
 
     fn read(car: &[u8]) -> Result<Vec<Block>, CarError> {
         let mut reader = CarReader::new(car, 1 << 20)?;

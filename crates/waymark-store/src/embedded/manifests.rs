@@ -50,11 +50,17 @@ pub(super) fn datasets_of(kv: &dyn Kv, piece: &Commitment, limit: usize) -> Resu
     let live = |(row, value): (Vec<u8>, Vec<u8>)| {
         visible_index(kv, trailing_number(&row)?, None)?.map(|_| decode(&value)).transpose()
     };
-    let mut datasets = kv
-        .scan(Table::PieceDatasets, under(&key(&[piece])))
-        .filter_map(|row| row.and_then(live).transpose())
-        .take(limit)
-        .collect::<Result<Vec<Cid>>>()?;
-    datasets.dedup();
+    let mut datasets: Vec<Cid> = Vec::new();
+    for row in kv.scan(Table::PieceDatasets, under(&key(&[piece]))) {
+        if datasets.len() == limit {
+            break;
+        }
+        // A dataset has a row for each index that carries it, and those rows are neighbours.
+        if let Some(dataset) = live(row?)?
+            && datasets.last() != Some(&dataset)
+        {
+            datasets.push(dataset);
+        }
+    }
     Ok(datasets)
 }

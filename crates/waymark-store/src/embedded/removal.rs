@@ -147,6 +147,9 @@ pub(super) fn begin_reclaim(transaction: &mut Transaction<'_>, blob: &Digest) ->
         transaction.delete(Table::Garbage, blob);
         return Ok(false);
     }
+    if transaction.get(Table::Garbage, &blob)?.is_none() {
+        return Ok(false);
+    }
     let epoch: Epoch = record(transaction, Table::Epochs, &blob)?.unwrap_or_default();
     transaction.put(Table::Epochs, blob, &epoch.begun()).map(|()| true)
 }

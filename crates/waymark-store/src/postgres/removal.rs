@@ -96,7 +96,7 @@ impl Remover<'_> {
         let (sql, roots) = (self.sql, spellings(root));
         self.removed.shards = sql
             .all(
-                "DELETE FROM upload_shards WHERE space = $1 AND root = ANY ($2) RETURNING shard",
+                "WITH gone AS (DELETE FROM upload_shards WHERE space = $1 AND root = ANY ($2) RETURNING root, shard) SELECT shard FROM gone ORDER BY root, shard",
                 &[self.space, &roots],
             )
             .await?;
@@ -113,7 +113,8 @@ impl Remover<'_> {
     }
 
     /// Ends the space's hold on them, and returns the blobs that they depended on.
-    async fn drop_indexes(&mut self, numbers: Vec<u64>) -> Result<Vec<Digest>> {
+    async fn drop_indexes(&mut self, mut numbers: Vec<u64>) -> Result<Vec<Digest>> {
+        numbers.sort_unstable();
         let (sql, space, mut all_blobs) = (self.sql, self.space, Vec::new());
         for number in numbers {
             let pin: Option<Pi> = sql

@@ -202,7 +202,7 @@ async fn an_import_goes_on_where_the_export_stopped(catalog: &dyn Catalog) {
 
 /// The URL of a new database, on the server that `TEST_POSTGRES` names. Its default isolation is
 /// one that an operator may have chosen, and that the catalog must not inherit.
-async fn new_database(name: &str) -> String {
+pub(crate) async fn new_database(name: &str) -> String {
     let server = std::env::var("TEST_POSTGRES").unwrap();
     let name = format!("{name:.40}_{}", std::process::id());
     execute(&format!("{server}/postgres"), &format!("CREATE DATABASE {name}")).await;

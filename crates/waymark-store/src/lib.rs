@@ -39,6 +39,8 @@ mod fault;
 mod fixtures;
 mod format;
 mod indexers;
+#[cfg(test)]
+mod model;
 mod postgres;
 mod records;
 

@@ -1,0 +1,223 @@
+//! Puts every question to a catalog and to the model, and requires the same answers.
+
+use std::fmt::Debug;
+
+use waymark_block::{Cid, Digest};
+use waymark_manifest::entity::Pi;
+use waymark_ucan::Did;
+
+use super::{
+    catalog::Model,
+    world::{INDEXERS, PIECES, World},
+};
+use crate::{fixtures::*, *};
+
+/// More than any list here holds.
+const ALL: usize = 1000;
+
+pub(super) struct Comparison<'a> {
+    pub(super) catalog: &'a dyn Catalog,
+    pub(super) model: &'a Model,
+    pub(super) world: &'a World,
+    /// The last task that may have run.
+    pub(super) now: u64,
+    /// Says how to get here again.
+    pub(super) context: &'a str,
+}
+
+/// `$shown` takes out of an answer what the catalogs are free to differ in.
+macro_rules! same {
+    ($both:ident . $read:ident ($($argument:expr),*)) => {
+        same!($both.$read($($argument),*), |answer| answer)
+    };
+    ($both:ident . $read:ident ($($argument:expr),*), $shown:expr) => {{
+        let found = $both.catalog.$read($($argument),*).await.map($shown).unwrap();
+        let expected = $both.model.$read($($argument),*).await.map($shown).unwrap();
+        assert_eq!(
+            format!("{found:?}"),
+            format!("{expected:?}"),
+            "{}{:?} differs from the model's, {}",
+            stringify!($read),
+            ($(&$argument,)*),
+            $both.context,
+        );
+    }};
+}
+
+impl Comparison<'_> {
+    pub(super) async fn every_read(&self) {
+        self.chain().await;
+        self.tasks().await;
+        self.blobs().await;
+        self.spaces().await;
+        self.indexes().await;
+        self.entities().await;
+        self.findings().await;
+    }
+
+    async fn chain(&self) {
+        same!(self.check_ready());
+        same!(self.has_content());
+        same!(self.head());
+        let chain = self.model.state().chain.clone();
+        // The newest few, and an older one in its turn.
+        let older = chain.get(self.now as usize % chain.len().max(1));
+        for (head, _) in chain.iter().rev().take(8).chain(older) {
+            same!(self.sequence(head.cid));
+            same!(self.chain_block(head.cid));
+        }
+        for page in pages(chain.len() as u64 / 2) {
+            same!(self.timeline(page.clone()));
+        }
+    }
+
+    async fn tasks(&self) {
+        let older = (0..self.now).filter(|task| task % 16 == self.now % 16);
+        for task in older.chain(self.now.saturating_sub(8)..=self.now) {
+            same!(self.receipt(*block(task).cid()));
+            same!(self.replay(&digest(task)));
+        }
+        for number in 0..3 {
+            same!(self.allocation(*block(number).cid()));
+            same!(self.signed_claim(*block(number).cid()));
+        }
+        same!(self.revocations(&self.world.tokens[..2]), sorted);
+        same!(self.revocations(&self.world.tokens[2..]), sorted);
+    }
+
+    async fn blobs(&self) {
+        same!(self.garbage(ALL), sorted);
+        same!(self.garbage(1), |some| some.len());
+        same!(self.next_blob(None::<Digest>));
+        for (blob, _) in &self.world.blobs {
+            same!(self.next_blob(Some(blob.clone())));
+            same!(self.blob_size(blob));
+            same!(self.epoch(blob));
+            same!(self.piece(blob));
+            same!(self.holders(blob, ALL), sorted);
+            same!(self.remote_blobs(blob, ALL), sorted);
+        }
+        let shared = &self.world.contents[0].blobs[0].0;
+        same!(self.holders(shared, 1), |some| some.len());
+        same!(self.remote_blobs(shared, 1), |some| some.len());
+    }
+
+    async fn spaces(&self) {
+        let world = self.world;
+        let blobs: Vec<Digest> = world.blobs.iter().rev().map(|(blob, _)| blob.clone()).collect();
+        for space in &world.spaces {
+            same!(self.usage(space));
+            same!(self.is_allowed(space));
+            same!(self.holdings_among(space, blobs.clone()));
+            for blob in &blobs {
+                same!(self.holding(space, blob));
+                same!(self.claimed_sources(space, blob));
+                same!(self.remote_blob(space, blob));
+            }
+            for page in pages(blobs[blobs.len() / 2].clone()) {
+                same!(self.holdings(space, page.clone()));
+            }
+            for page in pages(world.roots[0]) {
+                same!(self.uploads(space, page.clone()));
+            }
+            for &root in &world.roots {
+                same!(self.upload(space, root));
+                for page in pages::<Cid>(blobs[0].to_cid(0x0181).unwrap()) {
+                    same!(self.upload_shards(space, root, page.clone()));
+                }
+            }
+            let mut inquiry = Inquiry::new(space.clone(), digest(self.now), world.tokens.clone());
+            for index in [None, Some(&world.contents[self.now as usize % 6].index)] {
+                inquiry.index = index.cloned();
+                same!(self.brief(inquiry.clone()), |mut briefing| {
+                    briefing.revocations = sorted(briefing.revocations);
+                    briefing
+                });
+            }
+        }
+    }
+
+    async fn indexes(&self) {
+        let world = self.world;
+        for content in world.all_contents() {
+            same!(self.indexes_of(&content.index, 0));
+            same!(self.shards(&content.index, ALL));
+            for space in &world.spaces {
+                same!(self.index(space, &content.index));
+            }
+        }
+        for content in &world.contents {
+            same!(self.shards(&content.index, 1));
+            same!(self.places(&content.index, world.blocks()));
+            for chunk in &content.chunks {
+                same!(self.chain_block(*chunk));
+            }
+        }
+        for block in &world.blocks() {
+            same!(self.indexes_of(block, 2));
+            same!(self.locate(block, None::<&Did>, ALL));
+            same!(self.locate(block, None::<&Did>, 1));
+            for space in &world.spaces {
+                same!(self.locate(block, Some(space), 2));
+            }
+        }
+    }
+
+    async fn entities(&self) {
+        let world = self.world;
+        same!(self.entity_count());
+        same!(self.tips(None::<Pi>, 0, ALL));
+        same!(self.tips(Some(world.pis[0].clone()), 0, 1));
+        same!(self.tips(Some(world.pis[0].clone()), 1, ALL));
+        for pi in &world.pis {
+            same!(self.standing(pi));
+            for page in pages(2) {
+                same!(self.versions(pi, page.clone()));
+            }
+        }
+        for (content, _) in &world.versions {
+            same!(self.version(content.root));
+        }
+    }
+
+    /// What the background work has noted.
+    async fn findings(&self) {
+        same!(self.surveyed());
+        for name in INDEXERS {
+            same!(self.indexer(name));
+            same!(self.progress(name, 0));
+            same!(self.progress(name, 1));
+        }
+        for piece in PIECES {
+            same!(self.datasets_of(piece, ALL));
+            same!(self.datasets_of(piece, 2));
+            same!(self.piece_blobs(piece, ALL), sorted);
+        }
+        for space in self.world.spaces.iter().map(Some).chain([None]) {
+            let found = manifests(self.catalog, space).await;
+            assert_eq!(found, manifests(self.model, space).await, "{}", self.context);
+        }
+    }
+}
+
+/// All of them, page by page. A cursor means something only to the catalog that gave it.
+async fn manifests(catalog: &dyn Catalog, space: Option<&Did>) -> Vec<Vec<ManifestRecord>> {
+    let mut all = Vec::new();
+    let mut after = 0;
+    while let page @ [.., (last, _)] = &catalog.manifests(space, after, 2).await.unwrap()[..] {
+        after = *last;
+        all.extend(page.iter().map(|(_, manifests)| manifests.clone()));
+    }
+    all
+}
+
+/// The whole list, and a short page each way from `cursor`.
+fn pages<K: Clone>(cursor: K) -> [Page<K>; 3] {
+    let onwards = Page { cursor: Some(cursor), ..Page::first(2) };
+    [Page::first(ALL), onwards.clone(), Page { backwards: true, ..onwards }]
+}
+
+fn sorted<T: Debug>(mut items: Vec<T>) -> Vec<T> {
+    items.sort_by_cached_key(|item| format!("{item:?}"));
+    items
+}

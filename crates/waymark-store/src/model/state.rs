@@ -1,0 +1,414 @@
+//! What each write means, as plainly as it can be said. It shares no code with the rules, and
+//! works out afresh all that a catalog keeps count of.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use waymark_block::{Block, Cid, Digest, codec};
+use waymark_dag::{Location, VerifiedIndex, piece::Commitment};
+use waymark_ipni::{ContextId, Publisher};
+use waymark_manifest::entity::{History, Pi, Version};
+use waymark_ucan::{Did, TokenId};
+
+use crate::*;
+
+#[derive(Clone, Default)]
+pub(super) struct State {
+    pub(super) publisher: Option<String>,
+    pub(super) chain: Vec<(Head, Block)>,
+    pub(super) receipts: BTreeMap<Cid, StoredReceipt>,
+    pub(super) replays: BTreeMap<Digest, Cid>,
+    pub(super) revocations: Vec<(TokenId, Did)>,
+    pub(super) allowed: BTreeSet<Did>,
+    pub(super) allocations: BTreeMap<Cid, Allocation>,
+    pub(super) holdings: BTreeMap<(Did, Digest), Holding>,
+    pub(super) claims: BTreeMap<(Did, Digest), Vec<Source>>,
+    pub(super) remotes: BTreeMap<(Did, Digest), RemoteBlob>,
+    pub(super) pieces: BTreeMap<Digest, Cid>,
+    /// With whether its deletion has begun.
+    pub(super) garbage: BTreeMap<Digest, bool>,
+    pub(super) epochs: BTreeMap<Digest, Epoch>,
+    pub(super) uploads: BTreeMap<(Did, Cid), (Upload, BTreeSet<Cid>)>,
+    pub(super) signed_claims: BTreeMap<Cid, Block>,
+    /// Oldest first.
+    pub(super) indexes: Vec<Index>,
+    /// With their owners, and their versions from the first on.
+    pub(super) entities: BTreeMap<Pi, (Did, Vec<Version>)>,
+    pub(super) indexers: BTreeMap<String, IndexerState>,
+    pub(super) progress: BTreeMap<(String, u64), Progress>,
+    pub(super) surveyed: u64,
+}
+
+#[derive(Clone)]
+pub(super) struct Index {
+    pub(super) record: IndexRecord,
+    pub(super) shards: Vec<Digest>,
+    pub(super) places: BTreeMap<Digest, Location>,
+    pub(super) chunks: Vec<Block>,
+    /// Each with the entity that pins it there.
+    pub(super) holders: BTreeMap<Did, Option<Pi>>,
+    pub(super) manifests: Option<Vec<ManifestRecord>>,
+    pub(super) pieces: Vec<(Commitment, Cid)>,
+}
+
+impl Index {
+    fn new(index: &VerifiedIndex) -> Self {
+        let chunks: Vec<Block> = chain::chunks(index).map(Result::unwrap).collect();
+        let cids: Vec<Cid> = chunks.iter().map(|chunk| *chunk.cid()).collect();
+        let digests = index.slices().iter().map(|(slice, _)| &slice.digest);
+        Self {
+            record: chain::unadvertised(index, &cids).unwrap(),
+            shards: index.shards().to_vec(),
+            places: digests.map(|block| (block.clone(), index.locate(block).unwrap())).collect(),
+            chunks,
+            holders: BTreeMap::new(),
+            manifests: None,
+            pieces: Vec::new(),
+        }
+    }
+
+    pub(super) fn is_held(&self, by: Option<&Did>) -> bool {
+        self.holders.keys().any(|holder| by.is_none_or(|space| space == holder))
+    }
+
+    fn blobs(&self) -> Vec<Digest> {
+        self.shards.iter().chain([&self.record.digest]).cloned().collect()
+    }
+}
+
+impl State {
+    pub(super) fn replay(&self, key: &Digest) -> Option<StoredReceipt> {
+        self.receipts.get(self.replays.get(key)?).cloned()
+    }
+
+    pub(super) fn keep(&mut self, key: Digest, receipt: StoredReceipt) -> StoredReceipt {
+        self.replays.insert(key, receipt.task);
+        self.receipts.insert(receipt.task, receipt.clone());
+        receipt
+    }
+
+    pub(super) fn usage(&self, space: &Did) -> Usage {
+        let blobs = self.holdings.iter().filter(|((holder, _), _)| holder == space);
+        let indexes = self.indexes.iter().filter(|index| index.is_held(Some(space)));
+        Usage {
+            bytes: blobs.map(|(_, holding)| holding.size).sum(),
+            slices: indexes.map(|index| index.record.slices).sum(),
+        }
+    }
+
+    pub(super) fn position(&self, index: &Digest) -> Option<usize> {
+        self.indexes.iter().position(|known| known.record.digest == *index)
+    }
+
+    pub(super) fn epoch(&self, blob: &Digest) -> Epoch {
+        self.epochs.get(blob).copied().unwrap_or_default()
+    }
+
+    pub(super) fn holdings_of(&self, blob: &Digest) -> Vec<(Did, u64)> {
+        let held = self.holdings.iter().filter(|((_, held), _)| held == blob);
+        held.map(|((space, _), holding)| (space.clone(), holding.size)).collect()
+    }
+
+    pub(super) fn apply(&mut self, changes: Vec<Change>, quota: Quota) -> Result<()> {
+        for change in changes {
+            match change {
+                Change::Allow(space, true) => _ = self.allowed.insert(space),
+                Change::Allow(space, false) => _ = self.allowed.remove(&space),
+                Change::Allocate(allocation) => {
+                    self.allocations.insert(allocation.put, *allocation);
+                }
+                Change::Hold(space, holding, epoch) => self.hold(space, holding, epoch, quota)?,
+                Change::Orphan(blob) => _ = self.garbage.entry(blob).or_insert(false),
+                Change::SignedClaim(claim) => _ = self.signed_claims.insert(*claim.cid(), claim),
+                Change::Advertise { index, publisher, now } => {
+                    if let Some(at) = self.position(&index)
+                        && self.indexes[at].is_held(None)
+                    {
+                        self.advertise(at, &publisher, now);
+                    }
+                }
+                Change::Indexer(name, state) => _ = self.indexers.insert(name, state),
+                Change::Progress(name, at, progress) => {
+                    self.progress.insert((name, at), progress);
+                }
+                Change::Claim(space, blob, sources) => {
+                    self.claims.insert((space, blob), sources);
+                }
+                Change::Remote(blob) => {
+                    self.remotes.insert((blob.space.clone(), blob.digest.clone()), blob);
+                }
+                Change::Revoke(token, revoker) => {
+                    let revocation = (token, revoker);
+                    if !self.revocations.contains(&revocation) {
+                        self.revocations.push(revocation);
+                    }
+                }
+                Change::Piece(blob, piece) => _ = self.pieces.entry(blob).or_insert(piece),
+                Change::Recognized { index, manifests, pieces } => {
+                    if let Some(at) = self.position(&index) {
+                        self.indexes[at].manifests = Some(manifests);
+                        self.indexes[at].pieces.extend(pieces);
+                    }
+                }
+                Change::Surveyed(sequence) => self.surveyed = self.surveyed.max(sequence),
+                Change::Upload { space, root, shards, now } => {
+                    let new = (Upload { root, inserted: now, updated: now }, BTreeSet::new());
+                    let (upload, listed) = self.uploads.entry((space, root)).or_insert(new);
+                    upload.updated = now;
+                    listed.extend(shards);
+                }
+                Change::Receipt(receipt) => {
+                    self.receipts.entry(receipt.task).or_insert(receipt);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn hold(&mut self, space: Did, holding: Holding, epoch: Epoch, quota: Quota) -> Result<()> {
+        let blob = holding.digest.clone();
+        if epoch != self.epoch(&blob) || epoch.0 % 2 == 1 {
+            let message = format!("blob {blob} was being deleted while it was stored");
+            return Err(StoreError::Unavailable(message));
+        }
+        if self.holdings.contains_key(&(space.clone(), blob.clone())) {
+            return Ok(());
+        }
+        self.holdings.insert((space.clone(), blob), holding);
+        within(self.usage(&space).bytes, quota.bytes, "max-space-bytes")
+    }
+
+    pub(super) fn publish(&mut self, publication: Publication) -> Result<StoredReceipt> {
+        let Publication { space, index, quota, .. } = &publication;
+        self.apply(publication.changes.clone(), *quota)?;
+        for blob in index.blobs() {
+            let key = (space.clone(), blob.clone());
+            if !self.holdings.contains_key(&key) && !self.remotes.contains_key(&key) {
+                return Err(StoreError::NotHeld(blob.clone()));
+            }
+        }
+        if self.position(index.digest()).is_none() {
+            self.indexes.push(Index::new(index));
+        }
+        let at = self.position(index.digest()).unwrap();
+        let was_live = self.indexes[at].is_held(None);
+        if !self.indexes[at].is_held(Some(space)) {
+            self.indexes[at].holders.insert(space.clone(), None);
+            within(self.usage(space).slices, quota.slices, "max-space-slices")?;
+        }
+        let mut versions = 0;
+        if let Some(history) = &publication.history {
+            versions = self.advance(space, history)?;
+            let pi = &history.newest().manifest().pi;
+            if self.entities[pi].0 == *space {
+                self.indexes[at].holders.insert(space.clone(), Some(pi.clone()));
+            }
+        }
+        if !was_live {
+            self.indexes[at].record.claim = publication.claim.as_ref().map(|claim| *claim.cid());
+            self.signed_claims.extend(publication.claim.map(|claim| (*claim.cid(), claim)));
+            self.advertise(at, &publication.publisher, publication.now);
+        }
+        let added = Added { index: self.indexes[at].record.clone(), versions };
+        Ok(self.keep(publication.replay_key, (publication.receipt)(&added)?))
+    }
+
+    fn advance(&mut self, space: &Did, history: &History) -> Result<usize> {
+        let pi = &history.newest().manifest().pi;
+        let refuse = |conflict| Err(StoreError::entity(pi, conflict));
+        let (owner, known) = self.entities.get(pi).cloned().unwrap_or((space.clone(), Vec::new()));
+        let is_new = |version: &&Version| known.iter().all(|old| old.cid() != version.cid());
+        let mut new: Vec<Version> = history.versions().take_while(is_new).cloned().collect();
+        new.reverse();
+        let Some(first) = new.first() else { return Ok(0) };
+        match (known.last().map(Version::cid), first.manifest().prev) {
+            (Some(_), None) => return refuse(Conflict::Exists),
+            _ if owner != *space => return refuse(Conflict::NotOwner),
+            (None, Some(_)) => return refuse(Conflict::Absent),
+            (Some(actual), Some(expected)) if actual != expected => {
+                return refuse(Conflict::StaleTip { actual, expected });
+            }
+            _ => {}
+        }
+        for child in history.newest().manifest().children() {
+            if self.is_above(child, pi) {
+                return refuse(Conflict::Cycle(child.clone()));
+            }
+        }
+        self.entities.insert(pi.clone(), (owner, [&known[..], &new].concat()));
+        Ok(new.len())
+    }
+
+    fn is_above(&self, upper: &Pi, lower: &Pi) -> bool {
+        let tip = self.entities.get(upper).and_then(|(_, versions)| versions.last());
+        let mut children = tip.into_iter().flat_map(|tip| tip.manifest().children());
+        children.any(|child| child == lower || self.is_above(child, lower))
+    }
+
+    pub(super) fn remove(&mut self, removal: Removal) -> Result<StoredReceipt> {
+        let space = &removal.space;
+        let mut removed = Removed::default();
+        let mut doomed: Vec<usize> = (0..self.indexes.len()).collect();
+        doomed.retain(|&at| self.indexes[at].is_held(Some(space)));
+        let mut blobs = Vec::new();
+        let mut takes_index_blobs = false;
+        match &removal.target {
+            Unwanted::UnusedBlob(blob) => {
+                doomed.clear();
+                blobs.push(blob.clone());
+            }
+            Unwanted::Blob(blob) => {
+                doomed.retain(|&at| self.indexes[at].blobs().contains(blob));
+                blobs.push(blob.clone());
+            }
+            Unwanted::Content { root, with_blobs } => {
+                let digest = Digest::of(root);
+                doomed.retain(|&at| Digest::of(&self.indexes[at].record.content) == digest);
+                let listed = self.unlist(space, *root);
+                if listed.is_none() && doomed.is_empty() {
+                    return Err(StoreError::NotListed(Box::new(*root)));
+                }
+                removed.shards = listed.unwrap_or_default();
+                takes_index_blobs = *with_blobs;
+                if *with_blobs {
+                    blobs.extend(removed.shards.iter().map(Digest::of));
+                }
+            }
+            Unwanted::Entity(pi) => {
+                self.forget(space, pi)?;
+                doomed.retain(|&at| self.indexes[at].holders[space].as_ref() == Some(pi));
+                for &at in &doomed {
+                    self.indexes[at].holders.insert(space.clone(), None);
+                }
+                takes_index_blobs = true;
+            }
+        }
+        for at in doomed {
+            self.drop_index(at, &removal)?;
+            removed.indexes.push(self.indexes[at].record.digest.clone());
+            if takes_index_blobs {
+                blobs.extend(self.indexes[at].blobs());
+            }
+        }
+        for blob in blobs {
+            removed.bytes += self.release(space, blob);
+        }
+        Ok(self.keep(removal.replay_key, (removal.receipt)(&removed)?))
+    }
+
+    /// The shards of the upload, if it was listed under either version of its CID.
+    fn unlist(&mut self, space: &Did, root: Cid) -> Option<Vec<Cid>> {
+        let mut roots = vec![root.into_v1().unwrap()];
+        if root.codec() == codec::DAG_PB {
+            roots.push(Cid::new_v0(*root.hash()).unwrap());
+        }
+        let mut listed = None;
+        for root in roots {
+            if let Some((_, shards)) = self.uploads.remove(&(space.clone(), root)) {
+                let mut shards = Vec::from_iter(shards);
+                shards.sort_by_key(Cid::to_bytes);
+                listed.get_or_insert(Vec::new()).extend(shards);
+            }
+        }
+        listed
+    }
+
+    fn forget(&mut self, space: &Did, pi: &Pi) -> Result<()> {
+        match self.entities.get_mut(pi).filter(|(_, versions)| !versions.is_empty()) {
+            None => Err(StoreError::entity(pi, Conflict::Absent)),
+            Some((owner, _)) if owner != space => Err(StoreError::entity(pi, Conflict::NotOwner)),
+            Some((_, versions)) => {
+                versions.clear();
+                Ok(())
+            }
+        }
+    }
+
+    fn drop_index(&mut self, at: usize, removal: &Removal) -> Result<()> {
+        let Removal { space, publisher, now, .. } = removal;
+        if let Some(Some(pi)) = self.indexes[at].holders.remove(space) {
+            return Err(StoreError::entity(&pi, Conflict::Pinned));
+        }
+        for blob in self.indexes[at].blobs() {
+            if !self.needs(space, &blob) {
+                self.remotes.remove(&(space.clone(), blob));
+            }
+        }
+        if self.indexes[at].is_held(None) {
+            return Ok(());
+        }
+        let IndexRecord { digest, claim, .. } = &self.indexes[at].record;
+        let mut contexts = vec![digest.as_bytes().to_vec()];
+        if claim.is_some() {
+            contexts.insert(0, digest.to_cid(codec::CAR).unwrap().to_bytes());
+        }
+        for context in contexts {
+            let block = publisher.advertise_removal(self.tip(), ContextId::new(&context).unwrap());
+            self.append(block.unwrap(), publisher, *now);
+        }
+        self.indexes[at].record.removal = self.tip();
+        Ok(())
+    }
+
+    fn needs(&self, space: &Did, blob: &Digest) -> bool {
+        self.indexes.iter().any(|index| index.is_held(Some(space)) && index.blobs().contains(blob))
+    }
+
+    /// Returns the bytes that it frees.
+    fn release(&mut self, space: &Did, blob: Digest) -> u64 {
+        if self.needs(space, &blob) {
+            return 0;
+        }
+        self.claims.remove(&(space.clone(), blob.clone()));
+        let Some(holding) = self.holdings.remove(&(space.clone(), blob.clone())) else { return 0 };
+        if self.holdings_of(&blob).is_empty() {
+            self.garbage.entry(blob).or_insert(false);
+        }
+        holding.size
+    }
+
+    fn advertise(&mut self, at: usize, publisher: &Publisher, now: i64) {
+        let mut record = self.indexes[at].record.clone();
+        let context = ContextId::new(record.digest.as_bytes()).unwrap();
+        let block = publisher.advertise(self.tip(), context, record.first_chunk).unwrap();
+        record.advertisement = *block.cid();
+        self.append(block, publisher, now);
+        record.sequence = self.chain.len() as u64;
+        record.advertised = now;
+        record.removal = None;
+        if let Some(claim) = record.claim {
+            let link = record.digest.to_cid(codec::CAR).unwrap();
+            let block = publisher.advertise_claim(self.tip(), link, claim, record.first_chunk);
+            self.append(block.unwrap(), publisher, now);
+        }
+        self.indexes[at].record = record;
+    }
+
+    pub(super) fn adopt(&mut self, publisher: &Publisher, now: i64) -> Result<()> {
+        let offered = publisher.peer_id().to_string();
+        let stored = self.publisher.get_or_insert(offered.clone()).clone();
+        if stored != offered {
+            return Err(StoreError::WrongIdentity { stored, offered });
+        }
+        if self.chain.last().is_some_and(|(head, _)| head.addresses != publisher.addresses()) {
+            self.append(publisher.advertise_address(self.tip()).unwrap(), publisher, now);
+        }
+        Ok(())
+    }
+
+    fn tip(&self) -> Option<Cid> {
+        self.chain.last().map(|(head, _)| head.cid)
+    }
+
+    fn append(&mut self, block: Block, publisher: &Publisher, time: i64) {
+        let length = self.chain.len() as u64 + 1;
+        let head = Head { cid: *block.cid(), length, time, addresses: publisher.addresses() };
+        self.chain.push((head, block));
+    }
+}
+
+fn within(used: u64, maximum: Option<u64>, limit: &'static str) -> Result<()> {
+    match maximum {
+        Some(maximum) if used > maximum => Err(StoreError::OverQuota { limit, maximum }),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,326 @@
+//! Random writes. The same seed draws the same one, for the model and for the catalog.
+
+use std::{fmt::Debug, sync::Arc};
+
+use fastrand::Rng;
+use waymark_block::{Block, Cid, Digest, codec};
+use waymark_ipni::Publisher;
+use waymark_manifest::Kind;
+use waymark_ucan::Did;
+
+use super::{
+    state::State,
+    world::{Content, INDEXERS, PIECES, World},
+};
+use crate::{fixtures::*, *};
+
+pub(super) enum Step {
+    Commit(Write),
+    Publish(Box<Publication>),
+    Remove(Removal),
+    Note(Vec<Change>),
+    Adopt(Arc<Publisher>, i64),
+    BeginReclaim(Digest),
+    EndReclaim(Digest),
+    Expire(i64, i64),
+}
+
+impl Step {
+    pub(super) fn describe(&self) -> String {
+        match self {
+            Self::Commit(write) => format!("commit {:?}", write.changes),
+            Self::Publish(new) => format!("publish {} in {}", new.index.digest(), new.space),
+            Self::Remove(removal) => format!("remove {:?} from {}", removal.target, removal.space),
+            Self::Note(changes) => format!("note {changes:?}"),
+            Self::Adopt(publisher, _) => format!("adopt {}", publisher.address()),
+            Self::BeginReclaim(blob) => format!("begin to reclaim {blob}"),
+            Self::EndReclaim(blob) => format!("reclaim {blob}"),
+            Self::Expire(allocations, receipts) => format!("expire {allocations}, {receipts}"),
+        }
+    }
+
+    /// Returns its outcome, as text.
+    pub(super) async fn run(self, catalog: &dyn Catalog) -> String {
+        match self {
+            Self::Commit(write) => outcome(catalog.commit(write).await),
+            Self::Publish(publication) => outcome(catalog.publish(*publication).await),
+            Self::Remove(removal) => outcome(catalog.remove(removal).await),
+            Self::Note(changes) => format!("{:?}", catalog.note(changes).await),
+            Self::Adopt(publisher, now) => format!("{:?}", catalog.adopt(publisher, now).await),
+            Self::BeginReclaim(blob) => format!("{:?}", catalog.begin_reclaim(&blob).await),
+            Self::EndReclaim(blob) => format!("{:?}", catalog.end_reclaim(&blob).await),
+            Self::Expire(allocations, receipts) => {
+                format!("{:?}", catalog.expire(allocations, receipts).await)
+            }
+        }
+    }
+}
+
+fn outcome(receipt: Result<StoredReceipt>) -> String {
+    match receipt {
+        Ok(receipt) => String::from_utf8(receipt.root.bytes().to_vec()).unwrap(),
+        // When several children would each make a cycle, any may be named.
+        Err(StoreError::Entity(pi, conflict)) if matches!(*conflict, Conflict::Cycle(_)) => {
+            format!("a cycle at {pi}")
+        }
+        Err(error) => format!("{error:?}"),
+    }
+}
+
+/// Draws one write. It looks at the model, so as to aim most writes at what is there.
+pub(super) struct Draw<'a> {
+    pub(super) world: &'a World,
+    pub(super) state: &'a State,
+    pub(super) random: Rng,
+    /// Also numbers its task.
+    pub(super) now: i64,
+}
+
+impl Draw<'_> {
+    pub(super) fn step(mut self) -> Step {
+        match self.random.u8(..100) {
+            0..36 => self.publication(),
+            36..58 => Step::Remove(self.removal()),
+            58..76 => {
+                let task = self.task();
+                let receipt = self.receipt(task)(&self.now);
+                let changes = self.changes();
+                Step::Commit(Write {
+                    replay_key: digest(task),
+                    changes,
+                    quota: self.quota(),
+                    receipt,
+                })
+            }
+            76..84 => Step::Note(self.changes()),
+            84..87 => {
+                let seed = if self.one_in(4) { 2 } else { 1 };
+                Step::Adopt(publisher(seed, self.pick(&INDEXERS)), self.now)
+            }
+            87..93 => Step::BeginReclaim(self.garbage()),
+            93..98 => Step::EndReclaim(self.garbage()),
+            _ => Step::Expire(self.random.i64(..=self.now), self.random.i64(0..=self.now)),
+        }
+    }
+
+    fn publication(&mut self) -> Step {
+        let world = self.world;
+        let mut space = self.space();
+        let (content, history) = if self.one_in(2) {
+            (self.content(), None)
+        } else {
+            let (content, history) = &world.versions[self.random.usize(..world.versions.len())];
+            if let Some((owner, _)) = self.state.entities.get(&history.newest().manifest().pi)
+                && !self.one_in(4)
+            {
+                space = owner.clone();
+            }
+            (content, Some(history.clone()))
+        };
+        let mut changes = Vec::new();
+        for blob in &content.blobs {
+            match self.random.u8(..12) {
+                0 => {}
+                1 | 2 => changes.push(self.remote(&space, blob)),
+                _ => changes.push(self.hold(&space, blob)),
+            }
+        }
+        let task = self.task();
+        let sign = self.receipt(task);
+        let publication = Publication {
+            replay_key: digest(task),
+            changes,
+            quota: self.quota(),
+            space,
+            index: content.prove(),
+            history,
+            claim: self.one_in(4).then(|| block(self.random.u64(..3))),
+            publisher: publisher(1, INDEXERS[0]),
+            receipt: Box::new(move |added| Ok(sign(added))),
+            now: self.now,
+        };
+        Step::Publish(Box::new(publication))
+    }
+
+    fn removal(&mut self) -> Removal {
+        let world = self.world;
+        let mut space = self.space();
+        let content = self.known_content();
+        let blob = self.pick(&content.blobs).0;
+        let target = match self.random.u8(..10) {
+            0..2 => Unwanted::Blob(blob),
+            2..4 => Unwanted::UnusedBlob(blob),
+            4..6 => Unwanted::Content { root: content.root, with_blobs: self.random.bool() },
+            6..8 => Unwanted::Content { root: self.pick(&world.roots), with_blobs: self.one_in(2) },
+            _ => {
+                let pi = self.pick(&world.pis);
+                if let Some((owner, _)) = self.state.entities.get(&pi)
+                    && !self.one_in(4)
+                {
+                    space = owner.clone();
+                }
+                Unwanted::Entity(pi)
+            }
+        };
+        let task = self.task();
+        let sign = self.receipt(task);
+        Removal {
+            replay_key: digest(task),
+            space,
+            target,
+            publisher: publisher(1, INDEXERS[0]),
+            receipt: Box::new(move |removed| Ok(sign(removed))),
+            now: self.now,
+        }
+    }
+
+    fn changes(&mut self) -> Vec<Change> {
+        (0..self.random.u8(1..6)).map(|_| self.change()).collect()
+    }
+
+    fn change(&mut self) -> Change {
+        let world = self.world;
+        let space = self.space();
+        let blob = self.pick(&world.blobs);
+        let now = self.now;
+        match self.random.u8(..17) {
+            0 => Change::Allow(space, self.random.bool()),
+            1 => {
+                let put = *block(self.random.u64(..3)).cid();
+                let (digest, size) = blob;
+                Change::Allocate(Box::new(Allocation {
+                    put,
+                    accept: put,
+                    cause: put,
+                    space,
+                    digest,
+                    size,
+                    expires: now,
+                    dialect: Default::default(),
+                }))
+            }
+            2 => self.hold(&space, &blob),
+            3 => Change::Orphan(blob.0),
+            4 => Change::SignedClaim(block(self.random.u64(..3))),
+            5 => {
+                let index = self.known_content().index.clone();
+                Change::Advertise { index, publisher: publisher(1, INDEXERS[0]), now }
+            }
+            6 => {
+                let state = IndexerState { position: now as u64, ..IndexerState::default() };
+                Change::Indexer(self.pick(&INDEXERS).to_owned(), state)
+            }
+            7 => {
+                let progress = Progress { fetched: Some(now), ..Progress::default() };
+                Change::Progress(self.pick(&INDEXERS).to_owned(), self.random.u64(..2), progress)
+            }
+            8 => Change::Claim(space, blob.0, self.sources()),
+            9 => self.remote(&space, &blob),
+            10 => Change::Revoke(self.pick(&world.tokens), space),
+            11 => Change::Piece(blob.0, self.pick(&PIECES).to_cid()),
+            12 => {
+                let Content { index, root, .. } = self.known_content();
+                let cid = self.pick(&world.roots);
+                let name = Some(format!("{now}.json"));
+                Change::Recognized {
+                    index: index.clone(),
+                    manifests: vec![ManifestRecord { root: *root, cid, name, kind: Kind::Dataset }],
+                    pieces: vec![(self.pick(&PIECES), cid); 2],
+                }
+            }
+            13 => Change::Surveyed(self.random.u64(..=now as u64)),
+            14 => {
+                let task = self.task();
+                Change::Receipt(self.receipt(task)(&"of another task"))
+            }
+            _ => {
+                let shards = (0..self.random.u8(..4)).map(|_| self.shard_link()).collect();
+                Change::Upload { space, root: self.pick(&world.roots), shards, now }
+            }
+        }
+    }
+
+    fn hold(&mut self, space: &Did, (blob, size): &(Digest, u64)) -> Change {
+        let epoch = if self.one_in(30) { Epoch(0) } else { self.state.epoch(blob) };
+        let cause = *block(self.now as u64).cid();
+        let holding = Holding { digest: blob.clone(), size: *size, cause, inserted: self.now };
+        Change::Hold(space.clone(), holding, epoch)
+    }
+
+    fn remote(&self, space: &Did, (blob, size): &(Digest, u64)) -> Change {
+        let sources = self.sources();
+        Change::Remote(RemoteBlob {
+            digest: blob.clone(),
+            space: space.clone(),
+            size: *size,
+            sources,
+        })
+    }
+
+    fn sources(&self) -> Vec<Source> {
+        let url = format!("https://origin.example/{}", self.now);
+        vec![Source { url, offset: 0, length: None, node: None }]
+    }
+
+    /// Usually a new one, and now and then a replay.
+    fn task(&mut self) -> u64 {
+        if self.one_in(10) { self.random.u64(..=self.now as u64) } else { self.now as u64 }
+    }
+
+    /// Makes a receipt that tells what its write did.
+    fn receipt(&mut self, task: u64) -> impl Fn(&dyn Debug) -> StoredReceipt + use<> {
+        let expires = self.random.bool().then_some(self.now);
+        move |outcome| {
+            let root = Block::new(codec::RAW, format!("{outcome:?}").into_bytes());
+            StoredReceipt { root, expires, ..receipt(task, 0) }
+        }
+    }
+
+    fn quota(&mut self) -> Quota {
+        Quota {
+            bytes: self.one_in(8).then(|| self.random.u64(..3000)),
+            slices: self.one_in(8).then(|| self.random.u64(..15)),
+        }
+    }
+
+    fn garbage(&mut self) -> Digest {
+        let listed = self.random.choice(self.state.garbage.keys());
+        match listed {
+            Some(blob) if !self.one_in(8) => blob.clone(),
+            _ => self.pick(&self.world.blobs).0,
+        }
+    }
+
+    fn shard_link(&mut self) -> Cid {
+        let codec = self.pick(&[codec::CAR, codec::RAW, 0x0181]);
+        self.pick(&self.world.blobs).0.to_cid(codec).unwrap()
+    }
+
+    fn space(&mut self) -> Did {
+        self.pick(&self.world.spaces)
+    }
+
+    fn one_in(&mut self, times: u8) -> bool {
+        self.random.u8(..times) == 0
+    }
+
+    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+        self.random.choice(items).unwrap().clone()
+    }
+}
+
+impl<'a> Draw<'a> {
+    fn content(&mut self) -> &'a Content {
+        self.random.choice(&self.world.contents).unwrap()
+    }
+
+    /// Most often one that has been published.
+    fn known_content(&mut self) -> &'a Content {
+        let is_known = |content: &&Content| self.state.position(&content.index).is_some();
+        let known: Vec<&Content> = self.world.all_contents().filter(is_known).collect();
+        match self.random.choice(known) {
+            Some(content) if !self.one_in(4) => content,
+            _ => self.content(),
+        }
+    }
+}

@@ -2,6 +2,7 @@
 #![allow(clippy::unwrap_used, clippy::panic)]
 
 use std::{
+    cell::RefCell,
     collections::HashMap,
     io,
     sync::{
@@ -27,6 +28,7 @@ struct Space {
     bytes_read: Arc<AtomicU64>,
     shares: bool,
     proven: Vec<Slice>,
+    prepared: RefCell<Vec<Vec<Digest>>>,
 }
 
 struct Shared(Bytes, Arc<AtomicU64>);
@@ -40,6 +42,11 @@ impl SharedBlob for Shared {
 }
 
 impl Holdings for Space {
+    fn prepare(&self, blobs: &mut dyn Iterator<Item = &Digest>) -> io::Result<()> {
+        self.prepared.borrow_mut().push(blobs.cloned().collect());
+        Ok(())
+    }
+
     fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
         Ok(self.blobs.get(blob).map(|bytes| bytes.len() as u64))
     }
@@ -141,6 +148,29 @@ fn assert_over(verdict: Result<VerifiedIndex, IndexError>, expected: &str) {
         matches!(verdict, Err(IndexError::OverLimit { limit, .. }) if limit == expected),
         "{verdict:?}"
     );
+}
+
+#[test]
+fn names_the_linked_lists_together_and_then_the_shards() {
+    let mut space = Space::default();
+    let blocks = [raw("one"), raw("two"), raw("three")];
+    let mut shards = Vec::new();
+    let mut lists = Vec::new();
+    for block in &blocks {
+        let shard = space.store(block.bytes().clone());
+        let name = Ipld::from(shard.as_bytes());
+        let slice = ipld!([name.clone(), [0, block.bytes().len()]]);
+        lists.push(Block::dag_cbor(&ipld!([name, [slice]])).unwrap());
+        shards.push(shard);
+    }
+    let mut linked: Vec<_> =
+        lists[1..].iter().map(|list| space.store(list.bytes().clone())).collect();
+    let car = index_car(blocks[0].cid(), &lists.iter().collect::<Vec<_>>(), &[&lists[0]]);
+    space.verify_car(car).unwrap();
+
+    linked.sort();
+    shards.sort();
+    assert_eq!(space.prepared.take(), [linked, shards]);
 }
 
 #[test]

@@ -48,6 +48,8 @@ pub fn list(
     let mut lists: Vec<Digest> = root.shard_lists.iter().map(Digest::of).collect();
     lists.sort();
     lists.dedup();
+    let is_linked = |list: &&Digest| !blocks.contains_key(list) && list.inline_content().is_none();
+    holdings.prepare(&mut lists.iter().filter(is_linked))?;
 
     let mut shards: BTreeMap<Digest, Vec<Slice>> = BTreeMap::new();
     let (mut slices_left, mut linked_lists, mut is_portable) = (limits.slices, Vec::new(), true);

@@ -24,6 +24,11 @@ const READ_BYTES: u64 = 1 << 20;
 
 /// What one space has, as verification needs to see it.
 pub trait Holdings {
+    /// Names blobs that are about to be asked for one by one, so that they can be looked up together.
+    fn prepare(&self, _blobs: &mut dyn Iterator<Item = &Digest>) -> io::Result<()> {
+        Ok(())
+    }
+
     /// The size of `blob`, if the space has it.
     fn size(&self, blob: &Digest) -> io::Result<Option<u64>>;
 
@@ -189,6 +194,7 @@ pub fn verify(
     let loaded = list(index, holdings, limits)?;
     IndexError::check_content(content, loaded.content)?;
 
+    holdings.prepare(&mut loaded.shards.keys())?;
     // Every check that needs no bytes comes first, so that most refusals are quick.
     let mut plans = Vec::new();
     for (blob, slices) in &loaded.shards {

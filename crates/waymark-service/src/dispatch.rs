@@ -10,7 +10,7 @@ use waymark_ucan::{
 
 use crate::{
     Failure, Fault, Refusal, Service,
-    access::Audience,
+    access::Entry,
     capabilities::{Ability, Scope},
     nonce, now,
     receipts::{Success, Ticket, from_stored},
@@ -150,21 +150,13 @@ impl Service {
 
     async fn run(&self, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
         let ability = Ability::named(invocation.ability())?;
-        let verdict = self.authorize(invocation, Audience::Service).await?;
-        // A write's receipt stays true after its proofs have lapsed.
-        let may_replay = verdict
-            .as_ref()
-            .err()
-            .is_none_or(|error| matches!(error.reason(), Reason::Expired | Reason::Revoked));
-        if may_replay
-            && let Some(replayed) = self.0.catalog.replay(&invocation.replay_key()).await?
-        {
-            return Ok(replayed);
-        }
-        let call = verdict.map_err(Refusal::from)?;
+        let call = match self.enter(invocation, ability.index(invocation)).await? {
+            Entry::Replay(receipt) => return Ok(*receipt),
+            Entry::New(call) => call,
+        };
         let is_own = self.is_own(call.subject());
         match ability.scope() {
-            Scope::Space => self.admit(call.subject()).await?,
+            Scope::Space => self.admit_subject(&call)?,
             Scope::Operator if !is_own => {
                 let message = format!(
                     "{} must be invoked on {}, with the service key",

@@ -5,11 +5,12 @@ use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, Digest};
 use waymark_dag::IndexError;
 use waymark_store::{Added, Change, Holding, Publication, StoreError};
-use waymark_ucan::Authorized;
+use waymark_ucan::Invocation;
 
 use super::arguments::{optional, required};
 use crate::{
-    Failure, Service,
+    Failure, Refusal, Service,
+    access::Call,
     dispatch::Outcome,
     holdings::{Proof, SpaceHoldings},
     now,
@@ -17,14 +18,19 @@ use crate::{
     remote::Locator,
 };
 
-pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let digest = Digest::of(&required(call, "index")?);
+/// The index that `invocation` adds.
+pub(super) fn named(invocation: &Invocation) -> Result<Digest, Refusal> {
+    Ok(Digest::of(&required(invocation, "index")?))
+}
+
+pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failure> {
+    let digest = named(call)?;
     let content: Option<Cid> = optional(call, "content")?;
     let locator = Locator::for_index(service, call, &digest).await?;
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
     // locations are proven again, so that moving a shard is done by adding its index again.
-    if let Some(proven) = service.0.catalog.index(call.subject(), &digest).await?
+    if let Some(proven) = call.briefing.index.clone()
         && !locator.has_news_of(&digest).await?
     {
         IndexError::check_content(content.as_ref(), proven.content)?;
@@ -33,7 +39,8 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
 
     // Held through the commit, since the index stays in memory until then.
     let slot = service.0.proof_slots.acquire().await?;
-    let holdings = SpaceHoldings::new(service, locator);
+    let holdings =
+        SpaceHoldings::new(service, locator).knowing(&digest, call.briefing.index_blob.as_ref());
     let Proof { index, history, remote_shards, fetched } =
         tokio::task::spawn_blocking(move || holdings.prove(&digest, content.as_ref())).await??;
     let (root, slices) = (index.content(), index.slices().len());

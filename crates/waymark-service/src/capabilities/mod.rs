@@ -17,9 +17,10 @@ mod upload;
 pub(crate) use blob::{ALLOCATION_SECONDS, acceptance};
 pub(crate) use filecoin::PieceCache;
 use ipld_core::ipld::Ipld;
-use waymark_ucan::{Authorized, Vocabulary};
+use waymark_block::Digest;
+use waymark_ucan::{Invocation, Vocabulary};
 
-use crate::{Failure, Refusal, Service, dispatch::Outcome, remote::LOCATION};
+use crate::{Failure, Refusal, Service, access::Call, dispatch::Outcome, remote::LOCATION};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Ability {
@@ -103,11 +104,15 @@ impl Ability {
         }
     }
 
-    pub(crate) async fn run(
-        self,
-        service: &Service,
-        call: &Authorized,
-    ) -> Result<Outcome, Failure> {
+    /// The index that the handler wants the catalog's word on.
+    pub(crate) fn index(self, invocation: &Invocation) -> Option<Digest> {
+        match self {
+            Self::IndexAdd => index::named(invocation).ok(),
+            _ => None,
+        }
+    }
+
+    pub(crate) async fn run(self, service: &Service, call: &Call) -> Result<Outcome, Failure> {
         match self {
             Self::IndexAdd => index::add(service, call).await,
             Self::BlobAdd => blob::add(service, call).await,

@@ -2,14 +2,14 @@
 
 mod elsewhere;
 
-use std::{cell::RefCell, fs::File, io, os::unix::fs::FileExt, sync::Arc};
+use std::{cell::RefCell, collections::HashMap, fs::File, io, os::unix::fs::FileExt, sync::Arc};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
 use waymark_block::{Cid, Digest};
 use waymark_dag::{Holdings, IndexError, Location, Policy, SharedBlob, Slice, VerifiedIndex};
 use waymark_manifest::entity::History;
-use waymark_store::{BlobReader, RemoteBlob};
+use waymark_store::{BlobReader, Holding, RemoteBlob};
 use waymark_ucan::Did;
 
 use self::elsewhere::Elsewhere;
@@ -26,6 +26,8 @@ pub(crate) struct SpaceHoldings {
     runtime: Handle,
     /// Blobs are read one after another, so one open one is enough.
     open: RefCell<Option<(Digest, Open)>>,
+    /// What the catalog said of blobs that were looked up ahead: a size, or that the space lacks it.
+    known: RefCell<HashMap<Digest, Option<u64>>>,
     elsewhere: RefCell<Elsewhere>,
 }
 
@@ -61,8 +63,15 @@ impl SpaceHoldings {
             space,
             runtime: Handle::current(),
             open: RefCell::default(),
+            known: RefCell::default(),
             elsewhere,
         }
+    }
+
+    /// Takes the catalog's word, read earlier, on whether the space holds `blob`.
+    pub(crate) fn knowing(mut self, blob: &Digest, holding: Option<&Holding>) -> Self {
+        self.known.get_mut().insert(blob.clone(), holding.map(|holding| holding.size));
+        self
     }
 
     pub(crate) fn prove(self, index: &Digest, content: Option<&Cid>) -> Result<Proof, Failure> {
@@ -115,21 +124,34 @@ impl SpaceHoldings {
         Ok(open)
     }
 
-    async fn local_size(&self, blob: &Digest) -> Result<Option<u64>, Failure> {
+    async fn local_size(&self, blob: &Digest) -> Result<Option<u64>, Fault> {
+        let known = self.known.borrow().get(blob).copied();
+        match known {
+            Some(None) => return Ok(None),
+            Some(Some(size)) if self.check_stored(blob, size).await.is_ok() => {
+                return Ok(Some(size));
+            }
+            // Bytes that are gone may have been removed since the look-up, which is no fault of ours.
+            Some(Some(_)) | None => {}
+        }
         let Some(holding) = self.service.0.catalog.holding(&self.space, blob).await? else {
             return Ok(None);
         };
+        self.check_stored(blob, holding.size).await?;
+        Ok(Some(holding.size))
+    }
+
+    async fn check_stored(&self, blob: &Digest, size: u64) -> Result<(), Fault> {
         let stored = match self.open(blob).await? {
             Open::File(file) => Some(file.0.metadata().map_err(Fault::new)?.len()),
             Open::Reader(_) => self.service.0.blobs.size(blob).await?,
         };
-        if stored != Some(holding.size) {
-            return Err(Fault::new(format!(
-                "blob {blob} is missing from the blob store, or has another size"
-            ))
-            .into());
+        if stored != Some(size) {
+            let message =
+                format!("blob {blob} is missing from the blob store, or has another size");
+            return Err(Fault::new(message));
         }
-        Ok(Some(holding.size))
+        Ok(())
     }
 }
 
@@ -141,6 +163,22 @@ pub(crate) fn unwrap_failure(error: io::Error) -> Failure {
 }
 
 impl Holdings for SpaceHoldings {
+    fn prepare(&self, blobs: &mut dyn Iterator<Item = &Digest>) -> io::Result<()> {
+        let mut known = self.known.borrow_mut();
+        // Only sha2-256 names a held blob. Leaving out the rest also bounds the query, since an
+        // inline digest can be of any length.
+        let unknown = blobs.filter(|blob| blob.is_sha256() && !known.contains_key(blob));
+        let unknown: Vec<Digest> = unknown.cloned().collect();
+        if unknown.is_empty() {
+            return Ok(());
+        }
+        let held =
+            self.wait(self.service.0.catalog.holdings_among(&self.space, unknown.clone()))?;
+        known.extend(unknown.into_iter().map(|blob| (blob, None)));
+        known.extend(held.into_iter().map(|holding| (holding.digest, Some(holding.size))));
+        Ok(())
+    }
+
     fn size(&self, blob: &Digest) -> io::Result<Option<u64>> {
         match self.wait(self.local_size(blob))? {
             Some(size) if !self.is_elsewhere(blob) => Ok(Some(size)),

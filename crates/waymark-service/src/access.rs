@@ -8,7 +8,7 @@ use waymark_store::{Briefing, Inquiry, Quota, StoredReceipt, Usage};
 use waymark_ucan::{AuthorityError, Authorized, Did, Invocation, Reason, Revocations, TokenId};
 
 use crate::{
-    Admission, Failure, Fault, Refusal, Service,
+    Admission, Failure, Fault, Refusal, RefusalName, Service,
     dispatch::{compute, is_light},
     now,
 };
@@ -165,13 +165,15 @@ fn learn(revoked: &mut Revocations, found: Vec<(TokenId, Did)>) -> bool {
 fn check_space(space: &Did, is_admitted: bool) -> Result<(), Refusal> {
     if !space.is_key() {
         let message = format!("a space must be a did:key, and {space} is not");
-        return Err(Refusal::new("InvalidArguments", message).with("field", "with"));
+        return Err(Refusal::new(RefusalName::InvalidArguments, message).with("field", "with"));
     }
     if !is_admitted {
         let message = format!(
             "this service does not admit {space}; ask its operator to run: waymark space allow {space}"
         );
-        return Err(Refusal::new("SpaceNotAdmitted", message).with("space", space.as_str()));
+        return Err(
+            Refusal::new(RefusalName::SpaceNotAdmitted, message).with("space", space.as_str())
+        );
     }
     Ok(())
 }
@@ -193,7 +195,7 @@ impl RateLimit {
         limiter.check_key(call.subject()).map_err(|refused| {
             let wait = refused.wait_time_from(limiter.clock().now()).as_millis() as u64 + 1;
             let message = format!("{} passes the limit max-invocation-rate of {rate} a second; try again in {wait} ms", call.subject());
-            Refusal::new("RateLimited", message).over("max-invocation-rate", rate.get().into()).with("retryAfterMs", wait)
+            Refusal::new(RefusalName::RateLimited, message).over("max-invocation-rate", rate.get().into()).with("retryAfterMs", wait)
         })
     }
 }

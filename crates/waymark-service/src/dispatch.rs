@@ -9,7 +9,7 @@ use waymark_ucan::{
 };
 
 use crate::{
-    Failure, Fault, Refusal, Service,
+    Failure, Fault, Refusal, RefusalName, Service,
     access::Entry,
     capabilities::{Ability, Scope},
     nonce, now,
@@ -80,7 +80,7 @@ impl Service {
         let message = credentials.sign(self.did(), vec![capability], now(), &nonce()?)?;
         let request = Dialect::V09
             .decode_request(&message, &self.0.config.limits.message)
-            .map_err(|error| Refusal::new("LimitExceeded", error))?;
+            .map_err(|error| Refusal::new(RefusalName::LimitExceeded, error))?;
         Ok(request
             .invocations
             .into_iter()
@@ -112,9 +112,10 @@ impl Service {
         for invocation in &request.invocations {
             tokio::task::consume_budget().await;
             let (task, outcome) = match invocation {
-                Err(invalid) => {
-                    (invalid.task, Err(Refusal::new("InvalidInvocation", invalid).into()))
-                }
+                Err(invalid) => (
+                    invalid.task,
+                    Err(Refusal::new(RefusalName::InvalidInvocation, invalid).into()),
+                ),
                 // A container does not tell tasks from the claims that come with them.
                 Ok(claim)
                     if dialect == Dialect::V1
@@ -127,7 +128,7 @@ impl Service {
                     let message = "the answers so far fill the limit max-message-size; send this task in another message";
                     (
                         late.task(),
-                        Err(Refusal::new("LimitExceeded", message)
+                        Err(Refusal::new(RefusalName::LimitExceeded, message)
                             .over("max-message-size", max_bytes)
                             .into()),
                     )

@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
 
-use crate::{Failure, Fault, Refusal, Service, capabilities::acceptance, now};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, capabilities::acceptance, now};
 
 /// Bytes are gathered to this before each hop to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
@@ -34,7 +34,7 @@ impl Service {
             let message = format!(
                 "there is no open allocation for {blob} here; invoke space/blob/add and PUT to the address it gives"
             );
-            return Err(Refusal::new("AllocationNotFound", message).about(blob).into());
+            return Err(Refusal::new(RefusalName::AllocationNotFound, message).about(blob).into());
         };
         self.admit(&allocation.space).await?;
         if let Some(size) = declared_size.filter(|&size| size != allocation.size) {
@@ -48,7 +48,9 @@ impl Service {
                 let message = format!(
                     "this allocation was used, and {blob} then removed; invoke space/blob/add with a new nonce"
                 );
-                return Err(Refusal::new("AllocationNotFound", message).about(blob).into());
+                return Err(Refusal::new(RefusalName::AllocationNotFound, message)
+                    .about(blob)
+                    .into());
             }
             self.check_room(&allocation.space, allocation.size).await?;
         }
@@ -77,7 +79,7 @@ impl Service {
     ) -> Result<Epoch, Failure> {
         let blob = &allocation.digest;
         let cut_short = |cause: &dyn Display| {
-            Refusal::new("UploadInterrupted", format!("the body ended early: {cause}"))
+            Refusal::new(RefusalName::UploadInterrupted, format!("the body ended early: {cause}"))
         };
         let mut writer = self.0.blobs.create(blob).await?;
         let mut hasher = Hasher::new(blob).map_err(Fault::new)?;
@@ -113,7 +115,7 @@ impl Service {
         }
         if !hasher.matches() {
             return Err(Refusal::new(
-                "DigestMismatch",
+                RefusalName::DigestMismatch,
                 format!("the bytes sent do not hash to {blob}"),
             )
             .about(blob)
@@ -142,12 +144,12 @@ fn wrong_size(allocation: &Allocation, size: u64) -> Refusal {
     let Allocation { digest, size: allocated, .. } = allocation;
     if size > *allocated {
         Refusal::new(
-            "BlobTooLarge",
+            RefusalName::BlobTooLarge,
             format!("the body is larger than the {allocated} bytes allocated for {digest}"),
         )
     } else {
         Refusal::new(
-            "BlobSizeMismatch",
+            RefusalName::BlobSizeMismatch,
             format!("the body has {size} bytes, but {allocated} are allocated for {digest}"),
         )
     }

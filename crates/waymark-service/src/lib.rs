@@ -57,7 +57,7 @@ pub use entities::{FileUpload, Uploaded, Writer};
 pub use indexers::{Indexer, IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reads::{BlockBytes, ByteStream};
-pub use refusal::{Failure, Fault, Refusal};
+pub use refusal::{Failure, Fault, Refusal, RefusalName};
 pub use remote::Origin;
 use tokio::sync::{Mutex, Semaphore, watch};
 use url::Url;

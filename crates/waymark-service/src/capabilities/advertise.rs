@@ -6,7 +6,9 @@ use waymark_store::{Change, Page, Write};
 use waymark_ucan::Authorized;
 
 use super::arguments::optional;
-use crate::{Failure, Refusal, Service, Stage, dispatch::Outcome, now, receipts::Ticket};
+use crate::{
+    Failure, Refusal, RefusalName, Service, Stage, dispatch::Outcome, now, receipts::Ticket,
+};
 
 /// Bounds one commit. The answer says where to go on.
 const BATCH: usize = 1000;
@@ -18,9 +20,12 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         indexes = service.indexes_with(&Digest::of(&content)).await?;
         indexes.retain(|index| index.removal.is_none());
         if indexes.is_empty() {
-            return Err(Refusal::new("IndexNotFound", format!("no index here lists {content}"))
-                .about(&Digest::of(&content))
-                .into());
+            return Err(Refusal::new(
+                RefusalName::IndexNotFound,
+                format!("no index here lists {content}"),
+            )
+            .about(&Digest::of(&content))
+            .into());
         }
     } else {
         // What is advertised again moves to the end, so the end is fixed at the start.

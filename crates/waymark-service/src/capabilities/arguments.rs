@@ -5,7 +5,7 @@ use waymark_block::{Cid, Digest};
 use waymark_manifest::entity::Pi;
 use waymark_ucan::{Did, Invocation};
 
-use crate::Refusal;
+use crate::{Refusal, RefusalName};
 
 /// A type that an argument can have.
 pub(crate) trait Argument: Sized {
@@ -34,7 +34,8 @@ pub(crate) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Opt
 }
 
 pub(crate) fn invalid(path: &str, expected: &str) -> Refusal {
-    Refusal::new("InvalidArguments", format!("`{path}` must be {expected}")).with("field", path)
+    Refusal::new(RefusalName::InvalidArguments, format!("`{path}` must be {expected}"))
+        .with("field", path)
 }
 
 impl Argument for Did {

@@ -16,7 +16,7 @@ use super::{
     paging,
 };
 use crate::{
-    Failure, Fault, Refusal, Service,
+    Failure, Fault, Refusal, RefusalName, Service,
     dispatch::Outcome,
     now,
     receipts::{Success, Ticket, to_stored},
@@ -35,14 +35,15 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     if size > maximum {
         let message =
             format!("the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it");
-        let refusal = Refusal::new("BlobSizeOutsideOfSupportedRange", message).about(&digest);
+        let refusal =
+            Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message).about(&digest);
         return Err(refusal.over("max-blob-size", maximum).into());
     }
     // Only this space's own holding counts: knowing a digest is not having the bytes.
     let held = service.0.catalog.holding(call.subject(), &digest).await?;
     if let Some(held) = held.as_ref().filter(|held| held.size != size) {
         let message = format!("blob {digest} has {} bytes, not {size}", held.size);
-        return Err(Refusal::new("BlobSizeMismatch", message).about(&digest).into());
+        return Err(Refusal::new(RefusalName::BlobSizeMismatch, message).about(&digest).into());
     }
 
     if held.is_none() {
@@ -92,11 +93,13 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
 }
 
 pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let receipt = Receipt::from_bundle(&required(call, "receipt")?, call.bundle())
-        .map_err(|error| Refusal::new("InvalidReceipt", error).with("field", "receipt"))?;
+    let receipt =
+        Receipt::from_bundle(&required(call, "receipt")?, call.bundle()).map_err(|error| {
+            Refusal::new(RefusalName::InvalidReceipt, error).with("field", "receipt")
+        })?;
     let Some(allocation) = service.0.catalog.allocation(receipt.task()).await? else {
         let message = format!("{} is no http/put task of this service", receipt.task());
-        return Err(Refusal::new("ReferencedInvocationNotFound", message)
+        return Err(Refusal::new(RefusalName::ReferencedInvocationNotFound, message)
             .with("task", receipt.task())
             .into());
     };
@@ -106,13 +109,13 @@ pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Out
     if !is_signed || !is_small || receipt.result().is_err() {
         let message =
             "the receipt must be a plain success, signed with the key in the http/put task's facts";
-        return Err(Refusal::new("InvalidReceipt", message).about(digest).into());
+        return Err(Refusal::new(RefusalName::InvalidReceipt, message).about(digest).into());
     }
     if service.0.catalog.receipt(allocation.accept).await?.is_none() {
         let message = format!(
             "the bytes of {digest} have not arrived; PUT them to the allocated address first"
         );
-        return Err(Refusal::new("AllocatedMemoryHadNotBeenWrittenTo", message)
+        return Err(Refusal::new(RefusalName::AllocatedMemoryHadNotBeenWrittenTo, message)
             .about(digest)
             .into());
     }
@@ -130,9 +133,12 @@ pub(super) async fn get(service: &Service, call: &Authorized) -> Result<Outcome,
     let digest = required(call, "digest")?;
     match service.0.catalog.holding(call.subject(), &digest).await? {
         Some(holding) => Ok(Outcome::Read(describe(&holding))),
-        None => Err(Refusal::new("BlobNotFound", format!("the space does not hold {digest}"))
-            .about(&digest)
-            .into()),
+        None => Err(Refusal::new(
+            RefusalName::BlobNotFound,
+            format!("the space does not hold {digest}"),
+        )
+        .about(&digest)
+        .into()),
     }
 }
 

@@ -15,7 +15,7 @@ use waymark_store::Change;
 use waymark_ucan::Authorized;
 
 use super::arguments::required;
-use crate::{Failure, Fault, Refusal, Service, dispatch::Outcome};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome};
 
 const MAX_CACHED_PIECES: usize = 4096;
 
@@ -39,7 +39,7 @@ pub(super) async fn offer(service: &Service, call: &Authorized) -> Result<Outcom
     let blob = Digest::of(&content);
     let Some(size) = service.0.catalog.blob_size(&blob).await? else {
         let message = format!("no space holds {content}; store it with space/blob/add first");
-        return Err(Refusal::new("ContentNotFound", message)
+        return Err(Refusal::new(RefusalName::ContentNotFound, message)
             .about(&blob)
             .with("content", content)
             .into());
@@ -58,7 +58,7 @@ pub(super) async fn offer(service: &Service, call: &Authorized) -> Result<Outcom
     };
     if offered != piece {
         let message = format!("the piece commitment of {content} is {piece}, not {offered}");
-        return Err(Refusal::new("InvalidPieceCID", message)
+        return Err(Refusal::new(RefusalName::InvalidPieceCID, message)
             .about(&blob)
             .with("field", "piece")
             .into());

@@ -20,7 +20,9 @@ use ipld_core::ipld::Ipld;
 use waymark_block::Digest;
 use waymark_ucan::{Invocation, Vocabulary};
 
-use crate::{Failure, Refusal, Service, access::Call, dispatch::Outcome, remote::LOCATION};
+use crate::{
+    Failure, Refusal, RefusalName, Service, access::Call, dispatch::Outcome, remote::LOCATION,
+};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Ability {
@@ -90,7 +92,7 @@ impl Ability {
         known.ok_or_else(|| {
             let provided = ABILITIES.map(|ability| ability.0).join(", ");
             Refusal::new(
-                "HandlerNotFound",
+                RefusalName::HandlerNotFound,
                 format!("this service does not provide {name:.80}; it provides {provided}"),
             )
         })

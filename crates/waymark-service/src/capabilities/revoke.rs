@@ -6,7 +6,7 @@ use waymark_store::Change;
 use waymark_ucan::{Authorized, RevocationError};
 
 use super::arguments::{optional, required};
-use crate::{Failure, Refusal, Service, dispatch::Outcome, now};
+use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now};
 
 pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     // ucanto and the 1.0 specification name the arguments differently, and either will do.
@@ -18,9 +18,9 @@ pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outco
             .await?;
     let revocation = revocation.map_err(|error| match error {
         RevocationError::NotFound(missing) => {
-            Refusal::new("UCANNotFound", error).with("ucan", missing)
+            Refusal::new(RefusalName::UCANNotFound, error).with("ucan", missing)
         }
-        _ => Refusal::new("UnauthorizedRevocation", error).with("ucan", target),
+        _ => Refusal::new(RefusalName::UnauthorizedRevocation, error).with("ucan", target),
     })?;
 
     for issuer in &revocation.issuers {
@@ -30,5 +30,5 @@ pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outco
         }
     }
     let message = "the delegation is not shown to come from a space that this service admits; send its proofs with it";
-    Err(Refusal::new("SpaceNotAdmitted", message).with("ucan", target).into())
+    Err(Refusal::new(RefusalName::SpaceNotAdmitted, message).with("ucan", target).into())
 }

@@ -9,7 +9,7 @@ use super::{
     arguments::{optional, required},
     paging,
 };
-use crate::{Failure, Fault, Refusal, Service, dispatch::Outcome, now, timestamp};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome, now, timestamp};
 
 /// Bounds the shard links in one answer of `upload/list`, whatever its page size.
 const MAX_LISTED_SHARDS: usize = 50_000;
@@ -53,7 +53,7 @@ pub(super) async fn list_shards(service: &Service, call: &Authorized) -> Result<
 async fn listed(service: &Service, call: &Authorized) -> Result<Upload, Failure> {
     let root: Cid = required(call, "root")?;
     let not_found = || {
-        Refusal::new("UploadNotFound", format!("the space lists no upload {root}"))
+        Refusal::new(RefusalName::UploadNotFound, format!("the space lists no upload {root}"))
             .with("root", root)
     };
     Ok(service.0.catalog.upload(call.subject(), root).await?.ok_or_else(not_found)?)

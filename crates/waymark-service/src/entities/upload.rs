@@ -11,7 +11,7 @@ use waymark_dag::{
 };
 
 use super::Writer;
-use crate::{Failure, Fault, Refusal};
+use crate::{Failure, Fault, Refusal, RefusalName};
 
 /// A shard is held in memory until it is stored.
 const SHARD_BYTES: usize = 16 << 20;
@@ -81,7 +81,7 @@ impl FileUpload<'_> {
             let message = format!(
                 "the file passes the limit max-blob-size of {maximum}; publish it with `waymark publish`"
             );
-            return Err(Refusal::new("BlobTooLarge", message)
+            return Err(Refusal::new(RefusalName::BlobTooLarge, message)
                 .over("max-blob-size", maximum)
                 .into());
         }

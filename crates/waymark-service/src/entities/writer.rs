@@ -11,7 +11,7 @@ use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
-use crate::{Failure, Fault, Refusal, Service, access::Audience, nonce};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce};
 
 /// One request's authority over one space.
 pub struct Writer {
@@ -28,7 +28,7 @@ impl Service {
         let space = credentials
             .spaces()
             .next()
-            .ok_or_else(|| Refusal::new("Unauthorized", "the token names no space"))?;
+            .ok_or_else(|| Refusal::new(RefusalName::Unauthorized, "the token names no space"))?;
         Ok(Writer { service: self.clone(), credentials, space, loose: Vec::new() })
     }
 
@@ -73,7 +73,7 @@ impl Writer {
         if expect_tip.len() > 200 || expect_tip.parse().ok() != Some(tip.cid) {
             let message =
                 format!("the tip of {pi} is {}; make the change again on the tip", tip.cid);
-            return Err(Refusal::new("StaleTip", message)
+            return Err(Refusal::new(RefusalName::StaleTip, message)
                 .with("actual", tip.cid.to_string())
                 .with("expect", format!("{expect_tip:.200}"))
                 .into());

@@ -11,7 +11,7 @@ use waymark_store::{RemoteBlob, Source};
 
 use super::Proof;
 use crate::{
-    Failure, Fault, Refusal, Service,
+    Failure, Fault, Refusal, RefusalName, Service,
     remote::{Locator, Scan, SourceError, Spool, shown, target},
 };
 
@@ -61,8 +61,11 @@ impl Elsewhere {
             return Ok(Some(bytes.len() as u64));
         }
         // It will be cached as a blob, and blobs are named by sha2-256.
-        let sources =
-            if blob.is_sha256() { self.sources("IndexNotFound", blob).await? } else { Vec::new() };
+        let sources = if blob.is_sha256() {
+            self.sources(RefusalName::IndexNotFound, blob).await?
+        } else {
+            Vec::new()
+        };
         let mut outcome = Ok(None);
         for source in sources {
             outcome = match self.locator.fetch(blob, &source, max_bytes).await {
@@ -74,7 +77,7 @@ impl Elsewhere {
                 Err(SourceError::Fetch(FetchError::TooLarge(_))) => {
                     Ok(Some(max_bytes.saturating_add(1)))
                 }
-                Err(error) => Err(unreadable("IndexNotFound", blob, &source, &error)),
+                Err(error) => Err(unreadable(RefusalName::IndexNotFound, blob, &source, &error)),
             };
         }
         outcome
@@ -85,7 +88,7 @@ impl Elsewhere {
             return Ok(Some(bytes.len() as u64));
         }
         if !self.shards.contains_key(blob) {
-            let sources = self.sources("ShardNotFound", blob).await?;
+            let sources = self.sources(RefusalName::ShardNotFound, blob).await?;
             if sources.is_empty() {
                 return Ok(None);
             }
@@ -111,7 +114,7 @@ impl Elsewhere {
                     self.failed = Some(blob.clone());
                     let message =
                         format!("shard {blob} passes the limit max-blob-size of {maximum}");
-                    Refusal::new("LimitExceeded", message)
+                    Refusal::new(RefusalName::LimitExceeded, message)
                         .about(blob)
                         .over("max-blob-size", maximum)
                         .into()
@@ -217,7 +220,7 @@ impl Elsewhere {
         }
     }
 
-    async fn sources(&self, refusal: &'static str, blob: &Digest) -> Result<Vec<Source>, Failure> {
+    async fn sources(&self, refusal: RefusalName, blob: &Digest) -> Result<Vec<Source>, Failure> {
         let (sources, void) = self.locator.sources(blob).await?;
         if sources.is_empty() && !void.is_empty() {
             let message = format!("the space does not hold {blob}, and {}", void.join("; "));
@@ -263,14 +266,14 @@ impl Elsewhere {
     fn fail(&mut self, blob: &Digest, error: SourceError) -> Failure {
         self.failed = (!error.is_ours()).then(|| blob.clone());
         self.shard(blob).map_or_else(Failure::from, |shard| {
-            unreadable("ShardNotFound", blob, &shard.sources[0], &error)
+            unreadable(RefusalName::ShardNotFound, blob, &shard.sources[0], &error)
         })
     }
 }
 
-fn unreadable(name: &'static str, blob: &Digest, source: &Source, error: &SourceError) -> Failure {
+fn unreadable(name: RefusalName, blob: &Digest, source: &Source, error: &SourceError) -> Failure {
     if error.is_ours() {
-        return Fault::new(error).into();
+        return Fault::new(error.clone()).into();
     }
     Refusal::new(name, format!("cannot read {blob} from {}: {error}", shown(source)))
         .about(blob)

@@ -9,7 +9,7 @@ use waymark_store::Source;
 use waymark_ucan::{Authorized, Bundle, Capability, Dialect, Did, SignedTask, Task, dag_json, v09};
 
 use super::target;
-use crate::{Failure, Fault, Refusal, Service, access::Audience, nonce, now};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce, now};
 
 const RETRIEVE: &str = "space/content/retrieve";
 const HEADER: &str = "x-agent-message";
@@ -37,7 +37,7 @@ impl Retrieval {
         let refuse = |reason: &dyn std::fmt::Display| {
             let message =
                 format!("`retrievalAuth` does not let this service read the index: {reason}");
-            Refusal::new("InvalidRetrievalAuth", message)
+            Refusal::new(RefusalName::InvalidRetrievalAuth, message)
                 .about(index)
                 .with("field", "retrievalAuth")
         };

@@ -1,8 +1,11 @@
 //! How failures reach users: a refusal is theirs to mend, and a fault is ours.
 
+mod name;
+
 use std::fmt::Display;
 
 use ipld_core::{ipld, ipld::Ipld};
+pub use name::RefusalName;
 use waymark_block::{Digest, EncodeError, Link};
 use waymark_dag::{IndexError, Slice};
 use waymark_manifest::entity::Invalid;
@@ -13,7 +16,7 @@ use waymark_ucan::{Arguments, AuthorityError, Did, Reason};
 #[derive(Debug, Clone, thiserror::Error)]
 #[error("{name}: {message}")]
 pub struct Refusal {
-    name: &'static str,
+    name: RefusalName,
     message: String,
     details: Arguments,
 }
@@ -38,7 +41,7 @@ pub enum Failure {
 }
 
 impl Refusal {
-    pub(crate) fn new(name: &'static str, message: impl Display) -> Self {
+    pub(crate) fn new(name: RefusalName, message: impl Display) -> Self {
         Self { name, message: message.to_string(), details: Arguments::new() }
     }
 
@@ -48,7 +51,7 @@ impl Refusal {
         with: &Did,
         reason: Reason,
     ) -> Self {
-        Self::new("Unauthorized", message)
+        Self::new(RefusalName::Unauthorized, message)
             .with("can", can)
             .with("with", with.as_str())
             .with("reason", reason.name())
@@ -71,6 +74,11 @@ impl Refusal {
 
     /// The stable name that programs match on.
     pub fn name(&self) -> &'static str {
+        self.name.as_str()
+    }
+
+    /// The same name, as a value.
+    pub fn kind(&self) -> RefusalName {
         self.name
     }
 
@@ -86,7 +94,7 @@ impl Refusal {
 
     pub(crate) fn into_ipld(self) -> Ipld {
         let mut fields = self.details;
-        fields.insert("name".to_owned(), self.name.into());
+        fields.insert("name".to_owned(), self.name.as_str().into());
         fields.insert("message".to_owned(), self.message.into());
         Ipld::Map(fields)
     }
@@ -144,21 +152,21 @@ impl From<StoreError> for Failure {
     fn from(error: StoreError) -> Self {
         match error {
             StoreError::OverQuota { limit, maximum } => {
-                Refusal::new("QuotaExceeded", error).over(limit, maximum).into()
+                Refusal::new(RefusalName::QuotaExceeded, error).over(limit, maximum).into()
             }
             StoreError::NotHeld(ref blob) => {
-                Refusal::new("ShardNotFound", &error).about(blob).into()
+                Refusal::new(RefusalName::ShardNotFound, &error).about(blob).into()
             }
             StoreError::NotListed(ref root) => {
-                Refusal::new("UploadNotFound", &error).with("root", **root).into()
+                Refusal::new(RefusalName::UploadNotFound, &error).with("root", **root).into()
             }
             StoreError::Entity(ref pi, ref conflict) => {
-                let named = |name: &'static str| Refusal::new(name, &error);
+                let named = |name: RefusalName| Refusal::new(name, &error);
                 match &**conflict {
-                    Conflict::Exists => named("EntityExists"),
-                    Conflict::Absent => named("EntityNotFound"),
-                    Conflict::NotOwner => named("NotEntityOwner"),
-                    Conflict::StaleTip { actual, expected } => named("StaleTip")
+                    Conflict::Exists => named(RefusalName::EntityExists),
+                    Conflict::Absent => named(RefusalName::EntityNotFound),
+                    Conflict::NotOwner => named(RefusalName::NotEntityOwner),
+                    Conflict::StaleTip { actual, expected } => named(RefusalName::StaleTip)
                         .with("actual", actual.to_string())
                         .with("expect", expected.to_string()),
                     Conflict::WrongNumber(next) => {
@@ -171,7 +179,7 @@ impl From<StoreError> for Failure {
                         ),
                     ))
                     .with("child", child.as_str()),
-                    _ => named("EntityVersion"),
+                    _ => named(RefusalName::EntityVersion),
                 }
                 .with("pi", pi.as_str())
                 .into()
@@ -187,7 +195,7 @@ impl From<Invalid> for Refusal {
             .0
             .iter()
             .map(|error| ipld!({"path": error.path.as_str(), "message": error.message.as_str()}));
-        Self::new("InvalidManifest", &invalid).with("errors", errors.collect::<Vec<_>>())
+        Self::new(RefusalName::InvalidManifest, &invalid).with("errors", errors.collect::<Vec<_>>())
     }
 }
 
@@ -195,43 +203,47 @@ impl From<AuthorityError> for Refusal {
     fn from(error: AuthorityError) -> Self {
         match &error {
             AuthorityError::InvalidAudience { service, .. } => {
-                Self::new("InvalidAudience", &error).with("audience", service.as_str())
+                Self::new(RefusalName::InvalidAudience, &error).with("audience", service.as_str())
             }
             AuthorityError::Unauthorized { ability, subject, .. } => {
                 Self::unauthorized(&error, ability, subject, error.reason())
             }
-            _ => Self::new("Unauthorized", &error).with("reason", error.reason().name()),
+            _ => Self::new(RefusalName::Unauthorized, &error).with("reason", error.reason().name()),
         }
     }
 }
 
 impl From<IndexError> for Failure {
     fn from(error: IndexError) -> Self {
-        let named = |name: &'static str| Refusal::new(name, &error);
+        let named = |name: RefusalName| Refusal::new(name, &error);
         Self::Refused(match &error {
             IndexError::IndexNotFound(digest) | IndexError::ShardListNotFound(digest) => {
-                named("IndexNotFound").about(digest)
+                named(RefusalName::IndexNotFound).about(digest)
             }
-            IndexError::ShardNotFound(digest) => named("ShardNotFound").about(digest),
-            IndexError::UnknownFormat(digest) => named("UnknownFormat").about(digest),
-            IndexError::Decode { digest, .. } => named("DecodeFailure").about(digest),
-            IndexError::ContentMismatch { actual, .. } => {
-                named("ContentMismatch").with("field", "content").with("content", **actual)
-            }
+            IndexError::ShardNotFound(digest) => named(RefusalName::ShardNotFound).about(digest),
+            IndexError::UnknownFormat(digest) => named(RefusalName::UnknownFormat).about(digest),
+            IndexError::Decode { digest, .. } => named(RefusalName::DecodeFailure).about(digest),
+            IndexError::ContentMismatch { actual, .. } => named(RefusalName::ContentMismatch)
+                .with("field", "content")
+                .with("content", **actual),
             IndexError::SliceOutOfBounds { shard, slice, .. } => {
-                named("SliceOutOfBounds").about_slice(shard, slice)
+                named(RefusalName::SliceOutOfBounds).about_slice(shard, slice)
             }
             IndexError::SliceMismatch { shard, slice } => {
-                named("SliceNotFound").about_slice(shard, slice)
+                named(RefusalName::SliceNotFound).about_slice(shard, slice)
             }
             IndexError::UnsupportedHash { shard, slice, .. } => {
-                named("UnsupportedHash").about_slice(shard, slice)
+                named(RefusalName::UnsupportedHash).about_slice(shard, slice)
             }
-            IndexError::Incomplete { missing, .. } => named("IncompleteDAG").about_block(missing),
-            IndexError::InvalidBlock { block, .. } => named("InvalidBlock").about_block(block),
-            IndexError::Empty(digest) => named("EmptyIndex").about(digest),
+            IndexError::Incomplete { missing, .. } => {
+                named(RefusalName::IncompleteDAG).about_block(missing)
+            }
+            IndexError::InvalidBlock { block, .. } => {
+                named(RefusalName::InvalidBlock).about_block(block)
+            }
+            IndexError::Empty(digest) => named(RefusalName::EmptyIndex).about(digest),
             IndexError::OverLimit { digest, limit, maximum } => {
-                named("LimitExceeded").about(digest).over(limit, *maximum)
+                named(RefusalName::LimitExceeded).about(digest).over(limit, *maximum)
             }
             // The bytes changed or could not be read, which is not the index's fault.
             _ => return Fault::new(error).into(),

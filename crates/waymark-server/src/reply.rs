@@ -88,7 +88,7 @@ impl From<Fault> for Problem {
         if fault.is_past_limit() {
             return Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", fault);
         }
-        tracing::error!(%fault, "request failed");
+        tracing::error!(fault = fault.chain(), "request failed");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "Unavailable",

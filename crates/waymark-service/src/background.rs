@@ -69,7 +69,7 @@ impl Service {
                 Ok::<(), Fault>(())
             };
             if let Err(fault) = turn.await {
-                tracing::warn!(%fault, "cannot reach the catalog");
+                tracing::warn!(fault = fault.chain(), "cannot reach the catalog");
                 duties = None;
             }
             tokio::time::sleep(TICK).await;

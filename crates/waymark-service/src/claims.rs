@@ -56,9 +56,9 @@ impl Service {
         }
         // Reads go on while the disk is full, and the answer has the claims themselves.
         if !unkept.is_empty()
-            && let Err(fault) = self.0.catalog.note(unkept).await
+            && let Err(error) = self.0.catalog.note(unkept).await
         {
-            tracing::warn!(%fault, "new claims cannot be fetched by their CIDs");
+            tracing::warn!(%error, "new claims cannot be fetched by their CIDs");
         }
         let claims = Ipld::List(answer.claims.keys().map(Ipld::from).collect());
         let indexes =

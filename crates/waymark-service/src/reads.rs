@@ -205,7 +205,7 @@ impl Service {
                 };
                 match read.await {
                     Ok(bytes) => return Ok(bytes),
-                    Err(cause) => fault = Fault::new(format!("{}: {cause}", shown(&source))),
+                    Err(cause) => fault = cause.context(shown(&source)),
                 }
             }
         }

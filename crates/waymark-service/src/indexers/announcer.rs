@@ -70,7 +70,9 @@ async fn send(
     let message = service.publisher().announcement(head.cid, &[]).map_err(Fault::new)?;
     let request =
         client.put(url.clone()).header("content-type", "application/octet-stream").body(message);
-    let response =
-        request.send().await.map_err(|error| Fault::new(root_cause(&error.without_url())))?;
+    let response = request
+        .send()
+        .await
+        .map_err(|error| Fault::new(root_cause(&error.without_url()).to_string()))?;
     if response.status().is_success() { Ok(()) } else { Err(Fault::new(excerpt(response).await)) }
 }

@@ -79,7 +79,7 @@ impl Tracker {
                     true
                 }
                 Err(Interruption::Ours(fault)) => {
-                    tracing::warn!(%fault, "cannot track an indexer");
+                    tracing::warn!(fault = fault.chain(), "cannot track an indexer");
                     true
                 }
             };

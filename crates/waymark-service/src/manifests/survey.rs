@@ -30,7 +30,7 @@ impl Service {
         if timeout(PATIENCE, tokio::spawn(self.clone().survey())).await.is_err()
             && let Ok(Err(fault)) = timeout(PATIENCE, self.overtake()).await
         {
-            tracing::warn!(%fault, "cannot look for manifests");
+            tracing::warn!(fault = fault.chain(), "cannot look for manifests");
         }
     }
 
@@ -75,7 +75,7 @@ impl Service {
                     // One origin that is down must not hold up every list.
                     match self.examine(index).await {
                         Err(ReadError::Source(fault)) => {
-                            tracing::warn!(%fault, root = %index.content, "its manifests are not listed until it is advertised again")
+                            tracing::warn!(fault = fault.chain(), root = %index.content, "its manifests are not listed until it is advertised again")
                         }
                         outcome => changes.extend(outcome.ok().flatten()),
                     }
@@ -84,7 +84,7 @@ impl Service {
             }
         };
         if let Err(fault) = survey_all.await {
-            tracing::warn!(%fault, "cannot look for manifests");
+            tracing::warn!(fault = fault.chain(), "cannot look for manifests");
         }
     }
 

@@ -6,6 +6,8 @@ mod origin;
 mod retrieval;
 mod scan;
 
+use std::{io, sync::Arc};
+
 pub(crate) use claim::{Claim, LOCATION};
 pub(crate) use locator::Locator;
 pub use origin::Origin;
@@ -23,8 +25,8 @@ pub(crate) enum SourceError {
     #[error("its bytes do not hash to the blob's digest")]
     Mismatch,
     /// The temporary file failed, which is our fault.
-    #[error("{0}")]
-    Spool(String),
+    #[error("a temporary file failed: {0}")]
+    Spool(#[source] Arc<io::Error>),
 }
 
 impl SourceError {

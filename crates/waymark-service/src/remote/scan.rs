@@ -73,5 +73,5 @@ impl Spool {
 }
 
 fn spool_error(error: std::io::Error) -> SourceError {
-    SourceError::Spool(format!("a temporary file failed: {error}"))
+    SourceError::Spool(error.into())
 }

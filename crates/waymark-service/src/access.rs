@@ -7,11 +7,7 @@ use waymark_block::Digest;
 use waymark_store::{Briefing, Inquiry, Quota, StoredReceipt, Usage};
 use waymark_ucan::{AuthorityError, Authorized, Did, Invocation, Reason, Revocations, TokenId};
 
-use crate::{
-    Admission, Failure, Fault, Refusal, RefusalName, Service,
-    dispatch::{compute, is_light},
-    now,
-};
+use crate::{Admission, Failure, Fault, Refusal, RefusalName, Service, now, tasks};
 
 /// Past this many DIDs, those that are back at a full allowance are forgotten.
 const MAX_TRACKED: usize = 10_000;
@@ -104,7 +100,7 @@ impl Service {
         revoked: &Revocations,
     ) -> Result<Result<Authorized, AuthorityError>, Fault> {
         let bytes = invocation.bundle().blocks().map(|block| block.bytes().len()).sum();
-        let is_light = is_light(invocation.dialect(), bytes);
+        let is_light = tasks::is_light(invocation.dialect(), bytes);
         let service = self.clone();
         let invocation = invocation.clone();
         let revoked = revoked.clone();
@@ -112,7 +108,7 @@ impl Service {
             Audience::Service => service.0.authority.authorize(&invocation, now(), &revoked),
             Audience::Anyone => service.0.authority.authorize_claim(&invocation, now(), &revoked),
         };
-        compute(is_light, judge).await
+        tasks::compute(is_light, judge).await
     }
 
     /// Refuses a space that may not write here.

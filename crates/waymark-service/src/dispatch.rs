@@ -15,6 +15,7 @@ use crate::{
     nonce, now,
     receipts::{Success, Ticket, from_stored},
     remote::LOCATION,
+    tasks,
 };
 
 /// A message got no receipts.
@@ -95,11 +96,12 @@ impl Service {
     ) -> Result<(Request, Vec<Receipt>), MessageFailure> {
         let service = self.clone();
         // In a task of its own, so that a caller who hangs up does not stop a write half way.
-        let run = tokio::spawn(async move {
+        let run = tasks::spawn(async move {
             let limits = service.0.config.limits.message;
-            let is_light = is_light(dialect, message.len());
+            let is_light = tasks::is_light(dialect, message.len());
             let request =
-                compute(is_light, move || dialect.decode_request(&message, &limits)).await??;
+                tasks::compute(is_light, move || dialect.decode_request(&message, &limits))
+                    .await??;
             let receipts = service.answer_all(dialect, &request).await?;
             Ok((request, receipts))
         });
@@ -192,18 +194,4 @@ impl Service {
             Outcome::Committed(receipt) => receipt,
         })
     }
-}
-
-/// Whether a message of `bytes` is sure to be quick to decode and judge. In 1.0 a few bytes can be
-/// a compressed flood or a costly policy.
-pub(crate) fn is_light(dialect: Dialect, bytes: usize) -> bool {
-    dialect == Dialect::V09 && bytes <= 4096
-}
-
-/// Runs `work` off the async threads, unless it is lighter than the hop would be.
-pub(crate) async fn compute<T: Send + 'static>(
-    is_light: bool,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Fault> {
-    if is_light { Ok(work()) } else { Ok(tokio::task::spawn_blocking(work).await?) }
 }

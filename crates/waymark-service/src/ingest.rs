@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
 
-use crate::{Failure, Fault, Refusal, RefusalName, Service, capabilities::acceptance, now};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, capabilities::acceptance, now, tasks};
 
 /// Bytes are gathered to this before each hop to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
@@ -99,7 +99,7 @@ impl Service {
             if gathered.len() >= WRITE_BYTES || next.is_none() {
                 let chunk = gathered.split().freeze();
                 let to_hash = chunk.clone();
-                let hashing = tokio::task::spawn_blocking(move || {
+                let hashing = tasks::blocking(move || {
                     hasher.update(&to_hash);
                     hasher
                 });

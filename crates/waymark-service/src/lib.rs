@@ -44,6 +44,7 @@ mod reads;
 mod receipts;
 mod refusal;
 mod remote;
+mod tasks;
 mod upkeep;
 
 use std::sync::Arc;

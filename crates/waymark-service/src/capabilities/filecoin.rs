@@ -15,7 +15,7 @@ use waymark_store::Change;
 use waymark_ucan::Authorized;
 
 use super::arguments::required;
-use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome, tasks};
 
 const MAX_CACHED_PIECES: usize = 4096;
 
@@ -79,7 +79,7 @@ async fn compute(service: &Service, blob: &Digest, size: u64) -> Result<Cid, Fau
             hasher.update(&chunk);
             hasher
         };
-        hasher = tokio::task::spawn_blocking(update).await?;
+        hasher = tasks::blocking(update).await?;
     }
     Ok(hasher.finish())
 }

@@ -16,6 +16,7 @@ use crate::{
     now,
     receipts::{Success, Ticket},
     remote::Locator,
+    tasks,
 };
 
 /// The index that `invocation` adds.
@@ -42,7 +43,7 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
     let holdings =
         SpaceHoldings::new(service, locator).knowing(&digest, call.briefing.index_blob.as_ref());
     let Proof { index, history, remote_shards, fetched } =
-        tokio::task::spawn_blocking(move || holdings.prove(&digest, content.as_ref())).await??;
+        tasks::blocking(move || holdings.prove(&digest, content.as_ref())).await??;
     let (root, slices) = (index.content(), index.slices().len());
     // A small index takes no memory to speak of, and should share its sync with many others.
     let _slot = (slices > 1024).then_some(slot);

@@ -6,7 +6,7 @@ use waymark_store::Change;
 use waymark_ucan::{Authorized, RevocationError};
 
 use super::arguments::{optional, required};
-use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now};
+use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now, tasks};
 
 pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     // ucanto and the 1.0 specification name the arguments differently, and either will do.
@@ -14,8 +14,7 @@ pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outco
     let path: Vec<Cid> = optional(call, "path")?.or(optional(call, "proof")?).unwrap_or_default();
     let (judge, request) = (service.clone(), call.clone());
     let revocation =
-        tokio::task::spawn_blocking(move || judge.0.authority.revocation(&request, target, &path))
-            .await?;
+        tasks::blocking(move || judge.0.authority.revocation(&request, target, &path)).await?;
     let revocation = revocation.map_err(|error| match error {
         RevocationError::NotFound(missing) => {
             Refusal::new(RefusalName::UCANNotFound, error).with("ucan", missing)

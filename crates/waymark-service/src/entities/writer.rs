@@ -11,7 +11,7 @@ use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
-use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce, tasks};
 
 /// One request's authority over one space.
 pub struct Writer {
@@ -134,8 +134,7 @@ impl Writer {
     }
 
     pub(super) async fn store(&mut self, bytes: Bytes) -> Result<Digest, Failure> {
-        let (digest, bytes) =
-            tokio::task::spawn_blocking(move || (Digest::sha256(&bytes), bytes)).await?;
+        let (digest, bytes) = tasks::blocking(move || (Digest::sha256(&bytes), bytes)).await?;
         let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": bytes.len()});
         let value = self.invoke(self.capability("space/blob/add").with("blob", blob)).await?;
         let put = || {

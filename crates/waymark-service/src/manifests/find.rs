@@ -5,7 +5,7 @@ use waymark_block::{Link, codec};
 use waymark_dag::read::{self, DirectoryNode, FileReader, Node, ReadError};
 use waymark_manifest::{Kind, could_start_manifest, recognize};
 
-use crate::{Fault, Service};
+use crate::{Fault, Service, tasks};
 
 /// Of a larger folder, only these and `manifest.json` are looked at.
 const MAX_CANDIDATES: usize = 1000;
@@ -59,9 +59,7 @@ impl Service {
                 Some(Found { name, link, kind, is_index, bytes })
             };
             found.extend(
-                tokio::task::spawn_blocking(examine)
-                    .await
-                    .map_err(|error| ReadError::Source(error.into()))?,
+                tasks::blocking(examine).await.map_err(|error| ReadError::Source(error.into()))?,
             );
         }
         Ok((found, folder))

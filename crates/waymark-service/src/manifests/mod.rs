@@ -15,7 +15,7 @@ use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Options, Report};
 
 use self::{files::PublishedFiles, find::Found};
-use crate::{Fault, Service};
+use crate::{Fault, Service, tasks};
 
 const MAX_DATASETS: usize = 100;
 pub(crate) const LOADED_AT_ONCE: usize = 4;
@@ -122,7 +122,7 @@ impl Service {
                 manifest: Some(Arc::new(PublishedManifest { cid, name, report, all })),
             }
         };
-        tokio::task::spawn_blocking(check).await.map_err(|error| ReadError::Source(error.into()))
+        tasks::blocking(check).await.map_err(|error| ReadError::Source(error.into()))
     }
 
     fn manifest_options(&self) -> Options {

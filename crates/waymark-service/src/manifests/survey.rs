@@ -8,7 +8,7 @@ use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Manifest, archives::NoFiles};
 use waymark_store::{Change, IndexRecord, ManifestRecord, Page};
 
-use crate::{Fault, Service};
+use crate::{Fault, Service, tasks};
 
 const BATCH: usize = 256;
 /// Lets a burst of adds share one pass, and one sync.
@@ -27,7 +27,7 @@ impl Service {
     }
 
     pub(crate) async fn catch_up(&self) {
-        if timeout(PATIENCE, tokio::spawn(self.clone().survey())).await.is_err()
+        if timeout(PATIENCE, tasks::spawn(self.clone().survey())).await.is_err()
             && let Ok(Err(fault)) = timeout(PATIENCE, self.overtake()).await
         {
             tracing::warn!(fault = fault.chain(), "cannot look for manifests");
@@ -116,6 +116,6 @@ impl Service {
             }
             (!manifests.is_empty()).then_some(Change::Recognized { index, manifests, pieces })
         };
-        tokio::task::spawn_blocking(describe).await.map_err(|error| ReadError::Source(error.into()))
+        tasks::blocking(describe).await.map_err(|error| ReadError::Source(error.into()))
     }
 }

@@ -127,16 +127,11 @@ impl Service {
     }
 
     fn needs_no_allowing(&self, space: &Did) -> bool {
-        self.0.config.admission != Admission::Allowed || self.is_own(space)
-    }
-
-    /// Whether `did` is the service, under either of its names.
-    pub(crate) fn is_own(&self, did: &Did) -> bool {
-        did == self.did() || did == self.key_did()
+        self.0.config.admission != Admission::Allowed || self.0.identity.is_own(space)
     }
 
     pub(crate) fn quota(&self, space: &Did) -> Quota {
-        if self.is_own(space) { Quota::default() } else { self.0.config.limits.quota }
+        if self.0.identity.is_own(space) { Quota::default() } else { self.0.config.limits.quota }
     }
 
     /// Refuses early what the commit would refuse in the end.

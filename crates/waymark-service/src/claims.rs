@@ -6,9 +6,9 @@ use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Slice, car};
 use waymark_store::{Change, Placement};
-use waymark_ucan::{Capability, Dialect, Did, SignedTask, Task, v09};
+use waymark_ucan::{Dialect, Did, v09};
 
-use crate::{Fault, Service, remote::LOCATION};
+use crate::{Fault, Service, identity::Site};
 
 const MAX_INDEXES: usize = 8;
 const MAX_HOLDERS: usize = 8;
@@ -97,31 +97,6 @@ impl Service {
         Ok(still_holds.then(|| v09::Delegation::new(token, Vec::new()).to_archive()).transpose()?)
     }
 
-    /// That `index` is of the DAG under `content`.
-    pub(crate) fn index_claim(&self, index: &Digest, content: Cid) -> Result<Block, Fault> {
-        let index = index.to_cid(codec::CAR).map_err(Fault::new)?;
-        let capability = Capability::new("assert/index", self.did())
-            .with("content", content)
-            .with("index", index);
-        Ok(Dialect::V09.sign(Task::new(self.did(), capability), &self.0.signer)?.block)
-    }
-
-    /// That the bytes of `content` are the `length` bytes from `offset` at `url`.
-    pub(crate) fn location_claim(
-        &self,
-        dialect: Dialect,
-        space: &Did,
-        content: &Digest,
-        (url, offset, length): (String, u64, u64),
-    ) -> Result<SignedTask, Fault> {
-        let location = Capability::new(LOCATION, self.did())
-            .with("content", ipld!({"digest": Ipld::from(content.as_bytes())}))
-            .with("location", ipld!([url]))
-            .with("range", ipld!({"offset": offset, "length": length}))
-            .with("space", space.as_bytes());
-        Ok(dialect.sign(Task::new(space, location), &self.0.signer)?)
-    }
-
     async fn gather(
         &self,
         answer: &mut Answer,
@@ -138,23 +113,27 @@ impl Service {
         for place in places {
             let Placement { index, location, .. } = &place;
             if query == ClaimQuery::Compressed {
-                if let Some((space, (url, start, _))) =
-                    self.locations(&location.blob, spaces).await?.pop()
-                {
+                if let Some((space, site)) = self.locations(&location.blob, spaces).await?.pop() {
                     answer.add(
-                        self.location_claim(
-                            Dialect::V09,
-                            &space,
-                            digest,
-                            (url, start + location.offset, location.length),
-                        )?
-                        .block,
+                        self.0
+                            .identity
+                            .location_claim(
+                                Dialect::V09,
+                                &space,
+                                digest,
+                                Site {
+                                    url: site.url,
+                                    offset: site.offset + location.offset,
+                                    length: location.length,
+                                },
+                            )?
+                            .block,
                     );
                     return Ok(());
                 }
                 continue;
             }
-            answer.add(self.index_claim(&index.digest, index.content)?);
+            answer.add(self.0.identity.index_claim(&index.digest, index.content)?);
             if query == ClaimQuery::Standard {
                 self.add_index(answer, digest, &place).await?;
                 blobs.extend([index.digest.clone(), location.blob.clone()]);
@@ -162,7 +141,8 @@ impl Service {
         }
         for blob in blobs {
             for (space, place) in self.locations(&blob, spaces).await? {
-                answer.add(self.location_claim(Dialect::V09, &space, &blob, place)?.block);
+                answer
+                    .add(self.0.identity.location_claim(Dialect::V09, &space, &blob, place)?.block);
             }
         }
         Ok(())
@@ -203,11 +183,7 @@ impl Service {
     }
 
     /// For each space that has `blob`, its URL, its offset there and its size.
-    async fn locations(
-        &self,
-        blob: &Digest,
-        spaces: &[Did],
-    ) -> Result<Vec<(Did, (String, u64, u64))>, Fault> {
+    async fn locations(&self, blob: &Digest, spaces: &[Did]) -> Result<Vec<(Did, Site)>, Fault> {
         let (catalog, mut spaces, mut found) = (&self.0.catalog, spaces.to_vec(), Vec::new());
         if spaces.is_empty() {
             spaces = catalog.holders(blob, MAX_HOLDERS).await?;
@@ -221,13 +197,15 @@ impl Service {
         }
         for space in spaces {
             let place = match catalog.holding(&space, blob).await? {
-                Some(holding) => Some((self.blob_url(blob), 0, holding.size)),
+                Some(holding) => {
+                    Some(Site { url: self.blob_url(blob), offset: 0, length: holding.size })
+                }
                 None => catalog.remote_blob(&space, blob).await?.and_then(|remote| {
-                    remote
-                        .sources
-                        .into_iter()
-                        .next()
-                        .map(|source| (source.url, source.offset, remote.size))
+                    remote.sources.into_iter().next().map(|source| Site {
+                        url: source.url,
+                        offset: source.offset,
+                        length: remote.size,
+                    })
                 }),
             };
             found.extend(place.map(|place| (space, place)));

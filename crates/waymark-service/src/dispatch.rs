@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
+use waymark_block::Cid;
 use waymark_store::{Change, StoredReceipt, Write};
 use waymark_ucan::{
     Capability, Dialect, Invocation, MessageError, Reason, Receipt, Request,
@@ -12,10 +13,10 @@ use crate::{
     Failure, Fault, Refusal, RefusalName, Service,
     access::Entry,
     capabilities::{Ability, Scope},
-    nonce, now,
-    receipts::{Success, Ticket, from_stored},
-    remote::LOCATION,
-    tasks,
+    identity::LOCATION,
+    identity::nonce,
+    identity::{Success, Ticket, from_stored},
+    now, tasks,
 };
 
 /// A message got no receipts.
@@ -40,6 +41,13 @@ pub(crate) enum Outcome {
 }
 
 impl Service {
+    /// A message with the receipt of `task`, in its own dialect, if it was a successful write.
+    pub async fn receipt(&self, task: Cid) -> Result<Option<(Dialect, Vec<u8>)>, Fault> {
+        let Some(stored) = self.0.catalog.receipt(task).await? else { return Ok(None) };
+        let receipt = from_stored(stored)?;
+        Ok(Some((receipt.dialect(), receipt.dialect().encode_receipt(receipt)?)))
+    }
+
     /// Runs the invocations of a message one after another, and answers with their receipts.
     pub async fn execute(
         &self,
@@ -138,10 +146,15 @@ impl Service {
                 Ok(invocation) => (invocation.task(), self.run(invocation).await),
             };
             let receipt = match outcome {
-                Ok(stored) => self.readdress(from_stored(stored)?, task)?,
+                Ok(stored) => self.0.identity.readdress(from_stored(stored)?, task)?,
                 Err(Failure::Refused(refusal)) => {
                     tracing::info!(%task, name = refusal.name(), "refused");
-                    Receipt::issue(dialect, &self.0.signer, task, Err(refusal.into_ipld()))?
+                    Receipt::issue(
+                        dialect,
+                        self.0.identity.signer(),
+                        task,
+                        Err(refusal.into_ipld()),
+                    )?
                 }
                 Err(Failure::Fault(fault)) => return Err(fault),
             };
@@ -157,7 +170,7 @@ impl Service {
             Entry::Replay(receipt) => return Ok(*receipt),
             Entry::New(call) => call,
         };
-        let is_own = self.is_own(call.subject());
+        let is_own = self.0.identity.is_own(call.subject());
         match ability.scope() {
             Scope::Space => self.admit_subject(&call)?,
             Scope::Operator if !is_own => {
@@ -180,9 +193,9 @@ impl Service {
             self.0.rate_limit.spend(&call)?;
         }
         Ok(match ability.run(self, &call).await? {
-            Outcome::Read(value) => self.sign(Ticket::of(&call), value.into())?,
+            Outcome::Read(value) => self.0.identity.sign(Ticket::of(&call), value.into())?,
             Outcome::Write(success, changes) => {
-                let receipt = self.sign(Ticket::of(&call), success)?;
+                let receipt = self.0.identity.sign(Ticket::of(&call), success)?;
                 let write = Write {
                     replay_key: call.replay_key(),
                     changes,

@@ -7,7 +7,7 @@ use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
 
-use crate::{Failure, Fault, Refusal, RefusalName, Service, capabilities::acceptance, now, tasks};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, now, tasks};
 
 /// Bytes are gathered to this before each hop to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
@@ -65,7 +65,7 @@ impl Service {
         let write = Write {
             replay_key: Digest::of(&allocation.accept),
             quota: self.quota(&allocation.space),
-            receipt: acceptance(self, &allocation)?,
+            receipt: self.0.identity.acceptance(&allocation)?,
             changes: vec![Change::Hold(allocation.space, holding, epoch)],
         };
         self.0.catalog.commit(write).await?;

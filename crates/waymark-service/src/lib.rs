@@ -30,18 +30,20 @@
 
 mod access;
 mod background;
+mod basis;
 mod browse;
 mod capabilities;
 mod claims;
+mod clock;
 mod config;
 mod dispatch;
 mod entities;
 mod holdings;
+mod identity;
 mod indexers;
 mod ingest;
 mod manifests;
 mod reads;
-mod receipts;
 mod refusal;
 mod remote;
 mod tasks;
@@ -52,6 +54,7 @@ use std::sync::Arc;
 pub use background::Background;
 pub use browse::ChainLink;
 pub use claims::ClaimQuery;
+pub use clock::timestamp;
 pub use config::{Admission, Config, Limits};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
@@ -61,12 +64,13 @@ pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 pub use remote::Origin;
 use tokio::sync::{Mutex, Semaphore, watch};
-use url::Url;
 use waymark_block::Digest;
 use waymark_fetch::Fetcher;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Authority, Did, Signer};
+
+use crate::{basis::Basis, clock::Clock, identity::Identity};
 
 /// One running Waymark. Clones share it.
 #[derive(Clone)]
@@ -74,10 +78,9 @@ pub struct Service(Arc<Inner>);
 
 struct Inner {
     config: Config,
-    signer: Signer,
-    key_did: Did,
+    clock: Clock,
+    identity: Arc<Identity>,
     authority: Authority,
-    publisher: Arc<Publisher>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
     fetcher: Fetcher,
@@ -107,24 +110,11 @@ impl Service {
         catalog: Arc<dyn Catalog>,
         blobs: Arc<dyn BlobStore>,
     ) -> Result<Self, Fault> {
-        let publisher = Publisher::new(signer.seed(), &config.public_url).map_err(Fault::new)?;
-        // Claims that an earlier run advertised still need their address.
-        let has_claims = config.advertise_claims
-            || catalog.head().await?.is_some_and(|head| head.addresses.len() > 1);
-        let publisher = Arc::new(if has_claims { publisher.serving_claims() } else { publisher });
-        match blobs.catalog_id().await? {
-            Some(id) if id == catalog.id() => {}
-            None if !catalog.has_content().await? => blobs.set_catalog_id(catalog.id()).await?,
-            _ => {
-                return Err(Fault::new(
-                    "the catalog and the blob store do not belong together; check --store and --blobs",
-                ));
-            }
-        }
-        catalog.adopt(Arc::clone(&publisher), now()).await?;
+        let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
+        let Basis { config, clock, identity, catalog, blobs } = basis;
+        let signer = identity.signer();
         let authority = Authority::new(signer.did(), signer.public_key(), config.limits.message);
         Ok(Self(Arc::new(Inner {
-            key_did: signer.as_key().did().clone(),
             authority: authority.with_vocabulary(capabilities::W3up),
             fetcher: Fetcher::new(config.fetch.clone()).map_err(Fault::new)?,
             proof_slots: Semaphore::new(
@@ -140,11 +130,11 @@ impl Service {
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
             manifests: manifests::Cache::default(),
-            started: now(),
+            started: clock.now(),
             computed_pieces: capabilities::PieceCache::default(),
             config,
-            signer,
-            publisher,
+            clock,
+            identity,
             catalog,
             blobs,
         })))
@@ -152,17 +142,17 @@ impl Service {
 
     /// The audience of invocations.
     pub fn did(&self) -> &Did {
-        self.0.signer.did()
+        self.0.identity.did()
     }
 
     /// The service's key as a `did:key`. It names the service's own space.
     pub fn key_did(&self) -> &Did {
-        &self.0.key_did
+        self.0.identity.key_did()
     }
 
     /// The identity and address that indexers know.
     pub fn publisher(&self) -> &Publisher {
-        &self.0.publisher
+        self.0.identity.publisher()
     }
 
     /// The settings in force.
@@ -172,30 +162,15 @@ impl Service {
 
     /// The public URL of `path`, which starts with a slash.
     pub fn url(&self, path: &str) -> String {
-        join(&self.0.config.public_url, path)
+        self.0.identity.url(path)
     }
 
     /// Where `blob` is served.
     pub fn blob_url(&self, blob: &Digest) -> String {
-        self.url(&format!("/blob/{blob}"))
+        self.0.identity.blob_url(blob)
     }
-}
-
-fn join(base: &Url, path: &str) -> String {
-    format!("{}{path}", base.as_str().trim_end_matches('/'))
 }
 
 fn now() -> i64 {
     jiff::Timestamp::now().as_second()
-}
-
-fn nonce() -> Result<Vec<u8>, Fault> {
-    let mut nonce = vec![0; 12];
-    getrandom::fill(&mut nonce).map_err(Fault::new)?;
-    Ok(nonce)
-}
-
-/// Unix seconds as RFC 3339 text.
-pub fn timestamp(seconds: i64) -> String {
-    jiff::Timestamp::from_second(seconds).unwrap_or_default().to_string()
 }

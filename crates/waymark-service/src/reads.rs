@@ -67,7 +67,7 @@ impl Service {
     pub async fn signed_head(&self) -> Result<Option<Vec<u8>>, Fault> {
         self.head()
             .await?
-            .map(|head| self.0.publisher.sign_head(head.cid).map_err(Fault::new))
+            .map(|head| self.0.identity.publisher().sign_head(head.cid).map_err(Fault::new))
             .transpose()
     }
 

@@ -7,7 +7,7 @@ use waymark_ucan::Authorized;
 
 use super::arguments::optional;
 use crate::{
-    Failure, Refusal, RefusalName, Service, Stage, dispatch::Outcome, now, receipts::Ticket,
+    Failure, Refusal, RefusalName, Service, Stage, dispatch::Outcome, identity::Ticket, now,
 };
 
 /// Bounds one commit. The answer says where to go on.
@@ -44,10 +44,12 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         }
     }
     let receipt = service
+        .0
+        .identity
         .sign(Ticket::of(call), ipld!({"advertised": indexes.len(), "next": next}).into())?;
     let changes = indexes.into_iter().map(|index| Change::Advertise {
         index: index.digest,
-        publisher: service.0.publisher.clone(),
+        publisher: service.0.identity.publisher().clone(),
         now: now(),
     });
     let receipt = catalog

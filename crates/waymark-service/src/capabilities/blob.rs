@@ -18,9 +18,8 @@ use super::{
 use crate::{
     Failure, Fault, Refusal, RefusalName, Service,
     dispatch::Outcome,
-    now,
-    receipts::{Success, Ticket, to_stored},
-    timestamp,
+    identity::{Success, Ticket, to_stored},
+    now, timestamp,
 };
 
 pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
@@ -69,14 +68,23 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         && service.0.blobs.size(&allocation.digest).await? == Some(size)
     {
         let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
-        let allocated = service.sign(allocating, ipld!({"size": 0}).into())?;
-        vec![allocated, to_stored(put, Some(allocation.expires)), acceptance(service, &allocation)?]
+        let allocated = service.0.identity.sign(allocating, ipld!({"size": 0}).into())?;
+        vec![
+            allocated,
+            to_stored(put, Some(allocation.expires)),
+            service.0.identity.acceptance(&allocation)?,
+        ]
     } else {
         let url = format!("{}?allocation={}", service.blob_url(&allocation.digest), allocation.put);
         let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
         // Repeated here for callers that see no effects, as through the bridge.
         value.insert("address".to_owned(), address.clone());
-        vec![service.sign(allocating, ipld!({"size": size, "address": address}).into())?]
+        vec![
+            service
+                .0
+                .identity
+                .sign(allocating, ipld!({"size": size, "address": address}).into())?,
+        ]
     };
 
     let mut success = Success::from(Ipld::Map(value));
@@ -149,19 +157,6 @@ pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome
     Ok(Outcome::Read(paging::answer(&page, rows)))
 }
 
-/// The receipt of the accept task, with the service's signed word on where the blob is served.
-pub(crate) fn acceptance(
-    service: &Service,
-    allocation: &Allocation,
-) -> Result<StoredReceipt, Fault> {
-    let place = (service.blob_url(&allocation.digest), 0, allocation.size);
-    let site =
-        service.location_claim(allocation.dialect, &allocation.space, &allocation.digest, place)?;
-    let mut success = Success::from(ipld!({"site": site.block.cid()}));
-    success.fork(site);
-    service.sign(Ticket::within(allocation, allocation.accept), success)
-}
-
 struct Tasks {
     allocate: SignedTask,
     put: SignedTask,
@@ -181,7 +176,7 @@ impl Tasks {
         let own_task = |ability: &str, name: &str, value: Ipld| {
             let capability = Capability::new(ability, service.did()).with("blob", blob.clone());
             let capability = capability.with("space", call.subject().as_bytes()).with(name, value);
-            dialect.sign(Task::new(service.did(), capability), &service.0.signer)
+            dialect.sign(Task::new(service.did(), capability), service.0.identity.signer())
         };
         let allocate = own_task("blob/allocate", "cause", call.task().into())?;
 
@@ -199,13 +194,6 @@ impl Tasks {
 
         let accept = own_task("blob/accept", "_put", dialect.promise(put.task, ""))?;
         Ok(Self { allocate, put, accept })
-    }
-}
-
-impl Success {
-    fn fork(&mut self, task: SignedTask) {
-        self.forks.push(*task.block.cid());
-        self.attached.push(task.block);
     }
 }
 
@@ -227,7 +215,7 @@ fn conclusion(
         Capability::new("ucan/conclude", service.did()).with("receipt", receipt.root.cid());
     Ok(dialect.sign(
         Task { facts: links.collect(), ..Task::new(service.did(), capability) },
-        &service.0.signer,
+        service.0.identity.signer(),
     )?)
 }
 

@@ -13,8 +13,8 @@ use crate::{
     access::Call,
     dispatch::Outcome,
     holdings::{Proof, SpaceHoldings},
+    identity::{Success, Ticket},
     now,
-    receipts::{Success, Ticket},
     remote::Locator,
     tasks,
 };
@@ -74,13 +74,13 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
             .0
             .config
             .advertise_claims
-            .then(|| service.index_claim(index.digest(), root))
+            .then(|| service.0.identity.index_claim(index.digest(), root))
             .transpose()?,
         index,
         history,
-        publisher: service.0.publisher.clone(),
+        publisher: service.0.identity.publisher().clone(),
         receipt: Box::new(move |record| {
-            signer.sign(ticket, success(record)).map_err(StoreError::unavailable)
+            signer.0.identity.sign(ticket, success(record)).map_err(StoreError::unavailable)
         }),
         now: now(),
     };

@@ -14,14 +14,14 @@ mod revoke;
 mod space;
 mod upload;
 
-pub(crate) use blob::{ALLOCATION_SECONDS, acceptance};
+pub(crate) use blob::ALLOCATION_SECONDS;
 pub(crate) use filecoin::PieceCache;
 use ipld_core::ipld::Ipld;
 use waymark_block::Digest;
 use waymark_ucan::{Invocation, Vocabulary};
 
 use crate::{
-    Failure, Refusal, RefusalName, Service, access::Call, dispatch::Outcome, remote::LOCATION,
+    Failure, Refusal, RefusalName, Service, access::Call, dispatch::Outcome, identity::LOCATION,
 };
 
 #[derive(Clone, Copy)]

@@ -6,7 +6,7 @@ use waymark_store::{Removal, Removed, StoreError, Unwanted};
 use waymark_ucan::Authorized;
 
 use super::arguments::{optional, required};
-use crate::{Failure, Service, dispatch::Outcome, now, receipts::Ticket};
+use crate::{Failure, Service, dispatch::Outcome, identity::Ticket, now};
 
 pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {
@@ -48,9 +48,13 @@ async fn remove(
         replay_key: call.replay_key(),
         space: call.subject().clone(),
         target,
-        publisher: service.0.publisher.clone(),
+        publisher: service.0.identity.publisher().clone(),
         receipt: Box::new(move |removed| {
-            signer.sign(ticket, describe(removed).into()).map_err(StoreError::unavailable)
+            signer
+                .0
+                .identity
+                .sign(ticket, describe(removed).into())
+                .map_err(StoreError::unavailable)
         }),
         now: now(),
     };

@@ -11,7 +11,9 @@ use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
-use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce, tasks};
+use crate::{
+    Failure, Fault, Refusal, RefusalName, Service, access::Audience, identity::nonce, tasks,
+};
 
 /// One request's authority over one space.
 pub struct Writer {
@@ -37,7 +39,7 @@ impl Service {
         self.0
             .config
             .anonymous_entities
-            .then(|| self.writer(Credentials::of_owner(self.0.signer.as_key())).ok())?
+            .then(|| self.writer(Credentials::of_owner(self.0.identity.signer().as_key())).ok())?
     }
 }
 
@@ -52,7 +54,7 @@ impl Writer {
 
     /// Makes version 1, under a new PI unless one is given.
     pub async fn create(mut self, pi: Option<Pi>, edit: Edit) -> Result<Version, Failure> {
-        let (time, random) = (jiff::Timestamp::now().as_millisecond(), nonce()?);
+        let (time, random) = (self.service.0.clock.now_millis(), nonce()?);
         let pi = pi.unwrap_or_else(|| Pi::new(time as u64, std::array::from_fn(|at| random[at])));
         self.publish(Version::first(pi, edit, time).map_err(Refusal::from)?).await
     }
@@ -89,9 +91,7 @@ impl Writer {
         let tip =
             self.service.version(pi, tip.cid).await?.ok_or_else(|| conflict(Conflict::Absent))?;
         match self
-            .publish(
-                tip.next(edit, jiff::Timestamp::now().as_millisecond()).map_err(Refusal::from)?,
-            )
+            .publish(tip.next(edit, self.service.0.clock.now_millis()).map_err(Refusal::from)?)
             .await
         {
             Err(Failure::Refused(refusal)) => Err(match refusal

@@ -24,7 +24,7 @@ use tokio::{
 use url::Url;
 use waymark_store::{Catalog, IndexerState};
 
-use crate::{Fault, Service, join, now};
+use crate::{Fault, Service, identity::join, now};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Bounds the record of announcements to an indexer that accepts them and does nothing.

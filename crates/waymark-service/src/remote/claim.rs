@@ -10,7 +10,6 @@ use crate::{
     capabilities::arguments::{invalid, optional, required},
 };
 
-pub(crate) const LOCATION: &str = "assert/location";
 const MAX_URLS: usize = 8;
 const MAX_URL_LENGTH: usize = 4096;
 

@@ -7,8 +7,8 @@ use waymark_block::{Digest, Hasher};
 use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
-use super::{Claim, LOCATION, SourceError, retrieval::Retrieval, target};
-use crate::{Failure, Fault, Service, access::Audience};
+use super::{Claim, SourceError, retrieval::Retrieval, target};
+use crate::{Failure, Fault, Service, access::Audience, identity::LOCATION};
 
 /// Bounds the signatures checked and the origins tried for one blob.
 const MAX_SOURCES: usize = 8;
@@ -40,11 +40,9 @@ impl Locator {
     ) -> Result<Self, Failure> {
         let mut locator = Self::new(service, call.subject());
         locator.retrieval = Retrieval::check(service, call, index).await?;
-        for claim in call
-            .bundle()
-            .invocations_of(LOCATION)
-            .filter(|claim| !service.is_own(claim.issuer()) || claim.subject() == call.subject())
-        {
+        for claim in call.bundle().invocations_of(LOCATION).filter(|claim| {
+            !service.0.identity.is_own(claim.issuer()) || claim.subject() == call.subject()
+        }) {
             if let Ok(blob) = Claim::blob_of(&claim) {
                 locator.attached.entry(blob).or_default().push(claim);
             }

@@ -8,7 +8,7 @@ mod scan;
 
 use std::{io, sync::Arc};
 
-pub(crate) use claim::{Claim, LOCATION};
+pub(crate) use claim::Claim;
 pub(crate) use locator::Locator;
 pub use origin::Origin;
 pub(crate) use scan::{Scan, Spool};

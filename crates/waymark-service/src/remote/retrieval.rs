@@ -9,7 +9,9 @@ use waymark_store::Source;
 use waymark_ucan::{Authorized, Bundle, Capability, Dialect, Did, SignedTask, Task, dag_json, v09};
 
 use super::target;
-use crate::{Failure, Fault, Refusal, RefusalName, Service, access::Audience, nonce, now};
+use crate::{
+    Failure, Fault, Refusal, RefusalName, Service, access::Audience, identity::nonce, now,
+};
 
 const RETRIEVE: &str = "space/content/retrieve";
 const HEADER: &str = "x-agent-message";
@@ -122,7 +124,7 @@ impl Retrieval {
             nonce: nonce()?,
             ..Task::new(node, capability)
         };
-        Ok(Dialect::V09.sign(task, &service.0.signer)?)
+        Ok(Dialect::V09.sign(task, service.0.identity.signer())?)
     }
 
     /// The delegation and its proofs, and nothing else of the message.

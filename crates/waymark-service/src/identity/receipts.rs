@@ -3,15 +3,23 @@
 use ipld_core::ipld::Ipld;
 use waymark_block::{Block, Cid};
 use waymark_store::{Allocation, StoredReceipt};
-use waymark_ucan::{Dialect, Invocation, Receipt};
+use waymark_ucan::{Dialect, Invocation, Receipt, SignedTask};
 
-use crate::{Fault, Service};
+use super::Identity;
+use crate::Fault;
 
 /// A task's value, and the tasks that it starts.
 pub(crate) struct Success {
     pub(crate) value: Ipld,
     pub(crate) forks: Vec<Cid>,
     pub(crate) attached: Vec<Block>,
+}
+
+impl Success {
+    pub(crate) fn fork(&mut self, task: SignedTask) {
+        self.forks.push(*task.block.cid());
+        self.attached.push(task.block);
+    }
 }
 
 impl From<Ipld> for Success {
@@ -31,7 +39,7 @@ pub(crate) struct Ticket {
 impl Ticket {
     pub(crate) fn of(call: &Invocation) -> Self {
         // A 1.0 task does not cover its expiry, so a token for it that lasts longer may exist.
-        let expires = call.expires().filter(|_| call.dialect() == Dialect::V09);
+        let expires = if call.dialect() == Dialect::V09 { call.expires() } else { None };
         Self { dialect: call.dialect(), task: call.task(), expires }
     }
 
@@ -41,14 +49,7 @@ impl Ticket {
     }
 }
 
-impl Service {
-    /// A message with the receipt of `task`, in its own dialect, if it was a successful write.
-    pub async fn receipt(&self, task: Cid) -> Result<Option<(Dialect, Vec<u8>)>, Fault> {
-        let Some(stored) = self.0.catalog.receipt(task).await? else { return Ok(None) };
-        let receipt = from_stored(stored)?;
-        Ok(Some((receipt.dialect(), receipt.dialect().encode_receipt(receipt)?)))
-    }
-
+impl Identity {
     /// Signs the receipt of a task that succeeded.
     pub(crate) fn sign(
         &self,
@@ -57,7 +58,7 @@ impl Service {
     ) -> Result<StoredReceipt, Fault> {
         let Success { value, forks, attached } = success;
         let receipt =
-            Receipt::issue_with_forks(dialect, &self.0.signer, task, Ok(value), forks, attached)?;
+            Receipt::issue_with_forks(dialect, &self.signer, task, Ok(value), forks, attached)?;
         Ok(to_stored(receipt, expires))
     }
 
@@ -66,16 +67,11 @@ impl Service {
         if receipt.task() == task {
             return Ok(receipt);
         }
-        let (dialect, forks) = (receipt.dialect(), receipt.forks().to_vec());
+        let dialect = receipt.dialect();
+        let forks = receipt.forks().to_vec();
         let result = receipt.result().cloned().map_err(Ipld::clone);
-        Ok(Receipt::issue_with_forks(
-            dialect,
-            &self.0.signer,
-            task,
-            result,
-            forks,
-            receipt.into_blocks().1,
-        )?)
+        let (_, attached) = receipt.into_blocks();
+        Ok(Receipt::issue_with_forks(dialect, &self.signer, task, result, forks, attached)?)
     }
 }
 

@@ -9,8 +9,8 @@ use jiff::Timestamp;
 /// A source of time. Clones tell the same time.
 #[derive(Clone)]
 pub(crate) enum Clock {
-    /// The machine's, and when it was first asked.
-    System(#[allow(dead_code)] Instant),
+    /// The machine's, and when this was made.
+    System(Instant),
     /// One that moves only when a test moves it, and how far it has moved.
     #[cfg(test)]
     Fake(Arc<Mutex<Duration>>),
@@ -31,7 +31,6 @@ impl Clock {
         self.timestamp().as_millisecond()
     }
 
-    #[allow(dead_code)]
     /// The time since the clock was made. Unlike the date, it never goes back.
     pub(crate) fn uptime(&self) -> Duration {
         match self {
@@ -53,7 +52,7 @@ impl Clock {
 #[cfg(test)]
 impl Clock {
     /// The Unix second at which a fake clock starts.
-    pub(crate) const FAKE_START: i64 = 1_700_000_000;
+    pub(crate) const FAKE_START: i64 = 1_000_000_000;
 
     pub(crate) fn fake() -> Self {
         Self::Fake(Arc::default())

@@ -5,14 +5,14 @@ use ipld_core::ipld::Ipld;
 use waymark_block::Cid;
 use waymark_store::{Change, StoredReceipt, Write};
 use waymark_ucan::{
-    Capability, Dialect, Invocation, MessageError, Reason, Receipt, Request,
+    Capability, Dialect, Invocation, MessageError, Receipt, Request,
     v09::bridge::{self, Credentials},
 };
 
 use crate::{
     Failure, Fault, Refusal, RefusalName, Service,
-    access::Entry,
-    capabilities::{Ability, Scope},
+    admission::Entry,
+    capabilities::Ability,
     identity::LOCATION,
     identity::nonce,
     identity::{Success, Ticket, from_stored},
@@ -77,24 +77,9 @@ impl Service {
         credentials: &Credentials,
         capability: Capability,
     ) -> Result<Ipld, Failure> {
-        let receipt = from_stored(self.run(&self.sign_with(credentials, capability)?).await?)?;
+        let receipt =
+            from_stored(self.run(&self.0.gate.invocation(credentials, capability)?).await?)?;
         Ok(receipt.result().map_err(|_| Fault::new("a stored receipt is a failure"))?.clone())
-    }
-
-    pub(crate) fn sign_with(
-        &self,
-        credentials: &Credentials,
-        capability: Capability,
-    ) -> Result<Invocation, Failure> {
-        let message = credentials.sign(self.did(), vec![capability], now(), &nonce()?)?;
-        let request = Dialect::V09
-            .decode_request(&message, &self.0.config.limits.message)
-            .map_err(|error| Refusal::new(RefusalName::LimitExceeded, error))?;
-        Ok(request
-            .invocations
-            .into_iter()
-            .find_map(Result::ok)
-            .ok_or_else(|| Fault::new("a signed task does not decode"))?)
     }
 
     async fn run_message(
@@ -166,32 +151,11 @@ impl Service {
 
     async fn run(&self, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
         let ability = Ability::named(invocation.ability())?;
-        let call = match self.enter(invocation, ability.index(invocation)).await? {
+        let call = match self.0.gate.enter(invocation, ability.index(invocation)).await? {
             Entry::Replay(receipt) => return Ok(*receipt),
             Entry::New(call) => call,
         };
-        let is_own = self.0.identity.is_own(call.subject());
-        match ability.scope() {
-            Scope::Space => self.admit_subject(&call)?,
-            Scope::Operator if !is_own => {
-                let message = format!(
-                    "{} must be invoked on {}, with the service key",
-                    call.ability(),
-                    self.did()
-                );
-                return Err(Refusal::unauthorized(
-                    message,
-                    call.ability(),
-                    call.subject(),
-                    Reason::InvalidSubject,
-                )
-                .into());
-            }
-            Scope::Operator | Scope::Anyone => {}
-        }
-        if !is_own {
-            self.0.rate_limit.spend(&call)?;
-        }
+        self.0.gate.admit(&call, ability.scope())?;
         Ok(match ability.run(self, &call).await? {
             Outcome::Read(value) => self.0.identity.sign(Ticket::of(&call), value.into())?,
             Outcome::Write(success, changes) => {
@@ -199,7 +163,7 @@ impl Service {
                 let write = Write {
                     replay_key: call.replay_key(),
                     changes,
-                    quota: self.quota(call.subject()),
+                    quota: self.0.gate.quota(call.subject()),
                     receipt,
                 };
                 self.0.catalog.commit(write).await?

@@ -36,7 +36,7 @@ impl Service {
             );
             return Err(Refusal::new(RefusalName::AllocationNotFound, message).about(blob).into());
         };
-        self.admit(&allocation.space).await?;
+        self.0.gate.admit_space(&allocation.space).await?;
         if let Some(size) = declared_size.filter(|&size| size != allocation.size) {
             return Err(wrong_size(&allocation, size).into());
         }
@@ -52,7 +52,7 @@ impl Service {
                     .about(blob)
                     .into());
             }
-            self.check_room(&allocation.space, allocation.size).await?;
+            self.0.gate.check_room(&allocation.space, allocation.size).await?;
         }
         let epoch = self.store(&allocation, body).await?;
 
@@ -64,7 +64,7 @@ impl Service {
         };
         let write = Write {
             replay_key: Digest::of(&allocation.accept),
-            quota: self.quota(&allocation.space),
+            quota: self.0.gate.quota(&allocation.space),
             receipt: self.0.identity.acceptance(&allocation)?,
             changes: vec![Change::Hold(allocation.space, holding, epoch)],
         };

@@ -28,7 +28,7 @@
 //! # }
 //! ```
 
-mod access;
+mod admission;
 mod background;
 mod basis;
 mod browse;
@@ -68,9 +68,9 @@ use waymark_block::Digest;
 use waymark_fetch::Fetcher;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
-use waymark_ucan::{Authority, Did, Signer};
+use waymark_ucan::{Did, Signer};
 
-use crate::{basis::Basis, clock::Clock, identity::Identity};
+use crate::{admission::Gate, basis::Basis, clock::Clock, identity::Identity};
 
 /// One running Waymark. Clones share it.
 #[derive(Clone)]
@@ -80,14 +80,13 @@ struct Inner {
     config: Config,
     clock: Clock,
     identity: Arc<Identity>,
-    authority: Authority,
+    gate: Arc<Gate>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
     fetcher: Fetcher,
     proof_slots: Semaphore,
     /// Apart from those, so that readers cannot hold up writers.
     manifest_slots: Semaphore,
-    rate_limit: access::RateLimit,
     indexers: Vec<Arc<indexers::Tracked>>,
     fetches: indexers::Fetches,
     announcement_due: watch::Sender<()>,
@@ -111,17 +110,15 @@ impl Service {
         blobs: Arc<dyn BlobStore>,
     ) -> Result<Self, Fault> {
         let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
+        let gate = Arc::new(Gate::new(&basis));
         let Basis { config, clock, identity, catalog, blobs } = basis;
-        let signer = identity.signer();
-        let authority = Authority::new(signer.did(), signer.public_key(), config.limits.message);
         Ok(Self(Arc::new(Inner {
-            authority: authority.with_vocabulary(capabilities::W3up),
+            gate,
             fetcher: Fetcher::new(config.fetch.clone()).map_err(Fault::new)?,
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
             manifest_slots: Semaphore::new(manifests::LOADED_AT_ONCE),
-            rate_limit: access::RateLimit::new(config.limits.invocation_rate),
             indexers: indexers::Tracked::load(&config.indexers, &*catalog).await?,
             fetches: indexers::Fetches::default(),
             announcement_due: watch::Sender::new(()),

@@ -4,18 +4,13 @@ use futures_util::{StreamExt, TryStreamExt};
 use waymark_store::{Change, StoreError};
 use waymark_ucan::{Capability, v09::bridge::Credentials};
 
-use crate::{
-    ByteStream, Failure, Fault, Refusal, Service, access::Audience,
-    capabilities::ALLOCATION_SECONDS, now,
-};
+use crate::{ByteStream, Failure, Fault, Service, capabilities::ALLOCATION_SECONDS, now};
 
 impl Service {
     /// A backup of the whole store, for one who holds `waymark/store/backup` on the service's key.
     pub async fn back_up(&self, credentials: &Credentials) -> Result<ByteStream, Failure> {
         let asked = Capability::new("waymark/store/backup", self.key_did());
-        self.authorize(&self.sign_with(credentials, asked)?, Audience::Service)
-            .await?
-            .map_err(Refusal::from)?;
+        self.0.gate.check_granted(credentials, asked).await?;
         let bytes = waymark_store::back_up(self.0.catalog.clone(), self.0.blobs.clone());
         let logged = bytes.inspect_err(|error| tracing::error!(%error, "the backup failed"));
         Ok(logged.map_err(Fault::from).boxed())

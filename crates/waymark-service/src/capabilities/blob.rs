@@ -46,7 +46,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     }
 
     if held.is_none() {
-        service.check_room(call.subject(), size).await?;
+        service.0.gate.check_room(call.subject(), size).await?;
     }
 
     let (dialect, tasks) = (call.dialect(), Tasks::new(service, call, &put_key, &digest, size)?);

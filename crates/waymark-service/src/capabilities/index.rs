@@ -10,7 +10,7 @@ use waymark_ucan::Invocation;
 use super::arguments::{optional, required};
 use crate::{
     Failure, Refusal, Service,
-    access::Call,
+    admission::Call,
     dispatch::Outcome,
     holdings::{Proof, SpaceHoldings},
     identity::{Success, Ticket},
@@ -49,6 +49,8 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
     let _slot = (slices > 1024).then_some(slot);
 
     service
+        .0
+        .gate
         .check_room(call.subject(), fetched.iter().map(|(_, bytes)| bytes.len() as u64).sum())
         .await?;
     let cache = async |(digest, bytes): (Digest, bytes::Bytes)| {
@@ -68,7 +70,7 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
     let publication = Publication {
         replay_key: call.replay_key(),
         changes,
-        quota: service.quota(call.subject()),
+        quota: service.0.gate.quota(call.subject()),
         space: call.subject().clone(),
         claim: service
             .0

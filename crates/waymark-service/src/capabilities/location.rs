@@ -12,6 +12,6 @@ pub(super) async fn record(service: &Service, call: &Authorized) -> Result<Outco
     let claim = Claim::read(service, call)?;
     let space =
         claim.space.ok_or_else(|| invalid("space", "the DID of the space whose blob it is"))?;
-    service.admit(&space).await?;
+    service.0.gate.admit_space(&space).await?;
     Ok(Outcome::Write(ipld!({}).into(), vec![Change::Claim(space, claim.blob, claim.sources)]))
 }

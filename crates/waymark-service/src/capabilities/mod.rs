@@ -16,12 +16,14 @@ mod upload;
 
 pub(crate) use blob::ALLOCATION_SECONDS;
 pub(crate) use filecoin::PieceCache;
-use ipld_core::ipld::Ipld;
 use waymark_block::Digest;
-use waymark_ucan::{Invocation, Vocabulary};
+use waymark_ucan::Invocation;
 
 use crate::{
-    Failure, Refusal, RefusalName, Service, access::Call, dispatch::Outcome, identity::LOCATION,
+    Failure, Refusal, RefusalName, Service,
+    admission::{Call, Scope},
+    dispatch::Outcome,
+    identity::LOCATION,
 };
 
 #[derive(Clone, Copy)]
@@ -75,17 +77,6 @@ const ABILITIES: [(&str, Ability); 22] = [
     ("waymark/space/disallow", Ability::SpaceDisallow),
 ];
 
-/// What an ability may be invoked on.
-pub(crate) enum Scope {
-    /// An admitted space.
-    Space,
-    /// The service itself.
-    Operator,
-    /// Any DID, such as an agent's or a storage node's. Its handler ties each write to an
-    /// admitted space, so strangers cannot fill the catalog.
-    Anyone,
-}
-
 impl Ability {
     pub(crate) fn named(name: &str) -> Result<Self, Refusal> {
         let known = ABILITIES.iter().find(|ability| ability.0 == name).map(|ability| ability.1);
@@ -138,42 +129,5 @@ impl Ability {
             Self::SpaceAllow => space::set_allowed(call, true),
             Self::SpaceDisallow => space::set_allowed(call, false),
         }
-    }
-}
-
-/// Where w3up's delegations mean more than equal names and equal caveats.
-pub(crate) struct W3up;
-
-impl Vocabulary for W3up {
-    fn implied_by(&self, ability: &str) -> &'static [&'static str] {
-        match ability {
-            "space/info" => {
-                &["upload/add", "upload/list", "upload/remove", "store/list", "store/remove"]
-            }
-            _ => &[],
-        }
-    }
-
-    fn satisfies(&self, ability: &str, name: &str, argument: &Ipld, caveat: &Ipld) -> bool {
-        let span = |range: &Ipld| match (range.get(0), range.get(1)) {
-            (Ok(Some(Ipld::Integer(first))), Ok(Some(Ipld::Integer(last)))) => {
-                Some((*first, *last))
-            }
-            _ => None,
-        };
-        if let ("space/content/retrieve", "range", Some(asked), Some(bounds)) =
-            (ability, name, span(argument), span(caveat))
-        {
-            return bounds.0 <= asked.0 && asked.1 <= bounds.1;
-        }
-        let (Ipld::Map(blob), Ipld::Map(bounds), "space/blob/add", "blob") =
-            (argument, caveat, ability, name)
-        else {
-            return argument == caveat;
-        };
-        bounds.iter().all(|(field, bound)| match (field.as_str(), blob.get(field), bound) {
-            ("size", Some(Ipld::Integer(size)), Ipld::Integer(largest)) => size <= largest,
-            (_, value, bound) => value == Some(bound),
-        })
     }
 }

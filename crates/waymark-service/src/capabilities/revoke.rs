@@ -6,15 +6,13 @@ use waymark_store::Change;
 use waymark_ucan::{Authorized, RevocationError};
 
 use super::arguments::{optional, required};
-use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now, tasks};
+use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now};
 
 pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     // ucanto and the 1.0 specification name the arguments differently, and either will do.
     let target: Cid = optional(call, "revoke")?.map_or_else(|| required(call, "ucan"), Ok)?;
     let path: Vec<Cid> = optional(call, "path")?.or(optional(call, "proof")?).unwrap_or_default();
-    let (judge, request) = (service.clone(), call.clone());
-    let revocation =
-        tasks::blocking(move || judge.0.authority.revocation(&request, target, &path)).await?;
+    let revocation = service.0.gate.revocation(call, target, path).await?;
     let revocation = revocation.map_err(|error| match error {
         RevocationError::NotFound(missing) => {
             Refusal::new(RefusalName::UCANNotFound, error).with("ucan", missing)
@@ -23,7 +21,7 @@ pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outco
     })?;
 
     for issuer in &revocation.issuers {
-        if service.is_admitted(issuer).await? {
+        if service.0.gate.is_admitted(issuer).await? {
             let change = Change::Revoke(revocation.token, revocation.revoker);
             return Ok(Outcome::Write(ipld!({"time": now() * 1000}).into(), vec![change]));
         }

@@ -11,9 +11,7 @@ use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
-use crate::{
-    Failure, Fault, Refusal, RefusalName, Service, access::Audience, identity::nonce, tasks,
-};
+use crate::{Failure, Fault, Refusal, RefusalName, Service, identity::nonce, tasks};
 
 /// One request's authority over one space.
 pub struct Writer {
@@ -46,10 +44,12 @@ impl Service {
 impl Writer {
     /// Whether it may add indexes to its space. Each write is authorised again when it runs.
     pub async fn check_authority(&self) -> Result<(), Failure> {
-        let invocation =
-            self.service.sign_with(&self.credentials, self.capability("space/index/add"))?;
-        self.service.authorize(&invocation, Audience::Service).await?.map_err(Refusal::from)?;
-        self.service.admit(&self.space).await
+        self.service
+            .0
+            .gate
+            .check_granted(&self.credentials, self.capability("space/index/add"))
+            .await?;
+        self.service.0.gate.admit_space(&self.space).await
     }
 
     /// Makes version 1, under a new PI unless one is given.

@@ -8,7 +8,7 @@ use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
 use super::{Claim, SourceError, retrieval::Retrieval, target};
-use crate::{Failure, Fault, Service, access::Audience, identity::LOCATION};
+use crate::{Failure, Fault, Service, admission::Audience, identity::LOCATION};
 
 /// Bounds the signatures checked and the origins tried for one blob.
 const MAX_SOURCES: usize = 8;
@@ -71,7 +71,7 @@ impl Locator {
     pub(crate) async fn sources(&self, blob: &Digest) -> Result<(Vec<Source>, Vec<String>), Fault> {
         let (service, mut found, mut void) = (&self.service, Vec::new(), Vec::new());
         for token in self.attached.get(blob).into_iter().flatten().take(MAX_SOURCES) {
-            let claim = match service.authorize(token, Audience::Anyone).await? {
+            let claim = match service.0.gate.authorize(token, Audience::Anyone).await? {
                 Ok(authorized) => Claim::read(service, &authorized)
                     .map_err(|refusal| refusal.message().to_owned()),
                 Err(error) => Err(error.to_string()),

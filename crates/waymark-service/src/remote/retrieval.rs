@@ -10,7 +10,7 @@ use waymark_ucan::{Authorized, Bundle, Capability, Dialect, Did, SignedTask, Tas
 
 use super::target;
 use crate::{
-    Failure, Fault, Refusal, RefusalName, Service, access::Audience, identity::nonce, now,
+    Failure, Fault, Refusal, RefusalName, Service, admission::Audience, identity::nonce, now,
 };
 
 const RETRIEVE: &str = "space/content/retrieve";
@@ -68,6 +68,8 @@ impl Retrieval {
         for invocation in request.invocations {
             let invocation = invocation.map_err(|error| refuse(&error))?;
             service
+                .0
+                .gate
                 .authorize(&invocation, Audience::Service)
                 .await?
                 .map_err(|error| refuse(&error))?;

@@ -47,6 +47,8 @@ mod reads;
 mod refusal;
 mod remote;
 mod tasks;
+#[cfg(test)]
+mod testing;
 mod upkeep;
 
 use std::sync::Arc;

@@ -1,6 +1,8 @@
 //! Who may do how much: authority, admission, rate and quota.
 
 mod rate;
+#[cfg(test)]
+mod tests;
 mod vocabulary;
 
 use std::{ops::Deref, sync::Arc};

@@ -4,7 +4,7 @@ use futures_util::{StreamExt, TryStreamExt};
 use waymark_store::{Change, StoreError};
 use waymark_ucan::{Capability, v09::bridge::Credentials};
 
-use crate::{ByteStream, Failure, Fault, Service, capabilities::ALLOCATION_SECONDS, now};
+use crate::{ByteStream, Failure, Fault, Service, config::ALLOCATION_SECONDS, now};
 
 impl Service {
     /// A backup of the whole store, for one who holds `waymark/store/backup` on the service's key.

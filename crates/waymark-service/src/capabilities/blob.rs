@@ -17,12 +17,12 @@ use super::{
 };
 use crate::{
     Failure, Fault, Refusal, RefusalName, Service,
+    config::ALLOCATION_SECONDS,
     dispatch::Outcome,
     identity::{Success, Ticket, to_stored},
     now, timestamp,
 };
 
-pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
 /// The receipt of a put holds nothing, and anyone can sign one, so a large one is not kept.
 const MAX_PUT_RECEIPT_BYTES: usize = 4096;
 

@@ -14,7 +14,6 @@ mod revoke;
 mod space;
 mod upload;
 
-pub(crate) use blob::ALLOCATION_SECONDS;
 pub(crate) use filecoin::PieceCache;
 use waymark_block::Digest;
 use waymark_ucan::Invocation;

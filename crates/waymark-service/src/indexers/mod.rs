@@ -10,7 +10,6 @@ mod status;
 mod tracker;
 
 use std::{
-    str::FromStr,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
@@ -24,62 +23,11 @@ use tokio::{
 use url::Url;
 use waymark_store::{Catalog, IndexerState};
 
-use crate::{Fault, Service, identity::join, now};
+use crate::{Fault, Indexer, Service, identity::join, now};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 /// Bounds the record of announcements to an indexer that accepts them and does nothing.
 const MAX_ANNOUNCEMENTS_KEPT: usize = 256;
-
-/// An IPNI indexer. As text it is `FIND_URL`, or `FIND_URL=ANNOUNCE_URL`.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Indexer {
-    find: Url,
-    announce: Option<Url>,
-}
-
-impl Indexer {
-    /// The indexer that takes announcements at `url`, and answers finds at the same origin.
-    pub fn announced_at(url: &Url) -> Self {
-        let mut find = url.clone();
-        find.set_path("/");
-        find.set_query(None);
-        Self { find, announce: Some(announce_url(url)) }
-    }
-
-    /// Its find API.
-    pub fn find_url(&self) -> &Url {
-        &self.find
-    }
-
-    /// Where it takes announcements. Without this, it learns of them by gossip or by polling.
-    pub fn announce_url(&self) -> Option<&Url> {
-        self.announce.as_ref()
-    }
-}
-
-impl FromStr for Indexer {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let parse = |text: &str| {
-            let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-            url.ok_or_else(|| {
-                "expected FIND_URL or FIND_URL=ANNOUNCE_URL, each starting with http:// or https://"
-                    .to_owned()
-            })
-        };
-        Ok(match text.split_once('=') {
-            Some((find, announce)) => {
-                Self { find: parse(find)?, announce: Some(announce_url(&parse(announce)?)) }
-            }
-            None => Self { find: parse(text)?, announce: None },
-        })
-    }
-}
-
-fn announce_url(url: &Url) -> Url {
-    url.join("announce").ok().filter(|_| url.path() == "/").unwrap_or_else(|| url.clone())
-}
 
 /// A URL for logs and status, without a password or token.
 fn shown(url: &Url) -> String {
@@ -108,7 +56,7 @@ impl Tracked {
     ) -> Result<Vec<Arc<Self>>, Fault> {
         let mut all: Vec<Arc<Self>> = Vec::new();
         for indexer in indexers {
-            let name = shown(indexer.announce.as_ref().unwrap_or(&indexer.find));
+            let name = shown(indexer.announce_url().unwrap_or(indexer.find_url()));
             if all.iter().all(|earlier| earlier.name != name) {
                 let knowledge = Mutex::new(Knowledge {
                     state: catalog.indexer(&name).await?,
@@ -130,7 +78,7 @@ impl Tracked {
     }
 
     fn find_url(&self, path: &str) -> String {
-        join(&self.indexer.find, path)
+        join(self.indexer.find_url(), path)
     }
 
     fn client(url: &Url) -> Result<reqwest::Client, Fault> {
@@ -158,7 +106,7 @@ impl Service {
     pub(crate) fn watch_indexers(&self) -> Result<JoinSet<()>, Fault> {
         let mut tasks = JoinSet::new();
         for tracked in &self.0.indexers {
-            if let Some(url) = &tracked.indexer.announce {
+            if let Some(url) = tracked.indexer.announce_url() {
                 tasks.spawn(announcer::run(
                     self.clone(),
                     Arc::clone(tracked),
@@ -190,7 +138,7 @@ impl Service {
         self.0
             .indexers
             .iter()
-            .filter(|tracked| tracked.indexer.announce.is_none())
+            .filter(|tracked| tracked.indexer.announce_url().is_none())
             .for_each(|tracked| tracked.note_announced(length));
         self.0.activity.send_replace(());
     }

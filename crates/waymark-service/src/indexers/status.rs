@@ -124,8 +124,8 @@ impl Service {
                 None => None,
             };
             overviews.push(Overview {
-                url: shown(&tracked.indexer.find),
-                announce: tracked.indexer.announce.as_ref().map(shown),
+                url: shown(tracked.indexer.find_url()),
+                announce: tracked.indexer.announce_url().map(shown),
                 lag: length.saturating_sub(state.position),
                 missing: state.missing.len(),
                 error: announce_trouble.or(query_trouble).or(of_oldest),
@@ -191,7 +191,7 @@ impl Service {
             .or(query_trouble)
             .or_else(|| self.diagnose(&state, index, &progress));
         Ok(IndexerStatus {
-            url: shown(&tracked.indexer.find),
+            url: shown(tracked.indexer.find_url()),
             state: stage,
             advertised: timestamp(index.advertised),
             announced: progress.announced.map(timestamp),

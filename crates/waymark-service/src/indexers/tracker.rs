@@ -53,7 +53,7 @@ impl Tracker {
     pub(super) fn new(service: &Service, tracked: &Arc<Tracked>) -> Result<Self, Fault> {
         Ok(Self {
             api: FindApi {
-                client: Tracked::client(&tracked.indexer.find)?,
+                client: Tracked::client(tracked.indexer.find_url())?,
                 peer_id: service.publisher().peer_id().to_string(),
             },
             patience: service.0.config.patience.as_secs().max(1) as i64,

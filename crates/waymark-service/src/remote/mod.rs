@@ -2,7 +2,6 @@
 
 mod claim;
 mod locator;
-mod origin;
 mod retrieval;
 mod scan;
 
@@ -10,7 +9,6 @@ use std::{io, sync::Arc};
 
 pub(crate) use claim::Claim;
 pub(crate) use locator::Locator;
-pub use origin::Origin;
 pub(crate) use scan::{Scan, Spool};
 use waymark_fetch::{FetchError, Target};
 use waymark_store::Source;

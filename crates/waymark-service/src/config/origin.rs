@@ -1,3 +1,5 @@
+//! Where the operator says that blobs can be fetched.
+
 use std::str::FromStr;
 
 use url::Url;
@@ -44,7 +46,8 @@ impl FromStr for Origin {
             };
         let example = origin.expand(&Digest::sha256(&[]));
         if example == origin.template || example.contains(['{', '}']) {
-            return Err("the template must name the blob with {blob}, {blobCID} or {rawCID}, and nothing else".to_owned());
+            let names = "{blob}, {blobCID} or {rawCID}";
+            return Err(format!("the template must name the blob with {names}, and nothing else"));
         }
         let is_http = Url::parse(&example)
             .is_ok_and(|url| matches!(url.scheme(), "http" | "https") && url.username().is_empty());

@@ -1,3 +1,8 @@
+//! What the operator decides.
+
+mod indexer;
+mod origin;
+
 use std::{num::NonZeroU32, time::Duration};
 
 use url::Url;
@@ -5,7 +10,10 @@ use waymark_fetch::FetchSettings;
 use waymark_store::Quota;
 use waymark_ucan::Did;
 
-use crate::{Indexer, Origin};
+pub use self::{indexer::Indexer, origin::Origin};
+
+/// How long an upload's address stays open. A blob that is older and not held is nobody's.
+pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
 
 /// How a service behaves.
 #[derive(Debug, Clone)]

@@ -1,6 +1,6 @@
 //! The service's own work. Of nodes that share a catalog, one does it, and another takes over when it stops.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::task::JoinSet;
 
@@ -8,9 +8,6 @@ use crate::{Fault, Service};
 
 /// Well inside the time for which a lease lasts.
 const TICK: Duration = Duration::from_secs(1);
-/// Deletions that failed, or that a node left unfinished, are tried again this often.
-const RECLAIM_PAUSE: Duration = Duration::from_secs(60);
-const SWEEP_PAUSE: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// The service's own work. It stops when this is dropped.
 #[must_use]
@@ -29,21 +26,10 @@ impl Service {
     }
 
     fn duties(&self) -> Result<JoinSet<()>, Fault> {
-        let (mut tasks, service) = (self.watch_indexers()?, self.clone());
+        let mut tasks = self.watch_indexers()?;
         tasks.spawn(self.clone().keep_surveying());
-        tasks.spawn(async move {
-            loop {
-                service.reclaim().await;
-                tokio::time::sleep(RECLAIM_PAUSE).await;
-            }
-        });
-        let service = self.clone();
-        tasks.spawn(async move {
-            loop {
-                service.sweep().await;
-                tokio::time::sleep(SWEEP_PAUSE).await;
-            }
-        });
+        tasks.spawn(Arc::clone(&self.0.upkeep).keep_reclaiming());
+        tasks.spawn(Arc::clone(&self.0.upkeep).keep_sweeping());
         Ok(tasks)
     }
 

@@ -132,7 +132,7 @@ impl Service {
     ) -> Result<Epoch, Fault> {
         let mut epoch = self.0.catalog.epoch(blob).await?;
         if epoch.is_reclaiming() {
-            self.reclaim().await;
+            self.0.upkeep.reclaim().await;
             epoch = self.0.catalog.epoch(blob).await?;
         }
         writer.commit().await?;

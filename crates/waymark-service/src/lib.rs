@@ -46,6 +46,7 @@ mod manifests;
 mod reads;
 mod refusal;
 mod remote;
+mod service;
 mod tasks;
 #[cfg(test)]
 mod testing;
@@ -71,7 +72,7 @@ use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Did, Signer};
 
-use crate::{admission::Gate, basis::Basis, clock::Clock, identity::Identity};
+use crate::{admission::Gate, basis::Basis, clock::Clock, identity::Identity, upkeep::Upkeep};
 
 /// One running Waymark. Clones share it.
 #[derive(Clone)]
@@ -93,7 +94,7 @@ struct Inner {
     announcement_due: watch::Sender<()>,
     /// Signals anything after which an indexer may have moved.
     activity: watch::Sender<()>,
-    reclaiming: Mutex<()>,
+    upkeep: Arc<Upkeep>,
     surveying: Mutex<()>,
     /// The place in the chain up to which held content was examined ahead of a stalled survey.
     overtaken: Mutex<u64>,
@@ -112,6 +113,7 @@ impl Service {
     ) -> Result<Self, Fault> {
         let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
         let gate = Arc::new(Gate::new(&basis));
+        let upkeep = Arc::new(Upkeep::new(&basis));
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
@@ -124,7 +126,7 @@ impl Service {
             fetches: indexers::Fetches::default(),
             announcement_due: watch::Sender::new(()),
             activity: watch::Sender::new(()),
-            reclaiming: Mutex::new(()),
+            upkeep,
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
             manifests: manifests::Cache::default(),

@@ -60,7 +60,7 @@ async fn remove(
     };
     let receipt = service.0.catalog.remove(removal).await?;
     service.note_chain_changed();
-    service.reclaim().await;
+    service.0.upkeep.reclaim().await;
     Ok(Outcome::Committed(receipt))
 }
 

@@ -1,0 +1,3 @@
+//! The public face.
+
+mod writes;

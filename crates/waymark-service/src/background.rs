@@ -26,7 +26,7 @@ impl Service {
     }
 
     fn duties(&self) -> Result<JoinSet<()>, Fault> {
-        let mut tasks = self.watch_indexers()?;
+        let mut tasks = self.0.indexers.watch()?;
         tasks.spawn(self.clone().keep_surveying());
         tasks.spawn(Arc::clone(&self.0.upkeep).keep_reclaiming());
         tasks.spawn(Arc::clone(&self.0.upkeep).keep_sweeping());
@@ -40,7 +40,7 @@ impl Service {
                 let is_leader = self.0.catalog.lead().await?;
                 if duties.is_none() || !is_leader {
                     duties = None;
-                    self.reload_indexers().await?;
+                    self.0.indexers.reload().await?;
                 }
                 if duties.is_none() && is_leader {
                     tracing::info!("this node now does the background work");
@@ -50,7 +50,7 @@ impl Service {
                 let newest = self.head().await?;
                 if newest != head {
                     head = newest;
-                    self.note_chain_changed();
+                    self.0.indexers.note_chain_changed();
                 }
                 Ok::<(), Fault>(())
             };

@@ -65,14 +65,17 @@ pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
-use tokio::sync::{Mutex, Semaphore, watch};
+use tokio::sync::{Mutex, Semaphore};
 use waymark_block::Digest;
 use waymark_fetch::Fetcher;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Did, Signer};
 
-use crate::{admission::Gate, basis::Basis, clock::Clock, identity::Identity, upkeep::Upkeep};
+use crate::{
+    admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
+    upkeep::Upkeep,
+};
 
 /// One running Waymark. Clones share it.
 #[derive(Clone)]
@@ -89,17 +92,12 @@ struct Inner {
     proof_slots: Semaphore,
     /// Apart from those, so that readers cannot hold up writers.
     manifest_slots: Semaphore,
-    indexers: Vec<Arc<indexers::Tracked>>,
-    fetches: indexers::Fetches,
-    announcement_due: watch::Sender<()>,
-    /// Signals anything after which an indexer may have moved.
-    activity: watch::Sender<()>,
+    indexers: Arc<Indexers>,
     upkeep: Arc<Upkeep>,
     surveying: Mutex<()>,
     /// The place in the chain up to which held content was examined ahead of a stalled survey.
     overtaken: Mutex<u64>,
     manifests: manifests::Cache,
-    started: i64,
     computed_pieces: capabilities::PieceCache,
 }
 
@@ -114,6 +112,7 @@ impl Service {
         let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
         let gate = Arc::new(Gate::new(&basis));
         let upkeep = Arc::new(Upkeep::new(&basis));
+        let indexers = Arc::new(Indexers::open(&basis).await?);
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
@@ -122,15 +121,11 @@ impl Service {
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
             manifest_slots: Semaphore::new(manifests::LOADED_AT_ONCE),
-            indexers: indexers::Tracked::load(&config.indexers, &*catalog).await?,
-            fetches: indexers::Fetches::default(),
-            announcement_due: watch::Sender::new(()),
-            activity: watch::Sender::new(()),
+            indexers,
             upkeep,
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
             manifests: manifests::Cache::default(),
-            started: clock.now(),
             computed_pieces: capabilities::PieceCache::default(),
             config,
             clock,

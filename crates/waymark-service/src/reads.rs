@@ -7,7 +7,7 @@ use futures_util::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
-use waymark_block::{Block, Cid, Digest, Hasher, Link, codec};
+use waymark_block::{Block, Cid, Digest, Hasher, Link};
 use waymark_dag::{
     Location,
     read::{BlockSource, overlap},
@@ -16,7 +16,7 @@ use waymark_fetch::Download;
 use waymark_store::{Head, Placement};
 
 use crate::{
-    Fault, Service, now,
+    Fault, Service,
     remote::{Locator, shown},
 };
 
@@ -74,15 +74,6 @@ impl Service {
     /// An advertisement or entry chunk.
     pub async fn chain_block(&self, cid: Cid) -> Result<Option<Block>, Fault> {
         Ok(self.0.catalog.chain_block(cid).await?)
-    }
-
-    /// Records that someone who may be an indexer was given `block` of the chain.
-    pub fn note_served(&self, block: &Block) {
-        // Advertisements are DAG-JSON.
-        if block.cid().codec() == codec::DAG_CBOR && !self.0.indexers.is_empty() {
-            self.0.fetches.record(*block.cid(), now());
-            self.0.activity.send_replace(());
-        }
     }
 
     /// Where the oldest indexes that list `block` say that it lies.

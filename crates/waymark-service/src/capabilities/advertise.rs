@@ -17,7 +17,7 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
     let (catalog, mut next) = (&service.0.catalog, Ipld::Null);
     let mut indexes = Vec::new();
     if let Some(content) = optional::<Cid>(call, "content")? {
-        indexes = service.indexes_with(&Digest::of(&content)).await?;
+        indexes = service.0.indexers.indexes_with(&Digest::of(&content)).await?;
         indexes.retain(|index| index.removal.is_none());
         if indexes.is_empty() {
             return Err(Refusal::new(
@@ -38,7 +38,7 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         }
         let wants_all = optional(call, "all")?.unwrap_or(false);
         for index in page.into_iter().filter(|index| index.sequence <= until) {
-            if wants_all || service.status_of(&index).await?.state != Stage::Confirmed {
+            if wants_all || service.0.indexers.status_of(&index).await?.state != Stage::Confirmed {
                 indexes.push(index);
             }
         }
@@ -60,6 +60,6 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
             receipt,
         })
         .await?;
-    service.note_chain_changed();
+    service.0.indexers.note_chain_changed();
     Ok(Outcome::Committed(receipt))
 }

@@ -87,7 +87,7 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
         now: now(),
     };
     let receipt = service.0.catalog.publish(publication).await?;
-    service.note_chain_changed();
+    service.0.indexers.note_chain_changed();
     tracing::info!(space = %call.subject(), %root, slices, "index added");
     Ok(Outcome::Committed(receipt))
 }

@@ -59,7 +59,7 @@ async fn remove(
         now: now(),
     };
     let receipt = service.0.catalog.remove(removal).await?;
-    service.note_chain_changed();
+    service.0.indexers.note_chain_changed();
     service.0.upkeep.reclaim().await;
     Ok(Outcome::Committed(receipt))
 }

@@ -3,62 +3,65 @@
 use base64::{Engine, engine::general_purpose::STANDARD};
 use reqwest::{Response, StatusCode};
 use serde_json::Value;
+use url::Url;
 use waymark_block::{Cid, Digest};
 use waymark_fetch::root_cause;
 use waymark_store::IndexRecord;
 
-use super::{Tracked, Trouble};
+use super::{Indexers, Trouble, tracked::client};
+use crate::{Fault, clock::Clock, identity::join};
 
 /// A popular multihash has many providers.
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 
 pub(super) struct FindApi {
-    pub(super) client: reqwest::Client,
-    pub(super) peer_id: String,
+    url: Url,
+    client: reqwest::Client,
+    peer_id: String,
+    clock: Clock,
 }
 
 /// What an indexer says of us.
+#[derive(Default)]
 pub(super) struct ProviderInfo {
     pub(super) last_advertisement: Option<Cid>,
     pub(super) last_error: Option<String>,
 }
 
 impl FindApi {
-    /// `None` if it does not know us.
-    pub(super) async fn provider(
-        &self,
-        indexer: &Tracked,
-    ) -> Result<Option<ProviderInfo>, Trouble> {
-        Ok(self.get(indexer, &format!("/providers/{}", self.peer_id)).await?.map(|info| {
-            ProviderInfo {
-                last_advertisement: info["LastAdvertisement"]["/"]
-                    .as_str()
-                    .filter(|text| text.len() < 128)
-                    .and_then(|text| text.parse().ok()),
-                last_error: info["LastError"]
-                    .as_str()
-                    .filter(|text| !text.is_empty())
-                    .map(|text| format!("{text:.500}")),
-            }
-        }))
+    pub(super) fn new(indexers: &Indexers, url: &Url) -> Result<Self, Fault> {
+        Ok(Self {
+            url: url.clone(),
+            client: client(url)?,
+            peer_id: indexers.identity.publisher().peer_id().to_string(),
+            clock: indexers.clock.clone(),
+        })
+    }
+
+    /// It is empty if the indexer does not know us.
+    pub(super) async fn provider(&self) -> Result<ProviderInfo, Trouble> {
+        let Some(info) = self.get(&format!("/providers/{}", self.peer_id)).await? else {
+            return Ok(ProviderInfo::default());
+        };
+        // Base58 takes quadratic time, so the text is bounded before it is parsed.
+        let last = info["LastAdvertisement"]["/"].as_str().filter(|text| text.len() < 128);
+        let error = info["LastError"].as_str().filter(|text| !text.is_empty());
+        Ok(ProviderInfo {
+            last_advertisement: last.and_then(|text| text.parse().ok()),
+            last_error: error.map(|text| format!("{text:.500}")),
+        })
     }
 
     /// Whether it names us, under the index's context ID, for every sample. Any other provider's
     /// record would also make it answer 200.
-    pub(super) async fn has(
-        &self,
-        indexer: &Tracked,
-        index: &IndexRecord,
-    ) -> Result<bool, Trouble> {
+    pub(super) async fn has(&self, index: &IndexRecord) -> Result<bool, Trouble> {
         let context = STANDARD.encode(index.digest.as_bytes());
         let is_ours = |record: &Value| {
             record["Provider"]["ID"] == self.peer_id && record["ContextID"] == context
         };
         for sample in &index.samples {
-            let answer = self
-                .get(indexer, &format!("/multihash/{}", base58(sample)))
-                .await?
-                .unwrap_or_default();
+            let answer =
+                self.get(&format!("/multihash/{}", base58(sample))).await?.unwrap_or_default();
             if !answer["MultihashResults"][0]["ProviderResults"]
                 .as_array()
                 .is_some_and(|records| records.iter().any(is_ours))
@@ -69,14 +72,15 @@ impl FindApi {
         Ok(true)
     }
 
-    async fn get(&self, indexer: &Tracked, path: &str) -> Result<Option<Value>, Trouble> {
+    async fn get(&self, path: &str) -> Result<Option<Value>, Trouble> {
         let failed = |cause: &dyn std::fmt::Display| {
-            Trouble::new("IndexerUnreachable", format!("its find API does not answer: {cause}"))
+            let message = format!("its find API does not answer: {cause}");
+            Trouble::new("IndexerUnreachable", message, &self.clock)
         };
         let broken = |error: reqwest::Error| failed(root_cause(&error.without_url()));
         let mut response = self
             .client
-            .get(indexer.find_url(path))
+            .get(join(&self.url, path))
             .header("accept", "application/json")
             .send()
             .await

@@ -6,145 +6,108 @@
 mod announcer;
 mod fetches;
 mod find_api;
+mod report;
 mod status;
+mod tracked;
 mod tracker;
 
-use std::{
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::sync::Arc;
 
-pub(crate) use fetches::Fetches;
-pub use status::{IndexerStatus, Overview, Stage, Status, Trouble};
-use tokio::{
-    sync::{Notify, watch},
-    task::JoinSet,
-};
-use url::Url;
-use waymark_store::{Catalog, IndexerState};
+use tokio::{sync::watch, task::JoinSet};
+use waymark_block::{Block, codec};
+use waymark_store::Catalog;
 
-use crate::{Fault, Indexer, Service, identity::join, now};
+pub use self::status::{IndexerStatus, Overview, Stage, Status, Trouble};
+use self::{announcer::Announcer, fetches::Fetches, tracked::Tracked, tracker::Tracker};
+use crate::{Fault, basis::Basis, clock::Clock, identity::Identity};
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// Bounds the record of announcements to an indexer that accepts them and does nothing.
-const MAX_ANNOUNCEMENTS_KEPT: usize = 256;
-
-/// A URL for logs and status, without a password or token.
-fn shown(url: &Url) -> String {
-    format!("{}{}", url.origin().ascii_serialization(), url.path().trim_end_matches('/'))
+/// All that is known of the indexers, and the signals that wake their announcers and trackers.
+pub(crate) struct Indexers {
+    tracked: Vec<Arc<Tracked>>,
+    fetches: Fetches,
+    announcement_due: watch::Sender<()>,
+    /// Signals anything after which an indexer may have moved.
+    activity: watch::Sender<()>,
+    /// Fetches from before this were not seen.
+    started: i64,
+    /// In seconds.
+    patience: i64,
+    clock: Clock,
+    identity: Arc<Identity>,
+    catalog: Arc<dyn Catalog>,
 }
 
-/// One indexer, and what its announcer and tracker share.
-pub(crate) struct Tracked {
-    indexer: Indexer,
-    name: String,
-    knowledge: Mutex<Knowledge>,
-    announce_again: Notify,
-}
-
-#[derive(Debug, Clone, Default)]
-struct Knowledge {
-    state: IndexerState,
-    announce_trouble: Option<Trouble>,
-    query_trouble: Option<Trouble>,
-}
-
-impl Tracked {
-    pub(crate) async fn load(
-        indexers: &[Indexer],
-        catalog: &dyn Catalog,
-    ) -> Result<Vec<Arc<Self>>, Fault> {
-        let mut all: Vec<Arc<Self>> = Vec::new();
-        for indexer in indexers {
-            let name = shown(indexer.announce_url().unwrap_or(indexer.find_url()));
-            if all.iter().all(|earlier| earlier.name != name) {
-                let knowledge = Mutex::new(Knowledge {
-                    state: catalog.indexer(&name).await?,
-                    ..Knowledge::default()
-                });
-                all.push(Arc::new(Self {
-                    indexer: indexer.clone(),
-                    name,
-                    knowledge,
-                    announce_again: Notify::new(),
-                }));
+impl Indexers {
+    pub(crate) async fn open(basis: &Basis) -> Result<Self, Fault> {
+        let mut tracked: Vec<Arc<Tracked>> = Vec::new();
+        for indexer in &basis.config.indexers {
+            let new = Tracked::new(indexer);
+            if tracked.iter().all(|earlier| earlier.name != new.name) {
+                tracked.push(Arc::new(new));
             }
         }
-        Ok(all)
+        let indexers = Self {
+            tracked,
+            fetches: Fetches::new()?,
+            announcement_due: watch::Sender::new(()),
+            activity: watch::Sender::new(()),
+            started: basis.clock.now(),
+            patience: basis.config.patience.as_secs().try_into().unwrap_or(i64::MAX),
+            clock: basis.clock.clone(),
+            identity: Arc::clone(&basis.identity),
+            catalog: Arc::clone(&basis.catalog),
+        };
+        indexers.reload().await?;
+        Ok(indexers)
     }
 
-    fn knowledge(&self) -> MutexGuard<'_, Knowledge> {
-        self.knowledge.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn find_url(&self, path: &str) -> String {
-        join(self.indexer.find_url(), path)
-    }
-
-    fn client(url: &Url) -> Result<reqwest::Client, Fault> {
-        waymark_fetch::client_for(url)
-            .redirect(reqwest::redirect::Policy::none())
-            .timeout(REQUEST_TIMEOUT)
-            .build()
-            .map_err(Fault::new)
-    }
-
-    /// Records that a chain of `length` advertisements was announced to it.
-    fn note_announced(&self, length: u64) {
-        let mut knowledge = self.knowledge();
-        knowledge.announce_trouble = None;
-        let announced = &mut knowledge.state.announced;
-        if announced.last().is_none_or(|last| last.0 < length) {
-            announced.truncate(MAX_ANNOUNCEMENTS_KEPT - 1);
-            announced.push((length, now()));
-        }
-    }
-}
-
-impl Service {
     /// Starts announcing and tracking, until the tasks are dropped.
-    pub(crate) fn watch_indexers(&self) -> Result<JoinSet<()>, Fault> {
+    pub(crate) fn watch(self: &Arc<Self>) -> Result<JoinSet<()>, Fault> {
         let mut tasks = JoinSet::new();
-        for tracked in &self.0.indexers {
+        for tracked in &self.tracked {
             if let Some(url) = tracked.indexer.announce_url() {
-                tasks.spawn(announcer::run(
-                    self.clone(),
-                    Arc::clone(tracked),
-                    url.clone(),
-                    Tracked::client(url)?,
-                ));
+                tasks.spawn(Announcer::new(self, tracked, url)?.run());
             }
-            tasks.spawn(tracker::Tracker::new(self, tracked)?.run());
+            tasks.spawn(Tracker::new(self, tracked)?.run());
         }
         Ok(tasks)
     }
 
-    /// Takes what another node has learned of the indexers.
-    pub(crate) async fn reload_indexers(&self) -> Result<(), Fault> {
-        for tracked in &self.0.indexers {
-            let state = self.0.catalog.indexer(&tracked.name).await?;
-            *tracked.knowledge() = Knowledge { state, ..Knowledge::default() };
+    /// Takes what an earlier run, or another node, has learned of the indexers.
+    pub(crate) async fn reload(&self) -> Result<(), Fault> {
+        for tracked in &self.tracked {
+            tracked.reset(self.catalog.indexer(&tracked.name).await?);
         }
         Ok(())
     }
 
     /// Changes whenever the head is worth announcing: it has moved, or an indexer is behind.
-    pub fn announcements_due(&self) -> watch::Receiver<()> {
-        self.0.announcement_due.subscribe()
+    pub(crate) fn announcements_due(&self) -> watch::Receiver<()> {
+        self.announcement_due.subscribe()
+    }
+
+    /// Call it after the commit, so that those whom it wakes read the new head.
+    pub(crate) fn note_chain_changed(&self) {
+        self.announcement_due.send_replace(());
+        self.activity.send_replace(());
     }
 
     /// Records that a chain of `length` advertisements was announced by gossip.
-    pub fn note_gossiped(&self, length: u64) {
-        self.0
-            .indexers
-            .iter()
-            .filter(|tracked| tracked.indexer.announce_url().is_none())
-            .for_each(|tracked| tracked.note_announced(length));
-        self.0.activity.send_replace(());
+    pub(crate) fn note_gossiped(&self, length: u64) {
+        for tracked in &self.tracked {
+            if tracked.indexer.announce_url().is_none() {
+                tracked.note_announced(length, self.clock.now());
+            }
+        }
+        self.activity.send_replace(());
     }
 
-    pub(crate) fn note_chain_changed(&self) {
-        self.0.announcement_due.send_replace(());
-        self.0.activity.send_replace(());
+    /// Records that someone who may be an indexer was given `block` of the chain.
+    pub(crate) fn note_served(&self, block: &Block) {
+        // Only entry chunks count. Advertisements are DAG-JSON.
+        if block.cid().codec() == codec::DAG_CBOR && !self.tracked.is_empty() {
+            self.fetches.record(*block.cid(), self.clock.now());
+            self.activity.send_replace(());
+        }
     }
 }

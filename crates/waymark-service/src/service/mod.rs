@@ -1,3 +1,4 @@
 //! The public face.
 
+mod chain;
 mod writes;

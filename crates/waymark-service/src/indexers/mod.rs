@@ -8,6 +8,8 @@ mod fetches;
 mod find_api;
 mod report;
 mod status;
+#[cfg(test)]
+mod tests;
 mod tracked;
 mod tracker;
 

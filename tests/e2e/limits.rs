@@ -47,7 +47,8 @@ async fn a_limit_that_is_set_refuses_by_name() {
 async fn a_quota_holds_for_each_space_against_allocations_made_ahead_and_across_a_restart() {
     let flags = ["--max-space-bytes", "10"];
     let server = Server::start(&flags);
-    let (client, spender) = (server.client().await, agent());
+    let client = server.client().await;
+    let spender = agent();
     let mut urls = Vec::new();
     for text in ["first!", "second", "third!"] {
         urls.push((
@@ -77,7 +78,8 @@ async fn a_batch_meets_the_rate_limit_and_the_bound_on_answers() {
         ("--max-message-size=30000", "max-message-size"),
     ] {
         let server = Server::start(&[flag]);
-        let (client, agent) = (server.client().await, Agent::owner(Signer::generate().unwrap()));
+        let client = server.client().await;
+        let agent = Agent::owner(Signer::generate().unwrap());
         let shards: Vec<Digest> = (0..100).map(|number| Digest::sha256(&[number])).collect();
         client.add_upload(&agent, shards[0].to_cid(0x55).unwrap(), &shards).await.unwrap();
         let sign = |_| {
@@ -152,7 +154,8 @@ async fn a_gibibyte_in_one_blob_keeps_the_service_under_200_mib() {
 
     assert_eq!(published["blocks"], 1025);
     let shard = published["shards"][0].as_str().unwrap();
-    let (mut download, mut received) = (server.get(&format!("/ipfs/{shard}?format=raw")).await, 0);
+    let mut download = server.get(&format!("/ipfs/{shard}?format=raw")).await;
+    let mut received = 0;
     while let Some(chunk) = download.chunk().await.unwrap() {
         received += chunk.len();
     }

@@ -19,5 +19,7 @@ mod manifests;
 mod memory;
 mod spaces;
 mod status;
+#[cfg(target_os = "linux")]
+mod syncs;
 mod upkeep;
 mod vectors;

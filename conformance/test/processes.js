@@ -60,10 +60,11 @@ export async function startWaymark(
 ) {
   const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
   const { line, stop } = await start(t, built('TEST_WAYMARK'), args, options)
-  const { listening: url, did, peer, p2p } = JSON.parse(line)
+  const ready = JSON.parse(line)
+  const { listening: url, did, peer, p2p } = ready
   const cli = cliWith({ ...options.env, WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
   const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
-  return { url, did, peer, p2p, address, dataDir, stop, cli }
+  return { url, did, peer, p2p, address, dataDir, ready, stop, cli }
 }
 
 /** Runs the conformance runner, whatever its verdict. */

@@ -29,6 +29,7 @@
 //! ```
 
 mod admission;
+mod arguments;
 mod background;
 mod basis;
 mod browse;
@@ -67,14 +68,13 @@ pub use reads::{BlockBytes, ByteStream};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 use tokio::sync::{Mutex, Semaphore};
 use waymark_block::Digest;
-use waymark_fetch::Fetcher;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Did, Signer};
 
 use crate::{
     admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    upkeep::Upkeep,
+    remote::Remote, upkeep::Upkeep,
 };
 
 /// One running Waymark. Clones share it.
@@ -88,7 +88,7 @@ struct Inner {
     gate: Arc<Gate>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
-    fetcher: Fetcher,
+    remote: Arc<Remote>,
     proof_slots: Semaphore,
     /// Apart from those, so that readers cannot hold up writers.
     manifest_slots: Semaphore,
@@ -113,10 +113,11 @@ impl Service {
         let gate = Arc::new(Gate::new(&basis));
         let upkeep = Arc::new(Upkeep::new(&basis));
         let indexers = Arc::new(Indexers::open(&basis).await?);
+        let remote = Arc::new(Remote::new(&basis, &gate)?);
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
-            fetcher: Fetcher::new(config.fetch.clone()).map_err(Fault::new)?,
+            remote,
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),

@@ -17,7 +17,7 @@ use waymark_store::{Head, Placement};
 
 use crate::{
     Fault, Service,
-    remote::{Locator, shown},
+    remote::{Locator, logged},
 };
 
 /// Blocks up to this size are checked whole before any byte is sent.
@@ -185,18 +185,18 @@ impl Service {
         }
         let mut fault = Fault::new(format!("blob {blob} has no source"));
         for remote in self.0.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
-            for source in Locator::new(self, &remote.space).sources(blob).await?.0 {
+            for source in Locator::new(&self.0.remote, &remote.space).sources(blob).await?.0 {
                 let read = async {
                     checked(
                         block,
                         location,
-                        gathered(self.download(&source, *offset, *length).await?),
+                        gathered(self.0.remote.download(&source, *offset, *length).await?),
                     )
                     .await
                 };
                 match read.await {
                     Ok(bytes) => return Ok(bytes),
-                    Err(cause) => fault = cause.context(shown(&source)),
+                    Err(cause) => fault = cause.context(logged(&source)),
                 }
             }
         }

@@ -5,9 +5,9 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Change, Page, Write};
 use waymark_ucan::Authorized;
 
-use super::arguments::optional;
 use crate::{
-    Failure, Refusal, RefusalName, Service, Stage, dispatch::Outcome, identity::Ticket, now,
+    Failure, Refusal, RefusalName, Service, Stage, arguments::optional, dispatch::Outcome,
+    identity::Ticket, now,
 };
 
 /// Bounds one commit. The answer says where to go on.

@@ -11,12 +11,10 @@ use waymark_ucan::{
     Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task,
 };
 
-use super::{
-    arguments::{invalid, required},
-    paging,
-};
+use super::paging;
 use crate::{
     Failure, Fault, Refusal, RefusalName, Service,
+    arguments::{invalid, required},
     config::ALLOCATION_SECONDS,
     dispatch::Outcome,
     identity::{Success, Ticket, to_stored},

@@ -14,8 +14,9 @@ use waymark_dag::piece::PieceHasher;
 use waymark_store::Change;
 use waymark_ucan::Authorized;
 
-use super::arguments::required;
-use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome, tasks};
+use crate::{
+    Failure, Fault, Refusal, RefusalName, Service, arguments::required, dispatch::Outcome, tasks,
+};
 
 const MAX_CACHED_PIECES: usize = 4096;
 

@@ -7,10 +7,10 @@ use waymark_dag::IndexError;
 use waymark_store::{Added, Change, Holding, Publication, StoreError};
 use waymark_ucan::Invocation;
 
-use super::arguments::{optional, required};
 use crate::{
     Failure, Refusal, Service,
     admission::Call,
+    arguments::{optional, required},
     dispatch::Outcome,
     holdings::{Proof, SpaceHoldings},
     identity::{Success, Ticket},
@@ -27,7 +27,7 @@ pub(super) fn named(invocation: &Invocation) -> Result<Digest, Refusal> {
 pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failure> {
     let digest = named(call)?;
     let content: Option<Cid> = optional(call, "content")?;
-    let locator = Locator::for_index(service, call, &digest).await?;
+    let locator = Locator::for_index(&service.0.remote, call, &digest).await?;
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
     // locations are proven again, so that moving a shard is done by adding its index again.

@@ -2,7 +2,6 @@
 //! authorised and admitted.
 
 mod advertise;
-pub(crate) mod arguments;
 mod blob;
 mod filecoin;
 mod index;

@@ -6,8 +6,10 @@ use ipld_core::ipld::Ipld;
 use waymark_store::Page;
 use waymark_ucan::{Arguments, Invocation};
 
-use super::arguments::{invalid, optional};
-use crate::Refusal;
+use crate::{
+    Refusal,
+    arguments::{invalid, optional},
+};
 
 pub(super) const MAX_SIZE: u64 = 1000;
 const MAX_CURSOR_LENGTH: usize = 200;

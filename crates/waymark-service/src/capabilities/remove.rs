@@ -5,8 +5,13 @@ use waymark_block::{Cid, codec};
 use waymark_store::{Removal, Removed, StoreError, Unwanted};
 use waymark_ucan::Authorized;
 
-use super::arguments::{optional, required};
-use crate::{Failure, Service, dispatch::Outcome, identity::Ticket, now};
+use crate::{
+    Failure, Service,
+    arguments::{optional, required},
+    dispatch::Outcome,
+    identity::Ticket,
+    now,
+};
 
 pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {

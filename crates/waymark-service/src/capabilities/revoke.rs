@@ -5,8 +5,12 @@ use waymark_block::Cid;
 use waymark_store::Change;
 use waymark_ucan::{Authorized, RevocationError};
 
-use super::arguments::{optional, required};
-use crate::{Failure, Refusal, RefusalName, Service, dispatch::Outcome, now};
+use crate::{
+    Failure, Refusal, RefusalName, Service,
+    arguments::{optional, required},
+    dispatch::Outcome,
+    now,
+};
 
 pub(super) async fn revoke(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     // ucanto and the 1.0 specification name the arguments differently, and either will do.

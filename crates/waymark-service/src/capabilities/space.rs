@@ -4,8 +4,11 @@ use ipld_core::ipld;
 use waymark_store::Change;
 use waymark_ucan::{Authorized, Did};
 
-use super::arguments::{invalid, required};
-use crate::{Failure, Service, dispatch::Outcome};
+use crate::{
+    Failure, Service,
+    arguments::{invalid, required},
+    dispatch::Outcome,
+};
 
 pub(super) fn info(service: &Service, call: &Authorized) -> Outcome {
     Outcome::Read(ipld!({"did": call.subject().as_str(), "providers": [service.did().as_str()]}))

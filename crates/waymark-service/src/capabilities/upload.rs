@@ -5,11 +5,13 @@ use waymark_block::Cid;
 use waymark_store::{Change, Page, Upload};
 use waymark_ucan::{Authorized, Did};
 
-use super::{
+use super::paging;
+use crate::{
+    Failure, Fault, Refusal, RefusalName, Service,
     arguments::{optional, required},
-    paging,
+    dispatch::Outcome,
+    now, timestamp,
 };
-use crate::{Failure, Fault, Refusal, RefusalName, Service, dispatch::Outcome, now, timestamp};
 
 /// Bounds the shard links in one answer of `upload/list`, whatever its page size.
 const MAX_LISTED_SHARDS: usize = 50_000;

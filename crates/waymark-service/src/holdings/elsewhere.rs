@@ -100,7 +100,7 @@ impl Elsewhere {
             let shard = self.shard(blob)?;
             let (known, source) =
                 (shard.size.or(shard.sources[0].length), shard.sources[0].clone());
-            let fetcher = self.service.0.fetcher.clone();
+            let fetcher = self.service.0.remote.fetcher().clone();
             let measure = async move {
                 let whole =
                     fetcher.size(target(&source)?, maximum.saturating_add(source.offset)).await?;
@@ -173,6 +173,8 @@ impl Elsewhere {
             None => {
                 async {
                     Ok(service
+                        .0
+                        .remote
                         .download(&shard.sources[0], offset, length)
                         .await?
                         .collect(length)
@@ -250,7 +252,7 @@ impl Elsewhere {
             && spooled.len() < MAX_SPOOLS
             && spooled.iter().sum::<u64>() + size <= config.limits.blob_bytes;
         let start = async {
-            let download = service.download(&shard.sources[0], 0, size).await?;
+            let download = service.0.remote.download(&shard.sources[0], 0, size).await?;
             let should_spool = may_spool && !download.honours_ranges();
             Scan::new(blob, download, should_spool)
         };

@@ -100,7 +100,14 @@ impl Files for PublishedFiles {
     fn fetch(&self, url: &Url, max_bytes: u64) -> Option<Result<Vec<u8>, String>> {
         self.may_change.set(true);
         let fetch = async {
-            self.service.0.fetcher.open(url.clone().into(), 0, None).await?.collect(max_bytes).await
+            self.service
+                .0
+                .remote
+                .fetcher()
+                .open(url.clone().into(), 0, None)
+                .await?
+                .collect(max_bytes)
+                .await
         };
         let fetched = self.runtime.block_on(async {
             timeout_at(self.deadline, fetch).await.unwrap_or(Err(FetchError::Timeout))

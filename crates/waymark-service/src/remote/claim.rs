@@ -1,15 +1,18 @@
 //! What an `assert/location` says.
 
 use ipld_core::ipld::Ipld;
+use url::Url;
 use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
+use super::Remote;
 use crate::{
-    Refusal, Service,
-    capabilities::arguments::{invalid, optional, required},
+    Refusal,
+    arguments::{invalid, optional, required},
 };
 
+/// These bound what one claim adds to the catalog.
 const MAX_URLS: usize = 8;
 const MAX_URL_LENGTH: usize = 4096;
 
@@ -30,22 +33,23 @@ impl Claim {
         }
     }
 
-    pub(crate) fn read(service: &Service, claim: &Authorized) -> Result<Self, Refusal> {
+    pub(crate) fn read(remote: &Remote, claim: &Authorized) -> Result<Self, Refusal> {
         let claimant = claim.subject();
-        let node = service.0.config.trusted_nodes.contains(claimant).then(|| claimant.clone());
+        let node = remote.trusted_nodes.contains(claimant).then(|| claimant.clone());
         let space = if node.is_some() { optional(claim, "space")? } else { Some(claimant.clone()) };
 
         let urls: Vec<String> = required(claim, "location")?;
         // Our own address would let a space borrow another's blob by its digest alone.
+        let own = remote.identity.url("/");
         let is_usable = |url: &String| {
-            let parsed = url::Url::parse(url).ok().filter(|_| url.len() <= MAX_URL_LENGTH);
-            parsed.is_some_and(|url| !url.as_str().starts_with(&service.url("/")))
+            url.len() <= MAX_URL_LENGTH
+                && Url::parse(url).is_ok_and(|url| !url.as_str().starts_with(&own))
         };
         if urls.is_empty() || urls.len() > MAX_URLS || !urls.iter().all(is_usable) {
             return Err(invalid("location", &format!("1 to {MAX_URLS} URLs outside this service")));
         }
-        let (offset, length) =
-            (optional(claim, "range.offset")?.unwrap_or(0), optional(claim, "range.length")?);
+        let offset = optional(claim, "range.offset")?.unwrap_or(0);
+        let length = optional(claim, "range.length")?;
         let sources = urls
             .into_iter()
             .map(|url| Source { url, offset, length, node: node.clone() })

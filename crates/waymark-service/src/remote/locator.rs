@@ -1,20 +1,20 @@
 //! Gathers the places where one space's blobs are said to be.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
 use waymark_block::{Digest, Hasher};
 use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
-use super::{Claim, SourceError, retrieval::Retrieval, target};
-use crate::{Failure, Fault, Service, admission::Audience, identity::LOCATION};
+use super::{Claim, Remote, SourceError, logged, retrieval::Retrieval, target};
+use crate::{Failure, Fault, admission::Audience, identity::LOCATION};
 
 /// Bounds the signatures checked and the origins tried for one blob.
 const MAX_SOURCES: usize = 8;
 
 pub(crate) struct Locator {
-    service: Service,
+    remote: Arc<Remote>,
     pub(crate) space: Did,
     /// Claims that came with the invocation. Each is checked when its blob is wanted.
     attached: HashMap<Digest, Vec<Invocation>>,
@@ -23,9 +23,9 @@ pub(crate) struct Locator {
 
 impl Locator {
     /// With only what the catalog and the operator say.
-    pub(crate) fn new(service: &Service, space: &Did) -> Self {
+    pub(crate) fn new(remote: &Arc<Remote>, space: &Did) -> Self {
         Self {
-            service: service.clone(),
+            remote: Arc::clone(remote),
             space: space.clone(),
             attached: HashMap::new(),
             retrieval: None,
@@ -34,16 +34,17 @@ impl Locator {
 
     /// With the claims and the retrieval delegation that came with `call`, too.
     pub(crate) async fn for_index(
-        service: &Service,
+        remote: &Arc<Remote>,
         call: &Authorized,
         index: &Digest,
     ) -> Result<Self, Failure> {
-        let mut locator = Self::new(service, call.subject());
-        locator.retrieval = Retrieval::check(service, call, index).await?;
-        for claim in call.bundle().invocations_of(LOCATION).filter(|claim| {
-            !service.0.identity.is_own(claim.issuer()) || claim.subject() == call.subject()
-        }) {
-            if let Ok(blob) = Claim::blob_of(&claim) {
+        let mut locator = Self::new(remote, call.subject());
+        locator.retrieval = Retrieval::check(remote, call, index).await?;
+        for claim in call.bundle().invocations_of(LOCATION) {
+            // The claims that we give out point back here, and clients send them along.
+            let is_ours =
+                remote.identity.is_own(claim.issuer()) && claim.subject() != call.subject();
+            if !is_ours && let Ok(blob) = Claim::blob_of(&claim) {
                 locator.attached.entry(blob).or_default().push(claim);
             }
         }
@@ -55,8 +56,8 @@ impl Locator {
         if !self.attached.is_empty() {
             return Ok(true);
         }
-        let catalog = &self.service.0.catalog;
-        for shard in catalog.shards(index, self.service.0.config.limits.index.shards).await? {
+        let catalog = &self.remote.catalog;
+        for shard in catalog.shards(index, self.remote.limits.index.shards).await? {
             if let Some(proven) = catalog.remote_blob(&self.space, &shard).await?
                 && let Some(claimed) = catalog.claimed_sources(&self.space, &shard).await?.first()
                 && proven.sources.first() != Some(claimed)
@@ -69,11 +70,14 @@ impl Locator {
 
     /// The places to try for `blob`, freshest first, and why any claim about it is void.
     pub(crate) async fn sources(&self, blob: &Digest) -> Result<(Vec<Source>, Vec<String>), Fault> {
-        let (service, mut found, mut void) = (&self.service, Vec::new(), Vec::new());
+        let remote = &self.remote;
+        let mut found = Vec::new();
+        let mut void = Vec::new();
         for token in self.attached.get(blob).into_iter().flatten().take(MAX_SOURCES) {
-            let claim = match service.0.gate.authorize(token, Audience::Anyone).await? {
-                Ok(authorized) => Claim::read(service, &authorized)
-                    .map_err(|refusal| refusal.message().to_owned()),
+            let claim = match remote.gate.authorize(token, Audience::Anyone).await? {
+                Ok(authorized) => {
+                    Claim::read(remote, &authorized).map_err(|refusal| refusal.message().to_owned())
+                }
                 Err(error) => Err(error.to_string()),
             };
             match claim {
@@ -87,19 +91,11 @@ impl Locator {
                 Err(reason) => void.push(format!("a claim is void: {reason}")),
             }
         }
-        found.extend(service.0.catalog.claimed_sources(&self.space, blob).await?);
-        found.extend(
-            service
-                .0
-                .catalog
-                .remote_blob(&self.space, blob)
-                .await?
-                .into_iter()
-                .flat_map(|proven| proven.sources),
-        );
-        found.extend(
-            service.0.config.origins.iter().filter_map(|origin| origin.source(&self.space, blob)),
-        );
+        found.extend(remote.catalog.claimed_sources(&self.space, blob).await?);
+        if let Some(proven) = remote.catalog.remote_blob(&self.space, blob).await? {
+            found.extend(proven.sources);
+        }
+        found.extend(remote.origins.iter().filter_map(|origin| origin.source(&self.space, blob)));
 
         let mut sources: Vec<Source> = Vec::new();
         for source in found {
@@ -121,11 +117,10 @@ impl Locator {
         source: &Source,
         max_bytes: u64,
     ) -> Result<Bytes, SourceError> {
+        tracing::debug!(url = logged(source), %blob, "fetching whole");
         let download = match self.retrieval.as_ref().filter(|retrieval| retrieval.index == *blob) {
-            Some(retrieval) => retrieval.open(&self.service, source).await?,
-            None => {
-                self.service.0.fetcher.open(target(source)?, source.offset, source.length).await?
-            }
+            Some(retrieval) => retrieval.open(&self.remote, source).await?,
+            None => self.remote.fetcher.open(target(source)?, source.offset, source.length).await?,
         };
         let bytes = download.collect(max_bytes).await?;
         if Hasher::check(blob, &bytes).unwrap_or(false) {

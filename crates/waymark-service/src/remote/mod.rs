@@ -10,10 +10,26 @@ use std::{io, sync::Arc};
 pub(crate) use claim::Claim;
 pub(crate) use locator::Locator;
 pub(crate) use scan::{Scan, Spool};
-use waymark_fetch::{FetchError, Target};
-use waymark_store::Source;
+use url::Url;
+use waymark_fetch::{Download, FetchError, Fetcher, Target};
+use waymark_store::{Catalog, Source};
+use waymark_ucan::Did;
 
-use crate::Service;
+use crate::{
+    Fault, Limits, Origin, admission::Gate, basis::Basis, clock::Clock, identity::Identity,
+};
+
+/// Knows whose word on a location counts, and owns the one fetcher for URLs that users give.
+pub(crate) struct Remote {
+    fetcher: Fetcher,
+    origins: Vec<Origin>,
+    trusted_nodes: Vec<Did>,
+    limits: Limits,
+    gate: Arc<Gate>,
+    clock: Clock,
+    identity: Arc<Identity>,
+    catalog: Arc<dyn Catalog>,
+}
 
 /// Why a source did not give a blob.
 #[derive(Debug, Clone, thiserror::Error)]
@@ -37,30 +53,54 @@ impl SourceError {
     }
 }
 
-impl Service {
+impl Remote {
+    pub(crate) fn new(basis: &Basis, gate: &Arc<Gate>) -> Result<Self, Fault> {
+        let config = &basis.config;
+        Ok(Self {
+            fetcher: Fetcher::new(config.fetch.clone())?,
+            origins: config.origins.clone(),
+            trusted_nodes: config.trusted_nodes.clone(),
+            limits: config.limits,
+            gate: Arc::clone(gate),
+            clock: basis.clock.clone(),
+            identity: Arc::clone(&basis.identity),
+            catalog: Arc::clone(&basis.catalog),
+        })
+    }
+
+    pub(crate) fn fetcher(&self) -> &Fetcher {
+        &self.fetcher
+    }
+
     /// Starts reading `length` bytes of a blob from `source`, at `offset` into the blob.
     pub(crate) async fn download(
         &self,
         source: &Source,
         offset: u64,
         length: u64,
-    ) -> Result<waymark_fetch::Download, FetchError> {
-        self.0
-            .fetcher
-            .open(target(source)?, source.offset.saturating_add(offset), Some(length))
-            .await
+    ) -> Result<Download, FetchError> {
+        tracing::debug!(url = logged(source), offset, length, "fetching");
+        self.fetcher.open(target(source)?, source.offset.saturating_add(offset), Some(length)).await
     }
 }
 
 pub(crate) fn target(source: &Source) -> Result<Target, FetchError> {
     source
         .url
-        .parse::<url::Url>()
+        .parse::<Url>()
         .map(Target::from)
         .map_err(|_| FetchError::Forbidden("it is not a URL"))
 }
 
-/// A source's URL for a message or log, without a query that may be a secret.
+/// A source's URL for a message, without a query that may be a secret.
 pub(crate) fn shown(source: &Source) -> &str {
     source.url.split(['?', '#']).next().unwrap_or_default()
+}
+
+/// The same for the log, where it must also lose a user and password that no fetch has checked yet.
+pub(crate) fn logged(source: &Source) -> String {
+    match Url::parse(&source.url) {
+        Ok(url) => format!("{}{}", url.origin().ascii_serialization(), url.path()),
+        Err(_) => "a source that is no URL".to_owned(),
+    }
 }

@@ -1,6 +1,6 @@
 //! The `retrievalAuth` delegation, with which a holder lets us read its index from a storage node.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Cid, Digest};
@@ -8,10 +8,8 @@ use waymark_fetch::{Download, FetchError, Target};
 use waymark_store::Source;
 use waymark_ucan::{Authorized, Bundle, Capability, Dialect, Did, SignedTask, Task, dag_json, v09};
 
-use super::target;
-use crate::{
-    Failure, Fault, Refusal, RefusalName, Service, admission::Audience, identity::nonce, now,
-};
+use super::{Remote, target};
+use crate::{Failure, Fault, Refusal, RefusalName, admission::Audience, identity::nonce};
 
 const RETRIEVE: &str = "space/content/retrieve";
 const HEADER: &str = "x-agent-message";
@@ -31,7 +29,7 @@ pub(super) struct Retrieval {
 impl Retrieval {
     /// The delegation that came with `call`, if one did. It must let us read the index.
     pub(super) async fn check(
-        service: &Service,
+        remote: &Remote,
         call: &Authorized,
         index: &Digest,
     ) -> Result<Option<Self>, Failure> {
@@ -60,15 +58,14 @@ impl Retrieval {
         };
 
         // Judged as the node will judge it: as the proof of our own invocation.
-        let trial = [retrieval.sign(service, service.did(), 1)?];
+        let trial = [retrieval.sign(remote, remote.identity.did(), 1)?];
         let message = Dialect::V09.encode_request(&trial, retrieval.proofs())?;
         let request = Dialect::V09
-            .decode_request(&message, &service.0.config.limits.message)
+            .decode_request(&message, &remote.limits.message)
             .map_err(|error| refuse(&error))?;
         for invocation in request.invocations {
             let invocation = invocation.map_err(|error| refuse(&error))?;
-            service
-                .0
+            remote
                 .gate
                 .authorize(&invocation, Audience::Service)
                 .await?
@@ -80,15 +77,15 @@ impl Retrieval {
     /// Asks `source` for the index. A chain too long for one header goes a proof at a time.
     pub(super) async fn open(
         &self,
-        service: &Service,
+        remote: &Remote,
         source: &Source,
     ) -> Result<Download, FetchError> {
         let unsendable = FetchError::Protocol("the retrieval delegation cannot be sent");
         let url = target(source)?.url;
         let by_host = || format!("did:web:{}", url.host_str()?).parse().ok();
         let node = source.node.clone().or_else(by_host).ok_or(unsendable.clone())?;
-        let size = source.length.unwrap_or(service.0.config.limits.index.index_bytes);
-        let invocation = self.sign(service, &node, size).map_err(|_| unsendable.clone())?;
+        let size = source.length.unwrap_or(remote.limits.index.index_bytes);
+        let invocation = self.sign(remote, &node, size).map_err(|_| unsendable.clone())?;
         let encode = |blocks: Vec<&Block>| {
             v09::encode_header(invocation.task, blocks)
                 .ok()
@@ -103,9 +100,9 @@ impl Retrieval {
                 url: url.clone(),
                 credential: Some((HEADER, header.ok_or(unsendable.clone())?)),
             };
-            match service.0.fetcher.open(target, source.offset, source.length).await {
+            match remote.fetcher.open(target, source.offset, source.length).await {
                 Err(FetchError::Status(NOT_EXTENDED, body)) => {
-                    let wanted = first_missing_proof(service, &body);
+                    let wanted = first_missing_proof(remote, &body);
                     let next = unsent.iter().position(|proof| Some(*proof.cid()) == wanted);
                     header = encode(vec![
                         unsent.swap_remove(next.ok_or(FetchError::Status(NOT_EXTENDED, body))?),
@@ -116,25 +113,28 @@ impl Retrieval {
         }
     }
 
-    fn sign(&self, service: &Service, node: &Did, size: u64) -> Result<SignedTask, Fault> {
+    fn sign(&self, remote: &Remote, node: &Did, size: u64) -> Result<SignedTask, Fault> {
         let capability = Capability::new(RETRIEVE, &self.space)
             .with("blob", ipld!({"digest": Ipld::from(self.index.as_bytes())}))
             .with("range", self.range.clone().unwrap_or(ipld!([0, size.saturating_sub(1)])));
         let task = Task {
             proofs: vec![self.delegation],
-            expires: Some(now() + LIFETIME_SECONDS),
+            expires: Some(remote.clock.now() + LIFETIME_SECONDS),
             nonce: nonce()?,
             ..Task::new(node, capability)
         };
-        Ok(Dialect::V09.sign(task, service.0.identity.signer())?)
+        Ok(Dialect::V09.sign(task, remote.identity.signer())?)
     }
 
     /// The delegation and its proofs, and nothing else of the message.
     fn proofs(&self) -> Vec<&Block> {
-        let (mut seen, mut unread, mut blocks) =
-            (std::collections::HashSet::new(), vec![self.delegation], Vec::new());
+        let mut seen = HashSet::new();
+        let mut unread = vec![self.delegation];
+        let mut blocks = Vec::new();
         while let Some(cid) = unread.pop() {
-            if let (true, Ok(token)) = (seen.insert(cid), self.bundle.v09_token(&cid)) {
+            if seen.insert(cid)
+                && let Ok(token) = self.bundle.v09_token(&cid)
+            {
                 unread.extend(&token.content().proofs);
                 blocks.extend(self.bundle.block(&cid));
             }
@@ -143,7 +143,7 @@ impl Retrieval {
     }
 }
 
-fn first_missing_proof(service: &Service, body: &[u8]) -> Option<Cid> {
-    let answer = dag_json::decode(body, &service.0.config.limits.message).ok()?;
+fn first_missing_proof(remote: &Remote, body: &[u8]) -> Option<Cid> {
+    let answer = dag_json::decode(body, &remote.limits.message).ok()?;
     answer.take("proofs").ok()??.take(0).ok()??.try_into().ok()
 }

@@ -32,9 +32,7 @@ mod admission;
 mod arguments;
 mod background;
 mod basis;
-mod browse;
 mod capabilities;
-mod claims;
 mod clock;
 mod config;
 mod dispatch;
@@ -44,7 +42,7 @@ mod identity;
 mod indexers;
 mod ingest;
 mod manifests;
-mod reads;
+mod reading;
 mod refusal;
 mod remote;
 mod service;
@@ -56,15 +54,13 @@ mod upkeep;
 use std::sync::Arc;
 
 pub use background::Background;
-pub use browse::ChainLink;
-pub use claims::ClaimQuery;
 pub use clock::timestamp;
 pub use config::{Admission, Config, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
 pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
-pub use reads::{BlockBytes, ByteStream};
+pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 use tokio::sync::{Mutex, Semaphore};
 use waymark_block::Digest;
@@ -74,7 +70,7 @@ use waymark_ucan::{Did, Signer};
 
 use crate::{
     admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    remote::Remote, upkeep::Upkeep,
+    reading::Reading, remote::Remote, upkeep::Upkeep,
 };
 
 /// One running Waymark. Clones share it.
@@ -89,6 +85,7 @@ struct Inner {
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
     remote: Arc<Remote>,
+    reading: Arc<Reading>,
     proof_slots: Semaphore,
     /// Apart from those, so that readers cannot hold up writers.
     manifest_slots: Semaphore,
@@ -114,10 +111,12 @@ impl Service {
         let upkeep = Arc::new(Upkeep::new(&basis));
         let indexers = Arc::new(Indexers::open(&basis).await?);
         let remote = Arc::new(Remote::new(&basis, &gate)?);
+        let reading = Arc::new(Reading::new(&basis, &remote));
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
             remote,
+            reading,
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),

@@ -1,11 +1,43 @@
 //! The advertisement chain, and how far indexers have followed it.
 
 use tokio::sync::watch;
-use waymark_block::{Block, Digest};
+use waymark_block::{Block, Cid, Digest};
+use waymark_store::{Head, IndexRecord, Page};
 
-use crate::{Fault, Overview, Service, Status};
+use crate::{ChainLink, Fault, Overview, Service, Status};
 
 impl Service {
+    /// The newest advertisement, unless the chain is empty.
+    pub async fn head(&self) -> Result<Option<Head>, Fault> {
+        Ok(self.0.catalog.head().await?)
+    }
+
+    /// How many advertisements the chain has.
+    pub async fn chain_length(&self) -> Result<u64, Fault> {
+        Ok(self.head().await?.map_or(0, |head| head.length))
+    }
+
+    /// The signed head, unless the chain is empty.
+    pub async fn signed_head(&self) -> Result<Option<Vec<u8>>, Fault> {
+        let Some(head) = self.head().await? else { return Ok(None) };
+        Ok(Some(self.publisher().sign_head(head.cid).map_err(Fault::new)?))
+    }
+
+    /// An advertisement or entry chunk.
+    pub async fn chain_block(&self, cid: Cid) -> Result<Option<Block>, Fault> {
+        Ok(self.0.catalog.chain_block(cid).await?)
+    }
+
+    /// Up to `limit` advertisements, from `newest` back. Empty if that is not on the chain.
+    pub async fn chain_from(&self, newest: Cid, limit: usize) -> Result<Vec<ChainLink>, Fault> {
+        self.0.reading.chain_from(newest, limit).await
+    }
+
+    /// The indexes in force that were advertised last, newest first.
+    pub async fn newest_indexes(&self, limit: usize) -> Result<Vec<IndexRecord>, Fault> {
+        Ok(self.0.catalog.timeline(Page { backwards: true, ..Page::first(limit) }).await?)
+    }
+
     /// Records that someone who may be an indexer was given `block` of the chain.
     pub fn note_served(&self, block: &Block) {
         self.0.indexers.note_served(block);

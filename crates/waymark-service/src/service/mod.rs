@@ -1,4 +1,6 @@
 //! The public face.
 
 mod chain;
+mod manifests;
+mod reads;
 mod writes;

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Cid, Digest, codec};
-use waymark_dag::{IndexBuilder, Slice, car};
-use waymark_store::{Change, Placement};
+use waymark_dag::{IndexBuilder, Location, Slice, car};
+use waymark_store::{Change, Placement, Source};
 use waymark_ucan::{Dialect, Did, v09};
 
-use crate::{Fault, Service, identity::Site};
+use super::Reading;
+use crate::{Fault, identity::Site};
 
+/// These bound the claims that are signed for one multihash.
 const MAX_INDEXES: usize = 8;
 const MAX_HOLDERS: usize = 8;
 /// Bytes of index CARs in one answer. Past it, an index is cut down to the slice asked for.
@@ -36,9 +38,9 @@ struct Answer {
     index_bytes: u64,
 }
 
-impl Service {
+impl Reading {
     /// The CAR that `GET /claims` answers. `spaces`, unless empty, filters the location claims.
-    pub async fn query_claims(
+    pub(crate) async fn query_claims(
         &self,
         digests: &[Digest],
         query: ClaimQuery,
@@ -50,13 +52,13 @@ impl Service {
         }
         let mut unkept = Vec::new();
         for claim in answer.claims.values() {
-            if self.0.catalog.signed_claim(*claim.cid()).await?.is_none() {
+            if self.catalog.signed_claim(*claim.cid()).await?.is_none() {
                 unkept.push(Change::SignedClaim(claim.clone()));
             }
         }
         // Reads go on while the disk is full, and the answer has the claims themselves.
         if !unkept.is_empty()
-            && let Err(error) = self.0.catalog.note(unkept).await
+            && let Err(error) = self.catalog.note(unkept).await
         {
             tracing::warn!(%error, "new claims cannot be fetched by their CIDs");
         }
@@ -73,28 +75,26 @@ impl Service {
     }
 
     /// The archive of a claim that the service has given out, for as long as what it is about is here.
-    pub async fn claim(&self, cid: Cid) -> Result<Option<Vec<u8>>, Fault> {
-        let catalog = &self.0.catalog;
-        let Some(block) = catalog.signed_claim(cid).await? else { return Ok(None) };
+    pub(crate) async fn claim(&self, cid: Cid) -> Result<Option<Vec<u8>>, Fault> {
+        let Some(block) = self.catalog.signed_claim(cid).await? else { return Ok(None) };
         let token = v09::Token::decode(&block).map_err(Fault::new)?;
-        let argument = |name: &str| token.content().capabilities.first()?.arguments.get(name);
-        let still_holds = match (
-            argument("index"),
-            argument("content").and_then(|content| content.get("digest").ok()?),
-        ) {
-            (Some(Ipld::Link(index)), _) => catalog
-                .indexes_of(&Digest::of(index), 1)
-                .await?
-                .iter()
-                .any(|index| index.removal.is_none()),
-            (_, Some(Ipld::Bytes(bytes))) => {
-                let digest = Digest::new(bytes.clone()).map_err(Fault::new)?;
-                !self.locations(&digest, &[]).await?.is_empty()
-                    || !catalog.locate(&digest, None, 1).await?.is_empty()
-            }
-            _ => false,
-        };
-        Ok(still_holds.then(|| v09::Delegation::new(token, Vec::new()).to_archive()).transpose()?)
+        if !self.still_holds(&token).await? {
+            return Ok(None);
+        }
+        Ok(Some(v09::Delegation::new(token, Vec::new()).to_archive()?))
+    }
+
+    async fn still_holds(&self, claim: &v09::Token) -> Result<bool, Fault> {
+        let argument = |name: &str| claim.content().capabilities.first()?.arguments.get(name);
+        if let Some(Ipld::Link(index)) = argument("index") {
+            let indexes = self.catalog.indexes_of(&Digest::of(index), 1).await?;
+            return Ok(indexes.iter().any(|index| index.removal.is_none()));
+        }
+        let digest = argument("content").and_then(|content| content.get("digest").ok()?);
+        let Some(Ipld::Bytes(digest)) = digest else { return Ok(false) };
+        let digest = Digest::new(digest.clone()).map_err(Fault::new)?;
+        Ok(!self.locations(&digest, &[]).await?.is_empty()
+            || self.oldest_place(&digest).await?.is_some())
     }
 
     async fn gather(
@@ -108,32 +108,21 @@ impl Service {
         let places = if query == ClaimQuery::Location {
             Vec::new()
         } else {
-            self.0.catalog.locate(digest, None, MAX_INDEXES).await?
+            self.catalog.locate(digest, None, MAX_INDEXES).await?
         };
         for place in places {
             let Placement { index, location, .. } = &place;
             if query == ClaimQuery::Compressed {
-                if let Some((space, site)) = self.locations(&location.blob, spaces).await?.pop() {
-                    answer.add(
-                        self.0
-                            .identity
-                            .location_claim(
-                                Dialect::V09,
-                                &space,
-                                digest,
-                                Site {
-                                    url: site.url,
-                                    offset: site.offset + location.offset,
-                                    length: location.length,
-                                },
-                            )?
-                            .block,
-                    );
-                    return Ok(());
-                }
-                continue;
+                let Some((space, shard)) = self.locations(&location.blob, spaces).await?.pop()
+                else {
+                    continue;
+                };
+                let offset = shard.offset + location.offset;
+                let site = Site { url: shard.url, offset, length: location.length };
+                answer.add(self.identity.location_claim(Dialect::V09, &space, digest, site)?.block);
+                return Ok(());
             }
-            answer.add(self.0.identity.index_claim(&index.digest, index.content)?);
+            answer.add(self.identity.index_claim(&index.digest, index.content)?);
             if query == ClaimQuery::Standard {
                 self.add_index(answer, digest, &place).await?;
                 blobs.extend([index.digest.clone(), location.blob.clone()]);
@@ -141,8 +130,7 @@ impl Service {
         }
         for blob in blobs {
             for (space, place) in self.locations(&blob, spaces).await? {
-                answer
-                    .add(self.0.identity.location_claim(Dialect::V09, &space, &blob, place)?.block);
+                answer.add(self.identity.location_claim(Dialect::V09, &space, &blob, place)?.block);
             }
         }
         Ok(())
@@ -157,22 +145,14 @@ impl Service {
         if index.digest.to_cid(codec::CAR).is_ok_and(|cid| answer.indexes.contains_key(&cid)) {
             return Ok(());
         }
-        let size = self
-            .blob_size(&index.digest)
-            .await?
-            .filter(|size| index.is_portable && answer.index_bytes + size <= MAX_INDEX_BYTES);
-        let car = match size {
-            Some(size) => self.0.blobs.open(&index.digest).await?.read(0, size).await?,
-            None => {
+        let car = match self.catalog.blob_size(&index.digest).await? {
+            Some(size) if index.is_portable && answer.index_bytes + size <= MAX_INDEX_BYTES => {
+                self.blobs.open(&index.digest).await?.read(0, size).await?
+            }
+            _ => {
+                let Location { blob, offset, length } = location.clone();
                 let mut part = IndexBuilder::default();
-                part.add(
-                    location.blob.clone(),
-                    [Slice {
-                        digest: digest.clone(),
-                        offset: location.offset,
-                        length: location.length,
-                    }],
-                );
+                part.add(blob, [Slice { digest: digest.clone(), offset, length }]);
                 part.encode(index.content)?.into()
             }
         };
@@ -182,33 +162,24 @@ impl Service {
         Ok(())
     }
 
-    /// For each space that has `blob`, its URL, its offset there and its size.
+    /// For each of `spaces` that has `blob`, where it has it. With no spaces, a few that have it.
     async fn locations(&self, blob: &Digest, spaces: &[Did]) -> Result<Vec<(Did, Site)>, Fault> {
-        let (catalog, mut spaces, mut found) = (&self.0.catalog, spaces.to_vec(), Vec::new());
+        let mut spaces = spaces.to_vec();
         if spaces.is_empty() {
-            spaces = catalog.holders(blob, MAX_HOLDERS).await?;
-            spaces.extend(
-                catalog
-                    .remote_blobs(blob, MAX_HOLDERS)
-                    .await?
-                    .into_iter()
-                    .map(|remote| remote.space),
-            );
+            spaces = self.catalog.holders(blob, MAX_HOLDERS).await?;
+            let elsewhere = self.catalog.remote_blobs(blob, MAX_HOLDERS).await?;
+            spaces.extend(elsewhere.into_iter().map(|remote| remote.space));
         }
+        let mut found = Vec::new();
         for space in spaces {
-            let place = match catalog.holding(&space, blob).await? {
-                Some(holding) => {
-                    Some(Site { url: self.blob_url(blob), offset: 0, length: holding.size })
-                }
-                None => catalog.remote_blob(&space, blob).await?.and_then(|remote| {
-                    remote.sources.into_iter().next().map(|source| Site {
-                        url: source.url,
-                        offset: source.offset,
-                        length: remote.size,
-                    })
-                }),
-            };
-            found.extend(place.map(|place| (space, place)));
+            if let Some(holding) = self.catalog.holding(&space, blob).await? {
+                let url = self.identity.blob_url(blob);
+                found.push((space, Site { url, offset: 0, length: holding.size }));
+            } else if let Some(remote) = self.catalog.remote_blob(&space, blob).await?
+                && let Some(Source { url, offset, .. }) = remote.sources.into_iter().next()
+            {
+                found.push((space, Site { url, offset, length: remote.size }));
+            }
         }
         Ok(found)
     }

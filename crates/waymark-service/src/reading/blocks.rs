@@ -1,0 +1,150 @@
+//! Finds a copy of a published block that still has its bytes.
+
+use std::{collections::HashSet, ops::Range};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use waymark_block::{Digest, Link};
+use waymark_dag::{
+    Location,
+    read::{BlockSource, overlap},
+};
+use waymark_store::{Placement, Source};
+
+use super::{
+    BlockBytes, ByteStream, Reading,
+    stream::{checked, of_download},
+};
+use crate::{
+    Fault,
+    remote::{Locator, logged},
+};
+
+/// When a block's oldest copy fails, so many are searched for one that is held here.
+const MAX_COPIES: usize = 1000;
+/// Each may take until its timeout.
+const MAX_REMOTE_COPIES: usize = 8;
+
+impl Reading {
+    /// The bytes of a published or inline block, from the first place that still has them.
+    pub(crate) async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
+        if let Some(bytes) = block.inline_content() {
+            let length = bytes.len() as u64;
+            return Ok(Some(BlockBytes { length, stream: stream::iter([Ok(bytes)]).boxed() }));
+        }
+        let Some(oldest) = self.oldest_place(block).await? else { return Ok(None) };
+        let mut fault = match self.read_at(block, &oldest).await {
+            Ok(bytes) => return Ok(Some(bytes)),
+            Err(fault) => fault,
+        };
+        for location in self.other_copies(block, &oldest).await? {
+            tracing::debug!(%block, fault = fault.chain(), "trying another copy");
+            match self.read_at(block, &location).await {
+                Ok(bytes) => return Ok(Some(bytes)),
+                Err(later) => fault = later,
+            }
+        }
+        Err(fault)
+    }
+
+    /// Where the oldest index that lists `block` says that it lies.
+    pub(crate) async fn oldest_place(&self, block: &Digest) -> Result<Option<Location>, Fault> {
+        Ok(self.catalog.locate(block, None, 1).await?.pop().map(|place| place.location))
+    }
+
+    /// The size of the published block or held blob whose bytes hash to `digest`.
+    pub(crate) async fn content_size(&self, digest: &Digest) -> Result<Option<u64>, Fault> {
+        match self.oldest_place(digest).await? {
+            Some(location) => Ok(Some(location.length)),
+            None => Ok(self.catalog.blob_size(digest).await?),
+        }
+    }
+
+    /// Part of that. `range` must be within it.
+    pub(crate) async fn read_content(
+        &self,
+        digest: &Digest,
+        range: Range<u64>,
+    ) -> Result<ByteStream, Fault> {
+        if self.is_held(digest).await? {
+            return self.read_blob(digest, range).await;
+        }
+        let Some(block) = self.read_block(digest).await? else {
+            return Err(Fault::new(format!("{digest} was removed meanwhile")));
+        };
+        // The whole block is read, since only the whole can be checked.
+        let mut offset = 0;
+        let within = move |chunk: Bytes| {
+            let part = overlap(&range, offset, chunk.len() as u64);
+            offset += chunk.len() as u64;
+            chunk.slice(part.start as usize..part.end as usize)
+        };
+        Ok(block.stream.map_ok(within).boxed())
+    }
+
+    /// Those held here, and then the newest that live elsewhere.
+    async fn other_copies(&self, block: &Digest, tried: &Location) -> Result<Vec<Location>, Fault> {
+        let mut held = Vec::new();
+        let mut remote = Vec::new();
+        let mut blobs = HashSet::from([tried.blob.clone()]);
+        let places = self.catalog.locate(block, None, MAX_COPIES).await?;
+        for Placement { location, .. } in places.into_iter().rev() {
+            if !blobs.insert(location.blob.clone()) {
+                continue;
+            }
+            if self.is_held(&location.blob).await? {
+                held.push(location);
+            } else {
+                remote.push(location);
+            }
+        }
+        held.extend(remote.into_iter().take(MAX_REMOTE_COPIES));
+        Ok(held)
+    }
+
+    async fn read_at(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
+        let Location { blob, offset, length } = location;
+        if self.is_held(blob).await? {
+            let chunks = self.read_blob(blob, *offset..offset + length).await?;
+            return checked(block, location, chunks).await;
+        }
+        let mut fault = Fault::new(format!("blob {blob} has no source"));
+        for remote in self.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
+            let (sources, _) = Locator::new(&self.remote, &remote.space).sources(blob).await?;
+            for source in sources {
+                match self.read_from(&source, block, location).await {
+                    Ok(bytes) => return Ok(bytes),
+                    Err(cause) => fault = cause.context(logged(&source)),
+                }
+            }
+        }
+        Err(fault)
+    }
+
+    async fn read_from(
+        &self,
+        source: &Source,
+        block: &Digest,
+        location: &Location,
+    ) -> Result<BlockBytes, Fault> {
+        let download = self.remote.download(source, location.offset, location.length).await?;
+        checked(block, location, of_download(download)).await
+    }
+}
+
+impl BlockSource for Reading {
+    type Error = Fault;
+
+    async fn get(&self, link: &Link) -> Result<Option<Bytes>, Fault> {
+        let Some(BlockBytes { length, stream }) = self.read_block(&link.digest).await? else {
+            return Ok(None);
+        };
+        if length > self.node_bytes {
+            return Err(Fault::past_limit(format!(
+                "block {link} passes the limit max-node-size, so it is served only with format=raw"
+            )));
+        }
+        let mut chunks: Vec<Bytes> = stream.try_collect().await?;
+        Ok(Some(if chunks.len() == 1 { chunks.swap_remove(0) } else { chunks.concat().into() }))
+    }
+}

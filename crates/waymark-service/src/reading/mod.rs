@@ -1,0 +1,85 @@
+//! Public reads: blobs, blocks, signed claims and the chain. They need no authority.
+
+mod blocks;
+mod chain;
+mod claims;
+mod stream;
+
+use std::{ops::Range, sync::Arc};
+
+use futures_util::StreamExt;
+use waymark_block::Digest;
+use waymark_dag::Location;
+use waymark_store::{BlobStore, Catalog};
+
+pub use self::{
+    chain::ChainLink,
+    claims::ClaimQuery,
+    stream::{BlockBytes, ByteStream},
+};
+use crate::{Fault, basis::Basis, identity::Identity, remote::Remote};
+
+/// Reads what spaces have stored or published. Nothing that it does depends on the time.
+pub(crate) struct Reading {
+    /// The largest block that is gathered in memory.
+    node_bytes: u64,
+    remote: Arc<Remote>,
+    identity: Arc<Identity>,
+    catalog: Arc<dyn Catalog>,
+    blobs: Arc<dyn BlobStore>,
+}
+
+impl Reading {
+    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>) -> Self {
+        Self {
+            node_bytes: basis.config.limits.index.node_bytes,
+            remote: Arc::clone(remote),
+            identity: Arc::clone(&basis.identity),
+            catalog: Arc::clone(&basis.catalog),
+            blobs: Arc::clone(&basis.blobs),
+        }
+    }
+
+    /// Whether both stores answer, and still belong together.
+    pub(crate) async fn check_ready(&self) -> Result<(), Fault> {
+        self.catalog.check_ready().await?;
+        if self.blobs.catalog_id().await?.as_deref() != Some(self.catalog.id()) {
+            return Err(Fault::new("the blob store is gone, or is another catalog's"));
+        }
+        Ok(())
+    }
+
+    /// Whether any space holds `blob` here.
+    pub(crate) async fn is_held(&self, blob: &Digest) -> Result<bool, Fault> {
+        Ok(self.catalog.blob_size(blob).await?.is_some())
+    }
+
+    /// The size of a shard, whether it is held here or lives elsewhere.
+    pub(crate) async fn shard_size(&self, shard: &Digest) -> Result<Option<u64>, Fault> {
+        match self.catalog.blob_size(shard).await? {
+            None => Ok(self.catalog.remote_blobs(shard, 1).await?.pop().map(|blob| blob.size)),
+            held => Ok(held),
+        }
+    }
+
+    /// Part of a held blob. `range` must be within it.
+    pub(crate) async fn read_blob(
+        &self,
+        blob: &Digest,
+        range: Range<u64>,
+    ) -> Result<ByteStream, Fault> {
+        tracing::debug!(%blob, ?range, "reading a blob");
+        Ok(stream::of_blob(self.blobs.open(blob).await?, range).boxed())
+    }
+
+    /// The URL that serves the blob of `location`, and where the block starts at that URL.
+    pub(crate) async fn address_of(&self, location: &Location) -> Result<(String, u64), Fault> {
+        if !self.is_held(&location.blob).await?
+            && let Some(remote) = self.catalog.remote_blobs(&location.blob, 1).await?.pop()
+            && let Some(source) = remote.sources.into_iter().next()
+        {
+            return Ok((source.url, source.offset.saturating_add(location.offset)));
+        }
+        Ok((self.identity.blob_url(&location.blob), location.offset))
+    }
+}

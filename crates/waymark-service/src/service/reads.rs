@@ -1,0 +1,93 @@
+//! Where blocks lie, their bytes, and signed claims about them.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use waymark_block::{Cid, Digest, Link};
+use waymark_dag::{Location, read::BlockSource};
+use waymark_store::Placement;
+use waymark_ucan::Did;
+
+use crate::{BlockBytes, ByteStream, ClaimQuery, Fault, Service};
+
+/// A common block, such as the empty file, may be in any number of indexes.
+const MAX_PLACEMENTS: usize = 100;
+
+impl Service {
+    /// Whether both stores answer, and still belong together.
+    pub async fn check_ready(&self) -> Result<(), Fault> {
+        self.0.reading.check_ready().await
+    }
+
+    /// Where the oldest indexes that list `block` say that it lies.
+    pub async fn locate(&self, block: &Digest) -> Result<Vec<Placement>, Fault> {
+        Ok(self.0.catalog.locate(block, None, MAX_PLACEMENTS).await?)
+    }
+
+    /// Up to `limit` of the blobs that `index` lists.
+    pub async fn shards(&self, index: &Digest, limit: usize) -> Result<Vec<Digest>, Fault> {
+        Ok(self.0.catalog.shards(index, limit).await?)
+    }
+
+    /// The size of a shard, whether it is held here or lives elsewhere.
+    pub async fn shard_size(&self, shard: &Digest) -> Result<Option<u64>, Fault> {
+        self.0.reading.shard_size(shard).await
+    }
+
+    /// The size of `blob`, if any space holds it.
+    pub async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>, Fault> {
+        Ok(self.0.catalog.blob_size(blob).await?)
+    }
+
+    /// Part of a held blob. `range` must be within [`Service::blob_size`].
+    pub async fn read_blob(&self, blob: &Digest, range: Range<u64>) -> Result<ByteStream, Fault> {
+        self.0.reading.read_blob(blob, range).await
+    }
+
+    /// The URL that serves the blob of `location`, and where the block starts at that URL.
+    pub async fn address_of(&self, location: &Location) -> Result<(String, u64), Fault> {
+        self.0.reading.address_of(location).await
+    }
+
+    /// The bytes of a published or inline block, from the first place that still has them.
+    pub async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
+        self.0.reading.read_block(block).await
+    }
+
+    /// The size of the published block or held blob whose bytes hash to `digest`.
+    pub async fn content_size(&self, digest: &Digest) -> Result<Option<u64>, Fault> {
+        self.0.reading.content_size(digest).await
+    }
+
+    /// Part of that. `range` must be within [`Service::content_size`].
+    pub async fn read_content(
+        &self,
+        digest: &Digest,
+        range: Range<u64>,
+    ) -> Result<ByteStream, Fault> {
+        self.0.reading.read_content(digest, range).await
+    }
+
+    /// The CAR that `GET /claims` answers. `spaces`, unless empty, filters the location claims.
+    pub async fn query_claims(
+        &self,
+        digests: &[Digest],
+        query: ClaimQuery,
+        spaces: &[Did],
+    ) -> Result<Vec<u8>, Fault> {
+        self.0.reading.query_claims(digests, query, spaces).await
+    }
+
+    /// The archive of a claim that the service has given out, for as long as what it is about is here.
+    pub async fn claim(&self, cid: Cid) -> Result<Option<Vec<u8>>, Fault> {
+        self.0.reading.claim(cid).await
+    }
+}
+
+impl BlockSource for Service {
+    type Error = Fault;
+
+    async fn get(&self, link: &Link) -> Result<Option<Bytes>, Fault> {
+        self.0.reading.get(link).await
+    }
+}

@@ -4,6 +4,8 @@ mod blocks;
 mod chain;
 mod claims;
 mod stream;
+#[cfg(test)]
+mod tests;
 
 use std::{ops::Range, sync::Arc};
 

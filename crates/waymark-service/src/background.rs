@@ -27,7 +27,7 @@ impl Service {
 
     fn duties(&self) -> Result<JoinSet<()>, Fault> {
         let mut tasks = self.0.indexers.watch()?;
-        tasks.spawn(self.clone().keep_surveying());
+        tasks.spawn(Arc::clone(&self.0.manifests).keep_surveying(self.announcements_due()));
         tasks.spawn(Arc::clone(&self.0.upkeep).keep_reclaiming());
         tasks.spawn(Arc::clone(&self.0.upkeep).keep_sweeping());
         Ok(tasks)

@@ -62,7 +62,7 @@ pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Semaphore;
 use waymark_block::Digest;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
@@ -70,7 +70,7 @@ use waymark_ucan::{Did, Signer};
 
 use crate::{
     admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    reading::Reading, remote::Remote, upkeep::Upkeep,
+    manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep,
 };
 
 /// One running Waymark. Clones share it.
@@ -87,14 +87,9 @@ struct Inner {
     remote: Arc<Remote>,
     reading: Arc<Reading>,
     proof_slots: Semaphore,
-    /// Apart from those, so that readers cannot hold up writers.
-    manifest_slots: Semaphore,
     indexers: Arc<Indexers>,
     upkeep: Arc<Upkeep>,
-    surveying: Mutex<()>,
-    /// The place in the chain up to which held content was examined ahead of a stalled survey.
-    overtaken: Mutex<u64>,
-    manifests: manifests::Cache,
+    manifests: Arc<Manifests>,
     computed_pieces: capabilities::PieceCache,
 }
 
@@ -112,6 +107,7 @@ impl Service {
         let indexers = Arc::new(Indexers::open(&basis).await?);
         let remote = Arc::new(Remote::new(&basis, &gate)?);
         let reading = Arc::new(Reading::new(&basis, &remote));
+        let manifests = Arc::new(Manifests::new(&basis, &reading, &remote)?);
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
@@ -120,12 +116,9 @@ impl Service {
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
             ),
-            manifest_slots: Semaphore::new(manifests::LOADED_AT_ONCE),
             indexers,
             upkeep,
-            surveying: Mutex::new(()),
-            overtaken: Mutex::new(0),
-            manifests: manifests::Cache::default(),
+            manifests,
             computed_pieces: capabilities::PieceCache::default(),
             config,
             clock,

@@ -14,11 +14,10 @@ const MAX_INDEXES: usize = 20;
 pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
     let page: Page<u64> = paging::requested(call, MAX_INDEXES as u64)?;
     let page = Page { limit: page.limit.min(MAX_INDEXES + 1), backwards: false, ..page };
-    service.catch_up().await;
     let found = service
         .0
-        .catalog
-        .manifests(Some(call.subject()), page.cursor.unwrap_or(0), page.limit)
+        .manifests
+        .list(Some(call.subject()), page.cursor.unwrap_or(0), page.limit)
         .await?;
     let rows = found
         .into_iter()

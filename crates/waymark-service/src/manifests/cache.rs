@@ -1,31 +1,26 @@
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, PoisonError},
-    time::{Duration, Instant},
-};
+//! Parsed manifests, kept so that a site's every request need not parse its manifest again.
 
-use tokio::sync::OnceCell;
+use std::{sync::Arc, time::Duration};
+
+use quick_cache::{OptionsBuilder, Weighter};
 use waymark_block::Link;
 
 use super::PublishedManifest;
+use crate::{Fault, clock::Clock};
 
-const MAX_ENTRIES: usize = 1024;
+const MAX_ENTRIES: u64 = 1024;
 /// How many manifests of the greatest size are kept.
 const LARGEST_KEPT: u64 = 4;
 /// How long what rests on a URL, or on a read that failed, is kept.
 const SHORT_LIFE: Duration = Duration::from_secs(60);
 
-/// Parsed manifests. Requests that come during a parse wait for it, and the least lately used go first.
-#[derive(Default)]
-pub(crate) struct Cache(Mutex<HashMap<Link, Entry>>);
-
-struct Entry {
-    cell: Arc<OnceCell<Loaded>>,
-    made: Instant,
-    used: Instant,
+/// Requests that come during a parse wait for it.
+pub(super) struct Cache {
+    entries: quick_cache::sync::Cache<Link, Entry, Scale>,
+    clock: Clock,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Loaded {
     pub(super) manifest: Option<Arc<PublishedManifest>>,
     /// About the memory that it takes.
@@ -33,45 +28,137 @@ pub(super) struct Loaded {
     pub(super) may_change: bool,
 }
 
+#[derive(Clone)]
+struct Entry {
+    loaded: Loaded,
+    /// By [`Clock::uptime`].
+    made: Duration,
+}
+
+#[derive(Clone)]
+struct Scale {
+    capacity: u64,
+}
+
 impl Cache {
+    /// For manifests of up to `max_bytes` each.
+    pub(super) fn new(max_bytes: u64, clock: Clock) -> Result<Self, Fault> {
+        // The upper bound leaves the cache room to add weights without overflow.
+        let capacity = max_bytes.saturating_mul(LARGEST_KEPT).clamp(MAX_ENTRIES, u64::MAX / 4);
+        let options = OptionsBuilder::new()
+            .estimated_items_capacity(MAX_ENTRIES as usize)
+            .weight_capacity(capacity)
+            // Shards divide the capacity, and a large manifest would fit in none.
+            .shards(1)
+            .build()
+            .map_err(Fault::new)?;
+        let scale = Scale { capacity };
+        let entries = quick_cache::sync::Cache::with_options(
+            options,
+            scale,
+            Default::default(),
+            Default::default(),
+        );
+        Ok(Self { entries, clock })
+    }
+
     pub(super) async fn get_or_load<E>(
         &self,
         root: &Link,
-        max_bytes: u64,
         load: impl Future<Output = Result<Loaded, E>>,
     ) -> Result<Option<Arc<PublishedManifest>>, E> {
-        let cell = self.cell(root, max_bytes.saturating_mul(LARGEST_KEPT));
-        Ok(cell.get_or_try_init(|| load).await?.manifest.clone())
+        self.entries.remove_if(root, |entry| self.is_stale(entry));
+        let load = async { Ok(Entry { loaded: load.await?, made: self.clock.uptime() }) };
+        let entry: Result<Entry, E> = self.entries.get_or_insert_async(root, load).await;
+        Ok(entry?.loaded.manifest)
     }
 
-    fn cell(&self, root: &Link, max_weight: u64) -> Arc<OnceCell<Loaded>> {
-        let (mut entries, now) =
-            (self.0.lock().unwrap_or_else(PoisonError::into_inner), Instant::now());
-        let is_stale = |entry: &Entry| {
-            now - entry.made > SHORT_LIFE
-                && entry
-                    .cell
-                    .get()
-                    .is_some_and(|loaded| loaded.may_change || loaded.manifest.is_none())
+    fn is_stale(&self, Entry { loaded, made }: &Entry) -> bool {
+        (loaded.may_change || loaded.manifest.is_none()) && self.clock.uptime() > *made + SHORT_LIFE
+    }
+}
+
+impl Weighter<Link, Entry> for Scale {
+    fn weight(&self, _: &Link, entry: &Entry) -> u64 {
+        // The least weight bounds the number of entries. The greatest lets even the heaviest in,
+        // which would otherwise be parsed for every request.
+        entry.loaded.weight.clamp(self.capacity / MAX_ENTRIES, self.capacity / 4 * 3)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        convert::Infallible,
+        sync::atomic::{AtomicUsize, Ordering::Relaxed},
+    };
+
+    use waymark_block::{Digest, codec};
+    use waymark_manifest::{Options, archives::NoFiles};
+
+    use super::*;
+
+    fn link(number: u64) -> Link {
+        Link::new(codec::RAW, Digest::sha256(&number.to_be_bytes()))
+    }
+
+    fn parsed(weight: u64, may_change: bool) -> Loaded {
+        let report = waymark_manifest::check("", b"{}", &NoFiles, Options::default());
+        let manifest = PublishedManifest { cid: link(0), name: None, report, all: Vec::new() };
+        Loaded { manifest: Some(Arc::new(manifest)), weight, may_change }
+    }
+
+    /// Asks for entry `number` twice at once. Returns how often it was loaded.
+    async fn loads(cache: &Cache, number: u64, loaded: &Loaded) -> usize {
+        let count = AtomicUsize::new(0);
+        let load = async || {
+            count.fetch_add(1, Relaxed);
+            tokio::task::yield_now().await;
+            Ok::<_, Infallible>(loaded.clone())
         };
-        if let Some(entry) = entries.get_mut(root).filter(|entry| !is_stale(entry)) {
-            entry.used = now;
-            return Arc::clone(&entry.cell);
+        let root = link(number);
+        let (Ok(_), Ok(_)) =
+            tokio::join!(cache.get_or_load(&root, load()), cache.get_or_load(&root, load()));
+        count.into_inner()
+    }
+
+    #[tokio::test]
+    async fn only_what_may_change_or_was_not_found_goes_stale() {
+        let cases = [(parsed(1, false), 0), (parsed(1, true), 1), (Loaded::default(), 1)];
+        for (loaded, reloads) in cases {
+            let clock = Clock::fake();
+            let cache = Cache::new(1 << 20, clock.clone()).unwrap();
+            assert_eq!(loads(&cache, 1, &loaded).await, 1);
+            clock.advance(60);
+            assert_eq!(loads(&cache, 1, &loaded).await, 0);
+            clock.advance(1);
+            assert_eq!(loads(&cache, 1, &loaded).await, reloads);
         }
-        while entries.len() >= MAX_ENTRIES
-            || entries
-                .values()
-                .filter_map(|entry| entry.cell.get())
-                .map(|loaded| loaded.weight)
-                .sum::<u64>()
-                > max_weight
-        {
-            let oldest =
-                entries.iter().min_by_key(|(_, entry)| entry.used).map(|(link, _)| link.clone());
-            oldest.and_then(|oldest| entries.remove(&oldest));
+    }
+
+    #[tokio::test]
+    async fn entries_are_bounded_by_number_and_by_weight() {
+        for (weight, most) in [(0, MAX_ENTRIES), (1 << 20, LARGEST_KEPT), (u64::MAX, 1)] {
+            let cache = Cache::new(1 << 20, Clock::fake()).unwrap();
+            let loaded = parsed(weight, false);
+            for number in 0..2 * MAX_ENTRIES {
+                loads(&cache, number, &loaded).await;
+            }
+            assert_eq!(cache.entries.len() as u64, most, "of weight {weight}");
         }
-        let cell = Arc::default();
-        entries.insert(root.clone(), Entry { cell: Arc::clone(&cell), made: now, used: now });
-        cell
+    }
+
+    #[tokio::test]
+    async fn a_heavy_manifest_wins_a_place_in_a_cache_full_of_light_ones() {
+        let cache = Cache::new(1 << 20, Clock::fake()).unwrap();
+        for number in 1..=MAX_ENTRIES {
+            loads(&cache, number, &parsed(1, false)).await;
+        }
+        let heavy = parsed(u64::MAX, false);
+        for _ in 0..2 {
+            let load = async { Ok::<_, Infallible>(heavy.clone()) };
+            let Ok(_) = cache.get_or_load(&link(0), load).await;
+        }
+        assert_eq!(loads(&cache, 0, &heavy).await, 0);
     }
 }

@@ -1,6 +1,6 @@
 //! What a published web-archive index can reach: its own folder, and URLs through the guarded fetcher.
 
-use std::{cell::Cell, time::Duration};
+use std::{cell::Cell, sync::Arc, time::Duration};
 
 use tokio::{
     runtime::Handle,
@@ -9,10 +9,11 @@ use tokio::{
 use url::Url;
 use waymark_block::Link;
 use waymark_dag::read;
-use waymark_fetch::FetchError;
+use waymark_fetch::{FetchError, Fetcher};
 use waymark_manifest::archives::Files;
 
-use crate::Service;
+use super::find::{as_folder, read_start};
+use crate::{Fault, reading::Reading};
 
 const MAX_LISTED: usize = 10_000;
 /// For all of an index's URLs, since others wait for its slot.
@@ -20,7 +21,8 @@ const FETCH_TIME: Duration = Duration::from_secs(30);
 
 /// For use on a blocking thread.
 pub(super) struct PublishedFiles {
-    service: Service,
+    reading: Arc<Reading>,
+    fetcher: Fetcher,
     folder: Option<Link>,
     runtime: Handle,
     deadline: Instant,
@@ -28,9 +30,10 @@ pub(super) struct PublishedFiles {
 }
 
 impl PublishedFiles {
-    pub(super) fn new(service: &Service, folder: Option<Link>) -> Self {
+    pub(super) fn new(reading: &Arc<Reading>, fetcher: &Fetcher, folder: Option<Link>) -> Self {
         Self {
-            service: service.clone(),
+            reading: Arc::clone(reading),
+            fetcher: fetcher.clone(),
             folder,
             runtime: Handle::current(),
             deadline: Instant::now() + FETCH_TIME,
@@ -44,22 +47,22 @@ impl PublishedFiles {
     }
 
     async fn resolve(&self, path: &str) -> Result<Link, String> {
-        let folder = self
-            .folder
-            .clone()
-            .filter(|_| !path.starts_with('/') && path.split('/').next() != Some(".."));
+        let leads_out = path.starts_with('/') || path.split('/').next() == Some("..");
+        let folder = match &self.folder {
+            Some(folder) if !leads_out => folder.clone(),
+            _ => {
+                return Err(
+                    "a published index reads only the folder that it was published in".into()
+                );
+            }
+        };
         let segments: Vec<String> =
             path.split('/').filter(|part| !part.is_empty()).map(str::to_owned).collect();
-        let resolved = read::resolve(
-            &self.service,
-            folder.ok_or("a published index reads only the folder that it was published in")?,
-            &segments,
-        )
-        .await;
+        let resolved = read::resolve(&*self.reading, folder, &segments).await;
         Ok(resolved.map_err(|error| self.describe(error))?.target)
     }
 
-    fn describe(&self, error: read::ReadError<crate::Fault>) -> String {
+    fn describe(&self, error: read::ReadError<Fault>) -> String {
         self.may_change.set(true);
         if let read::ReadError::Source(_) = error {
             "the service cannot read it now".to_owned()
@@ -72,13 +75,11 @@ impl PublishedFiles {
 impl Files for PublishedFiles {
     fn list(&self, path: &str) -> Option<Vec<String>> {
         self.runtime.block_on(async {
-            let folder = self
-                .service
-                .as_folder(&self.resolve(path).await.ok()?)
+            let folder = as_folder(&self.reading, &self.resolve(path).await.ok()?)
                 .await
                 .map_err(|error| self.describe(error))
                 .ok()??;
-            let (entries, _) = read::list(&self.service, &folder, MAX_LISTED)
+            let (entries, _) = read::list(&*self.reading, &folder, MAX_LISTED)
                 .await
                 .map_err(|error| self.describe(error))
                 .ok()?;
@@ -88,11 +89,10 @@ impl Files for PublishedFiles {
 
     fn read(&self, path: &str, max_bytes: u64) -> Result<Vec<u8>, String> {
         self.runtime.block_on(async {
-            let start = self
-                .service
-                .read_start(&self.resolve(path).await?, max_bytes.saturating_add(1))
-                .await
-                .map_err(|error| self.describe(error))?;
+            let start =
+                read_start(&self.reading, &self.resolve(path).await?, max_bytes.saturating_add(1))
+                    .await
+                    .map_err(|error| self.describe(error))?;
             Ok(start.ok_or("it is not a file")?.0)
         })
     }
@@ -100,14 +100,7 @@ impl Files for PublishedFiles {
     fn fetch(&self, url: &Url, max_bytes: u64) -> Option<Result<Vec<u8>, String>> {
         self.may_change.set(true);
         let fetch = async {
-            self.service
-                .0
-                .remote
-                .fetcher()
-                .open(url.clone().into(), 0, None)
-                .await?
-                .collect(max_bytes)
-                .await
+            self.fetcher.open(url.clone().into(), 0, None).await?.collect(max_bytes).await
         };
         let fetched = self.runtime.block_on(async {
             timeout_at(self.deadline, fetch).await.unwrap_or(Err(FetchError::Timeout))

@@ -5,13 +5,15 @@ use waymark_block::{Link, codec};
 use waymark_dag::read::{self, DirectoryNode, FileReader, Node, ReadError};
 use waymark_manifest::{Kind, could_start_manifest, recognize};
 
-use crate::{Fault, Service, tasks};
+use super::Manifests;
+use crate::{Fault, reading::Reading, tasks};
 
 /// Of a larger folder, only these and `manifest.json` are looked at.
 const MAX_CANDIDATES: usize = 1000;
+/// Enough of a file's start to tell that it is no manifest.
 const PEEK_BYTES: u64 = 4096;
 
-type Read<T> = Result<T, ReadError<Fault>>;
+pub(super) type Read<T> = Result<T, ReadError<Fault>>;
 
 pub(super) struct Found {
     pub(super) name: Option<String>,
@@ -21,27 +23,29 @@ pub(super) struct Found {
     pub(super) bytes: Vec<u8>,
 }
 
-impl Service {
+impl Manifests {
     /// The manifests, and `root` if it is a folder.
-    pub(super) async fn find_manifests(&self, root: &Link) -> Read<(Vec<Found>, Option<Link>)> {
-        let (mut candidates, mut folder) = (vec![(None, root.clone())], None);
-        if let Some(node) = self.as_folder(root).await? {
-            let usual = read::child(self, &node, "manifest.json")
-                .await?
-                .map(|link| ("manifest.json".to_owned(), link));
-            let others = read::list(self, &node, MAX_CANDIDATES)
-                .await?
-                .0
-                .into_iter()
-                .filter(|entry| entry.name != "manifest.json" && entry.name.len() <= 255);
-            candidates = usual
-                .into_iter()
-                .chain(others.map(|entry| (entry.name, entry.link.detached())))
-                .map(|(name, link)| (Some(name), link))
-                .collect();
+    pub(super) async fn find(&self, root: &Link) -> Read<(Vec<Found>, Option<Link>)> {
+        let reading = &*self.reading;
+        let mut candidates = Vec::new();
+        let mut folder = None;
+        if let Some(node) = as_folder(reading, root).await? {
+            if let Some(usual) = read::child(reading, &node, "manifest.json").await? {
+                candidates.push((Some("manifest.json".to_owned()), usual));
+            }
+            let (entries, _) = read::list(reading, &node, MAX_CANDIDATES).await?;
+            for entry in entries {
+                if entry.name != "manifest.json" && entry.name.len() <= 255 {
+                    candidates.push((Some(entry.name), entry.link.detached()));
+                }
+            }
             folder = Some(root.clone());
+        } else {
+            candidates.push((None, root.clone()));
         }
-        let (options, mut found) = (self.manifest_options(), Vec::new());
+        let options = self.options;
+        let mut found = Vec::new();
+        // All that is found stays in memory together.
         let mut allowance = options.max_bytes.saturating_mul(2);
         for (name, link) in candidates {
             let bytes = match self.read_if_likely(&link, options.max_bytes.min(allowance)).await {
@@ -58,47 +62,14 @@ impl Service {
                     });
                 Some(Found { name, link, kind, is_index, bytes })
             };
-            found.extend(
-                tasks::blocking(examine).await.map_err(|error| ReadError::Source(error.into()))?,
-            );
+            found.extend(tasks::blocking(examine).await.map_err(ours)?);
         }
         Ok((found, folder))
     }
 
-    pub(super) async fn as_folder(&self, link: &Link) -> Read<Option<DirectoryNode>> {
-        if link.codec != codec::DAG_PB {
-            return Ok(None);
-        }
-        Ok(if let Node::Directory(folder) = Node::decode(link, &read::fetch(self, link).await?)? {
-            Some(folder)
-        } else {
-            None
-        })
-    }
-
-    /// Up to `max_bytes` from the start of the file `link`, and its size. `None` if it is no file.
-    pub(super) async fn read_start(
-        &self,
-        link: &Link,
-        max_bytes: u64,
-    ) -> Read<Option<(Vec<u8>, u64)>> {
-        if ![codec::RAW, codec::DAG_PB].contains(&link.codec) {
-            return Ok(None);
-        }
-        let Node::File(file) = Node::decode(link, &read::fetch(self, link).await?)? else {
-            return Ok(None);
-        };
-        let mut reader = FileReader::new(&file, 0..max_bytes);
-        let mut bytes = Vec::with_capacity(file.size().min(max_bytes) as usize);
-        while let Some(chunk) = reader.next(self).await? {
-            bytes.extend_from_slice(&chunk);
-        }
-        Ok(Some((bytes, file.size())))
-    }
-
     async fn read_if_likely(&self, link: &Link, max_bytes: u64) -> Read<Option<Vec<u8>>> {
         let start = match self.peek_raw(link).await.map_err(ReadError::Source)? {
-            None => self.read_start(link, PEEK_BYTES).await?,
+            None => read_start(&self.reading, link, PEEK_BYTES).await?,
             peeked => peeked,
         };
         if !start.is_some_and(|(start, size)| {
@@ -106,31 +77,57 @@ impl Service {
         }) {
             return Ok(None);
         }
-        Ok(self.read_start(link, max_bytes).await?.map(|(bytes, _)| bytes))
+        Ok(read_start(&self.reading, link, max_bytes).await?.map(|(bytes, _)| bytes))
     }
 
-    /// As [`Service::read_start`] for a raw block on this machine, without reading and hashing all of it.
+    /// As [`read_start`] for a raw block on this machine, without reading and hashing all of it.
     async fn peek_raw(&self, link: &Link) -> Result<Option<(Vec<u8>, u64)>, Fault> {
-        let Some(place) = self
-            .0
-            .catalog
-            .locate(&link.digest, None, 1)
-            .await?
-            .pop()
-            .filter(|_| link.codec == codec::RAW)
-            .map(|place| place.location)
-        else {
+        if link.codec != codec::RAW {
             return Ok(None);
-        };
-        if self.blob_size(&place.blob).await?.is_none() {
-            return Ok((place.length > self.0.config.limits.index.node_bytes)
-                .then(|| (Vec::new(), u64::MAX)));
         }
-        let start = self
-            .read_blob(&place.blob, place.offset..place.offset + place.length.min(PEEK_BYTES))
-            .await?
-            .try_next()
-            .await?;
+        let Some(place) = self.reading.oldest_place(&link.digest).await? else { return Ok(None) };
+        if !self.reading.is_held(&place.blob).await? {
+            // One that is too large to gather is told as too large to be a manifest.
+            let is_too_large = place.length > self.index_limits.node_bytes;
+            return Ok(is_too_large.then(|| (Vec::new(), u64::MAX)));
+        }
+        let range = place.offset..place.offset + place.length.min(PEEK_BYTES);
+        let start = self.reading.read_blob(&place.blob, range).await?.try_next().await?;
         Ok(Some((start.unwrap_or_default().to_vec(), place.length)))
     }
+}
+
+pub(super) async fn as_folder(reading: &Reading, link: &Link) -> Read<Option<DirectoryNode>> {
+    if link.codec != codec::DAG_PB {
+        return Ok(None);
+    }
+    match Node::decode(link, &read::fetch(reading, link).await?)? {
+        Node::Directory(folder) => Ok(Some(folder)),
+        _ => Ok(None),
+    }
+}
+
+/// Up to `max_bytes` from the start of the file `link`, and its size. `None` if it is no file.
+pub(super) async fn read_start(
+    reading: &Reading,
+    link: &Link,
+    max_bytes: u64,
+) -> Read<Option<(Vec<u8>, u64)>> {
+    if ![codec::RAW, codec::DAG_PB].contains(&link.codec) {
+        return Ok(None);
+    }
+    let Node::File(file) = Node::decode(link, &read::fetch(reading, link).await?)? else {
+        return Ok(None);
+    };
+    let mut reader = FileReader::new(&file, 0..max_bytes);
+    let mut bytes = Vec::with_capacity(file.size().min(max_bytes) as usize);
+    while let Some(chunk) = reader.next(reading).await? {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(Some((bytes, file.size())))
+}
+
+/// A failure that is the service's, and not the content's.
+pub(super) fn ours(fault: impl Into<Fault>) -> ReadError<Fault> {
+    ReadError::Source(fault.into())
 }

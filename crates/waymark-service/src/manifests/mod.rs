@@ -8,17 +8,24 @@ mod survey;
 
 use std::sync::Arc;
 
-pub(crate) use cache::Cache;
 use serde_json::json;
+use tokio::sync::{Mutex, Semaphore};
 use waymark_block::{Cid, Digest, Link};
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Options, Report};
+use waymark_store::{Catalog, ManifestRecord};
+use waymark_ucan::Did;
 
-use self::{files::PublishedFiles, find::Found};
-use crate::{Fault, Service, tasks};
+use self::{
+    cache::{Cache, Loaded},
+    files::PublishedFiles,
+    find::{Found, Read, ours},
+};
+use crate::{Fault, basis::Basis, reading::Reading, remote::Remote, tasks};
 
 const MAX_DATASETS: usize = 100;
-pub(crate) const LOADED_AT_ONCE: usize = 4;
+/// Each load may hold a few times `max-manifest-size` in memory.
+const LOADED_AT_ONCE: usize = 4;
 
 /// The manifest that a CID stands for.
 #[derive(Debug)]
@@ -34,43 +41,78 @@ pub struct PublishedManifest {
     pub all: Vec<(String, Link, Kind)>,
 }
 
-impl Service {
-    /// The manifest that is the file `root`, or the chief one in the folder `root`. It is parsed
-    /// once, and kept.
-    pub async fn manifest(
-        &self,
-        root: &Link,
-    ) -> Result<Option<Arc<PublishedManifest>>, ReadError<Fault>> {
-        if self
-            .0
-            .catalog
-            .locate(&root.digest, None, 1)
-            .await
-            .map_err(|error| ReadError::Source(error.into()))?
-            .is_empty()
-        {
+/// Finds, parses and lists manifests.
+pub(crate) struct Manifests {
+    options: Options,
+    index_limits: waymark_dag::Limits,
+    cache: Cache,
+    /// Apart from the slots for proofs, so that readers cannot hold up writers.
+    slots: Semaphore,
+    /// Two surveys at once would only examine the same indexes twice.
+    surveying: Mutex<()>,
+    /// The place in the chain up to which held content was examined ahead of a stalled survey.
+    overtaken: Mutex<u64>,
+    reading: Arc<Reading>,
+    remote: Arc<Remote>,
+    catalog: Arc<dyn Catalog>,
+}
+
+impl Manifests {
+    pub(crate) fn new(
+        basis: &Basis,
+        reading: &Arc<Reading>,
+        remote: &Arc<Remote>,
+    ) -> Result<Self, Fault> {
+        let mut options = Options::default();
+        options.max_bytes = basis.config.limits.manifest_bytes;
+        Ok(Self {
+            options,
+            index_limits: basis.config.limits.index,
+            cache: Cache::new(options.max_bytes, basis.clock.clone())?,
+            slots: Semaphore::new(LOADED_AT_ONCE),
+            surveying: Mutex::new(()),
+            overtaken: Mutex::new(0),
+            reading: Arc::clone(reading),
+            remote: Arc::clone(remote),
+            catalog: Arc::clone(&basis.catalog),
+        })
+    }
+
+    /// The manifest that is the file `root`, or the chief one in the folder `root`.
+    pub(crate) async fn get(&self, root: &Link) -> Read<Option<Arc<PublishedManifest>>> {
+        // Before the cache, which is not told of removals.
+        if self.reading.oldest_place(&root.digest).await.map_err(ours)?.is_none() {
             return Err(ReadError::Missing(root.clone()));
         }
-        self.0
-            .manifests
-            .get_or_load(root, self.0.config.limits.manifest_bytes, self.load_manifest(root))
-            .await
+        self.cache.get_or_load(root, self.load(root)).await
     }
 
-    /// The super-manifests that list `piece`. That is their authors' word, and is not proven.
-    pub async fn datasets_of(&self, piece: Commitment) -> Result<Vec<Cid>, Fault> {
+    /// The manifests in up to `limit` indexes, of one `space` or of all.
+    pub(crate) async fn list(
+        self: &Arc<Self>,
+        space: Option<&Did>,
+        after: u64,
+        limit: usize,
+    ) -> Result<Vec<(u64, Vec<ManifestRecord>)>, Fault> {
         self.catch_up().await;
-        Ok(self.0.catalog.datasets_of(piece, MAX_DATASETS).await?)
+        Ok(self.catalog.manifests(space, after, limit).await?)
     }
 
-    /// A held blob, and its size, whose commitment the service has itself computed to be `piece`.
-    pub async fn piece_blob(&self, piece: &Cid) -> Result<Option<(Digest, u64)>, Fault> {
+    /// The super-manifests that list `piece`.
+    pub(crate) async fn datasets_of(
+        self: &Arc<Self>,
+        piece: Commitment,
+    ) -> Result<Vec<Cid>, Fault> {
+        self.catch_up().await;
+        Ok(self.catalog.datasets_of(piece, MAX_DATASETS).await?)
+    }
+
+    /// A held blob, and its size, whose commitment was computed to be `piece`.
+    pub(crate) async fn piece_blob(&self, piece: &Cid) -> Result<Option<(Digest, u64)>, Fault> {
         let Some(commitment) = Commitment::of(piece) else { return Ok(None) };
-        for (blob, sized) in self.0.catalog.piece_blobs(commitment, MAX_DATASETS).await? {
-            if let Some(size) = self
-                .blob_size(&blob)
-                .await?
-                .filter(|_| *piece == sized || *piece == commitment.to_cid())
+        for (blob, sized) in self.catalog.piece_blobs(commitment, MAX_DATASETS).await? {
+            if (*piece == sized || *piece == commitment.to_cid())
+                && let Some(size) = self.catalog.blob_size(&blob).await?
             {
                 return Ok(Some((blob, size)));
             }
@@ -78,14 +120,10 @@ impl Service {
         Ok(None)
     }
 
-    async fn load_manifest(&self, root: &Link) -> Result<cache::Loaded, ReadError<Fault>> {
-        let _slot = self
-            .0
-            .manifest_slots
-            .acquire()
-            .await
-            .map_err(|error| ReadError::Source(error.into()))?;
-        let (mut found, folder) = self.find_manifests(root).await?;
+    async fn load(&self, root: &Link) -> Read<Loaded> {
+        let _slot = self.slots.acquire().await.map_err(ours)?;
+        tracing::debug!(%root, "parsing a manifest");
+        let (mut found, folder) = self.find(root).await?;
         let all: Vec<_> = found
             .iter()
             .filter_map(|found| Some((found.name.clone()?, found.link.clone(), found.kind)))
@@ -99,7 +137,7 @@ impl Service {
         }
         let names: Vec<String> = found.iter().filter_map(|found| found.name.clone()).collect();
         let (cid, name, bytes) = match found.into_iter().next() {
-            None => return Ok(cache::Loaded::default()),
+            None => return Ok(Loaded::default()),
             // Several indexes are as one, and so are several files with no index.
             Some(_) if is_archives && names.len() > 1 => (
                 root.clone(),
@@ -108,7 +146,8 @@ impl Service {
             ),
             Some(Found { link, name, bytes, .. }) => (link, name, bytes),
         };
-        let (files, options) = (PublishedFiles::new(self, folder), self.manifest_options());
+        let files = PublishedFiles::new(&self.reading, self.remote.fetcher(), folder);
+        let options = self.options;
         let check = move || {
             let report = waymark_manifest::check(
                 name.as_deref().unwrap_or_default(),
@@ -116,18 +155,12 @@ impl Service {
                 &files,
                 options,
             );
-            cache::Loaded {
+            Loaded {
                 weight: bytes.len() as u64 + report.weight(),
                 may_change: files.may_change(),
                 manifest: Some(Arc::new(PublishedManifest { cid, name, report, all })),
             }
         };
-        tasks::blocking(check).await.map_err(|error| ReadError::Source(error.into()))
-    }
-
-    fn manifest_options(&self) -> Options {
-        let mut options = Options::default();
-        options.max_bytes = self.0.config.limits.manifest_bytes;
-        options
+        tasks::blocking(check).await.map_err(ours)
     }
 }

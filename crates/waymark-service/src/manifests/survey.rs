@@ -1,14 +1,21 @@
 //! Looks through each new index for manifests, after its commit, so that they can be listed.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use tokio::time::timeout;
+use tokio::{
+    sync::watch,
+    time::{sleep, timeout},
+};
 use waymark_block::Link;
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Manifest, archives::NoFiles};
 use waymark_store::{Change, IndexRecord, ManifestRecord, Page};
 
-use crate::{Fault, Service, tasks};
+use super::{
+    Manifests,
+    find::{Read, ours},
+};
+use crate::{Fault, tasks};
 
 const BATCH: usize = 256;
 /// Lets a burst of adds share one pass, and one sync.
@@ -16,18 +23,21 @@ const PAUSE: Duration = Duration::from_secs(1);
 /// How long a list waits for content that was just added.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-impl Service {
-    pub(crate) async fn keep_surveying(self) {
-        let mut changes = self.announcements_due();
+impl Manifests {
+    /// Surveys now, and again after each of the chain's `changes`.
+    pub(crate) async fn keep_surveying(self: Arc<Self>, mut changes: watch::Receiver<()>) {
         loop {
-            self.clone().survey().await;
-            _ = changes.changed().await;
-            tokio::time::sleep(PAUSE).await;
+            Arc::clone(&self).survey().await;
+            if changes.changed().await.is_err() {
+                return;
+            }
+            sleep(PAUSE).await;
         }
     }
 
-    pub(crate) async fn catch_up(&self) {
-        if timeout(PATIENCE, tasks::spawn(self.clone().survey())).await.is_err()
+    pub(super) async fn catch_up(self: &Arc<Self>) {
+        // In a task of its own, so that it goes on when this list stops waiting.
+        if timeout(PATIENCE, tasks::spawn(Arc::clone(self).survey())).await.is_err()
             && let Ok(Err(fault)) = timeout(PATIENCE, self.overtake()).await
         {
             tracing::warn!(fault = fault.chain(), "cannot look for manifests");
@@ -37,13 +47,13 @@ impl Service {
     /// The survey goes in order, so one slow origin would hide every later manifest. This examines
     /// the content that is held here, and leaves the survey's own place as it is.
     async fn overtake(&self) -> Result<(), Fault> {
-        let (catalog, mut reached) = (&self.0.catalog, self.0.overtaken.lock().await);
-        *reached = catalog.surveyed().await?.max(*reached);
+        let mut reached = self.overtaken.lock().await;
+        *reached = self.catalog.surveyed().await?.max(*reached);
         while let Some(index) = self.indexes_after(*reached, 1).await?.pop() {
             if self.is_held_here(&index).await?
                 && let Ok(Some(change)) = self.examine(&index).await
             {
-                catalog.note(vec![change]).await?;
+                self.catalog.note(vec![change]).await?;
             }
             *reached = index.sequence;
         }
@@ -51,9 +61,8 @@ impl Service {
     }
 
     async fn is_held_here(&self, index: &IndexRecord) -> Result<bool, Fault> {
-        for shard in self.0.catalog.shards(&index.digest, self.0.config.limits.index.shards).await?
-        {
-            if self.blob_size(&shard).await?.is_none() {
+        for shard in self.catalog.shards(&index.digest, self.index_limits.shards).await? {
+            if !self.reading.is_held(&shard).await? {
                 return Ok(false);
             }
         }
@@ -61,39 +70,47 @@ impl Service {
     }
 
     async fn indexes_after(&self, place: u64, limit: usize) -> Result<Vec<IndexRecord>, Fault> {
-        Ok(self.0.catalog.timeline(Page { cursor: Some(place), ..Page::first(limit) }).await?)
+        Ok(self.catalog.timeline(Page { cursor: Some(place), ..Page::first(limit) }).await?)
     }
 
-    async fn survey(self) {
-        let (catalog, _alone) = (&self.0.catalog, self.0.surveying.lock().await);
-        let survey_all = async {
-            loop {
-                let indexes = self.indexes_after(catalog.surveyed().await?, BATCH).await?;
-                let Some(last) = indexes.last() else { return Ok::<(), Fault>(()) };
-                let mut changes = vec![Change::Surveyed(last.sequence)];
-                for index in &indexes {
-                    // One origin that is down must not hold up every list.
-                    match self.examine(index).await {
-                        Err(ReadError::Source(fault)) => {
-                            tracing::warn!(fault = fault.chain(), root = %index.content, "its manifests are not listed until it is advertised again")
-                        }
-                        outcome => changes.extend(outcome.ok().flatten()),
-                    }
-                }
-                catalog.note(changes).await?;
-            }
-        };
-        if let Err(fault) = survey_all.await {
+    async fn survey(self: Arc<Self>) {
+        let _alone = self.surveying.lock().await;
+        if let Err(fault) = self.survey_to_the_end().await {
             tracing::warn!(fault = fault.chain(), "cannot look for manifests");
         }
     }
 
-    async fn examine(&self, index: &IndexRecord) -> Result<Option<Change>, ReadError<Fault>> {
-        let (found, _) = self.find_manifests(&Link::from(&index.content)).await?;
-        let (options, content, index) =
-            (self.manifest_options(), index.content, index.digest.clone());
+    async fn survey_to_the_end(&self) -> Result<(), Fault> {
+        loop {
+            let indexes = self.indexes_after(self.catalog.surveyed().await?, BATCH).await?;
+            let Some(last) = indexes.last() else { return Ok(()) };
+            // The place moves in the commit that records the finds, so a crash loses none.
+            let mut changes = vec![Change::Surveyed(last.sequence)];
+            for index in &indexes {
+                match self.examine(index).await {
+                    Ok(found) => changes.extend(found),
+                    // One origin that is down must not hold up every list.
+                    Err(ReadError::Source(fault)) => tracing::warn!(
+                        fault = fault.chain(),
+                        root = %index.content,
+                        "its manifests are not listed until it is advertised again"
+                    ),
+                    // Content that does not decode has no manifests.
+                    Err(_) => {}
+                }
+            }
+            self.catalog.note(changes).await?;
+        }
+    }
+
+    async fn examine(&self, index: &IndexRecord) -> Read<Option<Change>> {
+        let (found, _) = self.find(&Link::from(&index.content)).await?;
+        let options = self.options;
+        let content = index.content;
+        let index = index.digest.clone();
         let describe = move || {
-            let (mut manifests, mut pieces) = (Vec::new(), Vec::new());
+            let mut manifests = Vec::new();
+            let mut pieces = Vec::new();
             for found in found {
                 let Ok(cid) = found.link.to_cid() else { continue };
                 if found.kind == Kind::Dataset
@@ -116,6 +133,6 @@ impl Service {
             }
             (!manifests.is_empty()).then_some(Change::Recognized { index, manifests, pieces })
         };
-        tasks::blocking(describe).await.map_err(|error| ReadError::Source(error.into()))
+        tasks::blocking(describe).await.map_err(ours)
     }
 }

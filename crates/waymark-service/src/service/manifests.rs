@@ -1,17 +1,39 @@
 //! Manifests inside published content.
 
+use std::sync::Arc;
+
+use waymark_block::{Cid, Digest, Link};
+use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_store::ManifestRecord;
 
-use crate::{Fault, Service};
+use crate::{Fault, PublishedManifest, Service};
 
 impl Service {
+    /// The manifest that is the file `root`, or the chief one in the folder `root`. It is parsed
+    /// once, and kept.
+    pub async fn manifest(
+        &self,
+        root: &Link,
+    ) -> Result<Option<Arc<PublishedManifest>>, ReadError<Fault>> {
+        self.0.manifests.get(root).await
+    }
+
     /// The manifests in up to `limit` indexes, each list with the `after` that goes on from it.
     pub async fn manifests(
         &self,
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>, Fault> {
-        self.catch_up().await;
-        Ok(self.0.catalog.manifests(None, after, limit).await?)
+        self.0.manifests.list(None, after, limit).await
+    }
+
+    /// The super-manifests that list `piece`. That is their authors' word, and is not proven.
+    pub async fn datasets_of(&self, piece: Commitment) -> Result<Vec<Cid>, Fault> {
+        self.0.manifests.datasets_of(piece).await
+    }
+
+    /// A held blob, and its size, whose commitment the service has itself computed to be `piece`.
+    pub async fn piece_blob(&self, piece: &Cid) -> Result<Option<(Digest, u64)>, Fault> {
+        self.0.manifests.piece_blob(piece).await
     }
 }

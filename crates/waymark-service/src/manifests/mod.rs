@@ -5,6 +5,8 @@ mod cache;
 mod files;
 mod find;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

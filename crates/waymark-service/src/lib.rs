@@ -37,11 +37,11 @@ mod clock;
 mod config;
 mod dispatch;
 mod entities;
-mod holdings;
 mod identity;
 mod indexers;
 mod ingest;
 mod manifests;
+mod proof;
 mod reading;
 mod refusal;
 mod remote;
@@ -70,7 +70,7 @@ use waymark_ucan::{Did, Signer};
 
 use crate::{
     admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep,
+    manifests::Manifests, proof::Prover, reading::Reading, remote::Remote, upkeep::Upkeep,
 };
 
 /// One running Waymark. Clones share it.
@@ -85,6 +85,7 @@ struct Inner {
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
     remote: Arc<Remote>,
+    prover: Arc<Prover>,
     reading: Arc<Reading>,
     proof_slots: Semaphore,
     indexers: Arc<Indexers>,
@@ -108,10 +109,12 @@ impl Service {
         let remote = Arc::new(Remote::new(&basis, &gate)?);
         let reading = Arc::new(Reading::new(&basis, &remote));
         let manifests = Arc::new(Manifests::new(&basis, &reading, &remote)?);
+        let prover = Arc::new(Prover::new(&basis, &remote));
         let Basis { config, clock, identity, catalog, blobs } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
             remote,
+            prover,
             reading,
             proof_slots: Semaphore::new(
                 config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),

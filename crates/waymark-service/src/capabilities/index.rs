@@ -12,9 +12,9 @@ use crate::{
     admission::Call,
     arguments::{optional, required},
     dispatch::Outcome,
-    holdings::{Proof, SpaceHoldings},
     identity::{Success, Ticket},
     now,
+    proof::{Candidate, Proof},
     remote::Locator,
     tasks,
 };
@@ -40,10 +40,11 @@ pub(super) async fn add(service: &Service, call: &Call) -> Result<Outcome, Failu
 
     // Held through the commit, since the index stays in memory until then.
     let slot = service.0.proof_slots.acquire().await?;
-    let holdings =
-        SpaceHoldings::new(service, locator).knowing(&digest, call.briefing.index_blob.as_ref());
+    let prover = service.0.prover.clone();
+    let candidate =
+        Candidate { digest, content, holding: call.briefing.index_blob.clone(), locator };
     let Proof { index, history, remote_shards, fetched } =
-        tasks::blocking(move || holdings.prove(&digest, content.as_ref())).await??;
+        tasks::blocking(move || prover.prove(candidate)).await??;
     let (root, slices) = (index.content(), index.slices().len());
     // A small index takes no memory to speak of, and should share its sync with many others.
     let _slot = (slices > 1024).then_some(slot);

@@ -1,10 +1,8 @@
 //! Entities. A version is content like any other, so `space/index/add` is what moves a tip.
 
-mod history;
 mod upload;
 mod writer;
 
-pub(crate) use history::{is_exempt, read_history};
 pub use upload::{FileUpload, Uploaded};
 use waymark_block::Cid;
 use waymark_manifest::entity::{Pi, Version};

@@ -9,17 +9,17 @@ use waymark_fetch::FetchError;
 use waymark_manifest::entity::History;
 use waymark_store::{RemoteBlob, Source};
 
-use super::Proof;
+use super::{Proof, Prover};
 use crate::{
-    Failure, Fault, Refusal, RefusalName, Service,
-    remote::{Locator, Scan, SourceError, Spool, shown, target},
+    Failure, Fault, Refusal, RefusalName,
+    remote::{Locator, Remote, Scan, SourceError, Spool, shown, target},
 };
 
 /// Bounds the open files of one proof.
 const MAX_SPOOLS: usize = 64;
 
-pub(super) struct Elsewhere {
-    service: Service,
+pub(super) struct Elsewhere<'a> {
+    prover: &'a Prover,
     locator: Locator,
     /// Indexes and shard lists, checked against their digests.
     fetched: HashMap<Digest, Bytes>,
@@ -36,10 +36,10 @@ struct Shard {
     spool: Option<Spool>,
 }
 
-impl Elsewhere {
-    pub(super) fn new(service: &Service, locator: Locator) -> Self {
+impl<'a> Elsewhere<'a> {
+    pub(super) fn new(prover: &'a Prover, locator: Locator) -> Self {
         Self {
-            service: service.clone(),
+            prover,
             locator,
             fetched: HashMap::new(),
             shards: HashMap::new(),
@@ -95,18 +95,15 @@ impl Elsewhere {
             self.shards
                 .insert(blob.clone(), Shard { sources, size: None, is_proven: false, spool: None });
         }
-        let maximum = self.service.0.config.limits.blob_bytes;
+        let Prover { blob_bytes: maximum, ref remote, .. } = *self.prover;
         loop {
             let shard = self.shard(blob)?;
-            let (known, source) =
-                (shard.size.or(shard.sources[0].length), shard.sources[0].clone());
-            let fetcher = self.service.0.remote.fetcher().clone();
-            let measure = async move {
-                let whole =
-                    fetcher.size(target(&source)?, maximum.saturating_add(source.offset)).await?;
-                whole.checked_sub(source.offset).ok_or(FetchError::Truncated)
+            let source = &shard.sources[0];
+            let size = match shard.size.or(source.length) {
+                Some(known) => Ok(known),
+                None => measure(remote, source, maximum).await,
             };
-            let failure = match if let Some(size) = known { Ok(size) } else { measure.await } {
+            let failure = match size {
                 Ok(size) if size <= maximum => {
                     return Ok(Some(*self.shard(blob)?.size.insert(size)));
                 }
@@ -151,7 +148,8 @@ impl Elsewhere {
                 .await
                 .map_err(|error| self.fail(blob, error))?;
             let shard = self.shard(blob)?;
-            (shard.is_proven, shard.spool) = (true, spool);
+            shard.is_proven = true;
+            shard.spool = spool;
         }
         Ok(())
     }
@@ -166,21 +164,15 @@ impl Elsewhere {
         if let Some(bytes) = self.fetched.get(blob) {
             return Ok(bytes.slice(offset as usize..(offset + length) as usize));
         }
-        let service = self.service.clone();
+        let remote = &self.prover.remote;
         let shard = self.shard(blob)?;
         let bytes = match &shard.spool {
             Some(spool) => spool.read(offset, length),
             None => {
-                async {
-                    Ok(service
-                        .0
-                        .remote
-                        .download(&shard.sources[0], offset, length)
-                        .await?
-                        .collect(length)
-                        .await?)
-                }
-                .await
+                let download = async {
+                    remote.download(&shard.sources[0], offset, length).await?.collect(length).await
+                };
+                download.await.map_err(SourceError::from)
             }
         };
         bytes.map_err(|error| self.fail(blob, error))
@@ -205,21 +197,14 @@ impl Elsewhere {
     }
 
     pub(super) fn into_proof(self, index: VerifiedIndex, history: Option<History>) -> Proof {
-        let record = |(digest, shard): (Digest, Shard)| {
-            let size = shard.size.filter(|_| shard.is_proven)?;
-            Some(RemoteBlob {
-                digest,
-                space: self.locator.space.clone(),
-                size,
-                sources: shard.sources,
-            })
-        };
-        Proof {
-            index,
-            history,
-            remote_shards: self.shards.into_iter().filter_map(record).collect(),
-            fetched: self.fetched.into_iter().collect(),
+        let mut remote_shards = Vec::new();
+        for (digest, shard) in self.shards {
+            if let Shard { is_proven: true, size: Some(size), sources, .. } = shard {
+                let space = self.locator.space.clone();
+                remote_shards.push(RemoteBlob { digest, space, size, sources });
+            }
         }
+        Proof { index, history, remote_shards, fetched: self.fetched.into_iter().collect() }
     }
 
     async fn sources(&self, refusal: RefusalName, blob: &Digest) -> Result<Vec<Source>, Failure> {
@@ -244,15 +229,15 @@ impl Elsewhere {
             .filter(|shard| shard.spool.is_some())
             .filter_map(|shard| shard.size)
             .collect();
-        let service = self.service.clone();
+        let prover = self.prover;
         let shard = self.shard(blob)?;
         let size = shard.size.unwrap_or(0);
-        let config = &service.0.config;
-        let may_spool = !config.allow_partial_dags
+        // Only the walk of the DAG reads a shard again, and the spools together are bounded like one blob.
+        let may_spool = !prover.policy.allow_partial_dags
             && spooled.len() < MAX_SPOOLS
-            && spooled.iter().sum::<u64>() + size <= config.limits.blob_bytes;
+            && spooled.iter().sum::<u64>() + size <= prover.blob_bytes;
         let start = async {
-            let download = service.0.remote.download(&shard.sources[0], 0, size).await?;
+            let download = prover.remote.download(&shard.sources[0], 0, size).await?;
             let should_spool = may_spool && !download.honours_ranges();
             Scan::new(blob, download, should_spool)
         };
@@ -267,10 +252,18 @@ impl Elsewhere {
 
     fn fail(&mut self, blob: &Digest, error: SourceError) -> Failure {
         self.failed = (!error.is_ours()).then(|| blob.clone());
-        self.shard(blob).map_or_else(Failure::from, |shard| {
-            unreadable(RefusalName::ShardNotFound, blob, &shard.sources[0], &error)
-        })
+        match self.shard(blob) {
+            Ok(shard) => unreadable(RefusalName::ShardNotFound, blob, &shard.sources[0], &error),
+            Err(fault) => fault.into(),
+        }
     }
+}
+
+/// The size of the blob at `source`, which says only where the blob starts.
+async fn measure(remote: &Remote, source: &Source, maximum: u64) -> Result<u64, FetchError> {
+    let whole =
+        remote.fetcher().size(target(source)?, maximum.saturating_add(source.offset)).await?;
+    whole.checked_sub(source.offset).ok_or(FetchError::Truncated)
 }
 
 fn unreadable(name: RefusalName, blob: &Digest, source: &Source, error: &SourceError) -> Failure {

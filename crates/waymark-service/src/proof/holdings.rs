@@ -1,34 +1,29 @@
 //! Shows one space's blobs and blocks to verification, which runs on a blocking thread.
 
-mod elsewhere;
-
 use std::{cell::RefCell, collections::HashMap, fs::File, io, os::unix::fs::FileExt, sync::Arc};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
-use waymark_block::{Cid, Digest};
-use waymark_dag::{Holdings, IndexError, Location, Policy, SharedBlob, Slice, VerifiedIndex};
-use waymark_manifest::entity::History;
-use waymark_store::{BlobReader, Holding, RemoteBlob};
+use waymark_block::Digest;
+use waymark_dag::{Holdings, Location, SharedBlob, Slice};
+use waymark_store::{BlobReader, Holding};
 use waymark_ucan::Did;
 
-use self::elsewhere::Elsewhere;
-use crate::{Failure, Fault, Service, entities, remote::Locator};
+use super::{Prover, elsewhere::Elsewhere};
+use crate::{Failure, Fault};
 
-/// How many times a proof starts over, when a source that was proven fails in the walk of the DAG.
-const MAX_RESTARTS: usize = 3;
 /// How many of a block's known places are compared with a new claim about it.
 const MAX_RECALLED: usize = 8;
 
-pub(crate) struct SpaceHoldings {
-    service: Service,
+pub(super) struct SpaceHoldings<'a> {
+    prover: &'a Prover,
     space: Did,
     runtime: Handle,
     /// Blobs are read one after another, so one open one is enough.
     open: RefCell<Option<(Digest, Open)>>,
     /// What the catalog said of blobs that were looked up ahead: a size, or that the space lacks it.
     known: RefCell<HashMap<Digest, Option<u64>>>,
-    elsewhere: RefCell<Elsewhere>,
+    pub(super) elsewhere: RefCell<Elsewhere<'a>>,
 }
 
 #[derive(Clone)]
@@ -45,58 +40,22 @@ impl SharedBlob for BlobFile {
     }
 }
 
-/// A proven index, and what its proof found elsewhere.
-pub(crate) struct Proof {
-    pub(crate) index: VerifiedIndex,
-    pub(crate) history: Option<History>,
-    pub(crate) remote_shards: Vec<RemoteBlob>,
-    /// The index and shard lists that were fetched, to be cached.
-    pub(crate) fetched: Vec<(Digest, Bytes)>,
-}
-
-impl SpaceHoldings {
-    pub(crate) fn new(service: &Service, locator: Locator) -> Self {
-        let space = locator.space.clone();
-        let elsewhere = RefCell::new(Elsewhere::new(service, locator));
+impl<'a> SpaceHoldings<'a> {
+    pub(super) fn new(prover: &'a Prover, space: Did, elsewhere: Elsewhere<'a>) -> Self {
         Self {
-            service: service.clone(),
+            prover,
             space,
             runtime: Handle::current(),
             open: RefCell::default(),
             known: RefCell::default(),
-            elsewhere,
+            elsewhere: RefCell::new(elsewhere),
         }
     }
 
     /// Takes the catalog's word, read earlier, on whether the space holds `blob`.
-    pub(crate) fn knowing(mut self, blob: &Digest, holding: Option<&Holding>) -> Self {
+    pub(super) fn knowing(mut self, blob: &Digest, holding: Option<&Holding>) -> Self {
         self.known.get_mut().insert(blob.clone(), holding.map(|holding| holding.size));
         self
-    }
-
-    pub(crate) fn prove(self, index: &Digest, content: Option<&Cid>) -> Result<Proof, Failure> {
-        let mut policy = Policy::default();
-        policy.limits = self.service.0.config.limits.index;
-        policy.allow_partial_dags = self.service.0.config.allow_partial_dags;
-        policy.is_exempt_root = Some(entities::is_exempt);
-        let mut restarts = 0;
-        loop {
-            let failure = match waymark_dag::verify(index, content, &self, &policy) {
-                Ok(index) => {
-                    let history = entities::read_history(&index, &self, policy.limits.node_bytes)?;
-                    return Ok(self.elsewhere.into_inner().into_proof(index, history));
-                }
-                Err(IndexError::Io(error)) => unwrap_failure(error),
-                Err(IndexError::Changed { blob, .. }) if self.is_elsewhere(&blob) => {
-                    self.elsewhere.borrow_mut().changed(&blob)
-                }
-                Err(other) => return Err(other.into()),
-            };
-            restarts += 1;
-            if restarts > MAX_RESTARTS || !self.elsewhere.borrow_mut().drop_failed_source() {
-                return Err(failure);
-            }
-        }
     }
 
     /// Carries a [`Failure`] through verification, which knows only IO errors.
@@ -107,13 +66,13 @@ impl SpaceHoldings {
         self.runtime.block_on(operation).map_err(|error| io::Error::other(error.into()))
     }
 
-    fn is_elsewhere(&self, blob: &Digest) -> bool {
+    pub(super) fn is_elsewhere(&self, blob: &Digest) -> bool {
         self.elsewhere.borrow().has(blob)
     }
 
     async fn open(&self, blob: &Digest) -> Result<Open, Fault> {
-        let (blobs, kept) = (&self.service.0.blobs, self.open.take());
-        let open = match kept.filter(|(open, _)| open == blob) {
+        let blobs = &self.prover.blobs;
+        let open = match self.open.take().filter(|(open, _)| open == blob) {
             Some((_, open)) => open,
             None => match blobs.open_file(blob)? {
                 Some(file) => Open::File(Arc::new(BlobFile(file))),
@@ -134,7 +93,7 @@ impl SpaceHoldings {
             // Bytes that are gone may have been removed since the look-up, which is no fault of ours.
             Some(Some(_)) | None => {}
         }
-        let Some(holding) = self.service.0.catalog.holding(&self.space, blob).await? else {
+        let Some(holding) = self.prover.catalog.holding(&self.space, blob).await? else {
             return Ok(None);
         };
         self.check_stored(blob, holding.size).await?;
@@ -144,7 +103,7 @@ impl SpaceHoldings {
     async fn check_stored(&self, blob: &Digest, size: u64) -> Result<(), Fault> {
         let stored = match self.open(blob).await? {
             Open::File(file) => Some(file.0.metadata().map_err(Fault::new)?.len()),
-            Open::Reader(_) => self.service.0.blobs.size(blob).await?,
+            Open::Reader(_) => self.prover.blobs.size(blob).await?,
         };
         if stored != Some(size) {
             let message =
@@ -155,14 +114,15 @@ impl SpaceHoldings {
     }
 }
 
-pub(crate) fn unwrap_failure(error: io::Error) -> Failure {
+/// The [`Failure`] that verification carried as `error`.
+pub(super) fn unwrap_failure(error: io::Error) -> Failure {
     match error.downcast::<Failure>() {
         Ok(failure) => failure,
         Err(other) => Fault::new(other).into(),
     }
 }
 
-impl Holdings for SpaceHoldings {
+impl Holdings for SpaceHoldings<'_> {
     fn prepare(&self, blobs: &mut dyn Iterator<Item = &Digest>) -> io::Result<()> {
         let mut known = self.known.borrow_mut();
         // Only sha2-256 names a held blob. Leaving out the rest also bounds the query, since an
@@ -172,8 +132,8 @@ impl Holdings for SpaceHoldings {
         if unknown.is_empty() {
             return Ok(());
         }
-        let held =
-            self.wait(self.service.0.catalog.holdings_among(&self.space, unknown.clone()))?;
+        let held = self.wait(self.prover.catalog.holdings_among(&self.space, unknown.clone()))?;
+        tracing::debug!(asked = unknown.len(), held = held.len(), "blobs looked up");
         known.extend(unknown.into_iter().map(|blob| (blob, None)));
         known.extend(held.into_iter().map(|holding| (holding.digest, Some(holding.size))));
         Ok(())
@@ -221,7 +181,8 @@ impl Holdings for SpaceHoldings {
             Open::Reader(reader) => self.wait(reader.read(offset, length)),
             Open::File(file) => {
                 let mut bytes = vec![0; length as usize];
-                file.fill(&mut bytes, offset).map(|()| bytes.into())
+                file.fill(&mut bytes, offset)?;
+                Ok(bytes.into())
             }
         }
     }
@@ -239,12 +200,12 @@ impl Holdings for SpaceHoldings {
     /// Any space's proof will do: it is a fact about the shard's bytes.
     fn is_proven(&self, shard: &Digest, slice: &Slice) -> io::Result<bool> {
         let claimed = Location { blob: shard.clone(), offset: slice.offset, length: slice.length };
-        let known = self.wait(self.service.0.catalog.locate(&slice.digest, None, MAX_RECALLED))?;
+        let known = self.wait(self.prover.catalog.locate(&slice.digest, None, MAX_RECALLED))?;
         Ok(known.iter().any(|place| place.location == claimed))
     }
 
     fn published(&self, block: &Digest) -> io::Result<Option<Location>> {
-        let mut places = self.wait(self.service.0.catalog.locate(block, Some(&self.space), 1))?;
+        let mut places = self.wait(self.prover.catalog.locate(block, Some(&self.space), 1))?;
         Ok(places.pop().map(|place| place.location))
     }
 }

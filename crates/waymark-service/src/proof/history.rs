@@ -4,15 +4,16 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Holdings, VerifiedIndex};
 use waymark_manifest::entity::{History, Invalid, MAX_HISTORY_BYTES, MAX_MANIFEST_BYTES, Version};
 
-use crate::{Failure, Fault, Refusal, holdings::unwrap_failure};
+use super::holdings::unwrap_failure;
+use crate::{Failure, Fault, Refusal};
 
 /// Components may live anywhere, and the catalog checks `prev`.
-pub(crate) fn is_exempt(codec: u64, root: &[u8]) -> bool {
+pub(super) fn is_exempt(codec: u64, root: &[u8]) -> bool {
     Version::is_claimed_by(codec, root)
 }
 
 /// The root and the versions before it that the index lists, if the root is a manifest.
-pub(crate) fn read_history(
+pub(super) fn read(
     index: &VerifiedIndex,
     holdings: &impl Holdings,
     max_root_bytes: u64,
@@ -44,7 +45,8 @@ pub(crate) fn read_history(
         Version::decode(Block::checked(cid, bytes.to_vec()).map_err(Fault::new)?)
             .map_err(|invalid| refuse(cid, invalid))
     };
-    let (mut history, mut size) = (History::new(decode(root, &bytes)?), bytes.len());
+    let mut history = History::new(decode(root, &bytes)?);
+    let mut size = bytes.len();
     while let Some(prev) = history.oldest().manifest().prev
         && let Some(place) = index.locate(&Digest::of(&prev))
     {

@@ -1,0 +1,99 @@
+//! Proves an index against what one space has, here and elsewhere.
+
+mod elsewhere;
+mod history;
+mod holdings;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use waymark_block::{Cid, Digest};
+use waymark_dag::{IndexError, Policy, VerifiedIndex};
+use waymark_manifest::entity::History;
+use waymark_store::{BlobStore, Catalog, Holding, RemoteBlob};
+
+use self::{
+    elsewhere::Elsewhere,
+    holdings::{SpaceHoldings, unwrap_failure},
+};
+use crate::{
+    Failure,
+    basis::Basis,
+    remote::{Locator, Remote},
+};
+
+/// How many times a proof starts over, when a source that was proven fails in the walk of the DAG.
+const MAX_RESTARTS: usize = 3;
+
+/// What every proof needs. It changes nothing.
+pub(crate) struct Prover {
+    policy: Policy,
+    blob_bytes: u64,
+    remote: Arc<Remote>,
+    catalog: Arc<dyn Catalog>,
+    blobs: Arc<dyn BlobStore>,
+}
+
+/// An index that a space wants published.
+pub(crate) struct Candidate {
+    pub(crate) digest: Digest,
+    /// The root that it must have, if the invocation names one.
+    pub(crate) content: Option<Cid>,
+    /// The space's hold on the index's own blob, as it was when the invocation was let in.
+    pub(crate) holding: Option<Holding>,
+    pub(crate) locator: Locator,
+}
+
+/// A proven index, and what its proof found elsewhere.
+pub(crate) struct Proof {
+    pub(crate) index: VerifiedIndex,
+    pub(crate) history: Option<History>,
+    pub(crate) remote_shards: Vec<RemoteBlob>,
+    /// The index and shard lists that were fetched, to be cached.
+    pub(crate) fetched: Vec<(Digest, Bytes)>,
+}
+
+impl Prover {
+    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>) -> Self {
+        let mut policy = Policy::default();
+        policy.limits = basis.config.limits.index;
+        policy.allow_partial_dags = basis.config.allow_partial_dags;
+        policy.is_exempt_root = Some(history::is_exempt);
+        Self {
+            policy,
+            blob_bytes: basis.config.limits.blob_bytes,
+            remote: Arc::clone(remote),
+            catalog: Arc::clone(&basis.catalog),
+            blobs: Arc::clone(&basis.blobs),
+        }
+    }
+
+    /// It blocks on the runtime, so it must be called on one of the runtime's blocking threads.
+    pub(crate) fn prove(&self, candidate: Candidate) -> Result<Proof, Failure> {
+        let Candidate { digest, content, holding, locator } = candidate;
+        let space = locator.space.clone();
+        let holdings = SpaceHoldings::new(self, space, Elsewhere::new(self, locator))
+            .knowing(&digest, holding.as_ref());
+        let mut restarts = 0;
+        loop {
+            let failure =
+                match waymark_dag::verify(&digest, content.as_ref(), &holdings, &self.policy) {
+                    Ok(index) => {
+                        let history =
+                            history::read(&index, &holdings, self.policy.limits.node_bytes)?;
+                        return Ok(holdings.elsewhere.into_inner().into_proof(index, history));
+                    }
+                    Err(IndexError::Io(error)) => unwrap_failure(error),
+                    Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {
+                        holdings.elsewhere.borrow_mut().changed(&blob)
+                    }
+                    Err(other) => return Err(other.into()),
+                };
+            restarts += 1;
+            if restarts > MAX_RESTARTS || !holdings.elsewhere.borrow_mut().drop_failed_source() {
+                return Err(failure);
+            }
+            tracing::debug!(restarts, "proving again from another source");
+        }
+    }
+}

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use waymark_block::Cid;
-use waymark_store::{Change, StoredReceipt, Write};
+use waymark_store::{Change, StoredReceipt};
 use waymark_ucan::{
     Capability, Dialect, Invocation, MessageError, Receipt, Request,
     v09::bridge::{self, Credentials},
@@ -159,14 +159,7 @@ impl Service {
         Ok(match ability.run(self, &call).await? {
             Outcome::Read(value) => self.0.identity.sign(Ticket::of(&call), value.into())?,
             Outcome::Write(success, changes) => {
-                let receipt = self.0.identity.sign(Ticket::of(&call), success)?;
-                let write = Write {
-                    replay_key: call.replay_key(),
-                    changes,
-                    quota: self.0.gate.quota(call.subject()),
-                    receipt,
-                };
-                self.0.catalog.commit(write).await?
+                self.0.writing.commit(&call, success, changes).await?
             }
             Outcome::Committed(receipt) => receipt,
         })

@@ -39,7 +39,6 @@ mod dispatch;
 mod entities;
 mod identity;
 mod indexers;
-mod ingest;
 mod manifests;
 mod proof;
 mod reading;
@@ -50,6 +49,7 @@ mod tasks;
 #[cfg(test)]
 mod testing;
 mod upkeep;
+mod writing;
 
 use std::sync::Arc;
 
@@ -62,7 +62,6 @@ pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
-use tokio::sync::Semaphore;
 use waymark_block::Digest;
 use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
@@ -70,7 +69,7 @@ use waymark_ucan::{Did, Signer};
 
 use crate::{
     admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    manifests::Manifests, proof::Prover, reading::Reading, remote::Remote, upkeep::Upkeep,
+    manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep, writing::Writing,
 };
 
 /// One running Waymark. Clones share it.
@@ -83,15 +82,12 @@ struct Inner {
     identity: Arc<Identity>,
     gate: Arc<Gate>,
     catalog: Arc<dyn Catalog>,
-    blobs: Arc<dyn BlobStore>,
     remote: Arc<Remote>,
-    prover: Arc<Prover>,
+    writing: Writing,
     reading: Arc<Reading>,
-    proof_slots: Semaphore,
     indexers: Arc<Indexers>,
     upkeep: Arc<Upkeep>,
     manifests: Arc<Manifests>,
-    computed_pieces: capabilities::PieceCache,
 }
 
 impl Service {
@@ -109,25 +105,20 @@ impl Service {
         let remote = Arc::new(Remote::new(&basis, &gate)?);
         let reading = Arc::new(Reading::new(&basis, &remote));
         let manifests = Arc::new(Manifests::new(&basis, &reading, &remote)?);
-        let prover = Arc::new(Prover::new(&basis, &remote));
-        let Basis { config, clock, identity, catalog, blobs } = basis;
+        let writing = Writing::new(&basis, &gate, &remote, &reading, &indexers, &upkeep);
+        let Basis { config, clock, identity, catalog, .. } = basis;
         Ok(Self(Arc::new(Inner {
             gate,
             remote,
-            prover,
+            writing,
             reading,
-            proof_slots: Semaphore::new(
-                config.limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS),
-            ),
             indexers,
             upkeep,
             manifests,
-            computed_pieces: capabilities::PieceCache::default(),
             config,
             clock,
             identity,
             catalog,
-            blobs,
         })))
     }
 

@@ -2,22 +2,27 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, Digest};
-use waymark_store::{Change, Page, Write};
+use waymark_store::{Catalog, Page};
 use waymark_ucan::Authorized;
 
 use crate::{
-    Failure, Refusal, RefusalName, Service, Stage, arguments::optional, dispatch::Outcome,
-    identity::Ticket, now,
+    Failure, Refusal, RefusalName, Stage, arguments::optional, dispatch::Outcome,
+    indexers::Indexers, writing::Writing,
 };
 
 /// Bounds one commit. The answer says where to go on.
 const BATCH: usize = 1000;
 
-pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let (catalog, mut next) = (&service.0.catalog, Ipld::Null);
+pub(super) async fn again(
+    catalog: &dyn Catalog,
+    indexers: &Indexers,
+    writing: &Writing,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
+    let mut next = Ipld::Null;
     let mut indexes = Vec::new();
     if let Some(content) = optional::<Cid>(call, "content")? {
-        indexes = service.0.indexers.indexes_with(&Digest::of(&content)).await?;
+        indexes = indexers.indexes_with(&Digest::of(&content)).await?;
         indexes.retain(|index| index.removal.is_none());
         if indexes.is_empty() {
             return Err(Refusal::new(
@@ -29,7 +34,10 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         }
     } else {
         // What is advertised again moves to the end, so the end is fixed at the start.
-        let until = optional(call, "until")?.unwrap_or(service.chain_length().await?);
+        let until = match optional(call, "until")? {
+            Some(until) => until,
+            None => catalog.head().await?.map_or(0, |head| head.length),
+        };
         let page = catalog
             .timeline(Page { cursor: optional(call, "after")?, ..Page::first(BATCH) })
             .await?;
@@ -38,28 +46,12 @@ pub(super) async fn again(service: &Service, call: &Authorized) -> Result<Outcom
         }
         let wants_all = optional(call, "all")?.unwrap_or(false);
         for index in page.into_iter().filter(|index| index.sequence <= until) {
-            if wants_all || service.0.indexers.status_of(&index).await?.state != Stage::Confirmed {
+            if wants_all || indexers.status_of(&index).await?.state != Stage::Confirmed {
                 indexes.push(index);
             }
         }
     }
-    let receipt = service
-        .0
-        .identity
-        .sign(Ticket::of(call), ipld!({"advertised": indexes.len(), "next": next}).into())?;
-    let changes = indexes.into_iter().map(|index| Change::Advertise {
-        index: index.digest,
-        publisher: service.0.identity.publisher().clone(),
-        now: now(),
-    });
-    let receipt = catalog
-        .commit(Write {
-            replay_key: call.replay_key(),
-            changes: changes.collect(),
-            quota: Default::default(),
-            receipt,
-        })
-        .await?;
-    service.0.indexers.note_chain_changed();
-    Ok(Outcome::Committed(receipt))
+    let success = ipld!({"advertised": indexes.len(), "next": next}).into();
+    let indexes: Vec<Digest> = indexes.into_iter().map(|index| index.digest).collect();
+    Ok(Outcome::Committed(writing.advertise(call, success, indexes).await?))
 }

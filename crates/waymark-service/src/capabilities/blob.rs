@@ -6,48 +6,37 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Digest};
-use waymark_store::{Allocation, Change, Holding, Page, StoredReceipt};
+use waymark_store::{Allocation, Catalog, Change, Holding, Page, StoredReceipt};
 use waymark_ucan::{
     Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task,
 };
 
 use super::paging;
 use crate::{
-    Failure, Fault, Refusal, RefusalName, Service,
+    Failure, Fault, Refusal, RefusalName,
     arguments::{invalid, required},
-    config::ALLOCATION_SECONDS,
+    clock::Clock,
     dispatch::Outcome,
-    identity::{Success, Ticket, to_stored},
-    now, timestamp,
+    identity::{Identity, Success, Ticket, to_stored},
+    timestamp,
+    writing::{Room, Writing},
 };
 
 /// The receipt of a put holds nothing, and anyone can sign one, so a large one is not kept.
 const MAX_PUT_RECEIPT_BYTES: usize = 4096;
 
-pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let (digest, size): (Digest, u64) =
-        (required(call, "blob.digest")?, required(call, "blob.size")?);
+pub(super) async fn add(
+    identity: &Identity,
+    writing: &Writing,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
+    let digest: Digest = required(call, "blob.digest")?;
+    let size: u64 = required(call, "blob.size")?;
     let put_key = put_key(&digest).ok_or_else(|| invalid("blob.digest", "a sha2-256 multihash"))?;
-    let maximum = service.0.config.limits.blob_bytes;
-    if size > maximum {
-        let message =
-            format!("the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it");
-        let refusal =
-            Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message).about(&digest);
-        return Err(refusal.over("max-blob-size", maximum).into());
-    }
-    // Only this space's own holding counts: knowing a digest is not having the bytes.
-    let held = service.0.catalog.holding(call.subject(), &digest).await?;
-    if let Some(held) = held.as_ref().filter(|held| held.size != size) {
-        let message = format!("blob {digest} has {} bytes, not {size}", held.size);
-        return Err(Refusal::new(RefusalName::BlobSizeMismatch, message).about(&digest).into());
-    }
+    let Room { expires, is_filled } = writing.find_room(call.subject(), &digest, size).await?;
 
-    if held.is_none() {
-        service.0.gate.check_room(call.subject(), size).await?;
-    }
-
-    let (dialect, tasks) = (call.dialect(), Tasks::new(service, call, &put_key, &digest, size)?);
+    let dialect = call.dialect();
+    let tasks = Tasks::new(identity, call, &put_key, &digest, size)?;
     let allocation = Allocation {
         put: tasks.put.task,
         accept: tasks.accept.task,
@@ -55,34 +44,23 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         space: call.subject().clone(),
         digest,
         size,
-        expires: now() + ALLOCATION_SECONDS,
+        expires,
         dialect,
     };
     let mut value =
         Arguments::from([("site".to_owned(), dialect.promise(allocation.accept, ".site"))]);
     let allocating = Ticket::within(&allocation, tasks.allocate.task);
-    // If the store has lost a blob, its holder can send it again.
-    let finished = if held.is_some()
-        && service.0.blobs.size(&allocation.digest).await? == Some(size)
-    {
+    let finished = if is_filled {
         let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
-        let allocated = service.0.identity.sign(allocating, ipld!({"size": 0}).into())?;
-        vec![
-            allocated,
-            to_stored(put, Some(allocation.expires)),
-            service.0.identity.acceptance(&allocation)?,
-        ]
+        let allocated = identity.sign(allocating, ipld!({"size": 0}).into())?;
+        vec![allocated, to_stored(put, Some(allocation.expires)), identity.acceptance(&allocation)?]
     } else {
-        let url = format!("{}?allocation={}", service.blob_url(&allocation.digest), allocation.put);
+        let url =
+            format!("{}?allocation={}", identity.blob_url(&allocation.digest), allocation.put);
         let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
         // Repeated here for callers that see no effects, as through the bridge.
         value.insert("address".to_owned(), address.clone());
-        vec![
-            service
-                .0
-                .identity
-                .sign(allocating, ipld!({"size": size, "address": address}).into())?,
-        ]
+        vec![identity.sign(allocating, ipld!({"size": size, "address": address}).into())?]
     };
 
     let mut success = Success::from(Ipld::Map(value));
@@ -90,7 +68,7 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
         success.fork(task);
     }
     for receipt in &finished {
-        success.fork(conclusion(service, dialect, receipt)?);
+        success.fork(conclusion(identity, dialect, receipt)?);
         success.attached.extend(blocks(receipt).cloned());
     }
     let changes =
@@ -98,12 +76,16 @@ pub(super) async fn add(service: &Service, call: &Authorized) -> Result<Outcome,
     Ok(Outcome::Write(success, changes.collect()))
 }
 
-pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn conclude(
+    catalog: &dyn Catalog,
+    clock: &Clock,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
     let receipt =
         Receipt::from_bundle(&required(call, "receipt")?, call.bundle()).map_err(|error| {
             Refusal::new(RefusalName::InvalidReceipt, error).with("field", "receipt")
         })?;
-    let Some(allocation) = service.0.catalog.allocation(receipt.task()).await? else {
+    let Some(allocation) = catalog.allocation(receipt.task()).await? else {
         let message = format!("{} is no http/put task of this service", receipt.task());
         return Err(Refusal::new(RefusalName::ReferencedInvocationNotFound, message)
             .with("task", receipt.task())
@@ -117,7 +99,7 @@ pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Out
             "the receipt must be a plain success, signed with the key in the http/put task's facts";
         return Err(Refusal::new(RefusalName::InvalidReceipt, message).about(digest).into());
     }
-    if service.0.catalog.receipt(allocation.accept).await?.is_none() {
+    if catalog.receipt(allocation.accept).await?.is_none() {
         let message = format!(
             "the bytes of {digest} have not arrived; PUT them to the allocated address first"
         );
@@ -125,8 +107,8 @@ pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Out
             .about(digest)
             .into());
     }
-    let concluded = ipld!({"time": now() * 1000});
-    Ok(match service.0.catalog.receipt(allocation.put).await? {
+    let concluded = ipld!({"time": clock.now() * 1000});
+    Ok(match catalog.receipt(allocation.put).await? {
         Some(_) => Outcome::Read(concluded),
         None => Outcome::Write(
             concluded.into(),
@@ -135,9 +117,9 @@ pub(super) async fn conclude(service: &Service, call: &Authorized) -> Result<Out
     })
 }
 
-pub(super) async fn get(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn get(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
     let digest = required(call, "digest")?;
-    match service.0.catalog.holding(call.subject(), &digest).await? {
+    match catalog.holding(call.subject(), &digest).await? {
         Some(holding) => Ok(Outcome::Read(describe(&holding))),
         None => Err(Refusal::new(
             RefusalName::BlobNotFound,
@@ -148,9 +130,9 @@ pub(super) async fn get(service: &Service, call: &Authorized) -> Result<Outcome,
     }
 }
 
-pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn list(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
     let page: Page<Digest> = paging::requested(call, 100)?;
-    let holdings = service.0.catalog.holdings(call.subject(), page.clone()).await?;
+    let holdings = catalog.holdings(call.subject(), page.clone()).await?;
     let rows = holdings.iter().map(|holding| (holding.digest.clone(), describe(holding))).collect();
     Ok(Outcome::Read(paging::answer(&page, rows)))
 }
@@ -163,18 +145,18 @@ struct Tasks {
 
 impl Tasks {
     fn new(
-        service: &Service,
+        identity: &Identity,
         call: &Authorized,
         put_key: &Signer,
         digest: &Digest,
         size: u64,
     ) -> Result<Self, Fault> {
-        let (dialect, blob) =
-            (call.dialect(), ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size}));
+        let dialect = call.dialect();
+        let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": size});
         let own_task = |ability: &str, name: &str, value: Ipld| {
-            let capability = Capability::new(ability, service.did()).with("blob", blob.clone());
+            let capability = Capability::new(ability, identity.did()).with("blob", blob.clone());
             let capability = capability.with("space", call.subject().as_bytes()).with(name, value);
-            dialect.sign(Task::new(service.did(), capability), service.0.identity.signer())
+            dialect.sign(Task::new(identity.did(), capability), identity.signer())
         };
         let allocate = own_task("blob/allocate", "cause", call.task().into())?;
 
@@ -197,12 +179,15 @@ impl Tasks {
 
 /// The key that signs a put's receipt. It comes from the digest, so whoever puts can have it.
 fn put_key(digest: &Digest) -> Option<Signer> {
-    digest.hash().try_into().ok().filter(|_| digest.is_sha256()).map(Signer::from_seed)
+    if !digest.is_sha256() {
+        return None;
+    }
+    digest.hash().try_into().ok().map(Signer::from_seed)
 }
 
 /// The task that carries `receipt` to the client. Clients find its blocks through the facts.
 fn conclusion(
-    service: &Service,
+    identity: &Identity,
     dialect: Dialect,
     receipt: &StoredReceipt,
 ) -> Result<SignedTask, Fault> {
@@ -210,10 +195,10 @@ fn conclusion(
         .enumerate()
         .map(|(position, block)| (position.to_string(), block.cid().into()));
     let capability =
-        Capability::new("ucan/conclude", service.did()).with("receipt", receipt.root.cid());
+        Capability::new("ucan/conclude", identity.did()).with("receipt", receipt.root.cid());
     Ok(dialect.sign(
-        Task { facts: links.collect(), ..Task::new(service.did(), capability) },
-        service.0.identity.signer(),
+        Task { facts: links.collect(), ..Task::new(identity.did(), capability) },
+        identity.signer(),
     )?)
 }
 

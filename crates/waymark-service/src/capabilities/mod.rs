@@ -13,7 +13,6 @@ mod revoke;
 mod space;
 mod upload;
 
-pub(crate) use filecoin::PieceCache;
 use waymark_block::Digest;
 use waymark_ucan::Invocation;
 
@@ -105,23 +104,28 @@ impl Ability {
 
     pub(crate) async fn run(self, service: &Service, call: &Call) -> Result<Outcome, Failure> {
         match self {
-            Self::IndexAdd => index::add(service, call).await,
-            Self::BlobAdd => blob::add(service, call).await,
-            Self::BlobGet => blob::get(service, call).await,
-            Self::BlobList => blob::list(service, call).await,
-            Self::BlobRemove => remove::blob(service, call).await,
-            Self::UploadRemove => remove::upload(service, call).await,
-            Self::ContentRemove => remove::content(service, call).await,
-            Self::EntityRemove => remove::entity(service, call).await,
+            Self::IndexAdd => index::add(&service.0.remote, &service.0.writing, call).await,
+            Self::BlobAdd => blob::add(&service.0.identity, &service.0.writing, call).await,
+            Self::BlobGet => blob::get(&*service.0.catalog, call).await,
+            Self::BlobList => blob::list(&*service.0.catalog, call).await,
+            Self::BlobRemove => remove::blob(&service.0.writing, call).await,
+            Self::UploadRemove => remove::upload(&service.0.writing, call).await,
+            Self::ContentRemove => remove::content(&service.0.writing, call).await,
+            Self::EntityRemove => remove::entity(&service.0.writing, call).await,
             Self::ManifestList => manifest::list(service, call).await,
-            Self::Advertise => advertise::again(service, call).await,
-            Self::Conclude => blob::conclude(service, call).await,
+            Self::Advertise => {
+                advertise::again(&*service.0.catalog, &service.0.indexers, &service.0.writing, call)
+                    .await
+            }
+            Self::Conclude => blob::conclude(&*service.0.catalog, &service.0.clock, call).await,
             Self::UploadAdd => upload::add(call),
             Self::UploadGet => upload::get(service, call).await,
             Self::UploadList => upload::list(service, call).await,
             Self::UploadShardList => upload::list_shards(service, call).await,
             Self::SpaceInfo => Ok(space::info(service, call)),
-            Self::FilecoinOffer => filecoin::offer(service, call).await,
+            Self::FilecoinOffer => {
+                filecoin::offer(&*service.0.catalog, &service.0.writing, call).await
+            }
             Self::Location => location::record(service, call).await,
             Self::Revoke => revoke::revoke(service, call).await,
             Self::SpaceAllow => space::set_allowed(call, true),

@@ -2,75 +2,52 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, codec};
-use waymark_store::{Removal, Removed, StoreError, Unwanted};
+use waymark_store::{Removed, Unwanted};
 use waymark_ucan::Authorized;
 
 use crate::{
-    Failure, Service,
+    Failure,
     arguments::{optional, required},
     dispatch::Outcome,
-    identity::Ticket,
-    now,
+    identity::Success,
+    writing::Writing,
 };
 
-pub(super) async fn blob(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let unwanted = if optional(call, "ifUnused")?.unwrap_or(false) {
-        Unwanted::UnusedBlob
-    } else {
-        Unwanted::Blob
-    };
-    remove(service, call, unwanted(required(call, "digest")?), describe).await
+pub(super) async fn blob(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
+    let if_unused = optional(call, "ifUnused")?.unwrap_or(false);
+    let digest = required(call, "digest")?;
+    let target = if if_unused { Unwanted::UnusedBlob(digest) } else { Unwanted::Blob(digest) };
+    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
-pub(super) async fn entity(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    remove(service, call, Unwanted::Entity(required(call, "pi")?), describe).await
+pub(super) async fn entity(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
+    let target = Unwanted::Entity(required(call, "pi")?);
+    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
-pub(super) async fn upload(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn upload(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
     let describe = move |removed: &Removed| {
         let shards = Ipld::List(removed.shards.iter().map(Ipld::from).collect());
-        ipld!({"root": root, "shards": shards, "size": removed.bytes, "indexes": indexes(removed)})
+        let indexes = indexes(removed);
+        ipld!({"root": root, "shards": shards, "size": removed.bytes, "indexes": indexes}).into()
     };
-    remove(service, call, Unwanted::Content { root, with_blobs: false }, describe).await
+    let target = Unwanted::Content { root, with_blobs: false };
+    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
 /// Both at once. It has an ability of its own, so that neither of the others grants more than it says.
-pub(super) async fn content(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn content(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
-    let describe = move |removed: &Removed| ipld!({"root": root, "size": removed.bytes, "indexes": indexes(removed)});
-    remove(service, call, Unwanted::Content { root, with_blobs: true }, describe).await
-}
-
-async fn remove(
-    service: &Service,
-    call: &Authorized,
-    target: Unwanted,
-    describe: impl FnOnce(&Removed) -> Ipld + Send + 'static,
-) -> Result<Outcome, Failure> {
-    let (signer, ticket) = (service.clone(), Ticket::of(call));
-    let removal = Removal {
-        replay_key: call.replay_key(),
-        space: call.subject().clone(),
-        target,
-        publisher: service.0.identity.publisher().clone(),
-        receipt: Box::new(move |removed| {
-            signer
-                .0
-                .identity
-                .sign(ticket, describe(removed).into())
-                .map_err(StoreError::unavailable)
-        }),
-        now: now(),
+    let describe = move |removed: &Removed| {
+        ipld!({"root": root, "size": removed.bytes, "indexes": indexes(removed)}).into()
     };
-    let receipt = service.0.catalog.remove(removal).await?;
-    service.0.indexers.note_chain_changed();
-    service.0.upkeep.reclaim().await;
-    Ok(Outcome::Committed(receipt))
+    let target = Unwanted::Content { root, with_blobs: true };
+    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
-fn describe(removed: &Removed) -> Ipld {
-    ipld!({"size": removed.bytes, "indexes": indexes(removed)})
+fn describe(removed: &Removed) -> Success {
+    ipld!({"size": removed.bytes, "indexes": indexes(removed)}).into()
 }
 
 fn indexes(removed: &Removed) -> Ipld {

@@ -1,0 +1,217 @@
+//! Makes room for a blob, and takes its bytes: streamed to the store, hashed on the way, and
+//! kept only if they match.
+
+use std::{fmt::Display, pin::pin, time::Duration};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt};
+use waymark_block::{Cid, Digest, Hasher};
+use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
+use waymark_ucan::Did;
+
+use super::Writing;
+use crate::{Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, tasks};
+
+/// Bytes are gathered to this before each hop to a blocking thread.
+const WRITE_BYTES: usize = 1 << 20;
+/// A stalled upload holds a file and a buffer.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Leave for a space to upload one blob.
+pub(crate) struct Room {
+    /// When the leave ends.
+    pub(crate) expires: i64,
+    /// Whether the space has the bytes here already, and need not send them.
+    pub(crate) is_filled: bool,
+}
+
+impl Writing {
+    /// Checks that `space` may upload `blob`. Nothing is reserved, so the commit checks again.
+    pub(crate) async fn find_room(
+        &self,
+        space: &Did,
+        blob: &Digest,
+        size: u64,
+    ) -> Result<Room, Failure> {
+        let maximum = self.blob_bytes;
+        if size > maximum {
+            let message = format!(
+                "the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it"
+            );
+            let refusal = Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message);
+            return Err(refusal.about(blob).over("max-blob-size", maximum).into());
+        }
+        // Only this space's own holding counts: knowing a digest is not having the bytes.
+        let is_filled = match self.catalog.holding(space, blob).await? {
+            Some(held) if held.size != size => {
+                let message = format!("blob {blob} has {} bytes, not {size}", held.size);
+                return Err(Refusal::new(RefusalName::BlobSizeMismatch, message)
+                    .about(blob)
+                    .into());
+            }
+            // If the store has lost a blob, its holder can send it again.
+            Some(_) => self.blobs.size(blob).await? == Some(size),
+            None => {
+                self.gate.check_room(space, size).await?;
+                false
+            }
+        };
+        Ok(Room { expires: self.clock.now() + ALLOCATION_SECONDS, is_filled })
+    }
+
+    /// Stores `body` under the allocation named by the task `put`, and records that its space holds it.
+    pub(crate) async fn put_blob<E: Display>(
+        &self,
+        blob: &Digest,
+        put: Option<Cid>,
+        declared_size: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<(), Failure> {
+        let allocation = self.open_allocation(blob, put).await?;
+        let Allocation { ref space, size, cause, accept, .. } = allocation;
+        self.gate.admit_space(space).await?;
+        if let Some(declared) = declared_size
+            && declared != size
+        {
+            return Err(wrong_size(&allocation, declared).into());
+        }
+        if self.catalog.holding(space, blob).await?.is_none() {
+            self.check_unused(&allocation).await?;
+            self.gate.check_room(space, size).await?;
+        }
+        tracing::debug!(%space, %blob, size, "receiving a blob");
+        let epoch = self.store(&allocation, body).await?;
+        tracing::debug!("blob stored");
+
+        let holding = Holding { digest: blob.clone(), size, cause, inserted: self.clock.now() };
+        let write = Write {
+            replay_key: Digest::of(&accept),
+            quota: self.gate.quota(space),
+            receipt: self.identity.acceptance(&allocation)?,
+            changes: vec![Change::Hold(allocation.space, holding, epoch)],
+        };
+        self.catalog.commit(write).await?;
+        tracing::debug!("committed");
+        Ok(())
+    }
+
+    async fn open_allocation(
+        &self,
+        blob: &Digest,
+        put: Option<Cid>,
+    ) -> Result<Allocation, Failure> {
+        if let Some(put) = put
+            && let Some(allocation) = self.catalog.allocation(put).await?
+            && allocation.digest == *blob
+            && self.clock.now() < allocation.expires
+        {
+            return Ok(allocation);
+        }
+        let message = format!(
+            "there is no open allocation for {blob} here; invoke space/blob/add and PUT to the address it gives"
+        );
+        Err(Refusal::new(RefusalName::AllocationNotFound, message).about(blob).into())
+    }
+
+    /// Without this, anyone who saw the address could undo a removal.
+    async fn check_unused(&self, allocation: &Allocation) -> Result<(), Failure> {
+        let Allocation { space, digest: blob, accept, .. } = allocation;
+        // The holding is read after the receipt, since a twin PUT may have just committed both.
+        if self.catalog.receipt(*accept).await?.is_none()
+            || self.catalog.holding(space, blob).await?.is_some()
+        {
+            return Ok(());
+        }
+        let message = format!(
+            "this allocation was used, and {blob} then removed; invoke space/blob/add with a new nonce"
+        );
+        Err(Refusal::new(RefusalName::AllocationNotFound, message).about(blob).into())
+    }
+
+    async fn store<E: Display>(
+        &self,
+        allocation: &Allocation,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<Epoch, Failure> {
+        let blob = &allocation.digest;
+        let cut_short = |cause: &dyn Display| {
+            Refusal::new(RefusalName::UploadInterrupted, format!("the body ended early: {cause}"))
+        };
+        let mut writer = self.blobs.create(blob).await?;
+        let mut hasher = Hasher::new(blob).map_err(Fault::new)?;
+        let mut body = pin!(body);
+        let mut gathered = BytesMut::new();
+        let mut received = 0;
+        loop {
+            let next = tokio::time::timeout(IDLE_TIMEOUT, body.next())
+                .await
+                .map_err(|stalled| cut_short(&stalled))?;
+            let next = next.transpose().map_err(|error| cut_short(&error))?;
+            if let Some(bytes) = &next {
+                received += bytes.len() as u64;
+                if received > allocation.size {
+                    return Err(wrong_size(allocation, received).into());
+                }
+                gathered.extend_from_slice(bytes);
+            }
+            if gathered.len() >= WRITE_BYTES || next.is_none() {
+                let chunk = gathered.split().freeze();
+                let to_hash = chunk.clone();
+                // The chunk is hashed while it is written.
+                let hashing = tasks::blocking(move || {
+                    hasher.update(&to_hash);
+                    hasher
+                });
+                writer.append(chunk).await?;
+                hasher = hashing.await?;
+            }
+            if next.is_none() {
+                break;
+            }
+        }
+        if received != allocation.size {
+            return Err(wrong_size(allocation, received).into());
+        }
+        if !hasher.matches() {
+            return Err(Refusal::new(
+                RefusalName::DigestMismatch,
+                format!("the bytes sent do not hash to {blob}"),
+            )
+            .about(blob)
+            .into());
+        }
+        Ok(self.put_in_place(blob, writer).await?)
+    }
+
+    /// Commits `writer`, and returns the epoch under which the blob may then be recorded as held.
+    pub(super) async fn put_in_place(
+        &self,
+        blob: &Digest,
+        writer: Box<dyn BlobWriter>,
+    ) -> Result<Epoch, Fault> {
+        // Read before the bytes are in place, so that a deletion which may take them moves it.
+        let mut epoch = self.catalog.epoch(blob).await?;
+        if epoch.is_reclaiming() {
+            self.upkeep.reclaim().await;
+            epoch = self.catalog.epoch(blob).await?;
+        }
+        writer.commit().await?;
+        Ok(epoch)
+    }
+}
+
+fn wrong_size(allocation: &Allocation, size: u64) -> Refusal {
+    let Allocation { digest, size: allocated, .. } = allocation;
+    if size > *allocated {
+        Refusal::new(
+            RefusalName::BlobTooLarge,
+            format!("the body is larger than the {allocated} bytes allocated for {digest}"),
+        )
+    } else {
+        Refusal::new(
+            RefusalName::BlobSizeMismatch,
+            format!("the body has {size} bytes, but {allocated} are allocated for {digest}"),
+        )
+    }
+    .about(digest)
+}

@@ -1,0 +1,30 @@
+//! Computes the piece commitments of held blobs.
+
+use futures_util::TryStreamExt;
+use waymark_block::{Cid, Digest};
+use waymark_dag::piece::PieceHasher;
+
+use super::Writing;
+use crate::{Fault, tasks};
+
+impl Writing {
+    /// The commitment of the `size` bytes of `blob`. Callers that come together share one pass.
+    pub(crate) async fn piece(&self, blob: &Digest, size: u64) -> Result<Cid, Fault> {
+        self.pieces.get_or_insert_async(blob, self.compute_piece(blob, size)).await
+    }
+
+    async fn compute_piece(&self, blob: &Digest, size: u64) -> Result<Cid, Fault> {
+        let _slot = self.proof_slots.acquire().await?;
+        tracing::debug!(%blob, size, "computing a piece");
+        let mut chunks = self.reading.read_blob(blob, 0..size).await?;
+        let mut hasher = PieceHasher::default();
+        while let Some(chunk) = chunks.try_next().await? {
+            let update = move || {
+                hasher.update(&chunk);
+                hasher
+            };
+            hasher = tasks::blocking(update).await?;
+        }
+        Ok(hasher.finish())
+    }
+}

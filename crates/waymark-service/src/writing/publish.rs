@@ -1,0 +1,83 @@
+//! From an index's name to its place on the chain.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use waymark_block::Digest;
+use waymark_store::{Added, Change, Holding, Publication, StoredReceipt};
+use waymark_ucan::Authorized;
+
+use super::Writing;
+use crate::{
+    Failure, Fault,
+    identity::Success,
+    proof::{Candidate, Proof},
+    tasks,
+};
+
+/// An index of up to so many slices takes no memory to speak of.
+const SMALL_SLICES: usize = 1024;
+
+impl Writing {
+    /// Proves `candidate`, and commits it with its advertisement and the receipt of `call`.
+    pub(crate) async fn publish(
+        &self,
+        call: &Authorized,
+        candidate: Candidate,
+        describe: fn(&Added) -> Success,
+    ) -> Result<StoredReceipt, Failure> {
+        let space = call.subject();
+        let slot = self.proof_slots.acquire().await?;
+        tracing::debug!(index = %candidate.digest, "proving");
+        let prover = Arc::clone(&self.prover);
+        let Proof { index, history, remote_shards, fetched } =
+            tasks::blocking(move || prover.prove(candidate)).await??;
+        let root = index.content();
+        let slices = index.slices().len();
+        tracing::debug!(%root, slices, shards = index.shards().len(), "proven");
+        // A large index keeps its slot through the commit, since it stays in memory until then.
+        // A small one gives it up, so that many can share one sync.
+        if slices <= SMALL_SLICES {
+            drop(slot);
+        }
+
+        self.gate
+            .check_room(space, fetched.iter().map(|(_, bytes)| bytes.len() as u64).sum())
+            .await?;
+        let kept = fetched.into_iter().map(|(blob, bytes)| self.keep(call, blob, bytes));
+        let mut changes = try_join_all(kept).await?;
+        changes.extend(remote_shards.into_iter().map(Change::Remote));
+        let claim = if self.advertise_claims {
+            Some(self.identity.index_claim(index.digest(), root)?)
+        } else {
+            None
+        };
+        let publication = Publication {
+            replay_key: call.replay_key(),
+            changes,
+            quota: self.gate.quota(space),
+            space: space.clone(),
+            index,
+            history,
+            claim,
+            publisher: Arc::clone(self.identity.publisher()),
+            receipt: self.receipt_signer(call, describe),
+            now: self.clock.now(),
+        };
+        let receipt = self.catalog.publish(publication).await?;
+        self.indexers.note_chain_changed();
+        tracing::info!(%space, %root, slices, "index added");
+        Ok(receipt)
+    }
+
+    /// Stores a fetched index or shard list. Returns the change that makes it the space's.
+    async fn keep(&self, call: &Authorized, digest: Digest, bytes: Bytes) -> Result<Change, Fault> {
+        let size = bytes.len() as u64;
+        let mut writer = self.blobs.create(&digest).await?;
+        writer.append(bytes).await?;
+        let epoch = self.put_in_place(&digest, writer).await?;
+        let holding = Holding { digest, size, cause: call.task(), inserted: self.clock.now() };
+        Ok(Change::Hold(call.subject().clone(), holding, epoch))
+    }
+}

@@ -3,6 +3,8 @@
 mod blobs;
 mod pieces;
 mod publish;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

@@ -1,0 +1,189 @@
+use std::convert::Infallible;
+
+use futures_util::stream;
+use ipld_core::ipld;
+use waymark_store::{Added, Allocation};
+use waymark_ucan::{Capability, Dialect};
+
+use super::*;
+use crate::{
+    RefusalName,
+    admission::Audience,
+    config::ALLOCATION_SECONDS,
+    proof::Candidate,
+    remote::Locator,
+    testing::{Rig, invocation, key, receipt, refusal, shard_and_index, space},
+};
+
+/// All that is written here is written by space 1.
+struct Scene {
+    rig: Rig,
+    remote: Arc<Remote>,
+    writing: Writing,
+}
+
+impl Scene {
+    async fn new() -> Self {
+        let rig = Rig::new(|config| config.limits.blob_bytes = 1000).await;
+        let basis = &rig.basis;
+        let gate = Arc::new(Gate::new(basis));
+        let remote = Arc::new(Remote::new(basis, &gate).unwrap());
+        let reading = Arc::new(Reading::new(basis, &remote));
+        let indexers = Arc::new(Indexers::open(basis).await.unwrap());
+        let upkeep = Arc::new(Upkeep::new(basis));
+        let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
+        Self { rig, remote, writing }
+    }
+
+    async fn call(&self) -> Authorized {
+        let call = invocation(self.rig.task(Capability::new("any", &space(1))), &key(1), &[]);
+        self.writing.gate.authorize(&call, Audience::Service).await.unwrap().unwrap()
+    }
+
+    async fn allocate(&self, text: &str) -> Allocation {
+        let digest = Digest::sha256(text.as_bytes());
+        let size = text.len() as u64;
+        let allocation = Allocation {
+            put: receipt().task,
+            accept: receipt().task,
+            cause: receipt().task,
+            expires: self.writing.find_room(&space(1), &digest, size).await.unwrap().expires,
+            space: space(1),
+            digest,
+            size,
+            dialect: Dialect::V09,
+        };
+        self.rig.note(Change::Allocate(Box::new(allocation.clone()))).await;
+        allocation
+    }
+
+    async fn put(&self, allocation: &Allocation, text: &'static str) -> Result<(), Failure> {
+        let body = stream::iter([Ok::<_, Infallible>(text.into())]);
+        self.writing.put_blob(&allocation.digest, Some(allocation.put), None, body).await
+    }
+
+    /// `index`, as a briefing would find it now.
+    async fn candidate(&self, index: &Digest) -> Candidate {
+        Candidate {
+            digest: index.clone(),
+            content: None,
+            holding: self.rig.basis.catalog.holding(&space(1), index).await.unwrap(),
+            locator: Locator::new(&self.remote, &space(1)),
+        }
+    }
+
+    async fn publish(&self, candidate: Candidate) -> Result<StoredReceipt, Failure> {
+        self.writing.publish(&self.call().await, candidate, |_: &Added| ipld!({}).into()).await
+    }
+
+    async fn remove(&self, blob: &Digest) {
+        let target = Unwanted::Blob(blob.clone());
+        self.writing.remove(&self.call().await, target, |_| ipld!({}).into()).await.unwrap();
+    }
+
+    async fn is_stored(&self, blob: &Digest) -> bool {
+        self.rig.basis.blobs.size(blob).await.unwrap().is_some()
+    }
+}
+
+#[tokio::test]
+async fn an_allocation_is_open_for_a_day() {
+    let scene = Scene::new().await;
+    let early = scene.allocate("early").await;
+    let late = scene.allocate("late").await;
+
+    scene.rig.advance(ALLOCATION_SECONDS - 1);
+    scene.put(&early, "early").await.unwrap();
+    let holding = scene.rig.basis.catalog.holding(&space(1), &early.digest).await.unwrap();
+    assert_eq!(holding.unwrap().inserted, scene.rig.now());
+
+    scene.rig.advance(1);
+    assert_eq!(refusal(scene.put(&late, "late").await).kind(), RefusalName::AllocationNotFound);
+}
+
+#[tokio::test]
+async fn wrong_bytes_are_refused_by_name_and_leave_nothing() {
+    let scene = Scene::new().await;
+    let allocation = scene.allocate("hello").await;
+    for (body, name) in [
+        ("hell", RefusalName::BlobSizeMismatch),
+        ("hello!", RefusalName::BlobTooLarge),
+        ("HELLO", RefusalName::DigestMismatch),
+    ] {
+        assert_eq!(refusal(scene.put(&allocation, body).await).kind(), name);
+        assert!(!scene.is_stored(&allocation.digest).await);
+    }
+}
+
+#[tokio::test]
+async fn a_used_address_cannot_undo_a_removal() {
+    let scene = Scene::new().await;
+    let allocation = scene.allocate("hello").await;
+    scene.put(&allocation, "hello").await.unwrap();
+    scene.put(&allocation, "hello").await.unwrap();
+
+    scene.remove(&allocation.digest).await;
+    assert!(!scene.is_stored(&allocation.digest).await);
+    let refused = refusal(scene.put(&allocation, "hello").await);
+    assert_eq!(refused.kind(), RefusalName::AllocationNotFound);
+}
+
+#[tokio::test]
+async fn room_is_filled_only_by_the_spaces_own_stored_bytes() {
+    let scene = Scene::new().await;
+    let blob = scene.rig.hold(&space(1), "hello").await;
+    let room =
+        async |holder: u8, size: u64| scene.writing.find_room(&space(holder), &blob, size).await;
+
+    assert!(room(1, 5).await.unwrap().is_filled);
+    assert!(!room(2, 5).await.unwrap().is_filled);
+    assert_eq!(refusal(room(1, 6).await).kind(), RefusalName::BlobSizeMismatch);
+    assert_eq!(refusal(room(2, 1001).await).kind(), RefusalName::BlobSizeOutsideOfSupportedRange);
+    scene.rig.basis.blobs.delete(&blob).await.unwrap();
+    assert!(!room(1, 5).await.unwrap().is_filled);
+}
+
+#[tokio::test]
+async fn an_index_is_published_only_over_the_spaces_own_shards() {
+    let scene = Scene::new().await;
+    let due = scene.writing.indexers.announcements_due();
+    let (shard, car) = shard_and_index("a", "hello");
+    let index = scene.rig.hold(&space(1), car).await;
+    scene.rig.hold(&space(2), shard.clone()).await;
+    let refused = refusal(scene.publish(scene.candidate(&index).await).await);
+    assert_eq!(refused.kind(), RefusalName::ShardNotFound);
+    assert!(!due.has_changed().unwrap());
+
+    scene.rig.hold(&space(1), shard).await;
+    scene.rig.advance(9);
+    scene.publish(scene.candidate(&index).await).await.unwrap();
+    let record = scene.rig.basis.catalog.index(&space(1), &index).await.unwrap().unwrap();
+    assert_eq!(record.advertised, Clock::FAKE_START + 9);
+    assert!(due.has_changed().unwrap());
+}
+
+#[tokio::test]
+async fn an_index_removed_since_its_briefing_is_refused_and_one_that_is_lost_is_a_fault() {
+    let scene = Scene::new().await;
+    let (shard, car) = shard_and_index("a", "hello");
+    scene.rig.hold(&space(1), shard).await;
+    let index = scene.rig.hold(&space(1), car).await;
+    let briefed = scene.candidate(&index).await;
+
+    scene.rig.basis.blobs.delete(&index).await.unwrap();
+    assert!(matches!(scene.publish(scene.candidate(&index).await).await, Err(Failure::Fault(_))));
+    scene.remove(&index).await;
+    assert_eq!(refusal(scene.publish(briefed).await).kind(), RefusalName::IndexNotFound);
+}
+
+#[tokio::test]
+async fn a_piece_is_computed_once_and_a_failure_is_not_kept() {
+    let scene = Scene::new().await;
+    let blob = Digest::sha256(b"hello");
+    assert!(scene.writing.piece(&blob, 5).await.is_err());
+
+    scene.rig.hold(&space(1), "hello").await;
+    let piece = scene.writing.piece(&blob, 5).await.unwrap();
+    scene.rig.basis.blobs.delete(&blob).await.unwrap();
+    assert_eq!(scene.writing.piece(&blob, 5).await.unwrap(), piece);
+}

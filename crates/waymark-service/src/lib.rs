@@ -40,6 +40,7 @@ mod entities;
 mod identity;
 mod indexers;
 mod manifests;
+mod parts;
 mod proof;
 mod reading;
 mod refusal;
@@ -67,28 +68,11 @@ use waymark_ipni::Publisher;
 use waymark_store::{BlobStore, Catalog};
 use waymark_ucan::{Did, Signer};
 
-use crate::{
-    admission::Gate, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers,
-    manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep, writing::Writing,
-};
+use crate::{basis::Basis, clock::Clock, parts::Parts};
 
 /// One running Waymark. Clones share it.
 #[derive(Clone)]
-pub struct Service(Arc<Inner>);
-
-struct Inner {
-    config: Config,
-    clock: Clock,
-    identity: Arc<Identity>,
-    gate: Arc<Gate>,
-    catalog: Arc<dyn Catalog>,
-    remote: Arc<Remote>,
-    writing: Writing,
-    reading: Arc<Reading>,
-    indexers: Arc<Indexers>,
-    upkeep: Arc<Upkeep>,
-    manifests: Arc<Manifests>,
-}
+pub struct Service(Arc<Parts>);
 
 impl Service {
     /// Takes over the chain in `catalog` under `signer`'s key, and answers as `signer`'s DID.
@@ -99,27 +83,7 @@ impl Service {
         blobs: Arc<dyn BlobStore>,
     ) -> Result<Self, Fault> {
         let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
-        let gate = Arc::new(Gate::new(&basis));
-        let upkeep = Arc::new(Upkeep::new(&basis));
-        let indexers = Arc::new(Indexers::open(&basis).await?);
-        let remote = Arc::new(Remote::new(&basis, &gate)?);
-        let reading = Arc::new(Reading::new(&basis, &remote));
-        let manifests = Arc::new(Manifests::new(&basis, &reading, &remote)?);
-        let writing = Writing::new(&basis, &gate, &remote, &reading, &indexers, &upkeep);
-        let Basis { config, clock, identity, catalog, .. } = basis;
-        Ok(Self(Arc::new(Inner {
-            gate,
-            remote,
-            writing,
-            reading,
-            indexers,
-            upkeep,
-            manifests,
-            config,
-            clock,
-            identity,
-            catalog,
-        })))
+        Ok(Self(Arc::new(Parts::open(&basis).await?)))
     }
 
     /// The audience of invocations.
@@ -151,8 +115,4 @@ impl Service {
     pub fn blob_url(&self, blob: &Digest) -> String {
         self.0.identity.blob_url(blob)
     }
-}
-
-fn now() -> i64 {
-    jiff::Timestamp::now().as_second()
 }

@@ -5,9 +5,9 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page};
 use waymark_ucan::Authorized;
 
+use super::Outcome;
 use crate::{
-    Failure, Refusal, RefusalName, Stage, arguments::optional, dispatch::Outcome,
-    indexers::Indexers, writing::Writing,
+    Failure, Refusal, RefusalName, Stage, arguments::optional, indexers::Indexers, writing::Writing,
 };
 
 /// Bounds one commit. The answer says where to go on.

@@ -11,12 +11,11 @@ use waymark_ucan::{
     Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task,
 };
 
-use super::paging;
+use super::{Outcome, paging};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
     arguments::{invalid, required},
     clock::Clock,
-    dispatch::Outcome,
     identity::{Identity, Success, Ticket, to_stored},
     timestamp,
     writing::{Room, Writing},

@@ -6,9 +6,8 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Change};
 use waymark_ucan::Authorized;
 
-use crate::{
-    Failure, Refusal, RefusalName, arguments::required, dispatch::Outcome, writing::Writing,
-};
+use super::Outcome;
+use crate::{Failure, Refusal, RefusalName, arguments::required, writing::Writing};
 
 pub(super) async fn offer(
     catalog: &dyn Catalog,

@@ -8,11 +8,11 @@ use waymark_dag::IndexError;
 use waymark_store::Added;
 use waymark_ucan::Invocation;
 
+use super::Outcome;
 use crate::{
     Failure, Refusal,
     admission::Call,
     arguments::{optional, required},
-    dispatch::Outcome,
     identity::Success,
     proof::Candidate,
     remote::{Locator, Remote},

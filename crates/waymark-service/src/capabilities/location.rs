@@ -5,12 +5,22 @@ use ipld_core::ipld;
 use waymark_store::Change;
 use waymark_ucan::Authorized;
 
-use crate::{Failure, Service, arguments::invalid, dispatch::Outcome, remote::Claim};
+use super::Outcome;
+use crate::{
+    Failure,
+    admission::Gate,
+    arguments::invalid,
+    remote::{Claim, Remote},
+};
 
-pub(super) async fn record(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let claim = Claim::read(&service.0.remote, call)?;
+pub(super) async fn record(
+    gate: &Gate,
+    remote: &Remote,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
+    let claim = Claim::read(remote, call)?;
     let space =
         claim.space.ok_or_else(|| invalid("space", "the DID of the space whose blob it is"))?;
-    service.0.gate.admit_space(&space).await?;
+    gate.admit_space(&space).await?;
     Ok(Outcome::Write(ipld!({}).into(), vec![Change::Claim(space, claim.blob, claim.sources)]))
 }

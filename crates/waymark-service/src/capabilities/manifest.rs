@@ -1,24 +1,25 @@
 //! `space/manifest/list`.
 
+use std::sync::Arc;
+
 use ipld_core::serde::to_ipld;
 use waymark_store::Page;
 use waymark_ucan::Authorized;
 
-use super::paging;
-use crate::{Failure, Fault, Service, dispatch::Outcome};
+use super::{Outcome, paging};
+use crate::{Failure, Fault, manifests::Manifests};
 
 /// One index may have a thousand manifests.
 const MAX_INDEXES: usize = 20;
 
 /// Each result is the list of one index's manifests.
-pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn list(
+    manifests: &Arc<Manifests>,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
     let page: Page<u64> = paging::requested(call, MAX_INDEXES as u64)?;
     let page = Page { limit: page.limit.min(MAX_INDEXES + 1), backwards: false, ..page };
-    let found = service
-        .0
-        .manifests
-        .list(Some(call.subject()), page.cursor.unwrap_or(0), page.limit)
-        .await?;
+    let found = manifests.list(Some(call.subject()), page.cursor.unwrap_or(0), page.limit).await?;
     let rows = found
         .into_iter()
         .map(|(place, manifests)| Ok((place, to_ipld(manifests).map_err(Fault::new)?)))

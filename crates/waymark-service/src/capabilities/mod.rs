@@ -7,129 +7,139 @@ mod filecoin;
 mod index;
 mod location;
 mod manifest;
+mod outcome;
 mod paging;
 mod remove;
 mod revoke;
 mod space;
 mod upload;
 
+use futures_util::{FutureExt, future::BoxFuture};
 use waymark_block::Digest;
 use waymark_ucan::Invocation;
 
+pub(crate) use self::outcome::Outcome;
 use crate::{
-    Failure, Refusal, RefusalName, Service,
-    admission::{Call, Scope},
-    dispatch::Outcome,
+    Failure, Refusal, RefusalName,
+    admission::{
+        Call, Scope,
+        Scope::{Anyone, Operator, Space},
+    },
     identity::LOCATION,
+    parts::Parts,
 };
 
-#[derive(Clone, Copy)]
-pub(crate) enum Ability {
-    IndexAdd,
-    BlobAdd,
-    BlobGet,
-    BlobList,
-    BlobRemove,
-    UploadRemove,
-    ContentRemove,
-    EntityRemove,
-    ManifestList,
-    Advertise,
-    Conclude,
-    UploadAdd,
-    UploadGet,
-    UploadList,
-    UploadShardList,
-    SpaceInfo,
-    FilecoinOffer,
-    Location,
-    Revoke,
-    SpaceAllow,
-    SpaceDisallow,
-}
-
-const ABILITIES: [(&str, Ability); 22] = [
-    ("space/index/add", Ability::IndexAdd),
-    ("space/blob/add", Ability::BlobAdd),
-    ("space/blob/get", Ability::BlobGet),
-    // The name that deployed clients send.
-    ("space/blob/get/0/1", Ability::BlobGet),
-    ("space/blob/list", Ability::BlobList),
-    ("space/blob/remove", Ability::BlobRemove),
-    ("upload/remove", Ability::UploadRemove),
-    ("space/content/remove", Ability::ContentRemove),
-    ("space/entity/remove", Ability::EntityRemove),
-    ("space/manifest/list", Ability::ManifestList),
-    ("waymark/index/advertise", Ability::Advertise),
-    ("ucan/conclude", Ability::Conclude),
-    ("upload/add", Ability::UploadAdd),
-    ("upload/get", Ability::UploadGet),
-    ("upload/list", Ability::UploadList),
-    ("upload/shard/list", Ability::UploadShardList),
-    ("space/info", Ability::SpaceInfo),
-    ("filecoin/offer", Ability::FilecoinOffer),
-    (LOCATION, Ability::Location),
-    ("ucan/revoke", Ability::Revoke),
-    ("waymark/space/allow", Ability::SpaceAllow),
-    ("waymark/space/disallow", Ability::SpaceDisallow),
+/// Each row has an ability's names, what it may be invoked on, and its handler with the parts that it uses.
+static ABILITIES: &[Ability] = &[
+    Ability::new(&["space/index/add"], Space, |parts, call| {
+        index::add(&parts.remote, &parts.writing, call).boxed()
+    })
+    .briefed_on(index::named),
+    Ability::new(&["space/blob/add"], Space, |parts, call| {
+        blob::add(&parts.identity, &parts.writing, call).boxed()
+    }),
+    // Deployed clients send the second name.
+    Ability::new(&["space/blob/get", "space/blob/get/0/1"], Space, |parts, call| {
+        blob::get(&*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["space/blob/list"], Space, |parts, call| {
+        blob::list(&*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["space/blob/remove"], Space, |parts, call| {
+        remove::blob(&parts.writing, call).boxed()
+    }),
+    Ability::new(&["upload/remove"], Space, |parts, call| {
+        remove::upload(&parts.writing, call).boxed()
+    }),
+    Ability::new(&["space/content/remove"], Space, |parts, call| {
+        remove::content(&parts.writing, call).boxed()
+    }),
+    Ability::new(&["space/entity/remove"], Space, |parts, call| {
+        remove::entity(&parts.writing, call).boxed()
+    }),
+    Ability::new(&["space/manifest/list"], Space, |parts, call| {
+        manifest::list(&parts.manifests, call).boxed()
+    }),
+    Ability::new(&["waymark/index/advertise"], Operator, |parts, call| {
+        advertise::again(&*parts.catalog, &parts.indexers, &parts.writing, call).boxed()
+    }),
+    Ability::new(&["ucan/conclude"], Anyone, |parts, call| {
+        blob::conclude(&*parts.catalog, &parts.clock, call).boxed()
+    }),
+    Ability::new(&["upload/add"], Space, |parts, call| upload::add(&parts.clock, call).boxed()),
+    Ability::new(&["upload/get"], Space, |parts, call| upload::get(&*parts.catalog, call).boxed()),
+    Ability::new(&["upload/list"], Space, |parts, call| {
+        upload::list(&*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["upload/shard/list"], Space, |parts, call| {
+        upload::list_shards(&*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["space/info"], Space, |parts, call| space::info(&parts.identity, call).boxed()),
+    Ability::new(&["filecoin/offer"], Anyone, |parts, call| {
+        filecoin::offer(&*parts.catalog, &parts.writing, call).boxed()
+    }),
+    Ability::new(&[LOCATION], Anyone, |parts, call| {
+        location::record(&parts.gate, &parts.remote, call).boxed()
+    }),
+    Ability::new(&["ucan/revoke"], Anyone, |parts, call| {
+        revoke::revoke(&parts.gate, &parts.clock, call).boxed()
+    }),
+    Ability::new(&["waymark/space/allow"], Operator, |_, call| {
+        space::set_allowed(call, true).boxed()
+    }),
+    Ability::new(&["waymark/space/disallow"], Operator, |_, call| {
+        space::set_allowed(call, false).boxed()
+    }),
 ];
 
+type Handler = for<'a> fn(&'a Parts, &'a Call) -> BoxFuture<'a, Result<Outcome, Failure>>;
+type NamesIndex = fn(&Invocation) -> Result<Digest, Refusal>;
+
+pub(crate) struct Ability {
+    names: &'static [&'static str],
+    pub(crate) scope: Scope,
+    pub(crate) handler: Handler,
+    names_index: Option<NamesIndex>,
+}
+
 impl Ability {
-    pub(crate) fn named(name: &str) -> Result<Self, Refusal> {
-        let known = ABILITIES.iter().find(|ability| ability.0 == name).map(|ability| ability.1);
-        known.ok_or_else(|| {
-            let provided = ABILITIES.map(|ability| ability.0).join(", ");
-            Refusal::new(
-                RefusalName::HandlerNotFound,
-                format!("this service does not provide {name:.80}; it provides {provided}"),
-            )
+    const fn new(names: &'static [&'static str], scope: Scope, handler: Handler) -> Self {
+        Self { names, scope, handler, names_index: None }
+    }
+
+    /// Has the read that lets a call in also cover the index that it names.
+    const fn briefed_on(self, index: NamesIndex) -> Self {
+        Self { names_index: Some(index), ..self }
+    }
+
+    pub(crate) fn named(name: &str) -> Result<&'static Self, Refusal> {
+        ABILITIES.iter().find(|ability| ability.names.contains(&name)).ok_or_else(|| {
+            let provided: Vec<&str> =
+                ABILITIES.iter().flat_map(|ability| ability.names).copied().collect();
+            let provided = provided.join(", ");
+            let message =
+                format!("this service does not provide {name:.80}; it provides {provided}");
+            Refusal::new(RefusalName::HandlerNotFound, message)
         })
     }
 
-    pub(crate) fn scope(self) -> Scope {
-        match self {
-            Self::Conclude | Self::FilecoinOffer | Self::Location | Self::Revoke => Scope::Anyone,
-            Self::SpaceAllow | Self::SpaceDisallow | Self::Advertise => Scope::Operator,
-            _ => Scope::Space,
-        }
+    /// The index to be briefed on. A wrong argument is left to the handler, since the caller
+    /// is told of it only once it is authorised.
+    pub(crate) fn index(&self, invocation: &Invocation) -> Option<Digest> {
+        self.names_index?(invocation).ok()
     }
+}
 
-    /// The index that the handler wants the catalog's word on.
-    pub(crate) fn index(self, invocation: &Invocation) -> Option<Digest> {
-        match self {
-            Self::IndexAdd => index::named(invocation).ok(),
-            _ => None,
-        }
-    }
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-    pub(crate) async fn run(self, service: &Service, call: &Call) -> Result<Outcome, Failure> {
-        match self {
-            Self::IndexAdd => index::add(&service.0.remote, &service.0.writing, call).await,
-            Self::BlobAdd => blob::add(&service.0.identity, &service.0.writing, call).await,
-            Self::BlobGet => blob::get(&*service.0.catalog, call).await,
-            Self::BlobList => blob::list(&*service.0.catalog, call).await,
-            Self::BlobRemove => remove::blob(&service.0.writing, call).await,
-            Self::UploadRemove => remove::upload(&service.0.writing, call).await,
-            Self::ContentRemove => remove::content(&service.0.writing, call).await,
-            Self::EntityRemove => remove::entity(&service.0.writing, call).await,
-            Self::ManifestList => manifest::list(service, call).await,
-            Self::Advertise => {
-                advertise::again(&*service.0.catalog, &service.0.indexers, &service.0.writing, call)
-                    .await
+    #[test]
+    fn every_name_leads_to_its_own_row() {
+        for ability in ABILITIES {
+            for name in ability.names {
+                assert!(std::ptr::eq(Ability::named(name).unwrap(), ability), "{name}");
             }
-            Self::Conclude => blob::conclude(&*service.0.catalog, &service.0.clock, call).await,
-            Self::UploadAdd => upload::add(call),
-            Self::UploadGet => upload::get(service, call).await,
-            Self::UploadList => upload::list(service, call).await,
-            Self::UploadShardList => upload::list_shards(service, call).await,
-            Self::SpaceInfo => Ok(space::info(service, call)),
-            Self::FilecoinOffer => {
-                filecoin::offer(&*service.0.catalog, &service.0.writing, call).await
-            }
-            Self::Location => location::record(service, call).await,
-            Self::Revoke => revoke::revoke(service, call).await,
-            Self::SpaceAllow => space::set_allowed(call, true),
-            Self::SpaceDisallow => space::set_allowed(call, false),
         }
     }
 }

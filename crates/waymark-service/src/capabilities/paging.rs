@@ -42,14 +42,14 @@ pub(super) fn answer<K: Display>(page: &Page<K>, mut rows: Vec<(K, Ipld)>) -> Ip
     let has_more = rows.len() == page.limit;
     rows.truncate(page.limit - 1);
     let text = |row: Option<&(K, Ipld)>| row.map(|row| Ipld::from(row.0.to_string()));
-    let cursor = text(rows.last()).filter(|_| has_more);
+    let cursor = if has_more { text(rows.last()) } else { None };
     if page.backwards {
         rows.reverse();
     }
     let fields = [
         ("cursor", cursor),
         ("before", text(rows.first())),
-        ("after", text(rows.last()).filter(|_| has_more || page.backwards)),
+        ("after", if has_more || page.backwards { text(rows.last()) } else { None }),
         ("size", Some(rows.len().into())),
         ("results", Some(Ipld::List(rows.into_iter().map(|row| row.1).collect()))),
     ];

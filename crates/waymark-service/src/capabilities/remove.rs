@@ -5,10 +5,10 @@ use waymark_block::{Cid, codec};
 use waymark_store::{Removed, Unwanted};
 use waymark_ucan::Authorized;
 
+use super::Outcome;
 use crate::{
     Failure,
     arguments::{optional, required},
-    dispatch::Outcome,
     identity::Success,
     writing::Writing,
 };

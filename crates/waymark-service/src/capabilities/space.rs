@@ -4,17 +4,19 @@ use ipld_core::ipld;
 use waymark_store::Change;
 use waymark_ucan::{Authorized, Did};
 
+use super::Outcome;
 use crate::{
-    Failure, Service,
+    Failure,
     arguments::{invalid, required},
-    dispatch::Outcome,
+    identity::Identity,
 };
 
-pub(super) fn info(service: &Service, call: &Authorized) -> Outcome {
-    Outcome::Read(ipld!({"did": call.subject().as_str(), "providers": [service.did().as_str()]}))
+pub(super) async fn info(identity: &Identity, call: &Authorized) -> Result<Outcome, Failure> {
+    let providers = ipld!([identity.did().as_str()]);
+    Ok(Outcome::Read(ipld!({"did": call.subject().as_str(), "providers": providers})))
 }
 
-pub(super) fn set_allowed(call: &Authorized, allowed: bool) -> Result<Outcome, Failure> {
+pub(super) async fn set_allowed(call: &Authorized, allowed: bool) -> Result<Outcome, Failure> {
     let space: Did = required(call, "space")?;
     // The key is checked so that a mistyped DID is caught here, not when its owner is refused.
     if waymark_ucan::PublicKey::of(&space).is_err() {

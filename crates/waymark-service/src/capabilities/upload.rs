@@ -2,80 +2,84 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::Cid;
-use waymark_store::{Change, Page, Upload};
+use waymark_store::{Catalog, Change, Page, Upload};
 use waymark_ucan::{Authorized, Did};
 
-use super::paging;
+use super::{Outcome, paging};
 use crate::{
-    Failure, Fault, Refusal, RefusalName, Service,
+    Failure, Fault, Refusal, RefusalName,
     arguments::{optional, required},
-    dispatch::Outcome,
-    now, timestamp,
+    clock::Clock,
+    timestamp,
 };
 
 /// Bounds the shard links in one answer of `upload/list`, whatever its page size.
 const MAX_LISTED_SHARDS: usize = 50_000;
 
-pub(super) fn add(call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn add(clock: &Clock, call: &Authorized) -> Result<Outcome, Failure> {
     let root = required(call, "root")?;
     let shards: Vec<Cid> = optional(call, "shards")?.unwrap_or_default();
     let value = ipld!({"root": root, "shards": links(&shards)});
-    let change = Change::Upload { space: call.subject().clone(), root, shards, now: now() };
+    let change = Change::Upload { space: call.subject().clone(), root, shards, now: clock.now() };
     Ok(Outcome::Write(value.into(), vec![change]))
 }
 
-pub(super) async fn get(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
-    let upload = listed(service, call).await?;
-    Ok(Outcome::Read(describe(service, call.subject(), &upload, MAX_LISTED_SHARDS).await?))
+pub(super) async fn get(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
+    let upload = listed(catalog, call).await?;
+    Ok(Outcome::Read(describe(catalog, call.subject(), &upload, MAX_LISTED_SHARDS).await?))
 }
 
-pub(super) async fn list(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn list(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
     let page: Page<Cid> = paging::requested(call, 20)?;
-    let uploads = service.0.catalog.uploads(call.subject(), page.clone()).await?;
+    let uploads = catalog.uploads(call.subject(), page.clone()).await?;
     let mut rows = Vec::new();
     for upload in &uploads {
         rows.push((
             upload.root,
-            describe(service, call.subject(), upload, MAX_LISTED_SHARDS / uploads.len()).await?,
+            describe(catalog, call.subject(), upload, MAX_LISTED_SHARDS / uploads.len()).await?,
         ));
     }
     Ok(Outcome::Read(paging::answer(&page, rows)))
 }
 
-pub(super) async fn list_shards(service: &Service, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn list_shards(
+    catalog: &dyn Catalog,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
     let page: Page<Cid> = paging::requested(call, paging::MAX_SIZE)?;
-    let root = listed(service, call).await?.root;
-    let shards = service.0.catalog.upload_shards(call.subject(), root, page.clone()).await?;
+    let root = listed(catalog, call).await?.root;
+    let shards = catalog.upload_shards(call.subject(), root, page.clone()).await?;
     Ok(Outcome::Read(paging::answer(
         &page,
         shards.into_iter().map(|shard| (shard, shard.into())).collect(),
     )))
 }
 
-async fn listed(service: &Service, call: &Authorized) -> Result<Upload, Failure> {
+async fn listed(catalog: &dyn Catalog, call: &Authorized) -> Result<Upload, Failure> {
     let root: Cid = required(call, "root")?;
     let not_found = || {
         Refusal::new(RefusalName::UploadNotFound, format!("the space lists no upload {root}"))
             .with("root", root)
     };
-    Ok(service.0.catalog.upload(call.subject(), root).await?.ok_or_else(not_found)?)
+    Ok(catalog.upload(call.subject(), root).await?.ok_or_else(not_found)?)
 }
 
 /// `shards` is left out rather than cut short. `upload/shard/list` has them all.
 async fn describe(
-    service: &Service,
+    catalog: &dyn Catalog,
     space: &Did,
     upload: &Upload,
     max_shards: usize,
 ) -> Result<Ipld, Fault> {
-    let shards =
-        service.0.catalog.upload_shards(space, upload.root, Page::first(max_shards + 1)).await?;
+    let shards = catalog.upload_shards(space, upload.root, Page::first(max_shards + 1)).await?;
     let mut fields = ipld!({
         "root": upload.root,
         "insertedAt": timestamp(upload.inserted),
         "updatedAt": timestamp(upload.updated),
     });
-    if let (Ipld::Map(fields), true) = (&mut fields, shards.len() <= max_shards) {
+    if shards.len() <= max_shards
+        && let Ipld::Map(fields) = &mut fields
+    {
         fields.insert("shards".to_owned(), links(&shards));
     }
     Ok(fields)

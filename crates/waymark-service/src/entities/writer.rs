@@ -11,7 +11,11 @@ use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
-use crate::{Failure, Fault, Refusal, RefusalName, Service, identity::nonce, tasks};
+use crate::{
+    Failure, Fault, Refusal, RefusalName, Service, dispatch,
+    identity::{from_stored, nonce},
+    tasks,
+};
 
 /// One request's authority over one space.
 pub struct Writer {
@@ -186,6 +190,8 @@ impl Writer {
     }
 
     pub(super) async fn invoke(&self, capability: Capability) -> Result<Ipld, Failure> {
-        self.service.invoke(&self.credentials, capability).await
+        let invocation = self.service.0.gate.invocation(&self.credentials, capability)?;
+        let receipt = from_stored(dispatch::run(&self.service.0, &invocation).await?)?;
+        Ok(receipt.result().map_err(|_| Fault::new("a stored receipt is a failure"))?.clone())
     }
 }

@@ -1,0 +1,52 @@
+//! The parts of a service, joined. Each imports only those that are made before it.
+
+use std::sync::Arc;
+
+use waymark_store::Catalog;
+
+use crate::{
+    Config, Fault, admission::Gate, basis::Basis, clock::Clock, identity::Identity,
+    indexers::Indexers, manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep,
+    writing::Writing,
+};
+
+/// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
+pub(crate) struct Parts {
+    pub(crate) config: Config,
+    pub(crate) clock: Clock,
+    pub(crate) identity: Arc<Identity>,
+    /// For reads of plain rows, where there is nothing to decide.
+    pub(crate) catalog: Arc<dyn Catalog>,
+    pub(crate) gate: Arc<Gate>,
+    pub(crate) remote: Arc<Remote>,
+    pub(crate) reading: Arc<Reading>,
+    pub(crate) manifests: Arc<Manifests>,
+    pub(crate) indexers: Arc<Indexers>,
+    pub(crate) upkeep: Arc<Upkeep>,
+    pub(crate) writing: Writing,
+}
+
+impl Parts {
+    pub(crate) async fn open(basis: &Basis) -> Result<Self, Fault> {
+        let gate = Arc::new(Gate::new(basis));
+        let remote = Arc::new(Remote::new(basis, &gate)?);
+        let reading = Arc::new(Reading::new(basis, &remote));
+        let manifests = Arc::new(Manifests::new(basis, &reading, &remote)?);
+        let indexers = Arc::new(Indexers::open(basis).await?);
+        let upkeep = Arc::new(Upkeep::new(basis));
+        let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
+        Ok(Self {
+            config: basis.config.clone(),
+            clock: basis.clock.clone(),
+            identity: Arc::clone(&basis.identity),
+            catalog: Arc::clone(&basis.catalog),
+            gate,
+            remote,
+            reading,
+            manifests,
+            indexers,
+            upkeep,
+            writing,
+        })
+    }
+}

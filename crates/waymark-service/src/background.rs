@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::task::JoinSet;
+use tokio::{task::JoinSet, time::sleep};
+use waymark_store::Head;
 
-use crate::{Fault, Service};
+use crate::{Fault, parts::Parts};
 
 /// Well inside the time for which a lease lasts.
 const TICK: Duration = Duration::from_secs(1);
@@ -13,52 +14,63 @@ const TICK: Duration = Duration::from_secs(1);
 #[must_use]
 pub struct Background(#[expect(dead_code, reason = "held for its drop")] JoinSet<()>);
 
-impl Service {
-    /// Starts announcing, tracking, sweeping and looking for manifests. Call it once the chain is
-    /// being served, since indexers will fetch it at once.
-    pub fn start(&self) -> Result<Background, Fault> {
-        if !self.0.catalog.is_shared() {
-            return self.duties().map(Background);
+/// One of the nodes that share a catalog.
+struct Node {
+    parts: Arc<Parts>,
+    /// Its tasks, while it leads.
+    duties: Option<JoinSet<()>>,
+    head: Option<Head>,
+}
+
+impl Background {
+    pub(crate) fn start(parts: &Arc<Parts>) -> Result<Self, Fault> {
+        if !parts.catalog.is_shared() {
+            return Ok(Self(duties(parts)?));
         }
         let mut tasks = JoinSet::new();
-        tasks.spawn(self.clone().take_turns());
-        Ok(Background(tasks))
+        tasks.spawn(Node { parts: Arc::clone(parts), duties: None, head: None }.run());
+        Ok(Self(tasks))
     }
+}
 
-    fn duties(&self) -> Result<JoinSet<()>, Fault> {
-        let mut tasks = self.0.indexers.watch()?;
-        tasks.spawn(Arc::clone(&self.0.manifests).keep_surveying(self.announcements_due()));
-        tasks.spawn(Arc::clone(&self.0.upkeep).keep_reclaiming());
-        tasks.spawn(Arc::clone(&self.0.upkeep).keep_sweeping());
-        Ok(tasks)
-    }
-
-    async fn take_turns(self) {
-        let (mut duties, mut head) = (None, None);
+impl Node {
+    async fn run(mut self) {
         loop {
-            let turn = async {
-                let is_leader = self.0.catalog.lead().await?;
-                if duties.is_none() || !is_leader {
-                    duties = None;
-                    self.0.indexers.reload().await?;
-                }
-                if duties.is_none() && is_leader {
-                    tracing::info!("this node now does the background work");
-                    duties = Some(self.duties()?);
-                }
-                // Another node may have moved it.
-                let newest = self.head().await?;
-                if newest != head {
-                    head = newest;
-                    self.0.indexers.note_chain_changed();
-                }
-                Ok::<(), Fault>(())
-            };
-            if let Err(fault) = turn.await {
+            if let Err(fault) = self.take_turn().await {
                 tracing::warn!(fault = fault.chain(), "cannot reach the catalog");
-                duties = None;
+                // The lease may lapse meanwhile, and then another node leads.
+                self.duties = None;
             }
-            tokio::time::sleep(TICK).await;
+            sleep(TICK).await;
         }
     }
+
+    async fn take_turn(&mut self) -> Result<(), Fault> {
+        let parts = &self.parts;
+        let is_leader = parts.catalog.lead().await?;
+        if self.duties.is_none() || !is_leader {
+            // The trackers stop first, so that they do not write over what is reloaded.
+            self.duties = None;
+            parts.indexers.reload().await?;
+        }
+        if self.duties.is_none() && is_leader {
+            tracing::info!("this node now does the background work");
+            self.duties = Some(duties(parts)?);
+        }
+        // Another node may have moved it.
+        let head = parts.catalog.head().await?;
+        if head != self.head {
+            self.head = head;
+            parts.indexers.note_chain_changed();
+        }
+        Ok(())
+    }
+}
+
+fn duties(parts: &Parts) -> Result<JoinSet<()>, Fault> {
+    let mut tasks = parts.indexers.watch()?;
+    tasks.spawn(Arc::clone(&parts.manifests).keep_surveying(parts.indexers.announcements_due()));
+    tasks.spawn(Arc::clone(&parts.upkeep).keep_reclaiming());
+    tasks.spawn(Arc::clone(&parts.upkeep).keep_sweeping());
+    Ok(tasks)
 }

@@ -13,7 +13,8 @@
 //!
 //! # #[tokio::main]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let (folder, key) = (tempfile::tempdir()?, Signer::generate()?);
+//! let folder = tempfile::tempdir()?;
+//! let key = Signer::generate()?;
 //! let catalog = Arc::new(EmbeddedCatalog::open_fjall(&folder.path().join("catalog"))?);
 //! let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs"))?);
 //! let config = Config::new("https://waymark.example".parse()?);
@@ -52,8 +53,6 @@ mod testing;
 mod upkeep;
 mod writing;
 
-use std::sync::Arc;
-
 pub use background::Background;
 pub use clock::timestamp;
 pub use config::{Admission, Config, Indexer, Limits, Origin};
@@ -63,56 +62,4 @@ pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
-use waymark_block::Digest;
-use waymark_ipni::Publisher;
-use waymark_store::{BlobStore, Catalog};
-use waymark_ucan::{Did, Signer};
-
-use crate::{basis::Basis, clock::Clock, parts::Parts};
-
-/// One running Waymark. Clones share it.
-#[derive(Clone)]
-pub struct Service(Arc<Parts>);
-
-impl Service {
-    /// Takes over the chain in `catalog` under `signer`'s key, and answers as `signer`'s DID.
-    pub async fn open(
-        config: Config,
-        signer: Signer,
-        catalog: Arc<dyn Catalog>,
-        blobs: Arc<dyn BlobStore>,
-    ) -> Result<Self, Fault> {
-        let basis = Basis::open(config, Clock::system(), signer, catalog, blobs).await?;
-        Ok(Self(Arc::new(Parts::open(&basis).await?)))
-    }
-
-    /// The audience of invocations.
-    pub fn did(&self) -> &Did {
-        self.0.identity.did()
-    }
-
-    /// The service's key as a `did:key`. It names the service's own space.
-    pub fn key_did(&self) -> &Did {
-        self.0.identity.key_did()
-    }
-
-    /// The identity and address that indexers know.
-    pub fn publisher(&self) -> &Publisher {
-        self.0.identity.publisher()
-    }
-
-    /// The settings in force.
-    pub fn config(&self) -> &Config {
-        &self.0.config
-    }
-
-    /// The public URL of `path`, which starts with a slash.
-    pub fn url(&self, path: &str) -> String {
-        self.0.identity.url(path)
-    }
-
-    /// Where `blob` is served.
-    pub fn blob_url(&self, blob: &Digest) -> String {
-        self.0.identity.blob_url(blob)
-    }
-}
+pub use service::Service;

@@ -76,7 +76,7 @@ impl FileUpload<'_> {
     /// Adds the file's next bytes.
     pub async fn write(&mut self, bytes: Bytes) -> Result<(), Failure> {
         self.size += bytes.len() as u64;
-        let maximum = self.writer.service.0.config.limits.blob_bytes;
+        let maximum = self.writer.parts.config.limits.blob_bytes;
         if self.size > maximum {
             let message = format!(
                 "the file passes the limit max-blob-size of {maximum}; publish it with `waymark publish`"
@@ -98,12 +98,9 @@ impl FileUpload<'_> {
         self.store_shard().await?;
         self.writer.add_index(self.index, cid).await?;
         // The list of uploads is bookkeeping, so a token need not cover it.
-        _ = self
-            .writer
-            .invoke(
-                self.writer.capability("upload/add").with("root", cid).with("shards", self.shards),
-            )
-            .await;
+        let add =
+            self.writer.capability("upload/add").with("root", cid).with("shards", self.shards);
+        _ = self.writer.invoke(add).await;
         Ok(Uploaded { cid, size: self.size })
     }
 

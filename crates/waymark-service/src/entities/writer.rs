@@ -1,6 +1,6 @@
 //! Turns REST writes into the invocations that a client would have sent.
 
-use std::convert::Infallible;
+use std::{convert::Infallible, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::stream;
@@ -12,53 +12,42 @@ use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
 use crate::{
-    Failure, Fault, Refusal, RefusalName, Service, dispatch,
+    Failure, Fault, Refusal, RefusalName, dispatch,
     identity::{from_stored, nonce},
+    parts::Parts,
     tasks,
 };
 
 /// One request's authority over one space.
 pub struct Writer {
-    pub(super) service: Service,
+    pub(super) parts: Arc<Parts>,
     credentials: Credentials,
     space: Did,
     /// Blobs that it stored, and that no index needs yet.
     loose: Vec<Digest>,
 }
 
-impl Service {
-    /// Acts with `credentials` on the space that they name. Nothing is authorised until it writes.
-    pub fn writer(&self, credentials: Credentials) -> Result<Writer, Refusal> {
-        let space = credentials
-            .spaces()
-            .next()
-            .ok_or_else(|| Refusal::new(RefusalName::Unauthorized, "the token names no space"))?;
-        Ok(Writer { service: self.clone(), credentials, space, loose: Vec::new() })
-    }
-
-    /// Acts on the service's own space, if `anonymous_entities` is set.
-    pub fn anonymous_writer(&self) -> Option<Writer> {
-        self.0
-            .config
-            .anonymous_entities
-            .then(|| self.writer(Credentials::of_owner(self.0.identity.signer().as_key())).ok())?
-    }
-}
-
 impl Writer {
+    pub(crate) fn new(parts: &Arc<Parts>, credentials: Credentials) -> Result<Self, Refusal> {
+        let Some(space) = credentials.spaces().next() else {
+            return Err(Refusal::new(RefusalName::Unauthorized, "the token names no space"));
+        };
+        Ok(Self { parts: Arc::clone(parts), credentials, space, loose: Vec::new() })
+    }
+
     /// Whether it may add indexes to its space. Each write is authorised again when it runs.
     pub async fn check_authority(&self) -> Result<(), Failure> {
-        self.service
-            .0
+        self.parts
             .gate
             .check_granted(&self.credentials, self.capability("space/index/add"))
             .await?;
-        self.service.0.gate.admit_space(&self.space).await
+        self.parts.gate.admit_space(&self.space).await
     }
 
     /// Makes version 1, under a new PI unless one is given.
     pub async fn create(mut self, pi: Option<Pi>, edit: Edit) -> Result<Version, Failure> {
-        let (time, random) = (self.service.0.clock.now_millis(), nonce()?);
+        let time = self.parts.clock.now_millis();
+        let random = nonce()?;
         let pi = pi.unwrap_or_else(|| Pi::new(time as u64, std::array::from_fn(|at| random[at])));
         self.publish(Version::first(pi, edit, time).map_err(Refusal::from)?).await
     }
@@ -66,7 +55,7 @@ impl Writer {
     /// Makes the next version of `pi`.
     pub async fn append(mut self, pi: &Pi, request: Append) -> Result<Version, Failure> {
         let conflict = |conflict: Conflict| Failure::from(StoreError::entity(pi, conflict));
-        let standing = self.service.0.catalog.standing(pi).await?;
+        let standing = self.parts.catalog.standing(pi).await?;
         let (Some(owner), Some(tip)) = (standing.owner, standing.tip) else {
             return Err(conflict(Conflict::Absent));
         };
@@ -92,29 +81,27 @@ impl Writer {
         if added.contains(pi) {
             return Err(blame(pi, "must not be the entity itself").into());
         }
-        let tip =
-            self.service.version(pi, tip.cid).await?.ok_or_else(|| conflict(Conflict::Absent))?;
-        match self
-            .publish(tip.next(edit, self.service.0.clock.now_millis()).map_err(Refusal::from)?)
-            .await
+        let tip = self.parts.catalog.version(tip.cid).await?;
+        let tip = tip.ok_or_else(|| conflict(Conflict::Absent))?;
+        let next = tip.next(edit, self.parts.clock.now_millis()).map_err(Refusal::from)?;
+        let outcome = self.publish(next).await;
+        // The catalog names the child, and the caller wants its place in the request.
+        if let Err(Failure::Refused(refusal)) = &outcome
+            && let Some(Ipld::String(child)) = refusal.detail("child")
+            && let Ok(child) = child.parse()
         {
-            Err(Failure::Refused(refusal)) => Err(match refusal
-                .detail("child")
-                .and_then(|child| String::try_from(child.clone()).ok()?.parse().ok())
-            {
-                Some(child) => blame(&child, "is above the entity, which would make a cycle"),
-                None => refusal,
-            }
-            .into()),
-            other => other,
+            return Err(blame(&child, "is above the entity, which would make a cycle").into());
         }
+        outcome
     }
 
     async fn publish(&mut self, version: Version) -> Result<Version, Failure> {
         self.check(&version).await?;
         let added = async {
-            let (bytes, mut index) = (version.block().bytes().clone(), IndexBuilder::default());
-            let (length, digest) = (bytes.len() as u64, self.store(bytes).await?);
+            let bytes = version.block().bytes().clone();
+            let length = bytes.len() as u64;
+            let digest = self.store(bytes).await?;
+            let mut index = IndexBuilder::default();
             index.add(digest.clone(), [Slice { digest, offset: 0, length }]);
             self.add_index(index, version.cid()).await
         };
@@ -127,13 +114,15 @@ impl Writer {
             Err(failure) => failure,
         };
         self.drop_loose().await;
-        self.check(&version).await.and(Err(failure))
+        // If another write won the race, that explains the failure best.
+        self.check(&version).await?;
+        Err(failure)
     }
 
     /// Refuses early what the commit would refuse in the end.
     async fn check(&self, version: &Version) -> Result<(), Failure> {
         let manifest = version.manifest();
-        let standing = self.service.0.catalog.standing(&manifest.pi).await?;
+        let standing = self.parts.catalog.standing(&manifest.pi).await?;
         Ok(standing.admits(&self.space, manifest)?)
     }
 
@@ -141,18 +130,9 @@ impl Writer {
         let (digest, bytes) = tasks::blocking(move || (Digest::sha256(&bytes), bytes)).await?;
         let blob = ipld!({"digest": Ipld::from(digest.as_bytes()), "size": bytes.len()});
         let value = self.invoke(self.capability("space/blob/add").with("blob", blob)).await?;
-        let put = || {
-            String::try_from(value.get("address").ok()??.get("url").ok()??.clone())
-                .ok()?
-                .rsplit_once('=')?
-                .1
-                .parse::<Cid>()
-                .ok()
-        };
-        if let Some(put) = put() {
-            self.service
-                .put_blob(&digest, Some(put), None, stream::iter([Ok::<_, Infallible>(bytes)]))
-                .await?;
+        if let Some(put) = allocation_in(&value) {
+            let body = stream::iter([Ok::<_, Infallible>(bytes)]);
+            self.parts.writing.put_blob(&digest, Some(put), None, body).await?;
             self.loose.push(digest.clone());
         }
         Ok(digest)
@@ -175,13 +155,8 @@ impl Writer {
     /// Gives back what a failed write stored, if the token allows that.
     pub async fn drop_loose(&mut self) {
         for blob in std::mem::take(&mut self.loose) {
-            _ = self
-                .invoke(
-                    self.capability("space/blob/remove")
-                        .with("digest", blob.as_bytes())
-                        .with("ifUnused", true),
-                )
-                .await;
+            let remove = self.capability("space/blob/remove").with("digest", blob.as_bytes());
+            _ = self.invoke(remove.with("ifUnused", true)).await;
         }
     }
 
@@ -190,8 +165,14 @@ impl Writer {
     }
 
     pub(super) async fn invoke(&self, capability: Capability) -> Result<Ipld, Failure> {
-        let invocation = self.service.0.gate.invocation(&self.credentials, capability)?;
-        let receipt = from_stored(dispatch::run(&self.service.0, &invocation).await?)?;
+        let invocation = self.parts.gate.invocation(&self.credentials, capability)?;
+        let receipt = from_stored(dispatch::run(&self.parts, &invocation).await?)?;
         Ok(receipt.result().map_err(|_| Fault::new("a stored receipt is a failure"))?.clone())
     }
+}
+
+/// The allocation in the address that `space/blob/add` answered, unless the space holds the blob already.
+fn allocation_in(answer: &Ipld) -> Option<Cid> {
+    let Ipld::String(url) = answer.get("address").ok()??.get("url").ok()?? else { return None };
+    url.rsplit_once('=')?.1.parse().ok()
 }

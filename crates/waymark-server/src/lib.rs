@@ -34,6 +34,7 @@ mod request;
 mod routes;
 mod routing;
 mod rpc;
+mod trace;
 
 use axum::{Router, middleware};
 pub use connections::serve;

@@ -1,4 +1,4 @@
-//! Turns writes away under overload, and has every request counted.
+//! Turns writes away under overload, and has every request counted and traced.
 
 use std::{
     sync::{
@@ -15,9 +15,10 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use tokio::sync::Semaphore;
+use tracing::Instrument;
 use waymark_service::{Fault, Limits, Service};
 
-use crate::{metrics::Traffic, reply::Problem};
+use crate::{metrics::Traffic, reply::Problem, trace};
 
 /// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
 const BYTES_PER_VALUE: u64 = 400;
@@ -83,38 +84,42 @@ impl Load {
             traffic: Traffic::new(),
         }
     }
+
+    /// Reads are never turned away: an indexer must always be able to follow the chain.
+    async fn read(&self, mut request: Request, next: Next) -> Response {
+        if request.uri().path() == "/metrics" {
+            request.extensions_mut().insert(self.traffic.clone());
+        }
+        next.run(request).await
+    }
+
+    async fn write(&self, mut request: Request, next: Next) -> Response {
+        let Ok(slot) = Arc::clone(&self.write_slots).try_acquire_owned() else {
+            return overloaded("max-concurrent-writes").into_response();
+        };
+        let charge = Charge(Arc::new(Share { memory: Arc::clone(&self.memory), taken: 0.into() }));
+        request.extensions_mut().insert(charge.clone());
+        let write = async move {
+            let _taken = (slot, charge);
+            next.run(request).await
+        };
+        // A caller who hangs up neither stops a write half way nor frees what it still takes.
+        match tokio::spawn(write.in_current_span()).await {
+            Ok(response) => response,
+            Err(error) => Problem::from(Fault::from(error)).into_response(),
+        }
+    }
 }
 
-/// Reads are never turned away: an indexer must always be able to follow the chain.
-pub(crate) async fn measure(
-    State(load): State<Load>,
-    mut request: Request,
-    next: Next,
-) -> Response {
-    let (started, is_write) = (Instant::now(), !request.method().is_safe());
-    let response = match is_write
-        .then(|| Arc::clone(&load.write_slots).try_acquire_owned())
-        .transpose()
-    {
-        Ok(None) => {
-            if request.uri().path() == "/metrics" {
-                request.extensions_mut().insert(load.traffic.clone());
-            }
-            next.run(request).await
-        }
-        Ok(Some(slot)) => {
-            let charge = Charge(Arc::new(Share { memory: load.memory, taken: 0.into() }));
-            request.extensions_mut().insert(charge.clone());
-            // A caller who hangs up neither stops a write half way nor frees what it still takes.
-            let write = tokio::spawn(async move {
-                let _taken = (slot, charge);
-                next.run(request).await
-            });
-            write.await.unwrap_or_else(|error| Problem::from(Fault::from(error)).into_response())
-        }
-        Err(_) => overloaded("max-concurrent-writes").into_response(),
+pub(crate) async fn measure(State(load): State<Load>, request: Request, next: Next) -> Response {
+    let started = Instant::now();
+    let span = trace::start(&request);
+    let (kind, response) = if request.method().is_safe() {
+        ("read", load.read(request, next).instrument(span.clone()).await)
+    } else {
+        ("write", load.write(request, next).instrument(span.clone()).await)
     };
-    let kind = if is_write { "write" } else { "read" };
-    load.traffic.count(kind, response.status(), started.elapsed());
-    response
+    let took = started.elapsed();
+    load.traffic.count(kind, response.status(), took);
+    trace::finish(span, response, took)
 }

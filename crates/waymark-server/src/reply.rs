@@ -48,6 +48,8 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
+        // The message is left out, since it may quote the query.
+        tracing::debug!(name = self.name, "turned down");
         error_response(self.status, Json(json!({"name": self.name, "message": self.message})))
     }
 }

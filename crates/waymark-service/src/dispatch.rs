@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use ipld_core::ipld::Ipld;
+use tracing::Instrument;
 use waymark_block::Cid;
 use waymark_store::StoredReceipt;
 use waymark_ucan::{Dialect, Invocation, MessageError, Receipt, Request};
@@ -49,6 +51,22 @@ pub(crate) async fn run_message(
 
 /// Takes one invocation along the road, to the receipt of its success.
 pub(crate) async fn run(parts: &Parts, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
+    // Nothing here is checked yet. The ability can be any text, so it is cut short, and quoted.
+    let span = tracing::debug_span!(
+        "invocation",
+        task = %invocation.task(),
+        ability = format!("{:.80}", invocation.ability()),
+        space = invocation.subject().as_str(),
+    );
+    let logged = async {
+        let outcome = follow_road(parts, invocation).await;
+        log_outcome(&outcome);
+        outcome
+    };
+    logged.instrument(span).await
+}
+
+async fn follow_road(parts: &Parts, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
     let ability = Ability::named(invocation.ability())?;
     let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {
         Entry::Replay(receipt) => {
@@ -120,4 +138,19 @@ fn no_room(max_bytes: u64) -> Refusal {
     let message =
         "the answers so far fill the limit max-message-size; send this task in another message";
     Refusal::new(RefusalName::LimitExceeded, message).over("max-message-size", max_bytes)
+}
+
+fn log_outcome(outcome: &Result<StoredReceipt, Failure>) {
+    match outcome {
+        Ok(_) => tracing::debug!("succeeded"),
+        // The message is left out, since it may quote the arguments.
+        Err(Failure::Refused(refusal)) => {
+            let reason = match refusal.detail("reason") {
+                Some(Ipld::String(reason)) => Some(reason),
+                _ => None,
+            };
+            tracing::debug!(name = refusal.name(), reason, "turned down");
+        }
+        Err(Failure::Fault(fault)) => tracing::debug!(fault = fault.chain(), "failed"),
+    }
 }

@@ -41,6 +41,7 @@ impl Error {
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
+        tracing::debug!(name = self.code, "turned down");
         let mut body = json!({"error": self.code, "message": self.message});
         if let Some(details) = self.details {
             body["details"] = details;

@@ -96,7 +96,8 @@ pub(crate) async fn ask<T: Send + 'static>(
         Some(Manifest::Archives(archives)) => question(archives),
         _ => Err(Problem::not_found("it is not a web-archive manifest")),
     };
-    tokio::task::spawn_blocking(answer).await.map_err(Fault::from)?
+    let span = tracing::Span::current();
+    tokio::task::spawn_blocking(move || span.in_scope(answer)).await.map_err(Fault::from)?
 }
 
 /// An empty `at` is now, and an empty `collection` is every one.

@@ -1,8 +1,7 @@
 //! `waymark serve`: joins the stores, the service and the routes, and owns the listener.
 
 use std::{
-    fs,
-    io::{self, IsTerminal},
+    fs, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     process::ExitCode,
     time::Duration,
@@ -15,21 +14,19 @@ use tokio::{
     signal::unix::{SignalKind, signal},
     sync::oneshot,
 };
-use tracing::Level;
-use tracing_subscriber::{filter::Targets, prelude::*};
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
 use waymark_server::p2p::Node;
 use waymark_service::{Admission, Service};
 use waymark_ucan::Signer;
 
-use crate::{commands::publish, output::Output, settings::Settings, stores::CATALOG_ID};
+use crate::{commands::publish, logging, output::Output, settings::Settings, stores::CATALOG_ID};
 
 /// How long requests in flight get to finish after a signal.
 const DRAIN: Duration = Duration::from_secs(10);
 
 pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
-    start_logging(settings.log, settings.log_json);
+    logging::start(settings.log, settings.log_json);
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     for path in &settings.publish {
@@ -143,15 +140,4 @@ fn print_ready(
         if ready["listening"] == ready["url"] { &["listening"][..] } else { &["listening", "url"] };
     let who = if p2p.is_empty() { ["did", "peer"] } else { ["did", "p2p"] };
     output.print_fields(&ready, &[where_to, &who, &["admits"]].concat())
-}
-
-fn start_logging(level: Level, as_json: bool) {
-    // Libraries speak only of trouble.
-    let targets = Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
-    let lines = tracing_subscriber::fmt::layer()
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal());
-    let lines = lines.with_target(false).log_internal_errors(false);
-    let lines = if as_json { lines.json().flatten_event(true).boxed() } else { lines.boxed() };
-    tracing_subscriber::registry().with(lines).with(targets).init();
 }

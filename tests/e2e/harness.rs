@@ -63,6 +63,7 @@ impl Server {
         Self::spawn(command, home)
     }
 
+    /// It logs only errors, unless `command` has a `--log` flag.
     pub(crate) fn spawn(mut command: Command, home: Arc<TempDir>) -> Self {
         let mut child = command
             .arg("--json")

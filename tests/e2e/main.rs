@@ -14,6 +14,7 @@ mod faults;
 mod harness;
 mod index_files;
 mod limits;
+mod logs;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;

@@ -5,7 +5,7 @@ use axum::{
     http::header,
     response::IntoResponse,
 };
-use waymark_service::{ClaimQuery, Service};
+use waymark_service::{ClaimQuery, RefusalName, Service};
 
 use crate::{
     api::CAR,
@@ -20,7 +20,7 @@ pub(crate) async fn query(
     State(service): State<Service>,
     Query(parameters): Query<Vec<(String, String)>>,
 ) -> Reply {
-    let invalid = |message: &str| Problem::bad_request("InvalidQuery", message);
+    let invalid = |message: &str| Problem::bad_request(RefusalName::InvalidQuery, message);
     let all = |wanted: &'static str| {
         parameters.iter().filter(move |(name, _)| name == wanted).map(|(_, value)| value.as_str())
     };

@@ -10,7 +10,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::{Value, json};
 use waymark_block::Digest;
 use waymark_ipni::{GATEWAY_METADATA, PeerId};
-use waymark_service::{Service, timestamp};
+use waymark_service::{RefusalName, Service, timestamp};
 use waymark_store::Placement;
 
 use crate::{
@@ -34,7 +34,7 @@ pub(crate) async fn by_multihash(
 ) -> Reply {
     let invalid = || {
         Problem::bad_request(
-            "InvalidMultihash",
+            RefusalName::InvalidMultihash,
             format!("\"{text:.100}\" is not a base58 or hex multihash"),
         )
     };
@@ -48,7 +48,7 @@ pub(crate) async fn providers(State(service): State<Service>) -> Reply {
 pub(crate) async fn provider(State(service): State<Service>, Path(id): Path<String>) -> Reply {
     let id = Some(id).filter(|id| id.len() < 128).and_then(|id| id.parse::<PeerId>().ok());
     let id = id.ok_or_else(|| {
-        Problem::bad_request("InvalidPeerID", "the path must end in a base58 peer ID")
+        Problem::bad_request(RefusalName::InvalidPeerID, "the path must end in a base58 peer ID")
     })?;
     match provider_info(&service).await? {
         Some(info) if id == service.publisher().peer_id() => {
@@ -64,7 +64,7 @@ async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply 
     if !accepted.is_empty() && !accepted.has_any(&served) {
         return Err(Problem::new(
             StatusCode::NOT_ACCEPTABLE,
-            "NotAcceptable",
+            RefusalName::NotAcceptable,
             format!("accept application/json or {NDJSON}"),
         ));
     }

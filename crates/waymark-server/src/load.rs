@@ -16,7 +16,7 @@ use axum::{
 };
 use tokio::sync::Semaphore;
 use tracing::Instrument;
-use waymark_service::{Fault, Limits, Service};
+use waymark_service::{Fault, Limits, RefusalName, Service};
 
 use crate::{metrics::Traffic, reply::Problem, trace};
 
@@ -71,7 +71,7 @@ impl Drop for Share {
 
 fn overloaded(limit: &str) -> Problem {
     let message = format!("the service is at its limit {limit}; try again");
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, "Overloaded", message)
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, RefusalName::Overloaded, message)
 }
 
 impl Load {

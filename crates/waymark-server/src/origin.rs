@@ -7,7 +7,7 @@ use axum::{
     middleware::Next,
 };
 use url::Url;
-use waymark_service::{Admission, Service};
+use waymark_service::{Admission, RefusalName, Service};
 
 use crate::reply::{Problem, Reply};
 
@@ -15,7 +15,7 @@ pub(crate) async fn guard(State(service): State<Service>, request: Request, next
     let is_foreign = !request.headers().get_all(header::ORIGIN).iter().all(is_loopback);
     if is_foreign && !request.method().is_safe() && service.config().admission == Admission::Local {
         let message = "only pages on this machine may write here; start the service with --open to let any page";
-        return Err(Problem::new(StatusCode::FORBIDDEN, "OriginNotAllowed", message));
+        return Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::OriginNotAllowed, message));
     }
     Ok(next.run(request).await)
 }

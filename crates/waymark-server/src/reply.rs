@@ -9,7 +9,7 @@ use axum::{
 };
 use serde_json::json;
 use waymark_block::Digest;
-use waymark_service::{Failure, Fault};
+use waymark_service::{Failure, Fault, RefusalName};
 
 pub(crate) const IMMUTABLE: (HeaderName, &str) =
     (header::CACHE_CONTROL, "public, max-age=29030400, immutable");
@@ -24,21 +24,21 @@ pub(crate) type Reply = Result<Response, Problem>;
 /// An error answer: `{"name", "message"}`, never cached.
 pub(crate) struct Problem {
     pub(crate) status: StatusCode,
-    name: &'static str,
+    name: RefusalName,
     pub(crate) message: String,
 }
 
 impl Problem {
-    pub(crate) fn new(status: StatusCode, name: &'static str, message: impl Display) -> Self {
+    pub(crate) fn new(status: StatusCode, name: RefusalName, message: impl Display) -> Self {
         Self { status, name, message: message.to_string() }
     }
 
-    pub(crate) fn bad_request(name: &'static str, message: impl Display) -> Self {
+    pub(crate) fn bad_request(name: RefusalName, message: impl Display) -> Self {
         Self::new(StatusCode::BAD_REQUEST, name, message)
     }
 
     pub(crate) fn not_found(message: impl Display) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "NotFound", message)
+        Self::new(StatusCode::NOT_FOUND, RefusalName::NotFound, message)
     }
 
     pub(crate) fn unpublished(block: &Digest) -> Self {
@@ -48,9 +48,10 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
+        let name = self.name.as_str();
         // The message is left out, since it may quote the query.
-        tracing::debug!(name = self.name, "turned down");
-        error_response(self.status, Json(json!({"name": self.name, "message": self.message})))
+        tracing::debug!(name, "turned down");
+        error_response(self.status, Json(json!({"name": name, "message": self.message})))
     }
 }
 
@@ -69,9 +70,9 @@ pub(crate) fn error_response(status: StatusCode, body: impl IntoResponse) -> Res
 pub(crate) async fn as_problem(response: Response) -> Response {
     let name = match response.status() {
         _ if response.headers().contains_key(header::CACHE_CONTROL) => return response,
-        StatusCode::BAD_REQUEST => "InvalidRequest",
-        StatusCode::NOT_FOUND => "NotFound",
-        StatusCode::METHOD_NOT_ALLOWED => "MethodNotAllowed",
+        StatusCode::BAD_REQUEST => RefusalName::InvalidRequest,
+        StatusCode::NOT_FOUND => RefusalName::NotFound,
+        StatusCode::METHOD_NOT_ALLOWED => RefusalName::MethodNotAllowed,
         _ => return response,
     };
     let (parts, body) = response.into_parts();
@@ -88,12 +89,12 @@ impl From<Fault> for Problem {
     /// Never 404 or 500: an indexer skips an advertisement for good after a 404, and some after a 500.
     fn from(fault: Fault) -> Self {
         if fault.is_past_limit() {
-            return Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", fault);
+            return Self::new(StatusCode::PAYLOAD_TOO_LARGE, RefusalName::LimitExceeded, fault);
         }
         tracing::error!(fault = fault.chain(), "request failed");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
-            "Unavailable",
+            RefusalName::Unavailable,
             "the service cannot answer now; try again",
         )
     }
@@ -105,13 +106,14 @@ impl From<Failure> for Problem {
             Failure::Fault(fault) => return fault.into(),
             Failure::Refused(refusal) => refusal,
         };
-        let status = match refusal.name() {
-            "AllocationNotFound" | "SpaceNotAdmitted" | "QuotaExceeded" | "Unauthorized" => {
-                StatusCode::FORBIDDEN
-            }
-            "BlobTooLarge" => StatusCode::PAYLOAD_TOO_LARGE,
+        let status = match refusal.kind() {
+            RefusalName::AllocationNotFound
+            | RefusalName::SpaceNotAdmitted
+            | RefusalName::QuotaExceeded
+            | RefusalName::Unauthorized => StatusCode::FORBIDDEN,
+            RefusalName::BlobTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };
-        Self::new(status, refusal.name(), refusal.message())
+        Self::new(status, refusal.kind(), refusal.message())
     }
 }

@@ -8,6 +8,7 @@ use axum::{
 };
 use futures_util::TryStreamExt;
 use waymark_block::{Cid, Digest, Link};
+use waymark_service::RefusalName;
 use waymark_ucan::{Limits, MessageError, v09::bridge::Credentials};
 
 use crate::{load::Charge, reply::Problem};
@@ -30,7 +31,7 @@ pub(crate) fn parse_cid(text: &str) -> Result<Cid, Problem> {
 }
 
 fn not_a_cid(text: &str) -> Problem {
-    Problem::bad_request("InvalidCID", format!("\"{text:.100}\" is not a CID"))
+    Problem::bad_request(RefusalName::InvalidCID, format!("\"{text:.100}\" is not a CID"))
 }
 
 /// Whether the request's `If-None-Match` has `etag`.
@@ -62,7 +63,7 @@ pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Creden
     credentials.map_err(|reason| {
         Problem::new(
             StatusCode::UNAUTHORIZED,
-            "InvalidCredentials",
+            RefusalName::InvalidCredentials,
             format!("{reason}; `waymark space token` prints them"),
         )
     })
@@ -75,7 +76,8 @@ pub(crate) async fn read_body(
     max_bytes: u64,
     if_larger: impl Display,
 ) -> Result<Bytes, Problem> {
-    let too_large = Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", if_larger);
+    let too_large =
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, RefusalName::LimitExceeded, if_larger);
     if content_length(headers).is_some_and(|length| length > max_bytes) {
         return Err(too_large);
     }
@@ -95,7 +97,7 @@ pub(crate) async fn read_body(
     let too_slow = |_| {
         Problem::new(
             StatusCode::REQUEST_TIMEOUT,
-            "RequestTimeout",
+            RefusalName::RequestTimeout,
             "the message took over a minute to arrive",
         )
     };

@@ -7,7 +7,7 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use waymark_service::{MessageFailure, Service};
+use waymark_service::{MessageFailure, RefusalName, Service};
 use waymark_ucan::{Dialect, Limits, MessageError, dag_json, v1::is_compressed, v09::bridge};
 
 use crate::{
@@ -34,7 +34,7 @@ pub(crate) async fn execute(
             Dialect::V09.content_type(),
             Dialect::V1.content_type()
         );
-        Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, "UnsupportedMediaType", message)
+        Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, RefusalName::UnsupportedMediaType, message)
     })?;
     let message = read_message(&headers, body, &charge, &service.config().limits.message).await?;
     if dialect == Dialect::V1 && is_compressed(&message) {
@@ -99,9 +99,9 @@ impl From<MessageError> for Problem {
     fn from(error: MessageError) -> Self {
         match error {
             MessageError::OverLimit { .. } => {
-                Self::new(StatusCode::PAYLOAD_TOO_LARGE, "LimitExceeded", error)
+                Self::new(StatusCode::PAYLOAD_TOO_LARGE, RefusalName::LimitExceeded, error)
             }
-            _ => Self::bad_request("InvalidMessage", error),
+            _ => Self::bad_request(RefusalName::InvalidMessage, error),
         }
     }
 }

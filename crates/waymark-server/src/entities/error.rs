@@ -10,7 +10,7 @@ use axum::{
 use serde_json::{Value, json};
 use waymark_dag::read::ReadError;
 use waymark_manifest::entity::Invalid;
-use waymark_service::{Failure, Fault, Refusal};
+use waymark_service::{Failure, Fault, Refusal, RefusalName};
 
 use crate::reply::{Problem, error_response};
 
@@ -61,30 +61,30 @@ impl From<Refusal> for Error {
         let detail = |name: &str| json!(refusal.detail(name));
         let entity = || Some(json!({"resource": "Entity", "identifier": detail("pi")}));
         let mut message = refusal.message().to_owned();
-        let (status, code, details) = match refusal.name() {
-            "InvalidManifest" => (
+        let (status, code, details) = match refusal.kind() {
+            RefusalName::InvalidManifest => (
                 StatusCode::BAD_REQUEST,
                 "VALIDATION_ERROR",
                 Some(json!({"errors": detail("errors")})),
             ),
-            "Unauthorized" => {
+            RefusalName::Unauthorized => {
                 message.push_str("; `waymark space token` prints a token that will do");
                 (StatusCode::UNAUTHORIZED, "UNAUTHORIZED", None)
             }
-            "NotEntityOwner" | "SpaceNotAdmitted" | "QuotaExceeded" => {
-                (StatusCode::FORBIDDEN, "FORBIDDEN", None)
-            }
-            "EntityNotFound" => (StatusCode::NOT_FOUND, "NOT_FOUND", entity()),
-            "EntityExists" => (StatusCode::CONFLICT, "CONFLICT", entity()),
-            "StaleTip" => (
+            RefusalName::NotEntityOwner
+            | RefusalName::SpaceNotAdmitted
+            | RefusalName::QuotaExceeded => (StatusCode::FORBIDDEN, "FORBIDDEN", None),
+            RefusalName::EntityNotFound => (StatusCode::NOT_FOUND, "NOT_FOUND", entity()),
+            RefusalName::EntityExists => (StatusCode::CONFLICT, "CONFLICT", entity()),
+            RefusalName::StaleTip => (
                 StatusCode::CONFLICT,
                 "CAS_FAILURE",
                 Some(json!({"actual": detail("actual"), "expect": detail("expect")})),
             ),
-            "RateLimited" => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", None),
-            "BlobTooLarge" | "BlobSizeOutsideOfSupportedRange" | "LimitExceeded" => {
-                (StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", None)
-            }
+            RefusalName::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", None),
+            RefusalName::BlobTooLarge
+            | RefusalName::BlobSizeOutsideOfSupportedRange
+            | RefusalName::LimitExceeded => (StatusCode::PAYLOAD_TOO_LARGE, "TOO_LARGE", None),
             // The service made these invocations, so any other refusal comes of a race with a removal.
             _ => (StatusCode::SERVICE_UNAVAILABLE, "IPFS_ERROR", None),
         };

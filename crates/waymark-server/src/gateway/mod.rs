@@ -14,7 +14,7 @@ pub(crate) use plain::{SANDBOX, file_bytes, file_stream, media_type};
 use serde::Deserialize;
 use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved};
-use waymark_service::{Fault, Service};
+use waymark_service::{Fault, RefusalName, Service};
 
 use crate::{
     api::{CAR, RAW},
@@ -61,7 +61,7 @@ pub(crate) async fn get(
     let segments: Vec<String> = segments.map(str::to_owned).collect();
     if segments.len() > MAX_SEGMENTS {
         return Err(Problem::bad_request(
-            "InvalidPath",
+            RefusalName::InvalidPath,
             format!("a path has at most {MAX_SEGMENTS} segments"),
         ));
     }
@@ -72,7 +72,9 @@ pub(crate) async fn get(
         (Some("raw"), _) | (None, Some(RAW)) => trustless::block(visit).await,
         (Some("car"), _) | (None, Some(CAR)) => trustless::car(visit).await,
         (None, _) => plain::serve(visit).await,
-        (Some(_), _) => Err(Problem::bad_request("InvalidQuery", "`format` is raw or car")),
+        (Some(_), _) => {
+            Err(Problem::bad_request(RefusalName::InvalidQuery, "`format` is raw or car"))
+        }
     }
 }
 
@@ -128,7 +130,7 @@ impl From<ReadError<Fault>> for Problem {
         match error {
             ReadError::Source(fault) => fault.into(),
             ReadError::Missing(_) | ReadError::NoSuchPath { .. } => Self::not_found(error),
-            _ => Self::new(StatusCode::UNPROCESSABLE_ENTITY, "InvalidBlock", error),
+            _ => Self::new(StatusCode::UNPROCESSABLE_ENTITY, RefusalName::InvalidBlock, error),
         }
     }
 }

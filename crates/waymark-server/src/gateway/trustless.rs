@@ -10,7 +10,7 @@ use waymark_dag::{
     car,
     read::{self, Node, ReadError, Scope, Walk},
 };
-use waymark_service::Fault;
+use waymark_service::{Fault, RefusalName};
 
 use super::{CAR, RAW, Visit};
 use crate::reply::{Problem, Reply};
@@ -31,7 +31,7 @@ pub(super) async fn block(visit: Visit) -> Reply {
 }
 
 pub(super) async fn car(mut visit: Visit) -> Reply {
-    let invalid = |message: &str| Problem::bad_request("InvalidQuery", message);
+    let invalid = |message: &str| Problem::bad_request(RefusalName::InvalidQuery, message);
     let option = |name: &str, in_query: &Option<String>| {
         in_query.as_deref().or_else(|| visit.accepted_with(name)).map(str::to_owned)
     };

@@ -14,7 +14,7 @@ use waymark_dag::{
     read::{self, Node, ReadError},
 };
 use waymark_manifest::dataset::{Dataset, File};
-use waymark_service::{Fault, Service};
+use waymark_service::{Fault, RefusalName, Service};
 
 use super::answer;
 use crate::{
@@ -39,7 +39,7 @@ pub(super) async fn serve(
     let file = dataset.files.get(path.trim_matches('/'));
     if file.is_some_and(|file| file.parts.len() > MAX_PARTS) {
         return Err(Problem::bad_request(
-            "LimitExceeded",
+            RefusalName::LimitExceeded,
             format!("the file has over {MAX_PARTS} parts"),
         ));
     }
@@ -155,7 +155,10 @@ fn parse_piece(text: &str) -> Result<(Cid, Commitment), Problem> {
     Ok((
         cid,
         Commitment::of(&cid).ok_or_else(|| {
-            Problem::bad_request("InvalidCID", "a piece CID starts with baga or bafkzcib")
+            Problem::bad_request(
+                RefusalName::InvalidCID,
+                "a piece CID starts with baga or bafkzcib",
+            )
         })?,
     ))
 }

@@ -18,7 +18,7 @@ use waymark_manifest::{
     Manifest,
     archives::{Archives, Links, Timestamp},
 };
-use waymark_service::{Fault, PublishedManifest, Service};
+use waymark_service::{Fault, PublishedManifest, RefusalName, Service};
 
 pub(crate) use self::dataset::{describe_piece, piece_bytes};
 use crate::{
@@ -71,7 +71,7 @@ pub(crate) async fn resolve(
         }
         _ => Err(Problem::new(
             StatusCode::UNPROCESSABLE_ENTITY,
-            "InvalidManifest",
+            RefusalName::InvalidManifest,
             format!("it cannot be parsed; /manifests/{root} says why"),
         )),
     }
@@ -82,7 +82,11 @@ pub(crate) async fn find(
     root: &Link,
 ) -> Result<Arc<PublishedManifest>, Problem> {
     service.manifest(root).await?.ok_or_else(|| {
-        Problem::new(StatusCode::NOT_FOUND, "NotAManifest", format!("{root} is published, and neither it nor a file in its root folder is a manifest within max-manifest-size"))
+        let message = format!(
+            "{root} is published, and neither it nor a file in its root folder is a manifest \
+             within max-manifest-size"
+        );
+        Problem::new(StatusCode::NOT_FOUND, RefusalName::NotAManifest, message)
     })
 }
 
@@ -115,7 +119,7 @@ pub(crate) fn look_up(
 }
 
 fn invalid(name: &str, cause: &str) -> Problem {
-    Problem::bad_request("InvalidQuery", format!("`{name}`: {cause}"))
+    Problem::bad_request(RefusalName::InvalidQuery, format!("`{name}`: {cause}"))
 }
 
 fn ask_archives(archives: &Archives, operation: &str, query: &Parameters) -> Reply {
@@ -151,6 +155,6 @@ fn decode(path: &str) -> Result<String, Problem> {
         .ok()
         .filter(|_| path.split('%').skip(1).all(is_escape));
     decoded.map(String::from).ok_or_else(|| {
-        Problem::bad_request("InvalidPath", "the path has a bad escape, or is not UTF-8")
+        Problem::bad_request(RefusalName::InvalidPath, "the path has a bad escape, or is not UTF-8")
     })
 }

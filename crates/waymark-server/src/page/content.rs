@@ -3,7 +3,7 @@
 use maud::{Markup, html};
 use waymark_block::{Digest, Link, codec};
 use waymark_dag::read::{self, Address, DirectoryEntry, Node};
-use waymark_service::{Fault, IndexerStatus, Service, Stage, Status};
+use waymark_service::{Fault, IndexerStatus, RefusalName, Service, Stage, Status};
 use waymark_store::Placement;
 
 use super::{
@@ -29,7 +29,7 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
             (Some(digest), _) => (Link::new(codec::DAG_PB, digest), None),
             _ => {
                 return Err(Problem::bad_request(
-                    "InvalidQuery",
+                    RefusalName::InvalidQuery,
                     "Paste a CID, a gateway's URL, a multihash in base58 or hex, or an entity's PI",
                 ));
             }

@@ -14,7 +14,7 @@ use waymark_fetch::{is_private, root_cause};
 use waymark_ipni::{Advertisement, EntryChunk, SignedHead};
 
 use crate::{
-    Client, Error, Result, Trouble,
+    Client, Error, Overview, Result,
     reads::{bounded, checked_block},
 };
 
@@ -59,13 +59,6 @@ struct Overviews {
     indexers: Vec<Overview>,
 }
 
-#[derive(Deserialize)]
-struct Overview {
-    url: Url,
-    missing: u64,
-    error: Option<Trouble>,
-}
-
 #[derive(Default)]
 struct Chain {
     /// How many advertisements follow each one.
@@ -83,6 +76,9 @@ impl Client {
         let lacking = || Error::protocol("it gives no status");
         let service: Summary = self.read("/").await?.ok_or_else(lacking)?;
         let overviews: Overviews = self.read("/status").await?.ok_or_else(lacking)?;
+        let urls =
+            overviews.indexers.iter().map(|indexer| indexer.url.parse().map_err(Error::protocol));
+        let indexer_urls: Vec<Url> = urls.collect::<Result<_>>()?;
         let mut findings = Vec::new();
         let mut report = |check: &'static str, (verdict, message): (Verdict, String)| {
             findings.push(Finding { check, verdict, message })
@@ -93,18 +89,13 @@ impl Client {
         report(
             "address",
             match &head {
-                Ok(_)
-                    if is_private(&service.url)
-                        && overviews.indexers.iter().any(|indexer| !is_private(&indexer.url)) =>
-                {
-                    (
-                        Verdict::Problem,
-                        format!(
-                            "{} is a private address, which a public indexer cannot reach; serve with --public-url",
-                            public.base
-                        ),
-                    )
-                }
+                Ok(_) if is_private(&service.url) && !indexer_urls.iter().all(is_private) => (
+                    Verdict::Problem,
+                    format!(
+                        "{} is a private address, which a public indexer cannot reach; serve with --public-url",
+                        public.base
+                    ),
+                ),
                 Ok(_) => (Verdict::Ok, format!("{} leads to this service", public.base)),
                 Err(cause) => (
                     Verdict::Problem,
@@ -146,8 +137,8 @@ impl Client {
         if overviews.indexers.is_empty() {
             report("indexer", (Verdict::Warning, "none is configured, so none is told of new content or watched; serve with --announce URL".to_owned()));
         }
-        for indexer in &overviews.indexers {
-            let peer = Peer::at(&indexer.url)?;
+        for (indexer, url) in overviews.indexers.iter().zip(&indexer_urls) {
+            let peer = Peer::at(url)?;
             let (verdict, message) = peer
                 .compare(indexer, &service, chain.as_ref().and_then(|chain| chain.as_ref().ok()))
                 .await;

@@ -31,51 +31,7 @@ pub struct Located {
     pub advertisement: String,
 }
 
-/// One index's progress. Times are RFC 3339.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Status {
-    /// The stage reached at every indexer: `advertised`, `announced`, `fetched`, `confirmed`, or `removed`.
-    pub state: String,
-    /// The index's CID.
-    pub index: String,
-    /// The root of its DAG.
-    pub content: String,
-    /// Its latest advertisement.
-    pub advertisement: String,
-    /// When it was last advertised.
-    pub advertised: String,
-    /// Its progress at each indexer.
-    pub indexers: Vec<IndexerStatus>,
-}
-
-/// One index's progress at one indexer.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each time is that of the stage with its name")]
-pub struct IndexerStatus {
-    /// Its find API.
-    pub url: String,
-    pub state: String,
-    pub advertised: String,
-    pub announced: Option<String>,
-    pub fetched: Option<String>,
-    pub confirmed: Option<String>,
-    /// Why it is not confirmed.
-    pub error: Option<Trouble>,
-}
-
-/// Why an indexer is not moving.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Trouble {
-    /// A stable name.
-    pub name: String,
-    /// What is wrong, and what to do.
-    pub message: String,
-    /// When it was last seen.
-    pub time: String,
-}
+waymark_ipni::status_types!(stage: String, name: String, derive: Serialize, Deserialize);
 
 impl Client {
     /// Where the service has `block`. Empty if it has not published it.

@@ -20,6 +20,7 @@ mod chunk;
 mod envelope;
 mod head;
 mod publisher;
+mod status;
 
 pub use address::to_multiaddr;
 pub use advertisement::{Advertisement, ContextId};

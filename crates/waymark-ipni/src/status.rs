@@ -1,0 +1,74 @@
+//! The shape of what a Waymark service answers about its indexers' progress.
+
+/// Declares `Status`, `IndexerStatus`, `Overview` and `Trouble`, for the service and for the client.
+///
+/// They cannot share the types themselves. The service knows every stage and name that it can give,
+/// while a client keeps both as text, so that it can read the answers of a later service.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! status_types {
+    (stage: $stage:ty, name: $name:ty, derive: $($derive:path),+) => {
+        /// Why something is not moving.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        pub struct Trouble {
+            /// A stable name.
+            pub name: $name,
+            /// What is wrong, and what to do.
+            pub message: String,
+            /// When it was last seen, in RFC 3339.
+            pub time: String,
+        }
+
+        /// One index's progress. Times are RFC 3339.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        pub struct Status {
+            /// The stage reached at every indexer: `advertised`, `announced`, `fetched`,
+            /// `confirmed`, or `removed`.
+            pub state: $stage,
+            /// The index's CID.
+            pub index: String,
+            /// The root of its DAG.
+            pub content: String,
+            /// Its latest advertisement, which is the removal if it is removed.
+            pub advertisement: String,
+            /// When it was last advertised.
+            pub advertised: String,
+            /// Its progress at each indexer.
+            pub indexers: Vec<IndexerStatus>,
+        }
+
+        /// One index's progress at one indexer.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        #[allow(missing_docs, reason = "each time is that of the stage with its name")]
+        pub struct IndexerStatus {
+            /// Its find API.
+            pub url: String,
+            pub state: $stage,
+            pub advertised: String,
+            pub announced: Option<String>,
+            pub fetched: Option<String>,
+            pub confirmed: Option<String>,
+            /// Why it is not confirmed, if there is more to say than that it takes time.
+            pub error: Option<Trouble>,
+        }
+
+        /// One indexer's standing on the whole chain.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        pub struct Overview {
+            /// Its find API.
+            pub url: String,
+            /// Where announcements go.
+            pub announce: Option<String>,
+            /// How many advertisements it has not reached.
+            pub lag: u64,
+            /// How many indexes it was asked for and does not have.
+            pub missing: usize,
+            /// What is wrong.
+            pub error: Option<Trouble>,
+        }
+    };
+}

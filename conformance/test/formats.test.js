@@ -88,11 +88,12 @@ async function writeMore({ shared, parent, child, removedEntity }, target, cli) 
   await cli('rm', shared, '--space', 'second')
   assert.equal(await statusOf(shared), 404)
 
-  assert.equal((await cli('entity', 'update', parent, '--note', 'third')).ver, 3)
+  // Before the parent's update, which writes its children's rows again.
   await assert.rejects(cli('entity', 'update', child, '--child', parent), {
     code: 4,
-    stderr: /cycle|ancestor/,
+    stderr: /cycle/,
   })
+  assert.equal((await cli('entity', 'update', parent, '--note', 'third')).ver, 3)
   const create = ['entity', 'create', '--pi', removedEntity, '--component', 'far=bafkqaaa']
   await assert.rejects(cli(...create, '--space', 'second'), { code: 4 })
   assert.equal((await cli(...create, '--space', 'first')).ver, 1)

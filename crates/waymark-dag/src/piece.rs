@@ -12,7 +12,7 @@ const QUAD_BYTES: usize = 127;
 type Node = [u8; 32];
 
 /// The root of a piece's tree, which both forms of its CID share.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Commitment(pub [u8; 32]);
 
 impl Commitment {

@@ -1,0 +1,103 @@
+//! What each [`Change`] does.
+
+use waymark_block::{Cid, Digest};
+use waymark_dag::piece::Commitment;
+use waymark_ucan::Did;
+
+use super::{
+    Overlay,
+    chain::Appender,
+    hold,
+    tables::{
+        Allocations, Allowed, Claims, Indexers, Indexes, PieceDatasets, Pieces, Progresses,
+        Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed, UploadShards, Uploads,
+    },
+};
+use crate::{Change, ManifestRecord, Quota, Result, Upload, records::MAX_KEY_DIGEST_BYTES};
+
+pub(crate) fn note(rows: &mut Overlay<'_>, changes: Vec<Change>) -> Result<()> {
+    apply(rows, changes, Quota::default())
+}
+
+pub(super) fn apply(rows: &mut Overlay<'_>, changes: Vec<Change>, quota: Quota) -> Result<()> {
+    for change in changes {
+        apply_one(rows, change, quota)?;
+    }
+    Ok(())
+}
+
+fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()> {
+    match change {
+        Change::Allow(space, is_allowed) => rows.put::<Allowed>(space, is_allowed),
+        Change::Allocate(allocation) => rows.put::<Allocations>(allocation.put, *allocation),
+        Change::Hold(space, holding, epoch) => hold::hold(rows, space, holding, epoch, quota)?,
+        Change::Orphan(blob) => hold::discard(rows, blob)?,
+        Change::SignedClaim(claim) => rows.put::<SignedClaims>(*claim.cid(), claim),
+        Change::Advertise { index, publisher, now } => {
+            if let Some(index) = rows.get::<Indexes>(&index)?
+                && index.record.removal.is_none()
+            {
+                Appender::new(&publisher, now).advertise(rows, index)?;
+            }
+        }
+        Change::Indexer(name, state) => rows.put::<Indexers>(name, state),
+        Change::Progress(name, at, progress) => rows.put::<Progresses>((name, at), progress),
+        Change::Claim(space, blob, sources) => {
+            // No such blob can be proven, and two of them could be cut down to one key.
+            if blob.as_bytes().len() <= MAX_KEY_DIGEST_BYTES {
+                rows.put::<Claims>((space, blob), sources);
+            }
+        }
+        Change::Remote(blob) => {
+            rows.put::<Remotes>((blob.space.clone(), blob.digest.clone()), blob)
+        }
+        Change::Revoke(token, revoker) => {
+            rows.insert::<Revocations>(token.digest().clone(), revoker)
+        }
+        Change::Piece(blob, piece) => {
+            if rows.get::<Pieces>(&blob)?.is_none() {
+                rows.put::<Pieces>(blob, piece);
+            }
+        }
+        Change::Recognized { index, manifests, pieces } => {
+            recognize(rows, &index, manifests, pieces)?;
+        }
+        Change::Surveyed(sequence) => {
+            let before = rows.get::<Surveyed>(&())?.unwrap_or(0);
+            rows.put::<Surveyed>((), before.max(sequence));
+        }
+        Change::Upload { space, root, shards, now } => {
+            let earlier = rows.get::<Uploads>(&(space.clone(), root))?;
+            let inserted = earlier.map_or(now, |earlier| earlier.inserted);
+            list_upload(rows, space, Upload { root, inserted, updated: now }, shards);
+        }
+        Change::Receipt(receipt) => {
+            if rows.get::<Receipts>(&receipt.task)?.is_none() {
+                rows.put::<Receipts>(receipt.task, receipt);
+            }
+        }
+    }
+    Ok(())
+}
+
+fn recognize(
+    rows: &mut Overlay<'_>,
+    index: &Digest,
+    manifests: Vec<ManifestRecord>,
+    pieces: Vec<(Commitment, Cid)>,
+) -> Result<()> {
+    if let Some(index) = rows.get::<Indexes>(index)? {
+        rows.put::<Recognized>(index.number, manifests);
+        for (piece, dataset) in pieces {
+            rows.insert::<PieceDatasets>(piece, (dataset, index.number));
+        }
+    }
+    Ok(())
+}
+
+pub(super) fn list_upload(rows: &mut Overlay<'_>, space: Did, upload: Upload, shards: Vec<Cid>) {
+    for shard in shards {
+        rows.insert::<UploadShards>((space.clone(), upload.root), shard);
+    }
+    rows.put::<Uploads>((space, upload.root), upload);
+}

@@ -1,0 +1,30 @@
+//! What each write checks and changes, for every catalog. There is no SQL here, and no key's bytes.
+//!
+//! A rule reads and writes the [`tables`] through an [`Overlay`]. It runs alone, sees every earlier
+//! write, and leaves nothing behind if it fails. To add a kind of write, add its rule, name any new
+//! table in [`tables`], and map that table in `embedded` and in `postgres`. Neither compiles until
+//! it is mapped.
+
+mod chain;
+mod change;
+mod entities;
+mod hold;
+mod overlay;
+mod publish;
+mod remove;
+mod restore;
+mod sweep;
+pub(crate) mod tables;
+mod task;
+
+pub(crate) use self::{
+    chain::adopt,
+    change::note,
+    hold::{begin_reclaim, end_reclaim},
+    overlay::{FEW, Overlay},
+    publish::{MAX_INLINE_SLICES, Prepared, publish},
+    remove::remove,
+    restore::restore,
+    sweep::{Expired, sweep},
+    task::commit,
+};

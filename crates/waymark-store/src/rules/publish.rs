@@ -1,0 +1,129 @@
+//! Adding an index to a space.
+
+use waymark_block::{Block, Cid, Digest};
+use waymark_dag::VerifiedIndex;
+use waymark_ucan::Did;
+
+use super::{
+    Overlay,
+    chain::Appender,
+    change::apply,
+    entities,
+    hold::charge,
+    tables::{
+        Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
+        IndexHolds, Indexes, IndexesOfRoot, Numbered, Place, Remotes, SignedClaims, Slices,
+    },
+    task::once,
+};
+use crate::{Added, Publication, Result, StoreError, StoredReceipt, Usage, entries};
+
+/// An index up to this size goes into its commit whole. A larger one would hold up other writes,
+/// so its backend stores the slices and the chunks first.
+pub(crate) const MAX_INLINE_SLICES: usize = 1024;
+
+/// The work that was done for an index ahead of its turn. It is wasted if the catalog turns out to
+/// have the index.
+pub(crate) enum Prepared {
+    /// Its entry chunks are encoded.
+    Inline(Vec<Block>),
+    /// Its slices and these chunks are stored under this number, where no reader looks yet.
+    Staged { number: u64, chunks: Vec<Cid> },
+    /// None, since the catalog was seen to have it.
+    Known,
+}
+
+impl Prepared {
+    pub(crate) fn inline(index: &VerifiedIndex) -> Result<Self> {
+        Ok(Self::Inline(entries::chunks(index).collect::<Result<_>>()?))
+    }
+}
+
+pub(crate) fn publish(
+    rows: &mut Overlay<'_>,
+    publication: Publication,
+    prepared: Prepared,
+) -> Result<StoredReceipt> {
+    let Publication { space, index, quota, now, .. } = publication;
+    once(rows, publication.replay_key, |rows| {
+        apply(rows, publication.changes, quota)?;
+        require_blobs(rows, &space, &index)?;
+        let (mut numbered, was_held) = match rows.get::<Indexes>(index.digest())? {
+            Some(known) => {
+                // Asked by digest and not by number, so that a backend can read it ahead.
+                let own_car = (space.clone(), index.digest().clone());
+                let was_held = rows.members::<Dependents>(&own_car)?.contains(&known.number);
+                (known, was_held)
+            }
+            None => (store(rows, &index, prepared)?, false),
+        };
+        let number = numbered.number;
+        if !was_held {
+            charge(rows, &space, Usage { bytes: 0, slices: numbered.record.slices }, quota)?;
+            put_hold(rows, number, space.clone(), now);
+            for blob in index.blobs() {
+                rows.insert::<Dependents>((space.clone(), blob.clone()), number);
+            }
+        }
+        let versions = match &publication.history {
+            Some(history) => entities::advance(rows, &space, history, number, now)?,
+            None => 0,
+        };
+        let record = if numbered.record.needs_advertising() {
+            numbered.record.claim = publication.claim.as_ref().map(|claim| *claim.cid());
+            if let Some(claim) = publication.claim {
+                rows.put::<SignedClaims>(*claim.cid(), claim);
+            }
+            Appender::new(&publication.publisher, now).advertise(rows, numbered)?
+        } else {
+            numbered.record
+        };
+        (publication.receipt)(&Added { index: record, versions })
+    })
+}
+
+/// The space may have removed a blob since the proof.
+fn require_blobs(rows: &Overlay<'_>, space: &Did, index: &VerifiedIndex) -> Result<()> {
+    for blob in index.blobs() {
+        let key = (space.clone(), blob.clone());
+        if rows.get::<Holdings>(&key)?.is_none() && rows.get::<Remotes>(&key)?.is_none() {
+            return Err(StoreError::NotHeld(blob.clone()));
+        }
+    }
+    Ok(())
+}
+
+/// Writes the rows of a new index, but for its record, which has no advertisement yet.
+fn store(rows: &mut Overlay<'_>, index: &VerifiedIndex, prepared: Prepared) -> Result<Numbered> {
+    let (number, chunks) = match prepared {
+        Prepared::Known => return Err(StoreError::corrupt("an index has left the catalog")),
+        Prepared::Staged { number, chunks } => (number, chunks),
+        Prepared::Inline(chunks) => {
+            let number = rows.new_index_number()?;
+            for (slice, shard) in index.slices() {
+                let place = Place { shard: *shard, offset: slice.offset, length: slice.length };
+                rows.put::<Slices>((slice.digest.clone(), number), place);
+            }
+            let cids = chunks.iter().map(|chunk| *chunk.cid()).collect();
+            for chunk in chunks {
+                rows.put::<Chunks>((*chunk.cid(), number), chunk);
+            }
+            (number, cids)
+        }
+    };
+    let numbered = Numbered { number, record: entries::unadvertised(index, &chunks)? };
+    register(rows, &numbered, [index.shards(), index.linked_lists()].concat());
+    Ok(numbered)
+}
+
+/// Writes the rows by which a new index is found, which never change.
+pub(super) fn register(rows: &mut Overlay<'_>, index: &Numbered, blobs: Vec<Digest>) {
+    rows.put::<IndexDigests>(index.number, index.record.digest.clone());
+    rows.insert::<IndexesOfRoot>(Digest::of(&index.record.content), index.number);
+    rows.put::<IndexBlobs>(index.number, blobs);
+}
+
+pub(super) fn put_hold(rows: &mut Overlay<'_>, number: u64, space: Did, now: i64) {
+    rows.insert::<IndexHolders>(number, space.clone());
+    rows.put::<IndexHolds>((number, space), IndexHold { since: now, pin: None });
+}

@@ -1,0 +1,251 @@
+//! Works out, before the lock is taken, which rows a write's rule will read.
+//!
+//! This is only about speed. Every row is read afresh under the lock, and one that was not foreseen
+//! costs a round trip there. An add needs no read to be foreseen. A removal or an entity's version
+//! does, since which rows it wants depends on other rows.
+
+use std::mem;
+
+use waymark_block::Digest;
+use waymark_dag::VerifiedIndex;
+use waymark_manifest::entity::{History, Pi};
+use waymark_ucan::Did;
+
+use super::{
+    lookup::{Found, Lookup, Wanted},
+    pool::Pool,
+    stored::{Ancestors, Query},
+    transaction::{PATIENT, Transaction},
+    values::{Columns, Params},
+};
+use crate::{
+    Change, Result, Unwanted,
+    records::spellings,
+    rules::{Expired, FEW, tables::*},
+};
+
+#[derive(Default)]
+pub(super) struct Foresight {
+    wanted: Wanted,
+    /// What has been read so far, with no lock.
+    seen: Found,
+    /// What must be read before more can be foreseen.
+    unseen: Wanted,
+}
+
+/// Runs `plan` until it has seen all that it depends on.
+pub(super) async fn foresee(
+    pool: &Pool,
+    plan: impl Fn(&mut Foresight) -> Result<()>,
+) -> Result<Wanted> {
+    let mut ahead = Foresight::default();
+    loop {
+        plan(&mut ahead)?;
+        if ahead.unseen.is_empty() {
+            return Ok(ahead.wanted);
+        }
+        let unseen = mem::take(&mut ahead.unseen);
+        let transaction = Transaction::begin(pool, PATIENT).await?;
+        ahead.seen.add(&unseen, transaction.commit(unseen.statements()).await?)?;
+    }
+}
+
+impl Foresight {
+    pub(super) fn into_wanted(self) -> Wanted {
+        self.wanted
+    }
+
+    pub(super) fn task(&mut self, replay_key: &Digest) {
+        self.row::<Replays>(replay_key);
+    }
+
+    pub(super) fn changes(&mut self, changes: &[Change]) {
+        for change in changes {
+            match change {
+                Change::Hold(space, holding, _) => {
+                    self.row::<Epochs>(&holding.digest);
+                    self.row::<Holdings>((space, &holding.digest));
+                    self.row::<Usages>(space);
+                }
+                Change::Orphan(blob) => self.row::<Garbage>(blob),
+                Change::Advertise { index, .. } => {
+                    self.row::<Indexes>(index);
+                    self.row::<ChainHead>(());
+                }
+                Change::Piece(blob, _) => self.row::<Pieces>(blob),
+                Change::Recognized { index, .. } => self.row::<Indexes>(index),
+                Change::Surveyed(_) => self.row::<Surveyed>(()),
+                Change::Upload { space, root, .. } => self.row::<Uploads>((space, root)),
+                Change::Receipt(receipt) => self.row::<Receipts>(receipt.task),
+                Change::Allow(..)
+                | Change::Allocate(_)
+                | Change::SignedClaim(_)
+                | Change::Indexer(..)
+                | Change::Progress(..)
+                | Change::Claim(..)
+                | Change::Remote(_)
+                | Change::Revoke(..) => {}
+            }
+        }
+    }
+
+    pub(super) fn adoption(&mut self) {
+        self.row::<ChainOwner>(());
+        self.row::<ChainHead>(());
+    }
+
+    pub(super) fn index(&mut self, space: &Did, index: &VerifiedIndex) {
+        self.row::<ChainHead>(());
+        self.row::<Usages>(space);
+        self.row::<Indexes>(index.digest());
+        self.members::<Dependents>((space, index.digest()));
+        for blob in index.blobs() {
+            self.row::<Holdings>((space, blob));
+            self.row::<Remotes>((space, blob));
+        }
+    }
+
+    pub(super) fn history(&mut self, history: &History) -> Result<()> {
+        let newest = history.newest().manifest();
+        self.entity(&newest.pi)?;
+        for version in history.versions() {
+            self.row::<Versions>((&newest.pi, version.manifest().ver));
+        }
+        if !newest.children().is_empty() {
+            self.members::<Parents>(&newest.pi);
+            for above in self.see::<Pi>(Lookup::new::<Ancestors>(&newest.pi, usize::MAX))? {
+                self.members::<Parents>(above);
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the number of its tip.
+    fn entity(&mut self, pi: &Pi) -> Result<u64> {
+        self.row::<EntityCount>(());
+        let Some(Entity { tip: Some(tip), .. }) = self.follow::<Entities>(pi)? else {
+            return Ok(0);
+        };
+        if tip.children > 0 {
+            self.row::<VersionBlocks>(tip.cid);
+        }
+        Ok(tip.ver)
+    }
+
+    pub(super) fn removal(&mut self, space: &Did, target: &Unwanted) -> Result<()> {
+        let mut indexes = Vec::new();
+        let mut blobs = Vec::new();
+        match target {
+            Unwanted::UnusedBlob(blob) => blobs.push(blob.clone()),
+            Unwanted::Blob(blob) => {
+                blobs.push(blob.clone());
+                indexes = self.follow_members::<Dependents>((space, blob))?;
+            }
+            Unwanted::Entity(pi) => {
+                for ver in 1..=self.entity(pi)? {
+                    self.row::<Versions>((pi, ver));
+                }
+                indexes = self.follow_members::<EntityIndexes>(pi)?;
+            }
+            Unwanted::Content { root, with_blobs } => {
+                for root in spellings(*root) {
+                    self.row::<Uploads>((space, root));
+                    self.members::<UploadShards>((space, root));
+                    if *with_blobs {
+                        let shards = self.follow_members::<UploadShards>((space, root))?;
+                        blobs.extend(shards.iter().map(Digest::of));
+                    }
+                }
+                for number in self.follow_members::<IndexesOfRoot>(Digest::of(root))? {
+                    if self.follow::<IndexHolds>((number, space))?.is_some() {
+                        indexes.push(number);
+                    }
+                }
+            }
+        }
+        for &number in &indexes {
+            blobs.extend(self.dropped_index(space, number)?);
+        }
+        self.row::<Usages>(space);
+        for blob in &blobs {
+            self.some_members::<Dependents>((space, blob));
+            if indexes.len() >= FEW {
+                self.members::<Dependents>((space, blob));
+            }
+            self.row::<Holdings>((space, blob));
+            self.some_members::<BlobHolders>(blob);
+            self.row::<Garbage>(blob);
+        }
+        Ok(())
+    }
+
+    /// Returns the blobs that it needs.
+    fn dropped_index(&mut self, space: &Did, number: u64) -> Result<Vec<Digest>> {
+        self.row::<ChainHead>(());
+        self.row::<IndexHolds>((number, space));
+        self.some_members::<IndexHolders>(number);
+        let mut blobs = self.follow::<IndexBlobs>(number)?.unwrap_or_default();
+        if let Some(digest) = self.follow::<IndexDigests>(number)? {
+            self.row::<Indexes>(&digest);
+            blobs.push(digest);
+        }
+        Ok(blobs)
+    }
+
+    pub(super) fn start_of_reclaim(&mut self, blob: &Digest) {
+        self.some_members::<BlobHolders>(blob);
+        self.row::<Backups>(());
+        self.row::<Garbage>(blob);
+        self.row::<Epochs>(blob);
+    }
+
+    pub(super) fn end_of_reclaim(&mut self, blob: &Digest) {
+        self.row::<Epochs>(blob);
+    }
+
+    pub(super) fn sweep(&mut self, expired: &Expired) {
+        match expired {
+            Expired::Replays(keys) => keys.iter().for_each(|key| self.row::<Replays>(key)),
+            Expired::Receipts(tasks) => tasks.iter().for_each(|task| self.row::<Receipts>(task)),
+            Expired::Allocations(puts) => puts.iter().for_each(|put| self.row::<Allocations>(put)),
+        }
+    }
+
+    fn row<T: Table + Query>(&mut self, key: impl Params) {
+        self.wanted.add(Lookup::new::<T>(key, 1));
+    }
+
+    fn members<S: Set + Query>(&mut self, key: impl Params) {
+        self.wanted.add(Lookup::new::<S>(key, usize::MAX));
+    }
+
+    /// Enough to tell whether it is empty.
+    fn some_members<S: Set + Query>(&mut self, key: impl Params) {
+        self.wanted.add(Lookup::new::<S>(key, FEW));
+    }
+
+    fn follow<T: Table<Value: Columns> + Query>(
+        &mut self,
+        key: impl Params,
+    ) -> Result<Option<T::Value>> {
+        self.row::<T>(&key);
+        Ok(self.see(Lookup::new::<T>(key, 1))?.pop())
+    }
+
+    fn follow_members<S: Set<Member: Columns> + Query>(
+        &mut self,
+        key: impl Params,
+    ) -> Result<Vec<S::Member>> {
+        self.members::<S>(&key);
+        self.see(Lookup::new::<S>(key, usize::MAX))
+    }
+
+    /// Gives nothing until the next run of the plan.
+    fn see<T: Columns>(&mut self, lookup: Lookup) -> Result<Vec<T>> {
+        let seen = self.seen.get(&lookup)?;
+        if seen.is_none() {
+            self.unseen.add(lookup);
+        }
+        Ok(seen.unwrap_or_default())
+    }
+}

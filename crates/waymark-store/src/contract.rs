@@ -109,6 +109,46 @@ async fn concurrent_writes_leave_one_line_of_advertisements(catalog: &dyn Catalo
     assert_eq!(catalog.usage(&space(1)).await.unwrap().slices, 300 - 7);
 }
 
+async fn a_blob_goes_only_with_the_last_of_many_holders(catalog: &impl Inspected) {
+    let holders = 1..=2 * rules::FEW as u8;
+    let shard = index_of(3).shards()[0].clone();
+    for holder in holders.clone() {
+        catalog.publish(publication(holder.into(), holder, 3)).await.unwrap();
+    }
+    let leave = |holder: u8| {
+        catalog.remove(removal(100 + u64::from(holder), holder, Unwanted::Blob(shard.clone())))
+    };
+    // Whichever of them a first look finds, all of those leave before one of these two does.
+    for last in [*holders.start(), *holders.end()] {
+        let others = holders.clone().filter(|holder| *holder != last);
+        let others = others.map(|holder| {
+            let task = 1000 * u64::from(last) + u64::from(holder);
+            catalog.remove(removal(task, holder, Unwanted::Blob(shard.clone())))
+        });
+        assert!(in_one_group(catalog, others.collect()).await.iter().all(Result::is_ok));
+        assert_eq!(catalog.garbage(9).await.unwrap(), []);
+        assert_eq!(catalog.head().await.unwrap().unwrap().length, 1);
+        for holder in holders.clone() {
+            let task = 1000 * u64::from(last) + 500 + u64::from(holder);
+            catalog.publish(publication(task, holder, 3)).await.unwrap();
+        }
+    }
+    assert!(in_one_group(catalog, holders.map(leave).collect()).await.iter().all(Result::is_ok));
+    assert_eq!(catalog.garbage(9).await.unwrap(), [shard]);
+    assert_eq!(catalog.head().await.unwrap().unwrap().length, 2);
+}
+
+async fn claims_about_overlong_digests_harm_no_other_write(catalog: &impl Inspected) {
+    let claim = |last: u8| {
+        let inline = [&[0, 200, 1][..], &[7; 199], &[last]].concat();
+        vec![Change::Claim(space(1), waymark_block::Digest::new(inline).unwrap(), Vec::new())]
+    };
+    let writes = [claim(1), claim(2), vec![Change::Allow(space(2), true)]];
+    let outcomes = in_one_group(catalog, writes.map(|each| catalog.note(each)).into()).await;
+    assert!(outcomes.iter().all(Result::is_ok));
+    assert!(catalog.is_allowed(&space(2)).await.unwrap());
+}
+
 async fn a_late_note_undoes_no_earlier_one(catalog: &dyn Catalog) {
     let blob = waymark_block::Digest::sha256(b"blob");
     let pieces = [1, 2].map(|byte| waymark_dag::piece::Commitment([byte; 32]).to_cid());
@@ -160,13 +200,7 @@ async fn no_blob_is_deleted_while_a_backup_runs(catalog: &dyn Catalog) {
     assert!(!catalog.begin_reclaim(&shard).await.unwrap());
 
     drop(reprieve);
-    for _ in 0..200 {
-        if catalog.begin_reclaim(&shard).await.unwrap() {
-            return;
-        }
-        tokio::time::sleep(std::time::Duration::from_millis(25)).await;
-    }
-    panic!("deletions never went on");
+    eventually(async || catalog.begin_reclaim(&shard).await.unwrap()).await;
 }
 
 async fn an_import_goes_on_where_the_export_stopped(catalog: &dyn Catalog) {
@@ -200,35 +234,6 @@ async fn an_import_goes_on_where_the_export_stopped(catalog: &dyn Catalog) {
     assert_eq!((&ends[0], ends[0].2.len()), (&ends[1], 3));
 }
 
-/// The URL of a new database, on the server that `TEST_POSTGRES` names. Its default isolation is
-/// one that an operator may have chosen, and that the catalog must not inherit.
-pub(crate) async fn new_database(name: &str) -> String {
-    let server = std::env::var("TEST_POSTGRES").unwrap();
-    let name = format!("{name:.40}_{}", std::process::id());
-    execute(&format!("{server}/postgres"), &format!("CREATE DATABASE {name}")).await;
-    let isolate = format!("ALTER DATABASE {name} SET default_transaction_isolation = serializable");
-    execute(&format!("{server}/postgres"), &isolate).await;
-    format!("{server}/{name}")
-}
-
-async fn execute(url: &str, statement: &str) {
-    let (client, connection) = tokio_postgres::connect(url, tokio_postgres::NoTls).await.unwrap();
-    tokio::spawn(connection);
-    client.batch_execute(statement).await.unwrap();
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn nodes_start_together_one_leads_and_a_later_schema_is_refused() {
-    let url = new_database("nodes").await;
-    let nodes = try_join_all([&url; 3].map(|url| PostgresCatalog::open(url))).await.unwrap();
-    assert!(nodes.iter().all(|node| node.id() == nodes[0].id()));
-    let leads = try_join_all(nodes.iter().map(Catalog::lead)).await.unwrap();
-    assert_eq!(leads.iter().filter(|leads| **leads).count(), 1);
-    execute(&url, "INSERT INTO migrations VALUES (1000)").await;
-    assert!(matches!(PostgresCatalog::open(&url).await, Err(StoreError::Format { .. })));
-}
-
 macro_rules! on_every_catalog {
     ($($case:ident),*) => {$(
         mod $case {
@@ -250,7 +255,8 @@ macro_rules! on_every_catalog {
             #[tokio::test]
             #[ignore = "needs PostgreSQL"]
             async fn postgres() {
-                super::$case(&PostgresCatalog::open(&new_database(stringify!($case)).await).await.unwrap()).await;
+                let url = new_database(stringify!($case)).await;
+                super::$case(&PostgresCatalog::open(&url).await.unwrap()).await;
             }
         }
     )*};
@@ -263,6 +269,8 @@ on_every_catalog!(
     of_two_indexes_that_race_for_a_quota_one_wins,
     racing_equal_indexes_make_one_advertisement,
     concurrent_writes_leave_one_line_of_advertisements,
+    a_blob_goes_only_with_the_last_of_many_holders,
+    claims_about_overlong_digests_harm_no_other_write,
     a_late_note_undoes_no_earlier_one,
     a_sweep_takes_only_what_has_expired,
     no_blob_is_deleted_while_a_backup_runs,

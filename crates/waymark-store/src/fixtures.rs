@@ -1,14 +1,18 @@
-//! Indexes and writes for the catalogs' tests.
+//! Indexes, writes and databases for the catalogs' tests.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::future::join_all;
 use waymark_block::{Block, Digest, codec};
 use waymark_dag::{InMemory, IndexBuilder, Policy, Slice, VerifiedIndex};
 use waymark_ipni::Publisher;
 use waymark_ucan::{Did, Signer};
 
-use crate::{Change, Epoch, Holding, Publication, Quota, Removal, StoredReceipt, Unwanted, Write};
+use crate::{
+    Catalog, Change, Epoch, Holding, Publication, Quota, Removal, StoreError, StoredReceipt,
+    Unwanted, Write,
+};
 
 pub(crate) fn block(number: u64) -> Block {
     Block::new(codec::RAW, number.to_be_bytes().to_vec())
@@ -92,4 +96,75 @@ pub(crate) fn publication(task: u64, holder: u8, slices: u64) -> Publication {
         receipt: Box::new(move |_| Ok(receipt(task, 0))),
         now: 5,
     }
+}
+
+/// A catalog whose committer a test can watch.
+pub(crate) trait Inspected: Catalog {
+    /// How many writes have ever been queued.
+    fn queued(&self) -> usize;
+
+    /// The queries, since the last call, that took a round trip of their own under the lock.
+    fn take_unforeseen(&self) -> Vec<&'static str> {
+        Vec::new()
+    }
+}
+
+/// Queues `writes` in order, while the committer is held up by a write that changes nothing.
+pub(crate) async fn in_one_group<F: Future>(
+    catalog: &impl Inspected,
+    writes: Vec<F>,
+) -> Vec<F::Output> {
+    let (enter, entered) = tokio::sync::oneshot::channel();
+    let (release, released) = std::sync::mpsc::channel::<()>();
+    let wait = move |_: &_| {
+        _ = enter.send(());
+        _ = released.recv();
+        Err(StoreError::unavailable("this write only holds up the others"))
+    };
+    let nothing = removal(u64::MAX, 99, Unwanted::UnusedBlob(digest(u64::MAX)));
+    let queue = async {
+        entered.await.unwrap();
+        let mut writes: Vec<_> = writes.into_iter().map(Box::pin).collect();
+        for write in &mut writes {
+            let before = catalog.queued();
+            tokio::select! {
+                _ = write => panic!("a write ended before its turn"),
+                () = eventually(async || catalog.queued() > before) => {}
+            }
+        }
+        drop(release);
+        join_all(writes).await
+    };
+    tokio::join!(catalog.remove(Removal { receipt: Box::new(wait), ..nothing }), queue).1
+}
+
+pub(crate) async fn eventually(mut has_happened: impl AsyncFnMut() -> bool) {
+    for _ in 0..30_000 {
+        if has_happened().await {
+            return;
+        }
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    panic!("it never happened");
+}
+
+/// The URL of a new database, on the server that `TEST_POSTGRES` names. Its defaults are ones that
+/// an operator may have chosen, and that the catalog must not inherit.
+pub(crate) async fn new_database(name: &str) -> String {
+    let server = std::env::var("TEST_POSTGRES").unwrap();
+    let name = format!("{name:.40}_{}", std::process::id());
+    for statement in [
+        format!("CREATE DATABASE {name}"),
+        format!("ALTER DATABASE {name} SET default_transaction_isolation = serializable"),
+        format!("ALTER DATABASE {name} SET synchronous_commit = off"),
+    ] {
+        execute(&format!("{server}/postgres"), &statement).await;
+    }
+    format!("{server}/{name}")
+}
+
+pub(crate) async fn execute(url: &str, statement: &str) {
+    let (client, connection) = tokio_postgres::connect(url, tokio_postgres::NoTls).await.unwrap();
+    tokio::spawn(connection);
+    client.batch_execute(statement).await.unwrap();
 }

@@ -27,12 +27,13 @@ mod blobs;
 mod briefing;
 mod bucket;
 mod catalog;
-mod chain;
+mod commit;
 #[cfg(test)]
 mod contract;
 mod disk;
 mod embedded;
 mod entities;
+mod entries;
 mod error;
 mod fault;
 #[cfg(test)]
@@ -43,6 +44,7 @@ mod indexers;
 mod model;
 mod postgres;
 mod records;
+mod rules;
 
 pub use audit::{Audit, audit};
 pub use backup::{Backup, Contents, back_up};

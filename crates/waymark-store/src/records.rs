@@ -10,6 +10,15 @@ use waymark_ucan::{Dialect, Did};
 
 use crate::{Result, StoreError};
 
+/// Keys have a size limit in every backend, so a longer digest is cut down to this. Only inline
+/// digests get so long, and none is ever stored.
+pub(crate) const MAX_KEY_DIGEST_BYTES: usize = 128;
+
+pub(crate) fn key_bytes(digest: &Digest) -> &[u8] {
+    let bytes = digest.as_bytes();
+    &bytes[..bytes.len().min(MAX_KEY_DIGEST_BYTES)]
+}
+
 /// A signed receipt, exactly as it was first sent.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct StoredReceipt {
@@ -106,8 +115,11 @@ pub struct Upload {
 
 /// The CIDs under which an upload of `root` may be listed.
 pub(crate) fn spellings(root: Cid) -> Vec<Cid> {
-    let v0 = Cid::new_v0(*root.hash()).ok().filter(|_| root.codec() == codec::DAG_PB);
-    root.into_v1().into_iter().chain(v0).collect()
+    let mut spellings = Vec::from_iter(root.into_v1());
+    if root.codec() == codec::DAG_PB {
+        spellings.extend(Cid::new_v0(*root.hash()));
+    }
+    spellings
 }
 
 /// An index on the chain.

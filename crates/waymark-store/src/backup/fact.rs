@@ -11,11 +11,13 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Change, Epoch, Head, Holding, IndexRecord, RemoteBlob, Result, Source, StoreError,
-    StoredReceipt, Upload, Usage,
+    Allocation, Head, Holding, IndexRecord, RemoteBlob, Result, Source, StoreError, StoredReceipt,
+    Upload, Usage,
 };
 
 const SLICES_PER_FACT: usize = 4096;
+/// Bounds the memory of one write of an import.
+const BATCH_WEIGHT: usize = 16_384;
 
 /// While this is kept, no blob is deleted.
 pub(crate) type Reprieve = Box<dyn Send>;
@@ -65,7 +67,7 @@ pub enum Fact {
 /// The block, the index's number, the shard's position, the offset and the length.
 pub(crate) type SliceRow = (Digest, u64, u32, u64, u64);
 
-/// The facts that ordinary changes can put back.
+/// The facts that refer to no index.
 #[derive(Serialize, Deserialize)]
 pub enum Plain {
     Holding(Did, Holding),
@@ -79,24 +81,41 @@ pub enum Plain {
     Receipt(StoredReceipt),
 }
 
-impl Plain {
-    pub(crate) fn into_changes(self) -> Vec<Change> {
-        vec![match self {
-            Self::Holding(space, holding) => Change::Hold(space, holding, Epoch::default()),
-            Self::Allowed(space) => Change::Allow(space, true),
-            Self::Allocation(allocation) => Change::Allocate(allocation),
-            Self::SignedClaim(claim) => Change::SignedClaim(claim),
-            Self::Claim(space, blob, sources) => Change::Claim(space, blob, sources),
-            Self::Remote(blob) => Change::Remote(blob),
-            Self::Piece(blob, piece) => Change::Piece(blob, piece),
-            Self::Receipt(receipt) => Change::Receipt(receipt),
-            Self::Upload(space, Upload { root, inserted, updated }, shards) => {
-                return vec![
-                    Change::Upload { space: space.clone(), root, shards, now: inserted },
-                    Change::Upload { space, root, shards: Vec::new(), now: updated },
-                ];
-            }
-        }]
+impl Fact {
+    /// About how many ordinary rows it weighs.
+    fn weight(&self) -> usize {
+        match self {
+            Self::Slices(slices) => slices.len(),
+            Self::Chunk(_, block) | Self::Version(block) => 1 + block.bytes().len() / 1024,
+            _ => 4,
+        }
+    }
+}
+
+/// Cuts the facts of an import into writes.
+pub(crate) struct Batches {
+    facts: mpsc::Receiver<Fact>,
+    has_ended: bool,
+}
+
+impl Batches {
+    pub(crate) fn new(facts: mpsc::Receiver<Fact>) -> Self {
+        Self { facts, has_ended: false }
+    }
+
+    /// The last one ends in [`Fact::Service`].
+    pub(crate) async fn next(&mut self) -> Result<Option<Vec<Fact>>> {
+        let mut batch = Vec::new();
+        let mut weight = 0;
+        while !self.has_ended && weight < BATCH_WEIGHT {
+            let Some(fact) = self.facts.recv().await else {
+                return Err(StoreError::unavailable("the backup ended early"));
+            };
+            self.has_ended = matches!(fact, Fact::Service { .. });
+            weight += fact.weight();
+            batch.push(fact);
+        }
+        Ok(if batch.is_empty() { None } else { Some(batch) })
     }
 }
 

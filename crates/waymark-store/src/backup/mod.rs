@@ -10,7 +10,7 @@ mod write;
 use serde::{Deserialize, Serialize};
 use waymark_block::Digest;
 
-pub(crate) use self::fact::{Fact, Facts, Plain, Portable, Reprieve, SliceRow, emit_slices};
+pub(crate) use self::fact::{Batches, Fact, Facts, Plain, Portable, Reprieve, emit_slices};
 pub use self::{
     read::{Backup, Contents},
     write::back_up,

@@ -8,13 +8,12 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use super::{
-    chain::{HEAD, PUBLISHER},
     entities,
-    kv::{Scan, Table, under},
-    rows::{KeyReader, decode, decode_slice, key, page, record},
+    kv::{Scan, Table, meta, under},
+    rows::{KeyReader, decode, decode_slice, first, key, record},
 };
 use crate::{
-    Page, Result, StoreError, Upload, VersionRecord,
+    Result, StoreError, Upload, VersionRecord,
     backup::{Fact, Facts, Plain, emit_slices},
 };
 
@@ -38,8 +37,8 @@ impl Export<'_> {
         self.indexes()?;
         self.entities()?;
         self.facts.send_blocking(Fact::Service {
-            publisher: record(self.rows, Table::Meta, PUBLISHER)?,
-            head: record(self.rows, Table::Meta, HEAD)?,
+            publisher: record(self.rows, Table::Meta, meta::PUBLISHER)?,
+            head: record(self.rows, Table::Meta, meta::HEAD)?,
             entities: entities::count(self.rows)?,
         })
     }
@@ -50,7 +49,8 @@ impl Export<'_> {
         self.each(Table::Allocations, |_, allocation| Ok(Plain::Allocation(allocation)))?;
         self.each(Table::SignedClaims, |_, claim| Ok(Plain::SignedClaim(claim)))?;
         self.each_row(Table::Claims, |key, sources| {
-            let (space, sources) = (key.did()?, decode(&sources)?);
+            let space = key.did()?;
+            let sources = decode(&sources)?;
             // A digest that was too long for a key names no blob that could be proven.
             Ok(key.digest().ok().map(|blob| Plain::Claim(space, blob, sources).into()))
         })?;
@@ -83,18 +83,22 @@ impl Export<'_> {
             Ok(Fact::Dependent(key.did()?, key.digest()?, number))
         })?;
         self.each_row(Table::Chunks, |key, bytes| {
-            let (cid, number) = (key.cid()?, key.number()?);
-            committed
-                .contains(&number)
-                .then(|| Ok(Fact::Chunk(number, block(cid, bytes)?)))
-                .transpose()
+            let cid = key.cid()?;
+            let number = key.number()?;
+            if !committed.contains(&number) {
+                return Ok(None);
+            }
+            Ok(Some(Fact::Chunk(number, block(cid, bytes)?)))
         })?;
         let mut slices = Vec::new();
         self.each_row(Table::Slices, |key, row| {
-            let (block, number, (shard, offset, length)) =
-                (key.digest()?, key.number()?, decode_slice(&row)?);
-            let row = committed.contains(&number).then_some((block, number, shard, offset, length));
-            Ok(row.and_then(|row| emit_slices(&mut slices, row)))
+            let block = key.digest()?;
+            let number = key.number()?;
+            if !committed.contains(&number) {
+                return Ok(None);
+            }
+            let (shard, offset, length) = decode_slice(&row)?;
+            Ok(emit_slices(&mut slices, (block, number, shard, offset, length)))
         })?;
         self.facts.send_blocking(Fact::Slices(slices))
     }
@@ -122,14 +126,17 @@ impl Export<'_> {
         table: Table,
         mut read: impl FnMut(&mut KeyReader<'_>, Vec<u8>) -> Result<Option<Fact>>,
     ) -> Result<()> {
-        self.rows.scan(table, under(&[])).try_for_each(|row| {
+        for row in self.rows.scan(table, under(&[])) {
             let (key, value) = row?;
-            read(&mut KeyReader(&key), value)?.map_or(Ok(()), |fact| self.facts.send_blocking(fact))
-        })
+            if let Some(fact) = read(&mut KeyReader(&key), value)? {
+                self.facts.send_blocking(fact)?;
+            }
+        }
+        Ok(())
     }
 
     fn all<T: DeserializeOwned>(&self, table: Table, prefix: &[u8]) -> Result<Vec<T>> {
-        page(self.rows, table, prefix, &Page::<u64>::first(usize::MAX))
+        first(self.rows, table, prefix, usize::MAX)
     }
 }
 

@@ -8,8 +8,7 @@ use crate::Result;
 /// Digests and CIDs delimit themselves; a space is its binary DID behind a two-byte length.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Table {
-    /// `id` → text; `head` → `Head`; `publisher` → peer ID; `entities` → their count; `surveyed` → a place in the chain;
-    /// `discarded` ‖ number → nothing
+    /// See [`meta`].
     Meta,
     /// task → `StoredReceipt`
     Receipts,
@@ -93,6 +92,22 @@ pub(super) enum Table {
     PieceBlobs,
 }
 
+/// The keys of [`Table::Meta`].
+pub(super) mod meta {
+    /// → text
+    pub(crate) const ID: &[u8] = b"id";
+    /// → `Head`
+    pub(crate) const HEAD: &[u8] = b"head";
+    /// → the peer ID that signs the chain
+    pub(crate) const PUBLISHER: &[u8] = b"publisher";
+    /// → how many there are
+    pub(crate) const ENTITIES: &[u8] = b"entities";
+    /// → a place in the chain
+    pub(crate) const SURVEYED: &[u8] = b"surveyed";
+    /// ‖ number → nothing, for each number whose staged rows were discarded
+    pub(crate) const DISCARDED: &[u8] = b"discarded";
+}
+
 impl Table {
     /// Every table in declaration order, with its name on disk.
     pub(super) const ALL: [(Self, &str); 41] = [
@@ -170,7 +185,8 @@ pub(super) trait Kv: Scan {
     /// Adds many rows, in no one batch. It also runs `first`, perhaps at the same time, and no row
     /// is durable before what that writes.
     fn load(&self, table: Table, rows: Sorted<'_>, first: First<'_>) -> Result<()> {
-        first().and_then(|()| load_in_batches(self, table, rows))
+        first()?;
+        load_in_batches(self, table, rows)
     }
 
     /// Called now and then while nothing is being committed.

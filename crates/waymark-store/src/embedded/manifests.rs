@@ -1,33 +1,15 @@
 //! What was recognised in published content. Rows outlive a withdrawn index, so reads pass over those.
 
-use waymark_block::{Cid, Digest};
+use waymark_block::Cid;
 use waymark_dag::piece::Commitment;
 use waymark_ucan::Did;
 
 use super::{
     kv::{Kv, Table, under},
     queries::visible_index,
-    rows::{decode, key, record, trailing_number},
-    writer::Transaction,
+    rows::{decode, key, trailing_number},
 };
 use crate::{ManifestRecord, Result};
-
-pub(super) const SURVEYED: &[u8] = b"surveyed";
-
-pub(super) fn keep(
-    transaction: &mut Transaction<'_>,
-    index: &Digest,
-    manifests: &[ManifestRecord],
-    pieces: &[(Commitment, Cid)],
-) -> Result<()> {
-    let Some(number) = record::<u64>(transaction, Table::IndexNumbers, &key(&[index]))? else {
-        return Ok(());
-    };
-    for (piece, dataset) in pieces {
-        transaction.put(Table::PieceDatasets, key(&[piece, dataset, &number]), dataset)?;
-    }
-    transaction.put(Table::Recognized, key(&[&number]), &manifests)
-}
 
 pub(super) fn of_space(
     kv: &dyn Kv,

@@ -1,30 +1,25 @@
 //! The catalog on an ordered key-value engine inside the process.
 
-mod chain;
 mod entities;
 mod export;
 mod fjall_kv;
-mod import;
+mod flush;
 mod kv;
 mod manifests;
 mod queries;
-mod removal;
 mod rows;
 #[cfg(feature = "sled")]
 mod sled_kv;
 mod staging;
+mod stored;
 #[cfg(test)]
 mod tests;
-mod transactions;
 mod upkeep;
 mod writer;
 
 use std::{
     path::Path,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::{Arc, atomic::Ordering::SeqCst},
 };
 
 use async_trait::async_trait;
@@ -37,24 +32,35 @@ use waymark_ucan::{Did, TokenId};
 
 use self::{
     fjall_kv::FjallKv,
-    kv::{Kv, Table, under},
-    rows::{KeyPart, key},
-    writer::Writer,
+    kv::{Kv, Table, meta, under},
+    rows::{KeyPart, indexer_key, key},
+    writer::Engine,
 };
 use crate::{
     Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    Page, Placement, Progress, Publication, Quota, RemoteBlob, Removal, Result, Source, Standing,
-    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write, error::blocking, format,
+    Page, Placement, Progress, Publication, RemoteBlob, Removal, Result, Source, Standing,
+    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write,
+    commit::Committer,
+    error::blocking,
+    format,
+    rules::{
+        self, MAX_INLINE_SLICES, Prepared,
+        tables::{Entity, Stored},
+    },
 };
 
 /// A catalog in a folder, for one process at a time.
 pub struct EmbeddedCatalog {
     id: String,
-    kv: Arc<dyn Kv>,
-    writer: Writer,
-    next_number: AtomicU64,
-    /// Each backup under way has a clone.
-    backups: Arc<()>,
+    engine: Arc<Engine>,
+    committer: Committer<()>,
+}
+
+impl Drop for EmbeddedCatalog {
+    /// Waits, so that the folder's lock is free when this returns.
+    fn drop(&mut self) {
+        self.committer.stop();
+    }
 }
 
 impl EmbeddedCatalog {
@@ -73,32 +79,57 @@ impl EmbeddedCatalog {
 
     fn new(kv: Arc<dyn Kv>) -> Result<Self> {
         staging::discard(&*kv, None)?;
-
-        Ok(Self {
-            id: Self::read_or_make_id(&*kv)?,
-            writer: Writer::start(Arc::clone(&kv))?,
-            next_number: AtomicU64::new(staging::next_number(&*kv)?),
-            backups: Arc::default(),
+        let id = Self::read_or_make_id(&*kv)?;
+        let engine = Arc::new(Engine {
+            next_number: staging::next_number(&*kv)?.into(),
+            turn: Default::default(),
+            backups: 0.into(),
+            last_write_failed: false.into(),
             kv,
-        })
+        });
+        Ok(Self { id, committer: Committer::start(Arc::clone(&engine))?, engine })
     }
 
     fn read_or_make_id(kv: &dyn Kv) -> Result<String> {
-        if let Some(id) = rows::record(kv, Table::Meta, b"id")? {
+        if let Some(id) = rows::record(kv, Table::Meta, meta::ID)? {
             return Ok(id);
         }
         let mut random = [0; 16];
         getrandom::fill(&mut random).map_err(StoreError::unavailable)?;
         let id = hex::encode(random);
-        kv.write([((Table::Meta, b"id".to_vec()), Some(rows::encode(&id)?))].into(), true)?;
+        kv.write([((Table::Meta, meta::ID.to_vec()), Some(rows::encode(&id)?))].into(), true)?;
         Ok(id)
+    }
+
+    async fn publish_large(&self, publication: Publication) -> Result<StoredReceipt> {
+        let number = self.engine.new_index_number()?;
+        let stage = move |kv: &dyn Kv| {
+            let prepared =
+                match kv.get(Table::IndexNumbers, &publication.index.digest().to_key())? {
+                    Some(_) => Prepared::Known,
+                    None => staging::stage(kv, number, &publication.index)?,
+                };
+            Ok((publication, prepared))
+        };
+        let (publication, prepared) = self.with_kv(stage).await?;
+        let outcome =
+            self.committer.run((), |rows| rules::publish(rows, publication, prepared)).await;
+        // Rows are still marked as staged if the commit was refused or an equal index got in first.
+        // After any other failure the commit may yet be on disk, so they stay until the next open.
+        let is_settled = outcome.as_ref().err().is_none_or(StoreError::is_refusal);
+        if is_settled
+            && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
+        {
+            tracing::warn!(%error, "staged rows stay until the next start");
+        }
+        outcome
     }
 
     async fn with_kv<T: Send + 'static>(
         &self,
         work: impl FnOnce(&dyn Kv) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let kv = Arc::clone(&self.kv);
+        let kv = Arc::clone(&self.engine.kv);
         blocking(move || work(&*kv)).await
     }
 
@@ -107,7 +138,8 @@ impl EmbeddedCatalog {
         &self,
         work: impl FnOnce(&dyn Kv) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        if self.kv.reads_wait() { self.with_kv(work).await } else { work(&*self.kv) }
+        let kv = &*self.engine.kv;
+        if kv.reads_wait() { self.with_kv(work).await } else { work(kv) }
     }
 
     async fn record<T: DeserializeOwned + Send + 'static>(
@@ -137,12 +169,13 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn check_ready(&self) -> Result<()> {
-        if self.writer.has_failed() {
+        if self.engine.last_write_failed.load(SeqCst) {
             return Err(StoreError::unavailable(
                 "the catalog's last write failed; mend the disk, and restart",
             ));
         }
-        self.head().await.map(drop)
+        self.head().await?;
+        Ok(())
     }
 
     async fn has_content(&self) -> Result<bool> {
@@ -156,84 +189,50 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn commit(&self, write: Write) -> Result<StoredReceipt> {
-        self.writer.run(|transaction| transactions::commit(transaction, write)).await
+        self.committer.run((), |rows| rules::commit(rows, write)).await
     }
 
     async fn publish(&self, publication: Publication) -> Result<StoredReceipt> {
-        let number = self.next_number.fetch_add(1, Ordering::Relaxed);
-        let is_small =
-            publication.index.slices().len() <= 64 && publication.index.shards().len() <= 64;
-        let prepare = move |kv: &dyn Kv| {
-            let is_new =
-                kv.get(Table::IndexNumbers, &key(&[publication.index.digest()]))?.is_none();
-            let prepared =
-                is_new.then(|| staging::prepare(kv, number, &publication.index)).transpose()?;
-            Ok((publication, prepared))
-        };
-        let (publication, prepared) =
-            if is_small { self.briefly(prepare).await? } else { self.with_kv(prepare).await? };
-        let was_staged = prepared.as_ref().is_some_and(|prepared| prepared.was_staged);
-        let outcome = self
-            .writer
-            .run(move |transaction| {
-                transactions::publish(transaction, publication, number, prepared)
-            })
-            .await;
-        // Rows are still marked as staged if the commit was refused or an equal index got in first.
-        // After any other failure the commit may yet be on disk, so they stay until the next open.
-        let is_settled = outcome.as_ref().err().is_none_or(StoreError::is_refusal);
-        if is_settled
-            && was_staged
-            && let Err(error) = self.with_kv(move |kv| staging::discard(kv, Some(number))).await
-        {
-            tracing::warn!(%error, "staged rows stay until the next start");
+        if publication.index.slices().len() > MAX_INLINE_SLICES {
+            return self.publish_large(publication).await;
         }
-        outcome
+        let prepared = Prepared::inline(&publication.index)?;
+        self.committer.run((), |rows| rules::publish(rows, publication, prepared)).await
     }
 
     async fn adopt(&self, publisher: Arc<Publisher>, now: i64) -> Result<()> {
-        self.writer
-            .run(move |transaction| {
-                chain::Appender { publisher: &publisher, now }.adopt(transaction)
-            })
-            .await
+        self.committer.run((), move |rows| rules::adopt(rows, &publisher, now)).await
     }
 
     async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
-        self.writer.run(|transaction| removal::remove(transaction, removal)).await
+        self.committer.run((), |rows| rules::remove(rows, removal)).await
     }
 
     async fn note(&self, changes: Vec<Change>) -> Result<()> {
-        self.writer
-            .run(|transaction| {
-                changes.into_iter().try_for_each(|change| {
-                    transactions::apply(transaction, change, Quota::default())
-                })
-            })
-            .await
+        self.committer.run((), |rows| rules::note(rows, changes)).await
     }
 
     async fn expire(&self, allocations: i64, receipts: i64) -> Result<u64> {
-        self.delete_expired(allocations, receipts).await
+        self.sweep(Table::Replays, receipts).await?;
+        let deleted = self.sweep(Table::Receipts, receipts).await?;
+        Ok(deleted + self.sweep(Table::Allocations, allocations).await?)
     }
 
     async fn garbage(&self, limit: usize) -> Result<Vec<Digest>> {
-        let limit = if Arc::strong_count(&self.backups) > 1 { 0 } else { limit };
+        if self.engine.backups.load(SeqCst) > 0 {
+            return Ok(Vec::new());
+        }
         self.page(Table::Garbage, Vec::new(), Page::<Digest>::first(limit)).await
     }
 
     async fn begin_reclaim(&self, blob: &Digest) -> Result<bool> {
-        let (blob, backups) = (blob.clone(), Arc::downgrade(&self.backups));
-        self.writer
-            .run(move |transaction| {
-                Ok(backups.strong_count() == 1 && removal::begin_reclaim(transaction, &blob)?)
-            })
-            .await
+        let blob = blob.clone();
+        self.committer.run((), |rows| rules::begin_reclaim(rows, blob)).await
     }
 
     async fn end_reclaim(&self, blob: &Digest) -> Result<()> {
         let blob = blob.clone();
-        self.writer.run(move |transaction| removal::end_reclaim(transaction, &blob)).await
+        self.committer.run((), |rows| rules::end_reclaim(rows, blob)).await
     }
 
     async fn epoch(&self, blob: &Digest) -> Result<Epoch> {
@@ -264,19 +263,16 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn indexer(&self, name: &str) -> Result<IndexerState> {
-        Ok(self
-            .record(Table::Indexers, Digest::sha256(name.as_bytes()).to_key())
-            .await?
-            .unwrap_or_default())
+        Ok(self.record(Table::Indexers, indexer_key(name).to_key()).await?.unwrap_or_default())
     }
 
     async fn progress(&self, name: &str, sequence: u64) -> Result<Option<Progress>> {
-        let progress = key(&[&Digest::sha256(name.as_bytes()), &sequence]);
+        let progress = key(&[&indexer_key(name), &sequence]);
         self.record(Table::Progress, progress).await
     }
 
     async fn head(&self) -> Result<Option<Head>> {
-        self.record(Table::Meta, chain::HEAD.to_vec()).await
+        self.record(Table::Meta, meta::HEAD.to_vec()).await
     }
 
     async fn chain_block(&self, cid: Cid) -> Result<Option<Block>> {
@@ -376,7 +372,7 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn surveyed(&self) -> Result<u64> {
-        Ok(self.record(Table::Meta, manifests::SURVEYED.to_vec()).await?.unwrap_or(0))
+        Ok(self.record(Table::Meta, meta::SURVEYED.to_vec()).await?.unwrap_or(0))
     }
 
     async fn manifests(
@@ -399,7 +395,7 @@ impl Catalog for EmbeddedCatalog {
 
     async fn standing(&self, pi: &Pi) -> Result<Standing> {
         let pi = pi.clone();
-        self.with_kv(move |kv| entities::standing(kv, &pi)).await
+        self.with_kv(move |kv| entities::entity(kv, &pi)).await.map(Entity::standing)
     }
 
     async fn version(&self, cid: Cid) -> Result<Option<Version>> {
@@ -424,7 +420,8 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
-        let (space, index) = (space.clone(), index.clone());
+        let space = space.clone();
+        let index = index.clone();
         self.briefly(move |kv| queries::index(kv, &space, &index)).await
     }
 
@@ -434,7 +431,8 @@ impl Catalog for EmbeddedCatalog {
         space: Option<&Did>,
         limit: usize,
     ) -> Result<Vec<Placement>> {
-        let (block, space) = (block.clone(), space.cloned());
+        let block = block.clone();
+        let space = space.cloned();
         self.briefly(move |kv| queries::locate(kv, &block, space.as_ref(), limit)).await
     }
 }

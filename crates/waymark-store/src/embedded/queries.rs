@@ -120,7 +120,8 @@ pub(super) fn indexes_of(kv: &dyn Kv, digest: &Digest, limit: usize) -> Result<V
 }
 
 pub(super) fn timeline(kv: &dyn Kv, wanted: &Page<u64>) -> Result<Vec<IndexRecord>> {
-    let (mut records, mut next) = (Vec::new(), wanted.clone());
+    let mut records = Vec::new();
+    let mut next = wanted.clone();
     // An index may move or go between the two reads, so the page is filled up until it is full.
     while records.len() < wanted.limit {
         next.limit = wanted.limit - records.len();

@@ -9,7 +9,7 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use super::kv::{Get, Scan, Table, under};
-use crate::{Page, Result, StoreError};
+use crate::{Page, Result, StoreError, records::key_bytes};
 
 /// Something that a key can be made of. No part's bytes are a prefix of another's.
 pub(super) trait KeyPart {
@@ -32,8 +32,7 @@ impl KeyPart for Did {
 
 impl KeyPart for Digest {
     fn append_to(&self, key: &mut Vec<u8>) {
-        // Keys have a size limit. Only inline digests get this long, and none is ever stored.
-        key.extend(&self.as_bytes()[..self.as_bytes().len().min(128)]);
+        key.extend(key_bytes(self));
     }
 }
 
@@ -71,6 +70,11 @@ pub(super) fn key(parts: &[&dyn KeyPart]) -> Vec<u8> {
     let mut key = Vec::with_capacity(parts.len() * 40);
     parts.iter().for_each(|part| part.append_to(&mut key));
     key
+}
+
+/// An indexer's name may be of any length, so keys have its hash.
+pub(super) fn indexer_key(name: &str) -> Digest {
+    Digest::sha256(name.as_bytes())
 }
 
 /// Takes a key apart, from its start.
@@ -142,6 +146,16 @@ pub(super) fn record<T: DeserializeOwned>(
     key: &[u8],
 ) -> Result<Option<T>> {
     rows.get(table, key)?.map(|bytes| decode(&bytes)).transpose()
+}
+
+/// The first `limit` of the records whose keys start with `prefix`.
+pub(super) fn first<T: DeserializeOwned>(
+    kv: &dyn Scan,
+    table: Table,
+    prefix: &[u8],
+    limit: usize,
+) -> Result<Vec<T>> {
+    kv.scan(table, under(prefix)).take(limit).map(|row| decode(&row?.1)).collect()
 }
 
 /// One page of the records whose keys start with `prefix`.

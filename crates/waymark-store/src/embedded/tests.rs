@@ -1,6 +1,9 @@
 //! What the contract cannot see, on a real fjall database whose writes can be held back or failed.
 
-use std::sync::{Mutex, atomic::AtomicUsize};
+use std::sync::{
+    Mutex,
+    atomic::{AtomicUsize, Ordering},
+};
 
 use tempfile::TempDir;
 use waymark_ipni::Advertisement;
@@ -9,7 +12,7 @@ use super::{
     kv::{Batch, Get, KeyRange, Rows, Scan},
     *,
 };
-use crate::{Unwanted, fixtures::*};
+use crate::{Quota, Unwanted, fixtures::*};
 
 struct Watched {
     real: FjallKv,
@@ -39,6 +42,12 @@ impl Kv for Watched {
         spent.map_err(|_| StoreError::unavailable("injected"))?;
         self.syncs.fetch_add(sync.into(), Ordering::SeqCst);
         self.real.write(batch, sync)
+    }
+}
+
+impl Inspected for EmbeddedCatalog {
+    fn queued(&self) -> usize {
+        self.committer.queued.load(Ordering::SeqCst)
     }
 }
 
@@ -92,8 +101,8 @@ async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
 async fn ingested_rows_go_if_they_were_never_committed_and_stay_if_they_were() {
     let folder = TempDir::new().unwrap();
     let reopen = || EmbeddedCatalog::new(Arc::new(FjallKv::open(folder.path()).unwrap())).unwrap();
-    staging::prepare(&*reopen().kv, 1, &index_of(40_000)).unwrap();
-    assert_eq!(reopen().kv.scan(Table::Slices, under(&[])).count(), 0);
+    staging::stage(&*reopen().engine.kv, 1, &index_of(40_000)).unwrap();
+    assert_eq!(reopen().engine.kv.scan(Table::Slices, under(&[])).count(), 0);
 
     reopen().publish(publication(1, 1, 40_000)).await.unwrap();
 

@@ -1,123 +1,141 @@
 //! Work on the whole catalog at once: backing it up, restoring it and sweeping it.
 
-use std::{mem, ops::Bound, sync::Arc};
+use std::{
+    ops::Bound,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
 
 use async_trait::async_trait;
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
 use tokio::sync::mpsc;
 use waymark_block::Cid;
 
 use super::{
-    EmbeddedCatalog, Ordering,
-    chain::PUBLISHER,
+    EmbeddedCatalog,
     export::Export,
-    import,
-    kv::{Get, Table},
-    rows::{decode, key, record},
+    kv::{Kv, Table, meta},
+    rows::{KeyPart, KeyReader, decode, record},
+    writer::Engine,
 };
 use crate::{
     Result, StoreError,
-    backup::{Fact, Facts, Portable, Reprieve},
+    backup::{Batches, Fact, Facts, Portable, Reprieve},
     error::blocking,
+    rules::{self, Expired},
 };
 
-/// Bounds one transaction, so that other writes get their turns.
-const BATCH_ROWS: usize = 16_384;
+/// Counts as a backup under way until it is dropped.
+struct RunningBackup(Arc<Engine>);
+
+impl RunningBackup {
+    fn start(engine: &Arc<Engine>) -> Self {
+        engine.backups.fetch_add(1, SeqCst);
+        Self(Arc::clone(engine))
+    }
+
+    fn export(&self, facts: Facts) -> Result<()> {
+        // Between groups, so that any deletion that was let through is of a blob outside the backup.
+        let turn = self.0.turn.lock();
+        match self.0.kv.snapshot() {
+            Some(snapshot) => {
+                drop(turn);
+                Export { rows: &*snapshot, facts }.run()
+            }
+            // An engine with no snapshots is kept still instead.
+            None => Export { rows: &*self.0.kv, facts }.run(),
+        }
+    }
+}
+
+impl Drop for RunningBackup {
+    fn drop(&mut self) {
+        self.0.backups.fetch_sub(1, SeqCst);
+    }
+}
 
 #[async_trait]
 impl Portable for EmbeddedCatalog {
     async fn export(&self, facts: Facts) -> Result<Reprieve> {
-        let (reprieve, kv) = (Arc::clone(&self.backups), Arc::clone(&self.kv));
-        // On the writer's thread, so that an engine with no snapshots is kept still.
-        let freeze = self.writer.run(move |_| match kv.snapshot() {
-            Some(snapshot) => Ok(Some((snapshot, facts))),
-            None => Export { rows: &*kv, facts }.run().map(|()| None),
-        });
-        if let Some((snapshot, facts)) = freeze.await? {
-            blocking(move || Export { rows: &*snapshot, facts }.run()).await?;
-        }
-        Ok(Box::new(reprieve))
+        let backup = RunningBackup::start(&self.engine);
+        blocking(move || {
+            backup.export(facts)?;
+            Ok(Box::new(backup) as Reprieve)
+        })
+        .await
     }
 
-    async fn import(&self, mut facts: mpsc::Receiver<Fact>) -> Result<()> {
-        if self.record::<String>(Table::Meta, PUBLISHER.to_vec()).await?.is_some() {
+    async fn import(&self, facts: mpsc::Receiver<Fact>) -> Result<()> {
+        if self.record::<String>(Table::Meta, meta::PUBLISHER.to_vec()).await?.is_some() {
             return Err(StoreError::NotEmpty);
         }
-        let (mut batch, mut weight) = (Vec::new(), 0);
-        while let Some(fact) = facts.recv().await {
-            if let Fact::Index(number, ..) = fact {
-                self.next_number.fetch_max(number + 1, Ordering::Relaxed);
+        let mut batches = Batches::new(facts);
+        while let Some(batch) = batches.next().await? {
+            for fact in &batch {
+                if let Fact::Index(number, ..) = fact {
+                    self.engine.next_number.fetch_max(number + 1, SeqCst);
+                }
             }
-            let is_last = matches!(fact, Fact::Service { .. });
-            weight += import::weight(&fact);
-            batch.push(fact);
-            if is_last || weight >= BATCH_ROWS {
-                let mut batch = mem::take(&mut batch).into_iter();
-                self.writer
-                    .run(move |rows| batch.try_for_each(|fact| import::put(rows, fact)))
-                    .await?;
-                weight = 0;
-            }
-            if is_last {
-                return Ok(());
-            }
+            self.committer.run((), move |rows| rules::restore(rows, batch)).await?;
         }
-        Err(StoreError::unavailable("the backup ended early"))
+        Ok(())
     }
 }
 
-/// The one field of an allocation or a receipt that a sweep reads.
+/// The one field of an allocation or a receipt that a search for expired rows reads.
 #[derive(Deserialize)]
 struct Expiring {
     expires: Option<i64>,
 }
 
 impl EmbeddedCatalog {
-    pub(super) async fn delete_expired(&self, allocations: i64, receipts: i64) -> Result<u64> {
-        let is_before = |time: i64| move |row: &Expiring| row.expires.is_some_and(|at| at < time);
-        let (is_closed, is_old) = (is_before(allocations), is_before(receipts));
-        // First, so that no replay key is ever left without its receipt.
-        self.delete_where(Table::Replays, move |rows, task: Cid| {
-            Ok(record(rows, Table::Receipts, &key(&[&task]))?.as_ref().is_none_or(is_old))
-        })
-        .await?;
-        Ok(self.delete_where(Table::Receipts, move |_, row| Ok(is_old(&row))).await?
-            + self.delete_where(Table::Allocations, move |_, row| Ok(is_closed(&row))).await?)
-    }
-
-    /// Looks for rows off the writer's thread, and judges each again in the transaction that deletes it.
-    async fn delete_where<T: DeserializeOwned>(
-        &self,
-        table: Table,
-        is_doomed: impl Fn(&dyn Get, T) -> Result<bool> + Copy + Send + 'static,
-    ) -> Result<u64> {
-        let (mut start, mut deleted) = (Some(Bound::Unbounded), 0);
-        while let Some(from) = start {
-            let search = self.with_kv(move |kv| {
-                let (mut doomed, mut last) = (Vec::new(), None);
-                for row in kv.scan(table, (from, Bound::Unbounded)).take(BATCH_ROWS) {
-                    let (key, value) = row?;
-                    doomed.extend(is_doomed(kv, decode(&value)?)?.then(|| key.clone()));
-                    last = Some(Bound::Excluded(key));
-                }
-                Ok((doomed, last))
-            });
-            let doomed: Vec<Vec<u8>>;
-            (doomed, start) = search.await?;
-            if !doomed.is_empty() {
-                let delete = self.writer.run(move |rows| {
-                    for key in doomed {
-                        if record(rows, table, &key)?
-                            .map_or(Ok(false), |row| is_doomed(rows, row))?
-                        {
-                            rows.delete(table, key);
-                        }
-                    }
-                    Ok(rows.rows.len() as u64)
-                });
-                deleted += delete.await?;
+    /// Looks through one of the three tables that expire, and has the rules delete what is found.
+    pub(super) async fn sweep(&self, table: Table, before: i64) -> Result<u64> {
+        let mut deleted = 0;
+        let mut next = Some(Bound::Unbounded);
+        while let Some(start) = next {
+            let (keys, last) = self.with_kv(move |kv| search(kv, table, start, before)).await?;
+            next = last.map(Bound::Excluded);
+            if !keys.is_empty() {
+                let expired = expired(table, &keys)?;
+                let sweep = self.committer.run((), move |rows| rules::sweep(rows, expired, before));
+                deleted += sweep.await?;
             }
         }
         Ok(deleted)
     }
+}
+
+type Key = Vec<u8>;
+
+/// The keys of the expired rows in one batch, and the last key that was looked at.
+fn search(
+    kv: &dyn Kv,
+    table: Table,
+    start: Bound<Key>,
+    before: i64,
+) -> Result<(Vec<Key>, Option<Key>)> {
+    let mut keys = Vec::new();
+    let mut last = None;
+    for row in kv.scan(table, (start, Bound::Unbounded)).take(Expired::BATCH) {
+        let (key, value) = row?;
+        let found: Option<Expiring> = match table {
+            Table::Replays => record(kv, Table::Receipts, &decode::<Cid>(&value)?.to_key())?,
+            _ => Some(decode(&value)?),
+        };
+        if found.is_none_or(|found| found.expires.is_some_and(|time| time < before)) {
+            keys.push(key.clone());
+        }
+        last = Some(key);
+    }
+    Ok((keys, last))
+}
+
+fn expired(table: Table, keys: &[Key]) -> Result<Expired> {
+    let cids = || keys.iter().map(|key| KeyReader(key).cid()).collect::<Result<_>>();
+    let digests = || keys.iter().map(|key| KeyReader(key).digest()).collect::<Result<_>>();
+    Ok(match table {
+        Table::Replays => Expired::Replays(digests()?),
+        Table::Receipts => Expired::Receipts(cids()?),
+        _ => Expired::Allocations(cids()?),
+    })
 }

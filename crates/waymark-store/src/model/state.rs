@@ -52,11 +52,11 @@ pub(super) struct Index {
 
 impl Index {
     fn new(index: &VerifiedIndex) -> Self {
-        let chunks: Vec<Block> = chain::chunks(index).map(Result::unwrap).collect();
+        let chunks: Vec<Block> = entries::chunks(index).map(Result::unwrap).collect();
         let cids: Vec<Cid> = chunks.iter().map(|chunk| *chunk.cid()).collect();
         let digests = index.slices().iter().map(|(slice, _)| &slice.digest);
         Self {
-            record: chain::unadvertised(index, &cids).unwrap(),
+            record: entries::unadvertised(index, &cids).unwrap(),
             shards: index.shards().to_vec(),
             places: digests.map(|block| (block.clone(), index.locate(block).unwrap())).collect(),
             chunks,
@@ -84,6 +84,18 @@ impl State {
         self.replays.insert(key, receipt.task);
         self.receipts.insert(receipt.task, receipt.clone());
         receipt
+    }
+
+    pub(super) fn keep_only_what_is_backed_up(&mut self) {
+        self.garbage.clear();
+        self.epochs.clear();
+        self.indexers.clear();
+        self.progress.clear();
+        self.surveyed = 0;
+        for index in &mut self.indexes {
+            index.manifests = None;
+            index.pieces.clear();
+        }
     }
 
     pub(super) fn usage(&self, space: &Did) -> Usage {

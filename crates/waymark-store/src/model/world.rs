@@ -8,7 +8,7 @@ use waymark_manifest::entity::{Edit, History, Pi, Version};
 use waymark_ucan::{Capability, Dialect, Did, Signer, Task, TokenId, v09::Token};
 
 use crate::{
-    chain,
+    entries,
     fixtures::{block, digest, space},
 };
 
@@ -109,7 +109,7 @@ impl Content {
         blobs.push((index.clone(), size));
         let mut content = Self { index, root, blobs, chunks: Vec::new(), held };
         let proven = content.prove();
-        content.chunks = chain::chunks(&proven).map(|chunk| *chunk.unwrap().cid()).collect();
+        content.chunks = entries::chunks(&proven).map(|chunk| *chunk.unwrap().cid()).collect();
         content
     }
 

@@ -26,6 +26,16 @@ pub(super) enum Step {
 }
 
 impl Step {
+    /// A sweep is several writes, and a large index takes its number before it queues. An embedded
+    /// catalog remembers that a deletion has begun for just one group.
+    pub(super) fn can_follow_in_a_group(&self) -> bool {
+        match self {
+            Self::Expire(..) | Self::BeginReclaim(_) => false,
+            Self::Publish(new) => new.index.slices().len() <= rules::MAX_INLINE_SLICES,
+            _ => true,
+        }
+    }
+
     pub(super) fn describe(&self) -> String {
         match self {
             Self::Commit(write) => format!("commit {:?}", write.changes),

@@ -1,0 +1,248 @@
+//! Lays the rules' changes out as keys and values. `stored` is the other direction.
+
+use serde::Serialize;
+use waymark_block::{Block, Digest};
+use waymark_dag::piece::Commitment;
+use waymark_manifest::entity::Pi;
+use waymark_ucan::Did;
+
+use super::{
+    kv::{Batch, Kv, Table, meta, under},
+    rows::{self, KeyPart, encode_slice, indexer_key, key, record},
+};
+use crate::{
+    Holding, IndexRecord, Result,
+    rules::{
+        MAX_INLINE_SLICES,
+        tables::{Changes, Edits, Entity, IndexHold, Numbered, SetEdits},
+    },
+};
+
+pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
+    let Changes {
+        head,
+        chain_owner,
+        entity_count,
+        surveyed,
+        advertisements,
+        signed_claims,
+        receipts,
+        replays,
+        allowed,
+        usages,
+        allocations,
+        holdings,
+        claims,
+        remotes,
+        pieces,
+        garbage,
+        epochs,
+        uploads,
+        indexes,
+        index_blobs,
+        index_holds,
+        chunks,
+        slices,
+        recognized,
+        entities,
+        versions,
+        version_blocks,
+        indexers,
+        progresses,
+        revocations,
+        upload_shards,
+        dependents,
+        indexes_of_root,
+        piece_datasets,
+        parents,
+        entity_indexes,
+        // These are other views of the rows above.
+        index_digests: _,
+        blob_holders: _,
+        index_holders: _,
+        backups: _,
+    } = changes;
+    let mut out = Output { kv, batch: Batch::new() };
+
+    out.records(Table::Meta, head, |()| meta::HEAD.to_vec())?;
+    out.records(Table::Meta, chain_owner, |()| meta::PUBLISHER.to_vec())?;
+    out.records(Table::Meta, entity_count, |()| meta::ENTITIES.to_vec())?;
+    out.records(Table::Meta, surveyed, |()| meta::SURVEYED.to_vec())?;
+    out.records(Table::SignedClaims, signed_claims, KeyPart::to_key)?;
+    out.records(Table::Receipts, receipts, KeyPart::to_key)?;
+    out.records(Table::Replays, replays, KeyPart::to_key)?;
+    out.records(Table::Usage, usages, KeyPart::to_key)?;
+    out.records(Table::Allocations, allocations, KeyPart::to_key)?;
+    out.records(Table::Claims, claims, |(space, blob)| key(&[space, blob]))?;
+    out.records(Table::Remotes, remotes, |(space, blob)| key(&[blob, space]))?;
+    out.records(Table::Epochs, epochs, KeyPart::to_key)?;
+    out.records(Table::Uploads, uploads, |(space, root)| key(&[space, root]))?;
+    out.records(Table::Recognized, recognized, KeyPart::to_key)?;
+    out.records(Table::Versions, versions, |(pi, ver)| key(&[pi, ver]))?;
+    out.records(Table::Indexers, indexers, |name| indexer_key(name).to_key())?;
+    out.records(Table::Progress, progresses, |(name, at)| key(&[&indexer_key(name), at]))?;
+
+    out.members(Table::Revocations, revocations, KeyPart::to_key)?;
+    out.members(Table::UploadShards, upload_shards, |(space, root)| key(&[space, root]))?;
+    out.members(Table::Dependents, dependents, |(space, blob)| key(&[space, blob]))?;
+    out.members(Table::Contents, indexes_of_root, KeyPart::to_key)?;
+    out.members(Table::Parents, parents, KeyPart::to_key)?;
+    out.members(Table::EntityIndexes, entity_indexes, KeyPart::to_key)?;
+
+    for (sequence, advertisement) in written(advertisements) {
+        out.bytes(Table::Advertisements, advertisement.cid().to_key(), &advertisement);
+        out.put(Table::Sequences, advertisement.cid().to_key(), &sequence)?;
+    }
+    for (space, is_allowed) in written(allowed) {
+        out.set(Table::Allowed, space.to_key(), is_allowed.then_some(&None::<()>))?;
+    }
+    for ((space, blob), holding) in holdings {
+        out.holding(&space, &blob, holding)?;
+    }
+    for (blob, piece) in written(pieces) {
+        out.put(Table::Pieces, blob.to_key(), &piece)?;
+        if let Some(commitment) = Commitment::of(&piece) {
+            out.put(Table::PieceBlobs, key(&[&commitment, &blob]), &(&blob, piece))?;
+        }
+    }
+    for (blob, disposal) in garbage {
+        out.set(Table::Garbage, blob.to_key(), disposal.and(Some(&blob)))?;
+    }
+    for (_, index) in written(indexes) {
+        out.index(index)?;
+    }
+    for (number, blobs) in written(index_blobs) {
+        for (position, blob) in (0_u32..).zip(&blobs) {
+            out.put(Table::Shards, key(&[&number, &position]), blob)?;
+        }
+    }
+    for ((number, space), hold) in index_holds {
+        out.index_hold(number, &space, hold)?;
+    }
+    for ((cid, number), chunk) in written(chunks) {
+        out.bytes(Table::Chunks, key(&[&cid, &number]), &chunk);
+    }
+    for ((block, number), place) in written(slices) {
+        let row = encode_slice(place.shard, place.offset, place.length);
+        out.batch.insert((Table::Slices, key(&[&block, &number])), Some(row));
+    }
+    for (piece, datasets) in piece_datasets {
+        for ((dataset, number), is_in) in datasets {
+            let row = key(&[&piece, &dataset, &number]);
+            out.set(Table::PieceDatasets, row, is_in.then_some(&dataset))?;
+        }
+    }
+    for (pi, entity) in written(entities) {
+        out.entity(&pi, entity)?;
+    }
+    for (cid, version) in version_blocks {
+        out.set(Table::Manifests, cid.to_key(), version.as_ref().map(|version| version.block()))?;
+    }
+    Ok(out.batch)
+}
+
+/// For tables from which no rule deletes.
+fn written<K, V>(edits: Edits<K, V>) -> impl Iterator<Item = (K, V)> {
+    edits.into_iter().filter_map(|(key, value)| Some((key, value?)))
+}
+
+struct Output<'a> {
+    kv: &'a dyn Kv,
+    batch: Batch,
+}
+
+impl Output<'_> {
+    fn holding(&mut self, space: &Did, blob: &Digest, holding: Option<Holding>) -> Result<()> {
+        let holder = holding.as_ref().map(|holding| (space, holding.size));
+        self.set(Table::Holders, key(&[blob, space]), holder.as_ref())?;
+        self.set(Table::Holdings, key(&[space, blob]), holding.as_ref())
+    }
+
+    fn index(&mut self, Numbered { number, record: index }: Numbered) -> Result<()> {
+        match record::<IndexRecord>(self.kv, Table::Indexes, &number.to_key())? {
+            Some(before) => self.delete(Table::Timeline, before.sequence.to_key()),
+            None => {
+                self.put(Table::IndexNumbers, index.digest.to_key(), &number)?;
+                if index.slices > MAX_INLINE_SLICES as u64 {
+                    self.keep_staged(number)?;
+                }
+            }
+        }
+        if index.removal.is_none() {
+            self.put(Table::Timeline, index.sequence.to_key(), &(index.sequence, number))?;
+        }
+        self.put(Table::Indexes, number.to_key(), &index)
+    }
+
+    /// Deletes the markers by which `staging` would undo the index's rows.
+    fn keep_staged(&mut self, number: u64) -> Result<()> {
+        for marker in self.kv.scan(Table::Staged, under(&number.to_key())) {
+            self.delete(Table::Staged, marker?.0);
+        }
+        Ok(())
+    }
+
+    fn index_hold(&mut self, number: u64, space: &Did, hold: Option<IndexHold>) -> Result<()> {
+        let holder = hold.as_ref().map(|hold| (space, hold.since));
+        self.set(Table::IndexHolders, key(&[&number, space]), holder.as_ref())?;
+        let pin = hold.and_then(|hold| hold.pin);
+        let pin_key = key(&[space, &number]);
+        // Most holds never have a pin, and a deletion is a row to write and compact like any other.
+        if pin.is_some() || self.kv.get(Table::Pins, &pin_key)?.is_some() {
+            self.set(Table::Pins, pin_key, pin.as_ref())?;
+        }
+        Ok(())
+    }
+
+    fn entity(&mut self, pi: &Pi, entity: Entity) -> Result<()> {
+        self.put(Table::Owners, pi.to_key(), &entity.owner)?;
+        self.set(Table::Tips, pi.to_key(), entity.tip.as_ref())
+    }
+
+    /// Each value is the record under its key.
+    fn records<K, V: Serialize>(
+        &mut self,
+        table: Table,
+        edits: Edits<K, V>,
+        to_key: impl Fn(&K) -> Vec<u8>,
+    ) -> Result<()> {
+        for (key, value) in edits {
+            self.set(table, to_key(&key), value.as_ref())?;
+        }
+        Ok(())
+    }
+
+    /// Each member ends its key, and is also its record.
+    fn members<K, M: KeyPart + Serialize>(
+        &mut self,
+        table: Table,
+        edits: SetEdits<K, M>,
+        to_prefix: impl Fn(&K) -> Vec<u8>,
+    ) -> Result<()> {
+        for (key, members) in edits {
+            for (member, is_in) in members {
+                let mut row = to_prefix(&key);
+                member.append_to(&mut row);
+                self.set(table, row, is_in.then_some(&member))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn put(&mut self, table: Table, key: Vec<u8>, value: &impl Serialize) -> Result<()> {
+        self.set(table, key, Some(value))
+    }
+
+    fn set(&mut self, table: Table, key: Vec<u8>, value: Option<&impl Serialize>) -> Result<()> {
+        self.batch.insert((table, key), value.map(rows::encode).transpose()?);
+        Ok(())
+    }
+
+    fn bytes(&mut self, table: Table, key: Vec<u8>, block: &Block) {
+        self.batch.insert((table, key), Some(block.bytes().to_vec()));
+    }
+
+    fn delete(&mut self, table: Table, key: Vec<u8>) {
+        self.batch.insert((table, key), None);
+    }
+}

@@ -1,0 +1,47 @@
+//! An index's multihashes, as the entry chunks that indexers fetch.
+
+use waymark_block::{Block, Cid, Digest};
+use waymark_dag::VerifiedIndex;
+use waymark_ipni::EntryChunk;
+
+use crate::{IndexRecord, Result, StoreError};
+
+/// An index's entry chunks. The last comes first, since each links the next.
+pub(crate) fn chunks(index: &VerifiedIndex) -> impl Iterator<Item = Result<Block>> {
+    let slices = index.slices();
+    let mut next = None;
+    slices.chunks(EntryChunk::capacity(slices.len())).rev().map(move |part| {
+        let entries = part.iter().map(|(slice, _)| slice.digest.clone()).collect();
+        let chunk = EntryChunk { entries, next }.encode().map_err(StoreError::unavailable)?;
+        next = Some(*chunk.cid());
+        Ok(chunk)
+    })
+}
+
+/// The record of a new index, whose `chunks` are as [`chunks`] gave them.
+pub(crate) fn unadvertised(index: &VerifiedIndex, chunks: &[Cid]) -> Result<IndexRecord> {
+    let (&last_chunk, &first_chunk) = chunks
+        .first()
+        .zip(chunks.last())
+        .ok_or_else(|| StoreError::corrupt("a verified index has no slices"))?;
+    let slices = index.slices();
+    let mut samples: Vec<Digest> = [0, slices.len() / 2, slices.len() - 1]
+        .iter()
+        .map(|&at| slices[at].0.digest.detached())
+        .collect();
+    samples.dedup();
+    Ok(IndexRecord {
+        digest: index.digest().clone(),
+        content: index.content(),
+        slices: slices.len() as u64,
+        is_portable: index.is_portable(),
+        first_chunk,
+        last_chunk,
+        samples,
+        advertisement: Cid::default(),
+        sequence: 0,
+        advertised: 0,
+        claim: None,
+        removal: None,
+    })
+}

@@ -8,7 +8,7 @@ use crate::Conflict;
 /// The result of a storage operation.
 pub type Result<T, E = StoreError> = std::result::Result<T, E>;
 
-/// Storage failed, or refused. [`StoreError::is_refusal`] tells which.
+/// Storage failed, or refused a write. A refused write has changed nothing.
 #[derive(Debug, Clone, thiserror::Error)]
 #[non_exhaustive]
 pub enum StoreError {

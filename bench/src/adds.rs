@@ -42,7 +42,8 @@ pub(crate) async fn on_other_stores() -> Result<()> {
             Target::None,
         );
         report::figure(&format!("{name}: disk for a slice"), (bytes, " B"), Target::None);
-        let (before, ours) = (disk_used(folder)?, service.add_rate(ADDS / 2, &[]).await?);
+        let before = disk_used(folder)?;
+        let ours = service.add_rate(ADDS / 2, &[]).await?;
         report::ratio(&format!("{name}: small adds"), (ours, "/s"), ("fjall", rate), Target::None);
         let bytes = disk_used(folder)?.saturating_sub(before) as f64 / warmed(ADDS / 2) as f64;
         let work = format!("{name}: disk for one, with its two uploads");

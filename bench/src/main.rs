@@ -3,18 +3,20 @@
 mod adds;
 mod content;
 mod floors;
+mod groups;
 mod large;
 mod load;
 mod processes;
 mod publish;
+mod relay;
 mod report;
 mod scale;
 mod service;
 
 use anyhow::{Result, bail};
 
-const PARTS: [&str; 8] =
-    ["adds", "large", "steps", "proof", "scale", "publish", "findable", "stores"];
+const PARTS: [&str; 9] =
+    ["adds", "large", "steps", "proof", "scale", "publish", "findable", "stores", "groups"];
 
 // One thread, so that the load takes as little of the machine as it can.
 #[tokio::main(flavor = "current_thread")]
@@ -34,6 +36,7 @@ async fn main() -> Result<()> {
             "publish" => publish::against_storacha().await?,
             "findable" => publish::findable().await?,
             "stores" => adds::on_other_stores().await?,
+            "groups" => groups::run().await?,
             _ => bail!("usage: bench/run [{}]", PARTS.join(" ")),
         }
     }

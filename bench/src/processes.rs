@@ -102,14 +102,21 @@ impl Drop for Process {
 /// PostgreSQL with its default settings.
 pub(crate) struct Postgres {
     pub(crate) folder: TempDir,
+    pub(crate) port: u16,
     pub(crate) url: String,
 }
 
 impl Postgres {
     pub(crate) fn start() -> Result<Self> {
-        let (folder, port) = (TempDir::new()?, free_port()?);
+        let folder = TempDir::new()?;
+        let port = free_port()?;
         output(Command::new("tests/postgres").arg("start").arg(folder.path()).arg(&port))?;
-        Ok(Self { folder, url: format!("postgres://waymark@127.0.0.1:{port}/postgres") })
+        let port = port.parse()?;
+        Ok(Self { folder, port, url: Self::url_at(port) })
+    }
+
+    pub(crate) fn url_at(port: u16) -> String {
+        format!("postgres://waymark@127.0.0.1:{port}/postgres")
     }
 }
 

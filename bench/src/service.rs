@@ -33,7 +33,15 @@ impl Service {
     }
 
     pub(crate) async fn waymark_with(configure: impl FnOnce(&mut Command, &Path)) -> Result<Self> {
-        let process = Process::start(built("waymark")?, |command, home| {
+        Self::start("waymark", configure).await
+    }
+
+    /// `program` is one of the builds of Waymark.
+    pub(crate) async fn start(
+        program: &str,
+        configure: impl FnOnce(&mut Command, &Path),
+    ) -> Result<Self> {
+        let process = Process::start(built(program)?, |command, home| {
             command
                 .args(["serve", "--json", "--log", "warn", "--listen", "127.0.0.1:0", "--data-dir"])
                 .arg(home);

@@ -46,4 +46,4 @@ pub use manifests::{
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};
-pub use reads::{IndexerStatus, Located, Overview, Status, Trouble};
+pub use reads::{IndexerStatus, Located, Overview, Queued, Status, Trouble};

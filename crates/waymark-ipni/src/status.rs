@@ -1,6 +1,7 @@
 //! The shape of what a Waymark service answers about its indexers' progress.
 
-/// Declares `Status`, `IndexerStatus`, `Overview` and `Trouble`, for the service and for the client.
+/// Declares `Status`, `IndexerStatus`, `Overview`, `Queued` and `Trouble`, for the service and for
+/// the client.
 ///
 /// They cannot share the types themselves. The service knows every stage and name that it can give,
 /// while a client keeps both as text, so that it can read the answers of a later service.
@@ -20,6 +21,18 @@ macro_rules! status_types {
             pub time: String,
         }
 
+        /// A wait behind other advertisements. It is no fault, and needs no cure.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        pub struct Queued {
+            /// How many advertisements the indexer has to read.
+            pub advertisements: u64,
+            /// An estimate of how long that takes.
+            pub seconds: u64,
+            /// The same in words: "Queued, about 3 minutes".
+            pub message: String,
+        }
+
         /// One index's progress. Times are RFC 3339.
         #[derive(Debug, Clone, $($derive),+)]
         #[non_exhaustive]
@@ -31,12 +44,18 @@ macro_rules! status_types {
             pub index: String,
             /// The root of its DAG.
             pub content: String,
-            /// Its latest advertisement, which is the removal if it is removed.
+            /// Its latest advertisement, which is the removal if it is removed. Empty if it has none.
             pub advertisement: String,
-            /// When it was last advertised.
+            /// When it was last advertised. Empty if it never was.
             pub advertised: String,
             /// Its progress at each indexer.
             pub indexers: Vec<IndexerStatus>,
+            /// Whether its advertisement, or its removal's, still waits for a pack.
+            #[serde(default)]
+            pub waiting: bool,
+            /// If it is removed, the removal's progress at each indexer.
+            #[serde(default)]
+            pub removal: Vec<IndexerStatus>,
         }
 
         /// One index's progress at one indexer.
@@ -53,6 +72,8 @@ macro_rules! status_types {
             pub confirmed: Option<String>,
             /// Why it is not confirmed, if there is more to say than that it takes time.
             pub error: Option<Trouble>,
+            /// How long the indexer needs to get to it, if others come first.
+            pub queued: Option<Queued>,
         }
 
         /// One indexer's standing on the whole chain.
@@ -69,6 +90,11 @@ macro_rules! status_types {
             pub missing: usize,
             /// What is wrong.
             pub error: Option<Trouble>,
+            /// How long it needs for its backlog, if it has one.
+            pub queued: Option<Queued>,
+            /// When anyone but Waymark's own commands last asked for a block of the chain, if ever.
+            /// A request does not say which indexer makes it.
+            pub chain_requested: Option<String>,
         }
     };
 }

@@ -58,7 +58,7 @@ pub use clock::timestamp;
 pub use config::{Admission, Config, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
-pub use indexers::{IndexerStatus, Overview, Stage, Status, Trouble};
+pub use indexers::{IndexerStatus, Overview, Queued, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
 pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};

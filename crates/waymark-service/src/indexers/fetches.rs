@@ -21,7 +21,7 @@ const POPULAR_SHARE: f64 = 0.1;
 
 /// When entry chunks were lately served. A request does not say which indexer makes it, so this
 /// is only one part of the evidence that an indexer has them.
-pub(super) struct Fetches(Cache<Cid, Arc<Mutex<Vec<i64>>>>);
+pub(super) struct Fetches(Cache<Cid, Arc<Mutex<Vec<i64>>>>, Mutex<Option<i64>>);
 
 impl Fetches {
     pub(super) fn new() -> Result<Self, Fault> {
@@ -31,7 +31,17 @@ impl Fetches {
             .hot_allocation(POPULAR_SHARE)
             .build()
             .map_err(Fault::new)?;
-        Ok(Self(Cache::with_options(options, UnitWeighter, Default::default(), Default::default())))
+        let times =
+            Cache::with_options(options, UnitWeighter, Default::default(), Default::default());
+        Ok(Self(times, Mutex::default()))
+    }
+
+    pub(super) fn note_request(&self, time: i64) {
+        *self.1.lock().unwrap_or_else(PoisonError::into_inner) = Some(time);
+    }
+
+    pub(super) fn last_request(&self) -> Option<i64> {
+        *self.1.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(super) fn record(&self, chunk: Cid, time: i64) {

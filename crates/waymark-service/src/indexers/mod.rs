@@ -19,7 +19,7 @@ use tokio::{sync::watch, task::JoinSet};
 use waymark_block::{Block, codec};
 use waymark_store::Catalog;
 
-pub use self::status::{IndexerStatus, Overview, Stage, Status, Trouble};
+pub use self::status::{IndexerStatus, Overview, Queued, Stage, Status, Trouble};
 use self::{announcer::Announcer, fetches::Fetches, tracked::Tracked, tracker::Tracker};
 use crate::{Fault, basis::Basis, clock::Clock, identity::Identity};
 
@@ -106,6 +106,7 @@ impl Indexers {
 
     /// Records that someone who may be an indexer was given `block` of the chain.
     pub(crate) fn note_served(&self, block: &Block) {
+        self.fetches.note_request(self.clock.now());
         // Only entry chunks count. Advertisements are DAG-JSON.
         if block.cid().codec() == codec::DAG_CBOR && !self.tracked.is_empty() {
             self.fetches.record(*block.cid(), self.clock.now());

@@ -47,6 +47,8 @@ impl Indexers {
                 lag: length.saturating_sub(state.position),
                 missing: state.missing.len(),
                 error: announce_trouble.or(query_trouble).or(of_oldest),
+                queued: None,
+                chain_requested: self.fetches.last_request().map(timestamp),
             });
         }
         Ok(overviews)
@@ -79,6 +81,8 @@ impl Indexers {
             advertisement: index.removal.unwrap_or(index.advertisement).to_string(),
             advertised: timestamp(index.advertised),
             indexers,
+            waiting: false,
+            removal: Vec::new(),
         })
     }
 
@@ -119,6 +123,7 @@ impl Indexers {
             fetched: progress.fetched.map(timestamp),
             confirmed: progress.confirmed.map(timestamp),
             error: trouble,
+            queued: None,
         })
     }
 

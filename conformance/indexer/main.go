@@ -1,18 +1,19 @@
 // Command indexer puts go-libipni's subscriber and go-indexer-core's pebble store behind a loopback
 // HTTP listener, so that tests can have IPNI's own code receive, fetch, verify, decode and store a
-// publisher's chain.
+// publisher's chain. It is as awkward as storetheindex is; docs/testing.md lists how.
 //
 // It dials only loopback addresses. When it is ready it prints its URL, and with -topic its libp2p address.
 //
-//	PUT  /announce        an announce message, as an indexer takes it
-//	POST /sync            a multiaddr ending in /p2p/ID; reads that publisher's signed head and syncs
-//	GET  /cid/{cid}       the find API, with /multihash/{multihash} and /providers/{id}
-//	GET  /status          how far ingestion has come, and every error met
-//	GET  /ask             ?url=&cid= asks another find API through go-libipni's client
+//	PUT  /announce          an announce message, as an indexer takes it
+//	GET  /cid/{cid}         the find API, with /multihash/{multihash} and /providers/{id}
+//	GET  /sync/status       progress, with /sync/status/{publisher} and /sync/status/ad/{cid}
+//	POST /sync              a multiaddr ending in /p2p/ID; reads that publisher's signed head and syncs
+//	GET  /status            how far ingestion has come, what was asked, and every error met
+//	POST /control/{action}  pause, pause-last, resume, freeze, thaw, hide, forget, or expire (the cache)
+//	GET  /ask               ?url=&cid= asks another find API through go-libipni's client
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"flag"
 	"fmt"
@@ -35,10 +36,22 @@ import (
 
 func main() {
 	port := flag.Int("port", 0, "the loopback port to listen on; 0 picks a free one")
-	folder := flag.String("store", "", "the folder of the pebble store")
+	folder := flag.String("store", "", "the folder that keeps its state across restarts")
 	topic := flag.String("topic", "", "the gossipsub topic to join; without it there is no libp2p host")
 	p2pPort := flag.Int("p2p-port", 0, "the loopback port of the libp2p host")
+	idle := flag.Duration("idle", time.Hour, "how long an unused client of a publisher is kept")
+	delay := flag.Duration("delay", 0, "the round trip to a publisher over TCP; a new connection takes one more")
+	findDelay := flag.Duration("find-delay", 0, "how long the find API takes over a look-up")
+	syncStatus := flag.Bool("sync-status", true, "serve /sync/status, which storetheindex v0.12.1 lacks")
+	cached := flag.Bool("cache", false, "put a cache before the find API")
+	var front cache
+	flag.DurationVar(&front.hits, "cache-hits", 2*time.Hour, "how long the cache keeps a 200")
+	flag.DurationVar(&front.misses, "cache-misses", 20*time.Minute, "how long the cache keeps a 404")
 	flag.Parse()
+	if *folder == "" {
+		log.Fatal("-store is required")
+	}
+	setDistance(*delay)
 
 	var node host.Host
 	var p2pAddress string
@@ -49,7 +62,12 @@ func main() {
 		}
 		p2pAddress = fmt.Sprintf("%s/p2p/%s", node.Addrs()[0], node.ID())
 	}
-	ingester, err := newIngester(node, *topic, *folder)
+	state, err := openState(*folder)
+	if err != nil {
+		log.Fatal(err)
+	}
+	tally := &tally{status: status{Errors: []string{}}}
+	ingester, err := newIngester(node, *topic, *idle, state, tally)
 	if err != nil {
 		log.Fatal(err)
 	}
@@ -57,12 +75,30 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	var finds http.Handler = handler(state.serveFind)
+	var providers http.Handler = handler(state.serveProvider)
+	if *cached {
+		finds = front.before(finds)
+		providers = front.before(providers)
+	}
+	lookUp := func(w http.ResponseWriter, r *http.Request) {
+		tally.update(func(status *status) { status.Lookups++ })
+		time.Sleep(*findDelay)
+		finds.ServeHTTP(w, r)
+	}
 	routes := http.NewServeMux()
 	routes.Handle("PUT /announce", handler(ingester.serveAnnounce))
 	routes.Handle("POST /sync", handler(ingester.serveSync))
-	routes.Handle("GET /cid/", handler(ingester.serveFind))
-	routes.Handle("GET /multihash/", handler(ingester.serveFind))
-	routes.Handle("GET /providers/{id}", handler(ingester.serveProvider))
+	routes.HandleFunc("GET /cid/", lookUp)
+	routes.HandleFunc("GET /multihash/", lookUp)
+	routes.Handle("GET /providers/{id}", providers)
+	if *syncStatus {
+		routes.Handle("GET /sync/status", handler(ingester.progress.serveAll))
+		routes.Handle("GET /sync/status/{publisher}", handler(ingester.progress.servePublisher))
+		routes.Handle("GET /sync/status/ad/{cid}", handler(state.serveAd))
+	}
+	routes.HandleFunc("POST /control/expire", front.serveExpire)
+	routes.Handle("POST /control/{action}", handler(ingester.serveControl))
 	routes.Handle("GET /status", handler(ingester.serveStatus))
 	routes.Handle("GET /ask", handler(serveAsk))
 	fmt.Printf("http://%s %s\n", listener.Addr(), p2pAddress)
@@ -91,6 +127,7 @@ func (in *ingester) serveAnnounce(w http.ResponseWriter, r *http.Request) error 
 	if err != nil {
 		return err
 	}
+	in.tally.update(func(status *status) { status.Announcements++ })
 	if err := in.subscriber.Announce(r.Context(), announcement.Cid, publisher); err != nil {
 		return err
 	}
@@ -111,16 +148,28 @@ func (in *ingester) serveSync(_ http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	_, err = in.subscriber.SyncAdChain(r.Context(), publisher)
+	if err := in.rewind(publisher.ID); err != nil {
+		return err
+	}
+	if _, err = in.subscriber.SyncAdChain(r.Context(), publisher); err != nil {
+		in.progress.endScan(publisher.ID, err)
+		in.fail(publisher.ID, err)
+	}
 	return err
 }
 
-func (in *ingester) serveFind(w http.ResponseWriter, r *http.Request) error {
+// rewind makes the subscriber fetch again whatever follows the last advertisement that was processed.
+func (in *ingester) rewind(publisher peer.ID) error {
+	last, _ := in.state.lastProcessed(publisher)
+	return in.subscriber.SetLatestSync(publisher, last)
+}
+
+func (s *state) serveFind(w http.ResponseWriter, r *http.Request) error {
 	response, err := rwriter.New(w, r, rwriter.WithPreferJson(true))
 	if err != nil {
 		return err
 	}
-	results, err := in.find(response.Multihash())
+	results, err := s.find(response.Multihash())
 	if err != nil {
 		return err
 	}
@@ -137,23 +186,17 @@ func (in *ingester) serveFind(w http.ResponseWriter, r *http.Request) error {
 	return writer.Close()
 }
 
-func (in *ingester) serveProvider(w http.ResponseWriter, r *http.Request) error {
+func (s *state) serveProvider(w http.ResponseWriter, r *http.Request) error {
 	id, err := peer.Decode(r.PathValue("id"))
 	if err != nil {
 		return err
 	}
-	info, known := in.provider(id)
-	if !known {
+	info, known := s.provider(id)
+	if !known || info.Inactive {
 		http.NotFound(w, r)
 		return nil
 	}
-	return json.NewEncoder(w).Encode(info)
-}
-
-func (in *ingester) serveStatus(w http.ResponseWriter, _ *http.Request) error {
-	in.mutex.Lock()
-	defer in.mutex.Unlock()
-	return json.NewEncoder(w).Encode(in.status)
+	return writeJSON(w, info)
 }
 
 func serveAsk(w http.ResponseWriter, r *http.Request) error {
@@ -180,7 +223,7 @@ func serveAsk(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return json.NewEncoder(w).Encode(map[string]any{"found": found, "providers": providers})
+	return writeJSON(w, map[string]any{"found": found, "providers": providers})
 }
 
 var errNotLoopback = errors.New("only loopback addresses are dialled")

@@ -5,9 +5,11 @@ import { execFile, spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { createServer, request as httpRequest } from 'node:http'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
+import { pipeline } from 'node:stream'
 import { setTimeout as sleep } from 'node:timers/promises'
 import { fileURLToPath } from 'node:url'
 import { promisify } from 'node:util'
@@ -92,35 +94,116 @@ export async function eventually(probe) {
   assert.fail(`it never happened: ${probe}`)
 }
 
-export async function startIndexer(t, ...flags) {
-  const { line, stop } = await start(t, built('TEST_INDEXER'), ['-store', scratch(), ...flags])
+/** Starts `conformance/indexer`, whose flags and actions docs/testing.md lists. */
+export const startIndexer = (t, ...flags) => startIndexerOn(t, scratch(), flags)
+
+async function startIndexerOn(t, store, flags) {
+  const { line, stop } = await start(t, built('TEST_INDEXER'), ['-store', store, ...flags])
   const [url, p2p] = line.split(' ')
+  const samePorts = [...flags, '-port', new URL(url).port, '-p2p-port', p2p.split('/')[4] ?? '0']
+  const status = async () => (await fetch(`${url}/status`)).json()
+  const control = async (action) => {
+    const response = await fetch(`${url}/control/${action}`, { method: 'POST' })
+    assert.equal(response.status, 200, await response.text())
+  }
+  /** What it answers for a CID. This counts as a look-up, and its cache keeps the answer. */
+  const records = async (cid) => {
+    const response = await fetch(`${url}/cid/${cid}`)
+    if (response.status === 404) return []
+    return (await response.json()).MultihashResults[0].ProviderResults
+  }
   return {
     url,
     p2p,
     stop,
+    status,
+    control,
+    records,
     /** The same indexer at the same addresses, with an empty store. */
-    startAgain: () =>
-      startIndexer(t, ...flags, '-port', new URL(url).port, '-p2p-port', p2p.split('/')[4] ?? '0'),
+    startAgain: () => startIndexerOn(t, scratch(), samePorts),
+    /** Kills it, and starts it at the same addresses on the same store. */
+    async restart() {
+      await stop()
+      return startIndexerOn(t, store, samePorts)
+    },
+    /** Waits until `control('pause')` or `control('pause-last')` has taken hold. */
+    paused: () => eventually(async () => (await status()).paused),
+    /** Its record of the provider, if it has one. */
+    async provider({ peer }) {
+      const response = await fetch(`${url}/providers/${peer}`)
+      return response.ok ? response.json() : undefined
+    },
     async readHead({ address, peer }) {
       const response = await fetch(`${url}/sync`, { method: 'POST', body: `${address}/p2p/${peer}` })
       assert.equal(response.status, 200, await response.text())
     },
     /** Waits until the service's head is ingested, and returns the indexer's status. */
-    async caughtUp(waymark) {
-      const { head } = await (await fetch(waymark.url)).json()
-      return eventually(async () => {
-        const status = await (await fetch(`${url}/status`)).json()
-        assert.deepEqual(status.errors, [])
-        return status.head === head && status
-      })
-    },
-    async providers(cid) {
-      const response = await fetch(`${url}/cid/${cid}`)
-      if (response.status === 404) return []
-      return (await response.json()).MultihashResults[0].ProviderResults.map(({ Provider }) => Provider)
-    },
+    caughtUp: (waymark, { despiteErrors = false } = {}) =>
+      eventually(async () => {
+        const { head } = await (await fetch(waymark.url)).json()
+        const now = await status()
+        if (!despiteErrors) assert.deepEqual(now.errors, [])
+        return now.head === head && now
+      }),
+    providers: async (cid) => (await records(cid)).map(({ Provider }) => Provider),
   }
+}
+
+/**
+ * A reverse proxy, for `--public-url`. It answers 502 while nothing is behind it. Set its fields at any time:
+ *
+ * - `target`: the service's URL.
+ * - `prefix`: a path that it strips. It answers 404 outside that path, but for those in `alsoPasses`.
+ * - `refusedAgent`: a pattern of user agents that get 403.
+ */
+export async function startProxy(t) {
+  const failures = []
+  const proxy = {
+    url: '',
+    target: '',
+    prefix: '',
+    alsoPasses: [],
+    refusedAgent: undefined,
+    /** The path, user agent and status of each request that it has answered. */
+    requests: [],
+    /** Answers the next `count` requests for entry chunks with `status`. */
+    failChunks: (count, status) => failures.push(...Array(count).fill(status)),
+  }
+  const refusal = ({ url, headers }) => {
+    if (proxy.refusedAgent?.test(headers['user-agent'] ?? '')) return 403
+    if (!url.startsWith(`${proxy.prefix}/`) && !proxy.alsoPasses.includes(url)) return 404
+    if (!proxy.target) return 502
+    // After a 404, go-libipni may try once more at a shorter path, which is not another chunk.
+    const isChunk = headers['ipni-cid-schema-type'] === 'EntryChunk' && url.includes('/ipni/v1/ad/')
+    return isChunk ? failures.shift() : undefined
+  }
+  const server = createServer((request, response) => {
+    const { url, method, headers } = request
+    response.on('finish', () =>
+      proxy.requests.push({ path: url, agent: headers['user-agent'], status: response.statusCode })
+    )
+    const status = refusal(request)
+    if (status) return response.writeHead(status).end()
+    const path = proxy.alsoPasses.includes(url) ? url : url.slice(proxy.prefix.length)
+    const onward = httpRequest(proxy.target, { path, method, headers, agent: false }, (answer) => {
+      response.writeHead(answer.statusCode, answer.headers)
+      pipeline(answer, response, () => {})
+    })
+    onward.on('error', () => (response.headersSent ? response.destroy() : response.writeHead(502).end()))
+    request.pipe(onward)
+  })
+  await once(server.listen(0, '127.0.0.1'), 'listening')
+  t.after(() => server.close().closeAllConnections())
+  proxy.url = `http://127.0.0.1:${server.address().port}`
+  return proxy
+}
+
+/** Starts the binary with `proxy` as its public URL. It is open, since a public URL closes it by default. */
+export async function startWaymarkBehind(t, proxy, { flags = [], ...options } = {}) {
+  const behind = ['--open', '--public-url', proxy.url + proxy.prefix, ...flags]
+  const waymark = await startWaymark(t, { flags: behind, ...options })
+  proxy.target = waymark.url
+  return waymark
 }
 
 /** The stock CLI with a new space, pointed at `waymark` and kept from every public service. */

@@ -160,6 +160,15 @@ impl Publisher {
         )
     }
 
+    /// The first advertisement of a new chain. It only gives the address, and `name` keeps it
+    /// apart from the first of any other chain.
+    pub fn begin_chain(&self, name: ContextId) -> Result<Block, Error> {
+        self.sign(
+            None,
+            Statement { context: name, entries: None, metadata: &[], is_removal: false },
+        )
+    }
+
     /// The body of `/ipni/v1/ad/head`.
     pub fn sign_head(&self, head: Cid) -> Result<Vec<u8>, Error> {
         head::sign(&self.key, head)

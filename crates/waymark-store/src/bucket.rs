@@ -48,9 +48,12 @@ impl BucketBlobs {
             prefix: Path::from_url_path(url.path()).map_err(StoreError::unavailable)?,
         };
         match bucket.text("FORMAT").await? {
-            Some(found) => format::check(url.as_str().as_ref(), "blobs", &found)?,
+            Some(found) => {
+                format::check(url.as_str().as_ref(), "blobs", format::FIRST, &found)?;
+            }
             None => {
-                _ = bucket.store.put(&bucket.path("FORMAT"), format::label("blobs").into()).await?
+                let label = format::label("blobs", format::FIRST);
+                bucket.store.put(&bucket.path("FORMAT"), label.into()).await?;
             }
         }
         Ok(bucket)

@@ -9,8 +9,8 @@ use waymark_ucan::{Did, TokenId};
 
 use crate::{
     Allocation, Briefing, Epoch, Head, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord,
-    Placement, Progress, RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload,
-    Usage, VersionRecord, backup::Portable,
+    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, Standing, StoreError,
+    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal, backup::Portable, packer::Packable,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -20,7 +20,7 @@ use crate::{
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Portable + Send + Sync {
+pub trait Catalog: Portable + Packable + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -75,8 +75,45 @@ pub trait Catalog: Portable + Send + Sync {
     /// An advertisement's place in the chain, from 1.
     async fn sequence(&self, advertisement: Cid) -> Result<Option<u64>>;
 
-    /// Live indexes, by the place of their latest advertisement.
+    /// Live indexes, by the place of their latest advertisement. A page never ends inside a pack, so
+    /// it may pass its limit. Those that wait for a pack have no place.
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>>;
+
+    /// As [`Catalog::timeline`], with only the oldest live index of each advertisement.
+    async fn advertised(&self, page: Page<u64>) -> Result<Vec<IndexRecord>>;
+
+    /// Up to `limit` of the indexes that wait for a pack, oldest first.
+    async fn waiting(&self, limit: usize) -> Result<Vec<IndexRecord>> {
+        Ok(self.placed(0..=0, limit).await?.into_iter().map(|(_, index)| index).collect())
+    }
+
+    /// The ration of advertisements.
+    async fn ration(&self) -> Result<Ration>;
+
+    /// The pack whose advertisement has this place.
+    async fn pack(&self, sequence: u64) -> Result<Option<PackRecord>>;
+
+    /// Whether a compaction has begun, and has not yet carried everything to the new chain.
+    async fn is_compacting(&self) -> Result<bool> {
+        Ok(self.compaction().await?.unsearched.is_some())
+    }
+
+    /// Removals, by their places. Those from before format 2, or before a restore, are left out.
+    async fn withdrawals(&self, page: Page<u64>) -> Result<Vec<Withdrawal>>;
+
+    /// The advertisement that withdrew a removed index. There is none while its pack is still in
+    /// force, or if it was removed while it waited.
+    async fn withdrawal_of(&self, index: &IndexRecord) -> Result<Option<Cid>> {
+        match index.removal {
+            Some(_) if index.is_packed() => {
+                Ok(self.pack(index.sequence).await?.and_then(|pack| pack.removal))
+            }
+            removal => Ok(removal.filter(|cid| *cid != Cid::default())),
+        }
+    }
+
+    /// What was last kept under `name` by [`Change::Memo`].
+    async fn memo(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
     /// Up to `limit` indexes whose root is `digest`, and then the one that is `digest`. Withdrawn ones count.
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>>;
@@ -290,7 +327,7 @@ pub enum Change {
     Orphan(Digest),
     /// Keeps a claim that the service signed.
     SignedClaim(Block),
-    /// Advertises a live index again.
+    /// Advertises a live index again. A packed one has its whole pack replaced, at the ration's next turn.
     Advertise {
         /// The index's digest.
         index: Digest,
@@ -299,6 +336,42 @@ pub enum Change {
         /// The time.
         now: i64,
     },
+    /// Repeats the removal of an index that no space holds, or hastens that of its pack.
+    WithdrawAgain {
+        /// The index's digest.
+        index: Digest,
+        /// Signs the advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Withdraws a context that is not in force here, such as one from before a restore.
+    Withdraw {
+        /// Its ID.
+        context: Vec<u8>,
+        /// Signs the advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Appends an advertisement that only gives the address, unless the chain is empty.
+    Nudge {
+        /// Signs it.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Starts a new chain, unless a compaction is under way. [`tend_chain`](crate::tend_chain) fills it.
+    Compact {
+        /// Signs its first advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Sets how many advertisements may be appended a second, for all nodes.
+    Ration(Option<f64>),
+    /// Keeps state of the service's own under a name. Backups leave it out.
+    Memo(String, Vec<u8>),
     /// Replaces what is known of the named indexer.
     Indexer(String, IndexerState),
     /// Replaces what is known of the advertisement at a place in the chain, at the named indexer.

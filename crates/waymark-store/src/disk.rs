@@ -22,7 +22,7 @@ use crate::{
     blobs::{Sealed, blob_named},
     error::blocking,
     fault,
-    format::{claim, sync_folder, write_durably},
+    format::{FIRST, Format, sync_folder, write_durably},
 };
 
 const CATALOG_FILE: &str = "CATALOG";
@@ -37,7 +37,7 @@ pub struct DiskBlobs {
 impl DiskBlobs {
     /// Opens or creates the store at `root`, and drops uploads that a crash cut short.
     pub fn open(root: &Path) -> Result<Self> {
-        claim(root, "blobs")?;
+        Format::claim(root, "blobs", FIRST)?;
         let lock = File::open(root)?;
         lock.try_lock().map_err(|error| match error {
             fs::TryLockError::WouldBlock => StoreError::Locked(root.to_owned()),

@@ -8,10 +8,17 @@ use crate::{IndexRecord, Result, StoreError};
 
 /// An index's entry chunks. The last comes first, since each links the next.
 pub(crate) fn chunks(index: &VerifiedIndex) -> impl Iterator<Item = Result<Block>> {
-    let slices = index.slices();
+    chunks_of(index.slices(), |(slice, _)| slice.digest.clone())
+}
+
+/// As [`chunks`], for anything that has a multihash.
+pub(crate) fn chunks_of<T>(
+    items: &[T],
+    multihash: fn(&T) -> Digest,
+) -> impl Iterator<Item = Result<Block>> {
     let mut next = None;
-    slices.chunks(EntryChunk::capacity(slices.len())).rev().map(move |part| {
-        let entries = part.iter().map(|(slice, _)| slice.digest.clone()).collect();
+    items.chunks(EntryChunk::capacity(items.len())).rev().map(move |part| {
+        let entries = part.iter().map(multihash).collect();
         let chunk = EntryChunk { entries, next }.encode().map_err(StoreError::unavailable)?;
         next = Some(*chunk.cid());
         Ok(chunk)
@@ -43,5 +50,9 @@ pub(crate) fn unadvertised(index: &VerifiedIndex, chunks: &[Cid]) -> Result<Inde
         advertised: 0,
         claim: None,
         removal: None,
+        pack: None,
+        waiting_claim: None,
+        had_own_context: false,
+        former_packs: Vec::new(),
     })
 }

@@ -50,6 +50,9 @@ pub enum StoreError {
     /// There is nothing to remove.
     #[error("the space has no upload or index of {0}")]
     NotListed(Box<Cid>),
+    /// A context was to be withdrawn that live content has.
+    #[error("the context is in force here; remove its content instead")]
+    InForce,
     /// The write does not fit the entity.
     #[error("entity {0}: {1}")]
     Entity(Pi, Box<Conflict>),
@@ -76,7 +79,11 @@ impl StoreError {
     pub(crate) fn is_refusal(&self) -> bool {
         matches!(
             self,
-            Self::OverQuota { .. } | Self::NotHeld(_) | Self::NotListed(_) | Self::Entity(..)
+            Self::OverQuota { .. }
+                | Self::NotHeld(_)
+                | Self::NotListed(_)
+                | Self::InForce
+                | Self::Entity(..)
         )
     }
 

@@ -4,51 +4,77 @@
 use std::{
     fs::{self, File},
     io::{self, Write},
-    path::Path,
+    path::{Path, PathBuf},
+    sync::atomic::{AtomicU32, Ordering::SeqCst},
 };
 
 use crate::{Result, StoreError};
 
-/// The version of the layout that this release reads and writes.
-pub(crate) const FORMAT_VERSION: u32 = 1;
+/// The layout in which every store starts.
+pub(crate) const FIRST: u32 = 1;
+/// A catalog that has had a ration or a compaction.
+pub(crate) const PACKS: u32 = 2;
 
 const FILE: &str = "FORMAT";
 const DRAFT: &str = ".draft";
 
-/// Checks that `folder` holds a `kind` store of this format, or makes an empty one of it.
-pub(crate) fn claim(folder: &Path, kind: &str) -> Result<()> {
-    fs::create_dir_all(folder)?;
-    match fs::read(folder.join(FILE)) {
-        Ok(found) => check(folder, kind, &String::from_utf8_lossy(&found)),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            let is_foreign = |entry: fs::DirEntry| {
-                entry.file_name() != DRAFT && entry.file_name() != "lost+found"
-            };
-            if fs::read_dir(folder)?.flatten().any(is_foreign) {
-                let reason =
-                    "it holds other files and no FORMAT; choose an empty folder".to_owned();
-                return Err(StoreError::Format { path: folder.to_owned(), reason });
+/// The format of the store in a folder.
+pub(crate) struct Format {
+    folder: PathBuf,
+    kind: &'static str,
+    version: AtomicU32,
+}
+
+impl Format {
+    /// Checks that `folder` holds a `kind` store of a version up to `newest`, or makes an empty one of it.
+    pub(crate) fn claim(folder: &Path, kind: &'static str, newest: u32) -> Result<Self> {
+        fs::create_dir_all(folder)?;
+        let version = match fs::read(folder.join(FILE)) {
+            Ok(found) => check(folder, kind, newest, &String::from_utf8_lossy(&found))?,
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                create(folder, kind)?;
+                FIRST
             }
-            write_durably(folder, FILE, &format!("{}\n", label(kind)))?;
-            Ok(sync_folder(&folder.join(".."))?)
-        }
-        Err(error) => Err(error.into()),
+            Err(error) => return Err(error.into()),
+        };
+        Ok(Self { folder: folder.to_owned(), kind, version: version.into() })
     }
+
+    /// Call it before writing what earlier versions would misread.
+    pub(crate) fn raise_to(&self, version: u32) -> Result<()> {
+        if self.version.load(SeqCst) < version {
+            write_durably(&self.folder, FILE, &format!("{}\n", label(self.kind, version)))?;
+            self.version.store(version, SeqCst);
+        }
+        Ok(())
+    }
+}
+
+fn create(folder: &Path, kind: &str) -> Result<()> {
+    let is_foreign =
+        |entry: fs::DirEntry| entry.file_name() != DRAFT && entry.file_name() != "lost+found";
+    if fs::read_dir(folder)?.flatten().any(is_foreign) {
+        let reason = "it holds other files and no FORMAT; choose an empty folder".to_owned();
+        return Err(StoreError::Format { path: folder.to_owned(), reason });
+    }
+    write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;
+    Ok(sync_folder(&folder.join(".."))?)
 }
 
 /// What `FORMAT` holds, for a `kind` store.
-pub(crate) fn label(kind: &str) -> String {
-    format!("waymark {kind} {FORMAT_VERSION}")
+pub(crate) fn label(kind: &str, version: u32) -> String {
+    format!("waymark {kind} {version}")
 }
 
-/// Refuses the store at `path` unless its `FORMAT`, which holds `found`, is this release's.
-pub(crate) fn check(path: &Path, kind: &str, found: &str) -> Result<()> {
-    let (found, expected) = (found.trim(), label(kind));
-    if found == expected {
-        return Ok(());
-    }
-    let reason = format!("its format is \"{found:.60}\", and this release reads \"{expected}\"");
-    Err(StoreError::Format { path: path.to_owned(), reason })
+/// The version of the store at `path`, whose `FORMAT` holds `found`, unless it is past `newest`.
+pub(crate) fn check(path: &Path, kind: &str, newest: u32, found: &str) -> Result<u32> {
+    let found = found.trim();
+    (FIRST..=newest).find(|&version| found == label(kind, version)).ok_or_else(|| {
+        let expected = label(kind, newest);
+        let reason =
+            format!("its format is \"{found:.60}\", and this release reads \"{expected}\"");
+        StoreError::Format { path: path.to_owned(), reason }
+    })
 }
 
 /// Replaces the file `name` in `folder`, whole or not at all.

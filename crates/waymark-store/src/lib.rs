@@ -42,6 +42,8 @@ mod format;
 mod indexers;
 #[cfg(test)]
 mod model;
+mod packer;
+mod packs;
 mod postgres;
 mod records;
 mod rules;
@@ -60,6 +62,8 @@ pub use embedded::EmbeddedCatalog;
 pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
 pub use indexers::{IndexerState, Progress};
+pub use packer::tend_chain;
+pub use packs::{PackRecord, Ration, Withdrawal};
 pub use postgres::PostgresCatalog;
 pub use records::{
     Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,

@@ -8,7 +8,7 @@ use waymark_dag::Location;
 use waymark_manifest::Kind;
 use waymark_ucan::{Dialect, Did};
 
-use crate::{Result, StoreError};
+use crate::{Result, StoreError, packs::Membership};
 
 /// Keys have a size limit in every backend, so a longer digest is cut down to this. Only inline
 /// digests get so long, and none is ever stored.
@@ -126,7 +126,7 @@ pub(crate) fn spellings(root: Cid) -> Vec<Cid> {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct IndexRecord {
-    /// The hash of the index CAR, which is also the advertisement's context ID.
+    /// The hash of the index CAR. Unless it is packed, that is also its context ID.
     pub digest: Digest,
     /// The root of its DAG.
     pub content: Cid,
@@ -134,29 +134,90 @@ pub struct IndexRecord {
     pub slices: u64,
     /// Whether deployed clients can decode its CAR.
     pub is_portable: bool,
-    /// The entry chunk that an advertisement of it links.
+    /// The entry chunk that an advertisement of it alone links.
     pub first_chunk: Cid,
-    /// The entry chunk that an indexer fetches last.
+    /// The last chunk from there.
     pub last_chunk: Cid,
     /// Its first, middle and last multihash, by which it is looked up at indexers.
     pub samples: Vec<Digest>,
-    /// Its latest advertisement.
+    /// Its latest advertisement, which may be a pack's. While it waits, this is the default CID.
     pub advertisement: Cid,
-    /// That advertisement's place in the chain, from 1.
+    /// That advertisement's place in the chain, from 1, or 0 while it waits.
     pub sequence: u64,
-    /// When that was appended.
+    /// When that was appended, or since when it has waited.
     pub advertised: i64,
     /// The signed index claim that is advertised with it, if one is.
     pub claim: Option<Cid>,
-    /// The advertisement that withdrew it, if no space holds it any more.
+    /// Is there if no space holds it any more. It is the advertisement that withdrew it, or the
+    /// default CID if it had none of its own: see [`withdrawal_of`](crate::Catalog::withdrawal_of).
     pub removal: Option<Cid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) pack: Option<Membership>,
+    /// A claim that is to be advertised when the ration has room.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) waiting_claim: Option<Cid>,
+    /// These two say where it was before compactions packed it. Indexers that followed the old
+    /// chains still have it there.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) had_own_context: bool,
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub(crate) former_packs: Vec<u64>,
 }
 
 impl IndexRecord {
-    /// Whether it is not on the chain yet, or was withdrawn.
-    pub(crate) fn needs_advertising(&self) -> bool {
-        self.sequence == 0 || self.removal.is_some()
+    /// Whether it is live, and waits for a pack.
+    pub fn is_waiting(&self) -> bool {
+        self.sequence == 0 && self.removal.is_none()
     }
+
+    /// Whether its latest advertisement is a pack's.
+    pub fn is_packed(&self) -> bool {
+        self.pack.is_some()
+    }
+
+    /// The context ID of its latest advertisement. While it waits, this is its digest.
+    pub fn context(&self) -> Vec<u8> {
+        match &self.pack {
+            Some(pack) => pack.context(self.sequence),
+            None => self.digest.as_bytes().to_vec(),
+        }
+    }
+
+    /// The entry chunk of that advertisement that an indexer fetches last.
+    pub fn final_chunk(&self) -> Cid {
+        self.pack.as_ref().map_or(self.last_chunk, |pack| pack.final_chunk)
+    }
+
+    /// Whether indexers have been given it under its own digest, since it was last added.
+    pub(crate) fn has_own_context(&self) -> bool {
+        self.had_own_context || (self.sequence > 0 && !self.is_packed())
+    }
+
+    /// The places of the packs in which indexers have been given it, since it was last added.
+    pub(crate) fn packs(&self) -> Vec<u64> {
+        let mut places = self.former_packs.clone();
+        if self.is_packed() {
+            places.push(self.sequence);
+        }
+        places
+    }
+
+    /// Makes it live, and forgets where it has been on the chain.
+    pub(crate) fn start_afresh(&mut self) {
+        self.advertisement = Cid::default();
+        self.sequence = 0;
+        self.claim = None;
+        self.removal = None;
+        self.pack = None;
+        self.had_own_context = false;
+        self.former_packs.clear();
+    }
+}
+
+/// A field with its default is left out, so a record that needs none of the later fields is
+/// written just as the first format wrote it.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 /// A manifest inside published content.
@@ -221,8 +282,11 @@ pub struct Placement {
 pub struct Head {
     /// Its CID.
     pub cid: Cid,
-    /// How many advertisements the chain has.
+    /// Its place, which is how many advertisements there have been.
     pub length: u64,
+    /// How many of those were on earlier chains, which compactions have ended.
+    #[serde(default, skip_serializing_if = "is_default")]
+    pub start: u64,
     /// When it was appended.
     pub time: i64,
     /// The multiaddrs that it gives indexers.

@@ -1,7 +1,7 @@
 //! A catalog's content, apart from how any one engine lays it out. The names here are a format.
 //!
-//! What the service works out again is left out: indexers' progress, the list of manifests, and
-//! deletions under way.
+//! What the service works out again is left out: indexers' progress, the list of manifests, the
+//! ration, the times of removals, and deletions under way.
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
@@ -11,8 +11,8 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Head, Holding, IndexRecord, RemoteBlob, Result, Source, StoreError, StoredReceipt,
-    Upload, Usage,
+    Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source, StoreError,
+    StoredReceipt, Upload, Usage, packs::Compaction,
 };
 
 const SLICES_PER_FACT: usize = 4096;
@@ -56,6 +56,8 @@ pub enum Fact {
     Version(Block),
     /// A parent, and its child.
     Child(Pi, Pi),
+    Pack(Box<PackRecord>),
+    Compaction(Compaction),
     /// The last fact.
     Service {
         publisher: Option<String>,

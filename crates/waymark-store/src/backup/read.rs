@@ -101,7 +101,8 @@ impl Input {
             match self.entry()? {
                 Entry::Fact(fact) => {
                     if let Fact::Service { publisher, head, entities } = *fact {
-                        contents.advertisements = head.map_or(0, |head| head.length);
+                        contents.advertisements =
+                            head.map_or(0, |head| head.length.saturating_sub(head.start));
                         (contents.publisher, contents.entities) = (publisher, entities);
                     }
                 }

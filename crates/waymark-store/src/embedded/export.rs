@@ -13,7 +13,7 @@ use super::{
     rows::{KeyReader, decode, decode_slice, first, key, record},
 };
 use crate::{
-    Result, StoreError, Upload, VersionRecord,
+    PackRecord, Result, StoreError, Upload, VersionRecord,
     backup::{Fact, Facts, Plain, emit_slices},
 };
 
@@ -36,6 +36,10 @@ impl Export<'_> {
         self.spaces()?;
         self.indexes()?;
         self.entities()?;
+        self.each(Table::Packs, |_, pack| Ok(Fact::Pack(pack)))?;
+        if let Some(compaction) = record(self.rows, Table::Meta, meta::COMPACTION)? {
+            self.facts.send_blocking(Fact::Compaction(compaction))?;
+        }
         self.facts.send_blocking(Fact::Service {
             publisher: record(self.rows, Table::Meta, meta::PUBLISHER)?,
             head: record(self.rows, Table::Meta, meta::HEAD)?,
@@ -85,7 +89,7 @@ impl Export<'_> {
         self.each_row(Table::Chunks, |key, bytes| {
             let cid = key.cid()?;
             let number = key.number()?;
-            if !committed.contains(&number) {
+            if number < PackRecord::FIRST_CHUNK_OWNER && !committed.contains(&number) {
                 return Ok(None);
             }
             Ok(Some(Fact::Chunk(number, block(cid, bytes)?)))

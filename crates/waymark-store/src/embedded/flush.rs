@@ -8,10 +8,11 @@ use waymark_ucan::Did;
 
 use super::{
     kv::{Batch, Kv, Table, meta, under},
-    rows::{self, KeyPart, encode_slice, indexer_key, key, record},
+    rows::{self, KeyPart, encode_slice, key, name_key, record},
+    timeline::timeline_key,
 };
 use crate::{
-    Holding, IndexRecord, Result,
+    Holding, IndexRecord, PackRecord, Result,
     rules::{
         MAX_INLINE_SLICES,
         tables::{Changes, Edits, Entity, IndexHold, Numbered, SetEdits},
@@ -24,7 +25,12 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         chain_owner,
         entity_count,
         surveyed,
+        ration,
+        compaction,
         advertisements,
+        packs,
+        withdrawals,
+        memos,
         signed_claims,
         receipts,
         replays,
@@ -58,6 +64,7 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         entity_indexes,
         // These are other views of the rows above.
         index_digests: _,
+        pack_members: _,
         blob_holders: _,
         index_holders: _,
         backups: _,
@@ -68,6 +75,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Meta, chain_owner, |()| meta::PUBLISHER.to_vec())?;
     out.records(Table::Meta, entity_count, |()| meta::ENTITIES.to_vec())?;
     out.records(Table::Meta, surveyed, |()| meta::SURVEYED.to_vec())?;
+    out.records(Table::Meta, ration, |()| meta::RATION.to_vec())?;
+    out.records(Table::Meta, compaction, |()| meta::COMPACTION.to_vec())?;
+    out.records(Table::Withdrawals, withdrawals, KeyPart::to_key)?;
     out.records(Table::SignedClaims, signed_claims, KeyPart::to_key)?;
     out.records(Table::Receipts, receipts, KeyPart::to_key)?;
     out.records(Table::Replays, replays, KeyPart::to_key)?;
@@ -79,8 +89,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Uploads, uploads, |(space, root)| key(&[space, root]))?;
     out.records(Table::Recognized, recognized, KeyPart::to_key)?;
     out.records(Table::Versions, versions, |(pi, ver)| key(&[pi, ver]))?;
-    out.records(Table::Indexers, indexers, |name| indexer_key(name).to_key())?;
-    out.records(Table::Progress, progresses, |(name, at)| key(&[&indexer_key(name), at]))?;
+    out.records(Table::Indexers, indexers, |name| name_key(name).to_key())?;
+    out.records(Table::Progress, progresses, |(name, at)| key(&[&name_key(name), at]))?;
 
     out.members(Table::Revocations, revocations, KeyPart::to_key)?;
     out.members(Table::UploadShards, upload_shards, |(space, root)| key(&[space, root]))?;
@@ -89,9 +99,15 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.members(Table::Parents, parents, KeyPart::to_key)?;
     out.members(Table::EntityIndexes, entity_indexes, KeyPart::to_key)?;
 
-    for (sequence, advertisement) in written(advertisements) {
-        out.bytes(Table::Advertisements, advertisement.cid().to_key(), &advertisement);
-        out.put(Table::Sequences, advertisement.cid().to_key(), &sequence)?;
+    for ((sequence, cid), block) in advertisements {
+        out.set(Table::Sequences, cid.to_key(), block.as_ref().and(Some(&sequence)))?;
+        out.bytes(Table::Advertisements, cid.to_key(), block);
+    }
+    for (_, pack) in written(packs) {
+        out.pack(&pack)?;
+    }
+    for (name, bytes) in memos {
+        out.batch.insert((Table::Memos, name_key(&name).to_key()), bytes);
     }
     for (space, is_allowed) in written(allowed) {
         out.set(Table::Allowed, space.to_key(), is_allowed.then_some(&None::<()>))?;
@@ -119,8 +135,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     for ((number, space), hold) in index_holds {
         out.index_hold(number, &space, hold)?;
     }
-    for ((cid, number), chunk) in written(chunks) {
-        out.bytes(Table::Chunks, key(&[&cid, &number]), &chunk);
+    for ((cid, number), chunk) in chunks {
+        out.bytes(Table::Chunks, key(&[&cid, &number]), chunk);
     }
     for ((block, number), place) in written(slices) {
         let row = encode_slice(place.shard, place.offset, place.length);
@@ -160,7 +176,14 @@ impl Output<'_> {
 
     fn index(&mut self, Numbered { number, record: index }: Numbered) -> Result<()> {
         match record::<IndexRecord>(self.kv, Table::Indexes, &number.to_key())? {
-            Some(before) => self.delete(Table::Timeline, before.sequence.to_key()),
+            Some(before) => {
+                if before.removal.is_none() {
+                    self.delete(Table::Timeline, timeline_key(number, &before));
+                }
+                if before.waiting_claim.is_some() {
+                    self.delete(Table::WaitingClaims, number.to_key());
+                }
+            }
             None => {
                 self.put(Table::IndexNumbers, index.digest.to_key(), &number)?;
                 if index.slices > MAX_INLINE_SLICES as u64 {
@@ -169,9 +192,25 @@ impl Output<'_> {
             }
         }
         if index.removal.is_none() {
-            self.put(Table::Timeline, index.sequence.to_key(), &(index.sequence, number))?;
+            self.put(Table::Timeline, timeline_key(number, &index), &(index.sequence, number))?;
+        }
+        if index.waiting_claim.is_some() {
+            self.put(Table::WaitingClaims, number.to_key(), &index.digest)?;
         }
         self.put(Table::Indexes, number.to_key(), &index)
+    }
+
+    fn pack(&mut self, pack: &PackRecord) -> Result<()> {
+        let place = pack.sequence;
+        let stale_key = |since: i64| key(&[&since.unsigned_abs(), &place]);
+        let before: Option<PackRecord> = record(self.kv, Table::Packs, &place.to_key())?;
+        if let Some(since) = before.and_then(|before| before.stale) {
+            self.delete(Table::StalePacks, stale_key(since));
+        }
+        if let Some(since) = pack.stale {
+            self.put(Table::StalePacks, stale_key(since), &(since, place))?;
+        }
+        self.put(Table::Packs, place.to_key(), pack)
     }
 
     /// Deletes the markers by which `staging` would undo the index's rows.
@@ -238,8 +277,8 @@ impl Output<'_> {
         Ok(())
     }
 
-    fn bytes(&mut self, table: Table, key: Vec<u8>, block: &Block) {
-        self.batch.insert((table, key), Some(block.bytes().to_vec()));
+    fn bytes(&mut self, table: Table, key: Vec<u8>, block: Option<Block>) {
+        self.batch.insert((table, key), block.map(|block| block.bytes().to_vec()));
     }
 
     fn delete(&mut self, table: Table, key: Vec<u8>) {

@@ -38,7 +38,7 @@ pub(super) enum Table {
     UploadShards,
     /// CID → the advertisement's bytes
     Advertisements,
-    /// CID ‖ number → the entry chunk's bytes
+    /// CID ‖ number → the entry chunk's bytes. A pack's number is 2^62 more than its place.
     Chunks,
     /// number → `IndexRecord`. Rows under a number are invisible until it is here.
     Indexes,
@@ -60,7 +60,8 @@ pub(super) enum Table {
     Dependents,
     /// the root's digest ‖ number → number
     Contents,
-    /// place in the chain → the place and the number, for each live index's latest advertisement
+    /// place in the chain → the place and the number, for each live index's latest advertisement.
+    /// In a pack, or at place 0 while it waits for one, the key also ends in the number.
     Timeline,
     /// advertisement → its place in the chain
     Sequences,
@@ -90,6 +91,16 @@ pub(super) enum Table {
     PieceDatasets,
     /// commitment ‖ blob → the blob and its piece CID
     PieceBlobs,
+    /// place in the chain → `PackRecord`
+    Packs,
+    /// time ‖ place → both, for each pack that waits to be replaced
+    StalePacks,
+    /// number → index digest, while its claim waits for the ration
+    WaitingClaims,
+    /// place in the chain → `Withdrawal`
+    Withdrawals,
+    /// the hash of a name → bytes
+    Memos,
 }
 
 /// The keys of [`Table::Meta`].
@@ -100,6 +111,10 @@ pub(super) mod meta {
     pub(crate) const HEAD: &[u8] = b"head";
     /// → the peer ID that signs the chain
     pub(crate) const PUBLISHER: &[u8] = b"publisher";
+    /// → `Ration`
+    pub(crate) const RATION: &[u8] = b"ration";
+    /// → `Compaction`
+    pub(crate) const COMPACTION: &[u8] = b"compaction";
     /// → how many there are
     pub(crate) const ENTITIES: &[u8] = b"entities";
     /// → a place in the chain
@@ -110,7 +125,7 @@ pub(super) mod meta {
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 41] = [
+    pub(super) const ALL: [(Self, &str); 46] = [
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
         (Self::Replays, "replays"),
@@ -152,6 +167,11 @@ impl Table {
         (Self::Recognized, "recognized"),
         (Self::PieceDatasets, "piece_datasets"),
         (Self::PieceBlobs, "piece_blobs"),
+        (Self::Packs, "packs"),
+        (Self::StalePacks, "stale_packs"),
+        (Self::WaitingClaims, "waiting_claims"),
+        (Self::Withdrawals, "withdrawals"),
+        (Self::Memos, "memos"),
     ];
 }
 

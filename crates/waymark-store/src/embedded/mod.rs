@@ -14,6 +14,7 @@ mod staging;
 mod stored;
 #[cfg(test)]
 mod tests;
+mod timeline;
 mod upkeep;
 mod writer;
 
@@ -33,16 +34,16 @@ use waymark_ucan::{Did, TokenId};
 use self::{
     fjall_kv::FjallKv,
     kv::{Kv, Table, meta, under},
-    rows::{KeyPart, indexer_key, key},
+    rows::{KeyPart, key, name_key},
     writer::Engine,
 };
 use crate::{
     Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    Page, Placement, Progress, Publication, RemoteBlob, Removal, Result, Source, Standing,
-    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write,
+    PackRecord, Page, Placement, Progress, Publication, Ration, RemoteBlob, Removal, Result,
+    Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal, Write,
     commit::Committer,
     error::blocking,
-    format,
+    format::{self, Format},
     rules::{
         self, MAX_INLINE_SLICES, Prepared,
         tables::{Entity, Stored},
@@ -66,23 +67,24 @@ impl Drop for EmbeddedCatalog {
 impl EmbeddedCatalog {
     /// Opens or creates a fjall catalog in `folder`, and drops whatever a crash left staged.
     pub fn open_fjall(folder: &Path) -> Result<Self> {
-        format::claim(folder, "fjall-catalog")?;
-        Self::new(Arc::new(FjallKv::open(&folder.join("tables"))?))
+        let format = Format::claim(folder, "fjall-catalog", format::PACKS)?;
+        Self::new(Arc::new(FjallKv::open(&folder.join("tables"))?), Some(format))
     }
 
     /// As [`EmbeddedCatalog::open_fjall`], on sled.
     #[cfg(feature = "sled")]
     pub fn open_sled(folder: &Path) -> Result<Self> {
-        format::claim(folder, "sled-catalog")?;
-        Self::new(Arc::new(sled_kv::SledKv::open(&folder.join("tables"))?))
+        let format = Format::claim(folder, "sled-catalog", format::PACKS)?;
+        Self::new(Arc::new(sled_kv::SledKv::open(&folder.join("tables"))?), Some(format))
     }
 
-    fn new(kv: Arc<dyn Kv>) -> Result<Self> {
+    fn new(kv: Arc<dyn Kv>, format: Option<Format>) -> Result<Self> {
         staging::discard(&*kv, None)?;
         let id = Self::read_or_make_id(&*kv)?;
         let engine = Arc::new(Engine {
             next_number: staging::next_number(&*kv)?.into(),
             turn: Default::default(),
+            format,
             backups: 0.into(),
             last_write_failed: false.into(),
             kv,
@@ -244,7 +246,28 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
-        self.with_kv(move |kv| queries::timeline(kv, &page)).await
+        self.with_kv(move |kv| timeline::page(kv, &page, usize::MAX)).await
+    }
+
+    async fn advertised(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
+        self.with_kv(move |kv| timeline::page(kv, &page, 1)).await
+    }
+
+    async fn ration(&self) -> Result<Ration> {
+        Ok(self.record(Table::Meta, meta::RATION.to_vec()).await?.unwrap_or_default())
+    }
+
+    async fn pack(&self, sequence: u64) -> Result<Option<PackRecord>> {
+        self.record(Table::Packs, sequence.to_key()).await
+    }
+
+    async fn withdrawals(&self, page: Page<u64>) -> Result<Vec<Withdrawal>> {
+        self.page(Table::Withdrawals, Vec::new(), page).await
+    }
+
+    async fn memo(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let key = name_key(name).to_key();
+        self.briefly(move |kv| kv.get(Table::Memos, &key)).await
     }
 
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {
@@ -263,11 +286,11 @@ impl Catalog for EmbeddedCatalog {
     }
 
     async fn indexer(&self, name: &str) -> Result<IndexerState> {
-        Ok(self.record(Table::Indexers, indexer_key(name).to_key()).await?.unwrap_or_default())
+        Ok(self.record(Table::Indexers, name_key(name).to_key()).await?.unwrap_or_default())
     }
 
     async fn progress(&self, name: &str, sequence: u64) -> Result<Option<Progress>> {
-        let progress = key(&[&indexer_key(name), &sequence]);
+        let progress = key(&[&name_key(name), &sequence]);
         self.record(Table::Progress, progress).await
     }
 

@@ -10,7 +10,7 @@ use super::{
     kv::{Get, Kv, Table, under},
     rows::{decode, decode_slice, key, page, record, trailing_number},
 };
-use crate::{IndexRecord, Page, Placement, Result, StoreError, StoredReceipt};
+use crate::{IndexRecord, PackRecord, Page, Placement, Result, StoreError, StoredReceipt};
 
 pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     let checked =
@@ -22,7 +22,10 @@ pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     for row in kv.scan(Table::Chunks, under(&prefix)) {
         let (chunk_key, bytes) = row?;
         // Withdrawn indexes count: an indexer that is behind still needs their chunks.
-        if kv.get(Table::Indexes, &key(&[&trailing_number(&chunk_key)?]))?.is_some() {
+        let owner = trailing_number(&chunk_key)?;
+        if owner >= PackRecord::FIRST_CHUNK_OWNER
+            || kv.get(Table::Indexes, &key(&[&owner]))?.is_some()
+        {
             return checked(bytes);
         }
     }
@@ -117,24 +120,6 @@ pub(super) fn indexes_of(kv: &dyn Kv, digest: &Digest, limit: usize) -> Result<V
         .iter()
         .filter_map(|number| record(kv, Table::Indexes, &key(&[number])).transpose())
         .collect()
-}
-
-pub(super) fn timeline(kv: &dyn Kv, wanted: &Page<u64>) -> Result<Vec<IndexRecord>> {
-    let mut records = Vec::new();
-    let mut next = wanted.clone();
-    // An index may move or go between the two reads, so the page is filled up until it is full.
-    while records.len() < wanted.limit {
-        next.limit = wanted.limit - records.len();
-        let places: Vec<(u64, u64)> = page(kv, Table::Timeline, &[], &next)?;
-        let Some(&(last, _)) = places.last() else { break };
-        for (sequence, number) in places {
-            records.extend(
-                visible_index(kv, number, None)?.filter(|index| index.sequence == sequence),
-            );
-        }
-        next.cursor = Some(last);
-    }
-    Ok(records)
 }
 
 /// The index's record, if it is committed, not withdrawn, and `holder`, when given, holds it.

@@ -72,8 +72,8 @@ pub(super) fn key(parts: &[&dyn KeyPart]) -> Vec<u8> {
     key
 }
 
-/// An indexer's name may be of any length, so keys have its hash.
-pub(super) fn indexer_key(name: &str) -> Digest {
+/// A name may be of any length, so keys have its hash.
+pub(super) fn name_key(name: &str) -> Digest {
     Digest::sha256(name.as_bytes())
 }
 

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use serde::de::DeserializeOwned;
-use waymark_block::{Cid, Digest};
+use waymark_block::{Block, Cid, Digest};
 use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
@@ -11,6 +11,7 @@ use super::{
     entities,
     kv::{Table, meta},
     rows::{KeyPart, first, key, record},
+    timeline,
     writer::Engine,
 };
 use crate::{
@@ -43,6 +44,10 @@ records! {
     ChainOwner: Meta at |()| meta::PUBLISHER,
     EntityCount: Meta at |()| meta::ENTITIES,
     Surveyed: Meta at |()| meta::SURVEYED,
+    Rations: Meta at |()| meta::RATION,
+    Compactions: Meta at |()| meta::COMPACTION,
+    Packs: Packs at |place| place.to_key(),
+    Withdrawals: Withdrawals at |place| place.to_key(),
     Receipts: Receipts at |task| task.to_key(),
     Replays: Replays at |replay_key| replay_key.to_key(),
     Usages: Usage at |space| space.to_key(),
@@ -122,6 +127,20 @@ impl Read<tables::IndexHolds> for Engine {
         let Some((_, since)) = held else { return Ok(None) };
         let pin = record(&*self.kv, Table::Pins, &key(&[space, number]))?;
         Ok(Some(IndexHold { since, pin }))
+    }
+}
+
+impl Read<tables::Chunks> for Engine {
+    fn read(&self, (cid, number): &(Cid, u64)) -> Result<Option<Block>> {
+        let bytes = self.kv.get(Table::Chunks, &key(&[cid, number]))?;
+        bytes.map(|bytes| Block::checked(*cid, bytes).map_err(StoreError::corrupt)).transpose()
+    }
+}
+
+impl List<tables::PackMembers> for Engine {
+    fn list(&self, &place: &u64, limit: usize) -> Result<Vec<Digest>> {
+        let members = timeline::at(&*self.kv, place..=place, limit)?;
+        Ok(members.into_iter().map(|(_, index)| index.digest).collect())
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Location, piece::Commitment};
 use waymark_ipni::Publisher;
@@ -20,8 +21,9 @@ use super::{
 };
 use crate::{
     Allocation, Briefing, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState,
-    Inquiry, ManifestRecord, Page, Placement, Progress, Publication, RemoteBlob, Removal, Result,
-    Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Write,
+    Inquiry, ManifestRecord, PackRecord, Page, Placement, Progress, Publication, Ration,
+    RemoteBlob, Removal, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
+    VersionRecord, Withdrawal, Write,
     rules::{self, Expired, MAX_INLINE_SLICES, Prepared, tables::Entity},
 };
 
@@ -60,10 +62,12 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn commit(&self, write: Write) -> Result<StoredReceipt> {
-        let hint = Hint::of(|ahead| {
+        let wanted = foresee(&self.readers, |ahead| {
             ahead.task(&write.replay_key);
-            ahead.changes(&write.changes);
-        });
+            ahead.changes(&write.changes)
+        })
+        .await?;
+        let hint = Hint { wanted, ..Hint::default() };
         self.committer.run(hint, |rows| rules::commit(rows, write)).await
     }
 
@@ -71,7 +75,7 @@ impl Catalog for PostgresCatalog {
         let Publication { replay_key, changes, space, index, history, .. } = &publication;
         let wanted = foresee(&self.readers, |ahead| {
             ahead.task(replay_key);
-            ahead.changes(changes);
+            ahead.changes(changes)?;
             ahead.index(space, index);
             match history {
                 Some(history) => ahead.history(history),
@@ -101,7 +105,8 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn note(&self, changes: Vec<Change>) -> Result<()> {
-        let hint = Hint::of(|ahead| ahead.changes(&changes));
+        let wanted = foresee(&self.readers, |ahead| ahead.changes(&changes)).await?;
+        let hint = Hint { wanted, ..Hint::default() };
         self.committer.run(hint, |rows| rules::note(rows, changes)).await
     }
 
@@ -151,8 +156,55 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
-        let query = "SELECT record FROM indexes WHERE sequence IS NOT NULL";
+        // The places of a page's worth of indexes, and then all that are at those places.
+        let query = "SELECT sequence FROM indexes WHERE sequence > 0";
+        let mut places = Statement::page(query, "sequence", (), &page);
+        let order = if page.backwards { "DESC" } else { "ASC" };
+        places.sql = format!(
+            "SELECT record FROM indexes WHERE sequence = ANY (array({})) ORDER BY sequence {order}, number",
+            places.sql
+        )
+        .into();
+        self.readers.read(places).await?.all()
+    }
+
+    async fn advertised(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
+        // Steps from one place to the next, so as not to pass over every index of a pack.
+        let (beyond, order, edge) =
+            if page.backwards { ('<', "DESC", u64::MAX) } else { ('>', "ASC", 0) };
+        let query = format!(
+            "WITH RECURSIVE places (place, step) AS (
+                 SELECT $1, 0
+                 UNION ALL SELECT (
+                     SELECT sequence FROM indexes WHERE sequence > 0 AND sequence {beyond} place
+                     ORDER BY sequence {order} LIMIT 1
+                 ), step + 1
+                 FROM places WHERE place IS NOT NULL AND step < $2
+             )
+             SELECT (SELECT record FROM indexes WHERE sequence = place ORDER BY number LIMIT 1)
+             FROM places WHERE step > 0 AND place IS NOT NULL
+             ORDER BY step"
+        );
+        self.read(query, (page.cursor.unwrap_or(edge), page.limit)).await?.all()
+    }
+
+    async fn ration(&self) -> Result<Ration> {
+        let found: Option<Ration> = self.read("SELECT ration FROM service", ()).await?.one()?;
+        Ok(found.unwrap_or_default())
+    }
+
+    async fn pack(&self, sequence: u64) -> Result<Option<PackRecord>> {
+        self.read("SELECT record FROM packs WHERE sequence = $1", sequence).await?.first()
+    }
+
+    async fn withdrawals(&self, page: Page<u64>) -> Result<Vec<Withdrawal>> {
+        let query = "SELECT record FROM withdrawals WHERE true";
         self.readers.read(Statement::page(query, "sequence", (), &page)).await?.all()
+    }
+
+    async fn memo(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        let answer = self.read("SELECT bytes FROM memos WHERE name = $1", name.to_owned()).await?;
+        Ok(answer.first::<Bytes>()?.map(Vec::from))
     }
 
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {

@@ -28,6 +28,9 @@ impl Export<'_> {
         self.spaces().await?;
         self.indexes().await?;
         self.entities().await?;
+        self.each("SELECT record FROM packs", |pack| Fact::Pack(Box::new(pack))).await?;
+        self.each("SELECT compaction FROM service WHERE compaction IS NOT NULL", Fact::Compaction)
+            .await?;
         let query = "SELECT publisher, head, entities FROM service";
         self.each(query, |(publisher, head, entities)| Fact::Service { publisher, head, entities })
             .await

@@ -1,5 +1,6 @@
 //! Lays the rules' changes out as statements, with one for each table. `stored` is the other direction.
 
+use bytes::Bytes;
 use waymark_block::Digest;
 use waymark_dag::piece::Commitment;
 
@@ -19,7 +20,12 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         chain_owner,
         entity_count,
         surveyed,
+        ration,
+        compaction,
         advertisements,
+        packs,
+        withdrawals,
+        memos,
         signed_claims,
         receipts,
         replays,
@@ -51,6 +57,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         // These are other views of the rows above, which the tables' own indexes give.
         index_digests: _,
         versions: _,
+        pack_members: _,
         blob_holders: _,
         index_holders: _,
         indexes_of_root: _,
@@ -63,9 +70,13 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.service("publisher", chain_owner, Ok)?;
     out.service("entities", entity_count, Ok)?;
     out.service("surveyed", surveyed, Ok)?;
-    out.append("advertisements (sequence, cid, bytes)", advertisements, |block| {
-        (*block.cid(), block.bytes().clone())
-    });
+    out.service("ration", ration, |ration| cbor(&ration))?;
+    out.service("compaction", compaction, |compaction| cbor(&compaction))?;
+    out.append("advertisements", "sequence, cid", "bytes", advertisements, |block| {
+        block.bytes().clone()
+    })?;
+    out.rows("packs", "sequence", "stale, record", packs, |pack| Ok((pack.stale, cbor(&pack)?)))?;
+    out.rows("withdrawals", "sequence", "record", withdrawals, |withdrawal| cbor(&withdrawal))?;
     out.rows("signed_claims", "cid", "bytes", signed_claims, |claim| Ok(claim.bytes().clone()))?;
 
     let swept = receipts.iter().filter(|(_, receipt)| receipt.is_none());
@@ -90,23 +101,35 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.rows("pieces", "blob", "piece, commitment", pieces, |piece| {
         Ok((piece, Commitment::of(&piece)))
     })?;
-    out.garbage(garbage);
+    out.garbage(garbage)?;
     out.rows("epochs", "blob", "epoch", epochs, |epoch| Ok(epoch.0))?;
     out.rows("uploads", "space, root", "inserted, updated", uploads, |upload| {
         Ok((upload.inserted, upload.updated))
     })?;
     out.members("upload_shards", "space, root, shard", upload_shards);
 
-    out.rows("indexes", "digest", "number, content, sequence, record", indexes, |index| {
-        let Numbered { number, record } = index;
-        let sequence = record.removal.is_none().then_some(record.sequence);
-        Ok((number, Digest::of(&record.content), sequence, cbor(&record)?))
-    })?;
+    out.rows(
+        "indexes",
+        "digest",
+        "number, content, sequence, claim_waits, record",
+        indexes,
+        |index| {
+            let Numbered { number, record } = index;
+            let sequence = record.removal.is_none().then_some(record.sequence);
+            Ok((
+                number,
+                Digest::of(&record.content),
+                sequence,
+                record.waiting_claim.is_some(),
+                cbor(&record)?,
+            ))
+        },
+    )?;
     out.shards(index_blobs);
-    out.append("chunks (cid, number, bytes)", chunks, |chunk| chunk.bytes().clone());
-    out.append("slices (digest, number, shard, start, length)", slices, |place| {
+    out.append("chunks", "cid, number", "bytes", chunks, |chunk| chunk.bytes().clone())?;
+    out.append("slices", "digest, number", "shard, start, length", slices, |place| {
         (u64::from(place.shard), place.offset, place.length)
-    });
+    })?;
     out.rows("index_holders", "number, space", "pi", index_holds, |hold| Ok(hold.pin))?;
     out.members("dependents", "space, blob, number", dependents);
     out.rows("manifests", "number", "record", recognized, |manifests| cbor(&manifests))?;
@@ -121,6 +144,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     })?;
     out.members("children", "child, parent", parents);
 
+    out.rows("memos", "name", "bytes", memos, |bytes| Ok(Bytes::from(bytes)))?;
     out.rows("indexers", "name", "record", indexers, |state| cbor(&state))?;
     out.rows("progress", "name, sequence", "record", progresses, |progress| cbor(&progress))?;
 
@@ -145,15 +169,7 @@ impl Output {
         edits: Edits<K, V>,
         to_columns: impl Fn(V) -> Result<C>,
     ) -> Result<()> {
-        let mut deleted = Vec::new();
-        let mut written = Vec::new();
-        for (key, value) in edits {
-            match value {
-                Some(value) => written.push((key, to_columns(value)?).to_values()),
-                None => deleted.push(key.to_values()),
-            }
-        }
-        self.delete(table, key, deleted);
+        let written = self.delete_or_keep(table, key, edits, to_columns)?;
         self.writes.extend(Statement::over_rows(written, |rows| {
             let new = columns.replace(", ", ", excluded.");
             format!(
@@ -183,12 +199,35 @@ impl Output {
     /// For rows that are written once. The table's key refuses a second, such as a fork of the chain.
     fn append<K: Params, V, C: Params>(
         &mut self,
-        into: &str,
+        table: &str,
+        key: &str,
+        columns: &str,
         edits: Edits<K, V>,
         to_columns: impl Fn(V) -> C,
-    ) {
-        let rows = edits.into_iter().filter_map(|(key, value)| Some((key, to_columns(value?))));
-        self.insert(into, rows.map(|row| row.to_values()));
+    ) -> Result<()> {
+        let written = self.delete_or_keep(table, key, edits, |value| Ok(to_columns(value)))?;
+        self.insert(&format!("{table} ({key}, {columns})"), written);
+        Ok(())
+    }
+
+    /// Adds the deletions among `edits`, and returns the other rows.
+    fn delete_or_keep<K: Params, V, C: Params>(
+        &mut self,
+        table: &str,
+        key: &str,
+        edits: Edits<K, V>,
+        to_columns: impl Fn(V) -> Result<C>,
+    ) -> Result<Vec<Vec<Value>>> {
+        let mut deleted = Vec::new();
+        let mut written = Vec::new();
+        for (key, value) in edits {
+            match value {
+                Some(value) => written.push((key, to_columns(value)?).to_values()),
+                None => deleted.push(key.to_values()),
+            }
+        }
+        self.delete(table, key, deleted);
+        Ok(written)
     }
 
     /// A column of the one row of `service`.
@@ -216,16 +255,9 @@ impl Output {
     }
 
     /// A claim is timed by the server's clock, which all nodes share.
-    fn garbage(&mut self, edits: Edits<Digest, Disposal>) {
-        let mut deleted = Vec::new();
-        let mut written = Vec::new();
-        for (blob, disposal) in edits {
-            match disposal {
-                Some(disposal) => written.push((blob, disposal == Disposal::Begun).to_values()),
-                None => deleted.push(blob.to_values()),
-            }
-        }
-        self.delete("garbage", "blob", deleted);
+    fn garbage(&mut self, edits: Edits<Digest, Disposal>) -> Result<()> {
+        let written =
+            self.delete_or_keep("garbage", "blob", edits, |state| Ok(state == Disposal::Begun))?;
         self.writes.extend(Statement::over_rows(written, |rows| {
             format!(
                 "INSERT INTO garbage (blob, claimed)
@@ -234,6 +266,7 @@ impl Output {
                  ON CONFLICT (blob) DO UPDATE SET claimed = excluded.claimed"
             )
         }));
+        Ok(())
     }
 
     fn insert(&mut self, into: &str, rows: impl IntoIterator<Item = Vec<Value>>) {

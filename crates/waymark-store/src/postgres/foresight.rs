@@ -20,8 +20,10 @@ use super::{
 };
 use crate::{
     Change, Result, Unwanted,
+    packer::Work,
+    packs::MIN_UNPACKED_SLICES,
     records::spellings,
-    rules::{Expired, FEW, tables::*},
+    rules::{Context, Expired, FEW, tables::*},
 };
 
 #[derive(Default)]
@@ -59,7 +61,7 @@ impl Foresight {
         self.row::<Replays>(replay_key);
     }
 
-    pub(super) fn changes(&mut self, changes: &[Change]) {
+    pub(super) fn changes(&mut self, changes: &[Change]) -> Result<()> {
         for change in changes {
             match change {
                 Change::Hold(space, holding, _) => {
@@ -68,9 +70,14 @@ impl Foresight {
                     self.row::<Usages>(space);
                 }
                 Change::Orphan(blob) => self.row::<Garbage>(blob),
-                Change::Advertise { index, .. } => {
-                    self.row::<Indexes>(index);
-                    self.row::<ChainHead>(());
+                Change::Advertise { index, .. } | Change::WithdrawAgain { index, .. } => {
+                    self.moved_index(index)?;
+                }
+                Change::Withdraw { context, .. } => self.withdrawal(context),
+                Change::Nudge { .. } | Change::Ration(_) => self.chain(),
+                Change::Compact { .. } => {
+                    self.chain();
+                    self.row::<Compactions>(());
                 }
                 Change::Piece(blob, _) => self.row::<Pieces>(blob),
                 Change::Recognized { index, .. } => self.row::<Indexes>(index),
@@ -84,18 +91,20 @@ impl Foresight {
                 | Change::Progress(..)
                 | Change::Claim(..)
                 | Change::Remote(_)
+                | Change::Memo(..)
                 | Change::Revoke(..) => {}
             }
         }
+        Ok(())
     }
 
     pub(super) fn adoption(&mut self) {
         self.row::<ChainOwner>(());
-        self.row::<ChainHead>(());
+        self.chain();
     }
 
     pub(super) fn index(&mut self, space: &Did, index: &VerifiedIndex) {
-        self.row::<ChainHead>(());
+        self.chain();
         self.row::<Usages>(space);
         self.row::<Indexes>(index.digest());
         self.members::<Dependents>((space, index.digest()));
@@ -181,15 +190,79 @@ impl Foresight {
 
     /// Returns the blobs that it needs.
     fn dropped_index(&mut self, space: &Did, number: u64) -> Result<Vec<Digest>> {
-        self.row::<ChainHead>(());
+        self.chain();
         self.row::<IndexHolds>((number, space));
         self.some_members::<IndexHolders>(number);
         let mut blobs = self.follow::<IndexBlobs>(number)?.unwrap_or_default();
         if let Some(digest) = self.follow::<IndexDigests>(number)? {
-            self.row::<Indexes>(&digest);
+            self.moved_index(&digest)?;
             blobs.push(digest);
         }
         Ok(blobs)
+    }
+
+    pub(super) fn work(&mut self, work: &Work) -> Result<()> {
+        self.chain();
+        self.row::<Compactions>(());
+        match work {
+            Work::Seal { stale, waiting } => {
+                if let Some(place) = stale {
+                    self.row::<Packs>(place);
+                    let survivors = self.follow_members::<PackMembers>(place)?;
+                    self.pack_of(&survivors)?;
+                }
+                self.pack_of(waiting)?;
+            }
+            Work::CarryIndexes(indexes) => self.pack_of(indexes)?,
+            Work::Claims(indexes) => indexes.iter().for_each(|index| self.row::<Indexes>(index)),
+            Work::CarryRemovals(stretch) => {
+                for (place, _, advertisement) in &stretch.advertisements {
+                    if advertisement.is_removal() {
+                        self.row::<Withdrawals>(place);
+                        self.withdrawal(advertisement.context());
+                    }
+                }
+            }
+            Work::Forget(stretch) => {
+                stretch.advertisements.iter().for_each(|(place, ..)| self.row::<Packs>(place));
+            }
+        }
+        Ok(())
+    }
+
+    fn pack_of(&mut self, indexes: &[Digest]) -> Result<()> {
+        for digest in indexes {
+            if let Some(Numbered { number, record }) = self.follow::<Indexes>(digest)?
+                && record.slices < MIN_UNPACKED_SLICES
+            {
+                self.row::<Chunks>((record.first_chunk, number));
+            }
+        }
+        Ok(())
+    }
+
+    /// For an index that is advertised again or withdrawn.
+    fn moved_index(&mut self, index: &Digest) -> Result<()> {
+        self.chain();
+        for place in self.follow::<Indexes>(index)?.iter().flat_map(|index| index.record.packs()) {
+            self.row::<Packs>(place);
+        }
+        Ok(())
+    }
+
+    fn withdrawal(&mut self, context: &[u8]) {
+        self.chain();
+        match Context::of(context) {
+            Context::Pack(place) => self.row::<Packs>(place),
+            Context::Index(index) | Context::Claim(index) => self.row::<Indexes>(index),
+            Context::Other => {}
+        }
+    }
+
+    /// For any write that appends.
+    fn chain(&mut self) {
+        self.row::<ChainHead>(());
+        self.row::<Rations>(());
     }
 
     pub(super) fn start_of_reclaim(&mut self, blob: &Digest) {

@@ -7,6 +7,7 @@ mod flush;
 mod foresight;
 mod load;
 mod lookup;
+mod packing;
 mod pool;
 mod schema;
 mod statement;

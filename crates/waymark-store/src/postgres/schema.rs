@@ -6,7 +6,11 @@ use super::{
 use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
-const MIGRATIONS: [&str; 2] = [include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+const MIGRATIONS: [&str; 3] = [
+    include_str!("migrations/1.sql"),
+    include_str!("migrations/2.sql"),
+    include_str!("migrations/3.sql"),
+];
 
 /// Reads a transaction's settings back, so that nothing between us and the server can drop them.
 pub(super) async fn check_settings(pool: &Pool) -> Result<()> {

@@ -33,6 +33,12 @@ queries! {
     EntityCount => "SELECT entities FROM service",
     Surveyed => "SELECT surveyed FROM service",
     Backups => "SELECT WHERE NOT pg_try_advisory_xact_lock({BACKUP_LOCK})",
+    Rations => "SELECT ration FROM service WHERE ration IS NOT NULL",
+    Compactions => "SELECT compaction FROM service WHERE compaction IS NOT NULL",
+    Packs => "SELECT record FROM packs WHERE sequence = k1",
+    PackMembers => "SELECT digest FROM indexes WHERE sequence = k1",
+    Withdrawals => "SELECT record FROM withdrawals WHERE sequence = k1",
+    Chunks => "SELECT cid, bytes FROM chunks WHERE cid = k1 AND number = k2",
 
     Receipts => "SELECT record FROM receipts WHERE task = k1",
     Replays => "SELECT task FROM replays WHERE key = k1",

@@ -14,8 +14,10 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, Placement,
-    Progress, RemoteBlob, Result, Source, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
+    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, PackRecord,
+    Placement, Progress, Ration, RemoteBlob, Result, Source, StoreError, StoredReceipt, Upload,
+    Usage, VersionRecord, Withdrawal,
+    packs::Compaction,
     records::key_bytes,
     rules::tables::{Disposal, Entity, IndexHold, Numbered},
 };
@@ -270,6 +272,7 @@ macro_rules! records {
 }
 
 records!(Allocation, Head, IndexRecord, IndexerState, Progress, RemoteBlob, StoredReceipt);
+records!(Compaction, PackRecord, Ration, Withdrawal);
 records!(VersionRecord, Vec<ManifestRecord>, Vec<Source>);
 
 /// Types that are made of other columns.

@@ -1,13 +1,13 @@
-//! What goes on the chain. An advertisement names the one before, so it is signed inside its write.
+//! Appending to the chain. An advertisement names the one before, so it is signed inside its write.
 
-use waymark_block::{Block, Cid, codec};
+use waymark_block::{Block, Cid, Digest};
 use waymark_ipni::{ContextId, Publisher};
 
 use super::{
     Overlay,
-    tables::{Advertisements, ChainHead, ChainOwner, Indexes, Numbered},
+    tables::{Advertisements, ChainHead, ChainOwner, Rations, Withdrawals},
 };
-use crate::{Head, IndexRecord, Result, StoreError};
+use crate::{Head, Ration, Result, StoreError, Withdrawal};
 
 /// Ties the chain to `publisher`'s key, and moves it to `publisher`'s address.
 pub(crate) fn adopt(rows: &mut Overlay<'_>, publisher: &Publisher, now: i64) -> Result<()> {
@@ -27,11 +27,29 @@ pub(crate) fn adopt(rows: &mut Overlay<'_>, publisher: &Publisher, now: i64) -> 
     Ok(())
 }
 
+pub(super) fn ration(rows: &Overlay<'_>) -> Result<Ration> {
+    Ok(rows.get::<Rations>(&())?.unwrap_or_default())
+}
+
+pub(super) fn change_ration(
+    rows: &mut Overlay<'_>,
+    change: impl FnOnce(&mut Ration),
+) -> Result<()> {
+    let before = ration(rows)?;
+    let mut after = before.clone();
+    change(&mut after);
+    // A catalog that was never rationed has no row, and so stays in the first format.
+    if after != before {
+        rows.put::<Rations>((), after);
+    }
+    Ok(())
+}
+
 /// Appends to the chain under one identity, at one time.
 #[derive(Clone, Copy)]
 pub(super) struct Appender<'a> {
     publisher: &'a Publisher,
-    now: i64,
+    pub(super) now: i64,
 }
 
 impl<'a> Appender<'a> {
@@ -39,69 +57,56 @@ impl<'a> Appender<'a> {
         Self { publisher, now }
     }
 
-    /// Advertises the entries of `index`, for the first time or again. Returns its new record.
-    pub(super) fn advertise(
+    /// Whether the ration has a turn that no waiting index needs.
+    pub(super) fn has_spare_turn(self, rows: &Overlay<'_>) -> Result<bool> {
+        let ration = ration(rows)?;
+        Ok(ration.rate.is_none() || (ration.waiting == 0 && ration.turns(self.now) > 0))
+    }
+
+    /// Appends a removal of `context`, which had `samples` among its multihashes.
+    pub(super) fn withdraw(
         self,
         rows: &mut Overlay<'_>,
-        mut index: Numbered,
-    ) -> Result<IndexRecord> {
-        let record = &mut index.record;
+        context: Vec<u8>,
+        samples: Vec<Digest>,
+    ) -> Result<Withdrawal> {
         let head = self.append(rows, |publisher, previous| {
-            let context = ContextId::new(record.digest.as_bytes())?;
-            publisher.advertise(previous, context, record.first_chunk)
+            publisher.advertise_removal(previous, ContextId::new(&context)?)
         })?;
-        if let Some(claim) = record.claim {
-            let link = link(record)?;
-            self.append(rows, |publisher, previous| {
-                publisher.advertise_claim(previous, link, claim, record.first_chunk)
-            })?;
-        }
-        record.advertisement = head.cid;
-        record.sequence = head.length;
-        record.advertised = self.now;
-        record.removal = None;
-        rows.put::<Indexes>(index.record.digest.clone(), index.clone());
-        Ok(index.record)
-    }
-
-    /// Its slices and chunks stay. An indexer that is behind needs the chunks, and adding it again
-    /// needs both.
-    pub(super) fn withdraw(self, rows: &mut Overlay<'_>, mut index: Numbered) -> Result<()> {
-        let mut remove = |context: &[u8]| {
-            self.append(rows, |publisher, previous| {
-                publisher.advertise_removal(previous, ContextId::new(context)?)
-            })
+        let withdrawal = Withdrawal {
+            sequence: head.length,
+            advertisement: head.cid,
+            context,
+            time: self.now,
+            samples,
         };
-        if index.record.claim.is_some() {
-            remove(&link(&index.record)?.to_bytes())?;
-        }
-        index.record.removal = Some(remove(index.record.digest.as_bytes())?.cid);
-        rows.put::<Indexes>(index.record.digest.clone(), index);
-        Ok(())
+        rows.put::<Withdrawals>(head.length, withdrawal.clone());
+        Ok(withdrawal)
     }
 
-    fn append(
+    /// Whatever cannot wait is appended even past the ration. It uses up only a turn that is spare,
+    /// so that no flood of it can starve the indexes that do wait.
+    pub(super) fn append(
         self,
         rows: &mut Overlay<'_>,
         sign: impl FnOnce(&Publisher, Option<Cid>) -> Result<Block, waymark_ipni::Error>,
     ) -> Result<Head> {
+        if self.has_spare_turn(rows)? {
+            change_ration(rows, |ration| ration.spend(1, self.now))?;
+        }
         let previous = rows.get::<ChainHead>(&())?;
         let block = sign(self.publisher, previous.as_ref().map(|head| head.cid))
             .map_err(StoreError::unavailable)?;
         let head = Head {
             cid: *block.cid(),
-            length: previous.map_or(0, |head| head.length) + 1,
+            length: previous.as_ref().map_or(0, |head| head.length) + 1,
+            start: previous.map_or(0, |head| head.start),
             time: self.now,
             addresses: self.publisher.addresses(),
         };
         tracing::debug!(advertisement = %head.cid, sequence = head.length, "signed");
-        rows.put::<Advertisements>(head.length, block);
+        rows.put::<Advertisements>((head.length, head.cid), block);
         rows.put::<ChainHead>((), head.clone());
         Ok(head)
     }
-}
-
-/// The context of an index's claim is this CID, which keeps it apart from the index's own.
-fn link(index: &IndexRecord) -> Result<Cid> {
-    index.digest.to_cid(codec::CAR).map_err(StoreError::corrupt)
 }

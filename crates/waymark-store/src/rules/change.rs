@@ -6,10 +6,10 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
-    chain::Appender,
-    hold,
+    chain::{Appender, change_ration},
+    compact, hold,
     tables::{
-        Allocations, Allowed, Claims, Indexers, Indexes, PieceDatasets, Pieces, Progresses,
+        Allocations, Allowed, Claims, Indexers, Indexes, Memos, PieceDatasets, Pieces, Progresses,
         Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed, UploadShards, Uploads,
     },
 };
@@ -34,12 +34,26 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         Change::Orphan(blob) => hold::discard(rows, blob)?,
         Change::SignedClaim(claim) => rows.put::<SignedClaims>(*claim.cid(), claim),
         Change::Advertise { index, publisher, now } => {
-            if let Some(index) = rows.get::<Indexes>(&index)?
-                && index.record.removal.is_none()
-            {
-                Appender::new(&publisher, now).advertise(rows, index)?;
+            if let Some(index) = rows.get::<Indexes>(&index)? {
+                Appender::new(&publisher, now).advertise_again(rows, index)?;
             }
         }
+        Change::WithdrawAgain { index, publisher, now } => {
+            if let Some(index) = rows.get::<Indexes>(&index)? {
+                Appender::new(&publisher, now).withdraw_again(rows, index)?;
+            }
+        }
+        Change::Withdraw { context, publisher, now } => {
+            Appender::new(&publisher, now).withdraw_foreign(rows, context)?;
+        }
+        Change::Nudge { publisher, now } => Appender::new(&publisher, now).nudge(rows)?,
+        Change::Compact { publisher, now } => compact::begin(rows, Appender::new(&publisher, now))?,
+        Change::Ration(rate) => {
+            change_ration(rows, |ration| {
+                ration.rate = rate.filter(|rate| rate.is_normal() && *rate > 0.0)
+            })?;
+        }
+        Change::Memo(name, bytes) => rows.put::<Memos>(name, bytes),
         Change::Indexer(name, state) => rows.put::<Indexers>(name, state),
         Change::Progress(name, at, progress) => rows.put::<Progresses>((name, at), progress),
         Change::Claim(space, blob, sources) => {

@@ -5,11 +5,14 @@
 //! table in [`tables`], and map that table in `embedded` and in `postgres`. Neither compiles until
 //! it is mapped.
 
+mod advertise;
 mod chain;
 mod change;
+mod compact;
 mod entities;
 mod hold;
 mod overlay;
+mod packs;
 mod publish;
 mod remove;
 mod restore;
@@ -18,10 +21,12 @@ pub(crate) mod tables;
 mod task;
 
 pub(crate) use self::{
+    advertise::Context,
     chain::adopt,
     change::note,
     hold::{begin_reclaim, end_reclaim},
     overlay::{FEW, Overlay},
+    packs::work,
     publish::{MAX_INLINE_SLICES, Prepared, publish},
     remove::remove,
     restore::restore,

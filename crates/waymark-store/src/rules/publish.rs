@@ -48,7 +48,9 @@ pub(crate) fn publish(
     once(rows, publication.replay_key, |rows| {
         apply(rows, publication.changes, quota)?;
         require_blobs(rows, &space, &index)?;
-        let (mut numbered, was_held) = match rows.get::<Indexes>(index.digest())? {
+        let known = rows.get::<Indexes>(index.digest())?;
+        let is_live = known.as_ref().is_some_and(|known| known.record.removal.is_none());
+        let (numbered, was_held) = match known {
             Some(known) => {
                 // Asked by digest and not by number, so that a backend can read it ahead.
                 let own_car = (space.clone(), index.digest().clone());
@@ -69,14 +71,14 @@ pub(crate) fn publish(
             Some(history) => entities::advance(rows, &space, history, number, now)?,
             None => 0,
         };
-        let record = if numbered.record.needs_advertising() {
-            numbered.record.claim = publication.claim.as_ref().map(|claim| *claim.cid());
+        let record = if is_live {
+            numbered.record
+        } else {
+            let claim = publication.claim.as_ref().map(|claim| *claim.cid());
             if let Some(claim) = publication.claim {
                 rows.put::<SignedClaims>(*claim.cid(), claim);
             }
-            Appender::new(&publication.publisher, now).advertise(rows, numbered)?
-        } else {
-            numbered.record
+            Appender::new(&publication.publisher, now).admit(rows, numbered, claim)?
         };
         (publication.receipt)(&Added { index: record, versions })
     })

@@ -135,7 +135,7 @@ impl Remover<'_, '_> {
         refund(self.rows, self.space, Usage { bytes: 0, slices: index.record.slices })?;
         self.removed.indexes.push(index.record.digest.clone());
         if self.rows.is_empty::<IndexHolders>(&number)? {
-            self.appender.withdraw(self.rows, index)?;
+            self.appender.retire(self.rows, index)?;
         }
         Ok(blobs)
     }

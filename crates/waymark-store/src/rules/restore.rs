@@ -4,14 +4,15 @@ use waymark_manifest::entity::Version;
 
 use super::{
     Overlay,
+    chain::change_ration,
     change::list_upload,
     entities::{pin, put_version},
     hold::put_holding,
     publish::{put_hold, register},
     tables::{
-        Advertisements, Allocations, Allowed, ChainHead, ChainOwner, Chunks, Claims, Dependents,
-        Entities, Entity, EntityCount, Indexes, Numbered, Parents, Pieces, Place, Receipts,
-        Remotes, Replays, Revocations, SignedClaims, Slices, Usages,
+        Advertisements, Allocations, Allowed, ChainHead, ChainOwner, Chunks, Claims, Compactions,
+        Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs, Parents, Pieces,
+        Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices, Usages,
     },
 };
 use crate::{
@@ -29,10 +30,17 @@ pub(crate) fn restore(rows: &mut Overlay<'_>, facts: Vec<Fact>) -> Result<()> {
 fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
     match fact {
         Fact::Plain(plain) => restore_plain(rows, plain),
-        Fact::Advertisement(sequence, block) => rows.put::<Advertisements>(sequence, block),
+        Fact::Advertisement(sequence, block) => {
+            rows.put::<Advertisements>((sequence, *block.cid()), block)
+        }
+        Fact::Pack(pack) => rows.put::<Packs>(pack.sequence, *pack),
+        Fact::Compaction(compaction) => rows.put::<Compactions>((), compaction),
         Fact::Index(number, record, blobs) => {
             let index = Numbered { number, record: *record };
             register(rows, &index, blobs);
+            if index.record.is_waiting() {
+                change_ration(rows, |ration| ration.waiting += 1)?;
+            }
             rows.put::<Indexes>(index.record.digest.clone(), index);
         }
         Fact::Chunk(number, chunk) => rows.put::<Chunks>((*chunk.cid(), number), chunk),

@@ -8,14 +8,20 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, Progress,
-    RemoteBlob, Result, Source, Standing, StoredReceipt, Upload, Usage, VersionRecord,
+    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, PackRecord,
+    Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload, Usage,
+    VersionRecord, Withdrawal, packs::Compaction,
 };
 
 /// All that the rules ask of a backend: the rows as they were before the group that is being judged.
 pub(crate) trait Stored:
     Read<ChainHead>
     + Read<ChainOwner>
+    + Read<Rations>
+    + Read<Compactions>
+    + Read<Packs>
+    + Read<Withdrawals>
+    + Read<Chunks>
     + Read<EntityCount>
     + Read<Surveyed>
     + Read<Backups>
@@ -41,6 +47,7 @@ pub(crate) trait Stored:
     + List<IndexHolders>
     + List<Dependents>
     + List<IndexesOfRoot>
+    + List<PackMembers>
     + List<Parents>
     + List<EntityIndexes>
 {
@@ -154,8 +161,12 @@ declare! {
         Surveyed in surveyed: () => u64,
         /// Has a row while a backup runs. No rule writes it.
         Backups in backups: () => (),
-        /// By their places in the chain.
-        Advertisements in advertisements: u64 => Block,
+        Rations in ration: () => Ration,
+        Compactions in compaction: () => Compaction,
+        /// These three are by their places in the chain.
+        Advertisements in advertisements: (u64, Cid) => Block,
+        Packs in packs: u64 => PackRecord,
+        Withdrawals in withdrawals: u64 => Withdrawal,
         SignedClaims in signed_claims: Cid => Block,
 
         Receipts in receipts: Cid => StoredReceipt,
@@ -193,6 +204,7 @@ declare! {
         Versions in versions: (Pi, u64) => VersionRecord,
         VersionBlocks in version_blocks: Cid => Version,
 
+        Memos in memos: String => Vec<u8>,
         Indexers in indexers: String => IndexerState,
         /// By an indexer's name and a place in the chain.
         Progresses in progresses: (String, u64) => Progress,
@@ -209,6 +221,8 @@ declare! {
         Dependents in dependents: (Did, Digest) => u64,
         /// `Indexes`, by their roots' digests.
         IndexesOfRoot in indexes_of_root: Digest => u64,
+        /// The live `Indexes`, by the places of their packs.
+        PackMembers in pack_members: u64 => Digest,
         /// Each dataset that lists a piece, with an index that carries it.
         PieceDatasets in piece_datasets: Commitment => (Cid, u64),
         /// The entities whose tips have this child.

@@ -12,7 +12,10 @@ use waymark_block::{Block, Cid, Digest, Hasher};
 use waymark_dag::Location;
 use waymark_ipni::{Advertisement, EntryChunk, PeerId};
 
-use crate::{BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord};
+use crate::{
+    BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord,
+    rules::Context,
+};
 
 const BATCH: usize = 1000;
 const READ_BYTES: u64 = 4 << 20;
@@ -26,6 +29,10 @@ pub struct Audit {
     pub advertisements: u64,
     /// Indexes in force.
     pub indexes: u64,
+    /// Those of them that wait for a pack.
+    pub waiting: u64,
+    /// The packs that others are in.
+    pub packs: u64,
     /// Their slices that were hashed.
     pub slices: u64,
     /// Their slices in blobs that live elsewhere, which are not fetched.
@@ -37,6 +44,9 @@ pub struct Audit {
     /// The first thousand problems.
     pub problems: Vec<String>,
 }
+
+/// The advertisements that nothing later overrides, by their context IDs.
+type InForce = HashMap<Vec<u8>, Cid>;
 
 struct Auditor<'a> {
     catalog: &'a dyn Catalog,
@@ -59,6 +69,7 @@ pub async fn audit(
     let is_chain_whole = walked.is_ok();
     auditor.note("the chain", walked);
     auditor.indexes(is_chain_whole.then_some(in_force)).await?;
+    auditor.waiting().await?;
     auditor.held_blobs().await?;
     auditor.entities().await?;
     Ok(auditor.audit)
@@ -70,7 +81,10 @@ fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
 
 impl Auditor<'_> {
     fn note(&mut self, subject: impl std::fmt::Display, outcome: Result<()>) {
-        match outcome.err().filter(|_| self.audit.problems.len() < MAX_PROBLEMS) {
+        if self.audit.problems.len() == MAX_PROBLEMS {
+            return;
+        }
+        match outcome.err() {
             Some(StoreError::Corrupt(reason) | StoreError::Unavailable(reason)) => {
                 self.audit.problems.push(format!("{subject}: {reason}"))
             }
@@ -79,17 +93,13 @@ impl Auditor<'_> {
         }
     }
 
-    /// Gathers the newest advertisement of each index that the chain leaves in force.
-    async fn chain(
-        &mut self,
-        publisher: PeerId,
-        in_force: &mut HashMap<Digest, Cid>,
-    ) -> Result<()> {
+    /// Gathers the newest advertisement of each index or pack that the chain leaves in force.
+    async fn chain(&mut self, publisher: PeerId, in_force: &mut InForce) -> Result<()> {
         let head = self.catalog.head().await?;
-        let (mut next, mut contexts) = (head.as_ref().map(|head| head.cid), HashSet::new());
+        let mut next = head.as_ref().map(|head| head.cid);
+        let mut contexts = HashSet::new();
         while let Some(cid) = next {
-            let advertisement = Advertisement::verify(&self.chain_block(cid).await?)
-                .map_err(|error| StoreError::corrupt(format_args!("{cid}: {error}")))?;
+            let advertisement = self.advertisement(cid).await?;
             require(
                 advertisement.signer() == publisher,
                 format_args!("{cid} was not signed by this service's key"),
@@ -98,63 +108,119 @@ impl Auditor<'_> {
             while let Some(cid) = chunk {
                 chunk = self.chunk(cid).await?.next;
             }
-            // A claim's context is a CID, and so is no digest.
-            if contexts.insert(advertisement.context().to_vec()) && advertisement.has_entries() {
-                in_force.extend(
-                    Digest::new(advertisement.context().to_vec())
-                        .ok()
-                        .filter(Digest::is_sha256)
-                        .map(|index| (index, cid)),
-                );
+            let context = advertisement.context();
+            let is_last_word = contexts.insert(context.to_vec());
+            let is_content = matches!(Context::of(context), Context::Index(_) | Context::Pack(_));
+            if is_last_word && is_content && advertisement.has_entries() {
+                in_force.insert(context.to_vec(), cid);
             }
-            (next, self.audit.advertisements) =
-                (advertisement.previous(), self.audit.advertisements + 1);
+            next = advertisement.previous();
+            self.audit.advertisements += 1;
         }
-        require(
-            head.map_or(0, |head| head.length) == self.audit.advertisements,
-            "its length is not the one on record",
-        )
+        let length = head.map_or(0, |head| head.length.saturating_sub(head.start));
+        require(length == self.audit.advertisements, "its length is not the one on record")
     }
 
-    async fn indexes(&mut self, mut in_force: Option<HashMap<Digest, Cid>>) -> Result<()> {
+    /// `in_force` is `None` if the chain could not be read whole.
+    async fn indexes(&mut self, mut in_force: Option<InForce>) -> Result<()> {
+        let start = self.catalog.head().await?.map_or(0, |head| head.start);
+        let is_compacting = self.catalog.is_compacting().await?;
         let mut page = Page::first(BATCH);
         while let batch @ [.., last] = &self.catalog.timeline(page.clone()).await?[..] {
-            for index in batch {
-                let is_advertised = in_force.as_mut().is_none_or(|in_force| {
-                    in_force.remove(&index.digest) == Some(index.advertisement)
-                });
-                let outcome = self.slices(index).await.and(require(
-                    is_advertised,
-                    "the chain's last word on it is not its advertisement",
-                ));
-                self.note(format_args!("index {} of {}", index.digest, index.content), outcome);
-                self.audit.indexes += 1;
+            for sharing in batch.chunk_by(|one, other| one.sequence == other.sequence) {
+                let first = &sharing[0];
+                let is_advertised = match &mut in_force {
+                    // The compaction has yet to move it from the old chain.
+                    _ if first.sequence <= start => is_compacting,
+                    Some(in_force) => {
+                        in_force.remove(&first.context()) == Some(first.advertisement)
+                    }
+                    None => true,
+                };
+                for index in sharing {
+                    let why = "the chain's last word on it is not its advertisement";
+                    self.index(index, require(is_advertised, why)).await;
+                }
+                if first.is_packed() {
+                    let outcome = self.pack(sharing).await;
+                    self.note(format_args!("pack {}", first.advertisement), outcome);
+                    self.audit.packs += 1;
+                }
             }
             page.cursor = Some(last.sequence);
         }
-        for (index, advertisement) in in_force.into_iter().flatten() {
-            self.note(
-                format_args!("index {index}"),
-                Err(StoreError::corrupt(format_args!(
-                    "{advertisement} advertises it, and the catalog does not hold it"
-                ))),
-            );
+        for (context, advertisement) in in_force.into_iter().flatten() {
+            self.unheld(&context, advertisement).await?;
         }
         Ok(())
     }
 
-    async fn slices(&mut self, index: &IndexRecord) -> Result<()> {
-        let (mut next, mut count) = (Some(index.first_chunk), 0);
+    async fn waiting(&mut self) -> Result<()> {
+        for index in self.catalog.waiting(usize::MAX).await? {
+            self.index(&index, Ok(())).await;
+            self.audit.waiting += 1;
+        }
+        let is_counted = self.catalog.ration().await?.waiting == self.audit.waiting;
+        self.note(
+            "the waiting indexes",
+            require(is_counted, "their count is not the one on record"),
+        );
+        Ok(())
+    }
+
+    async fn index(&mut self, index: &IndexRecord, on_the_chain: Result<()>) {
+        let outcome = self.slices(index).await.and(on_the_chain);
+        self.note(format_args!("index {} of {}", index.digest, index.content), outcome);
+        self.audit.indexes += 1;
+    }
+
+    /// The pack of `members` must list all their multihashes.
+    async fn pack(&self, members: &[IndexRecord]) -> Result<()> {
+        let mut entries = HashSet::new();
+        let mut next = Some(self.advertisement(members[0].advertisement).await?.entries());
         while let Some(cid) = next {
             let chunk = self.chunk(cid).await?;
-            let (listed, mut places) =
-                (chunk.entries.len(), self.catalog.places(&index.digest, chunk.entries).await?);
+            entries.extend(chunk.entries);
+            next = chunk.next;
+        }
+        for index in members {
+            let own = self.chunk(index.first_chunk).await?.entries;
+            let is_listed = own.iter().all(|entry| entries.contains(entry));
+            require(is_listed, format_args!("it lacks multihashes of index {}", index.digest))?;
+        }
+        Ok(())
+    }
+
+    /// For a context that is in force on the chain, and that no live index has.
+    async fn unheld(&mut self, context: &[u8], advertisement: Cid) -> Result<()> {
+        let subject = match Context::of(context) {
+            Context::Pack(place) => match self.catalog.pack(place).await? {
+                // Its withdrawal waits for the ration.
+                Some(pack) if pack.stale.is_some() => return Ok(()),
+                _ => format!("pack {advertisement}"),
+            },
+            Context::Index(index) | Context::Claim(index) => format!("index {index}"),
+            Context::Other => return Ok(()),
+        };
+        let problem = format!("{advertisement} advertises it, and the catalog does not hold it");
+        self.note(subject, Err(StoreError::Corrupt(problem)));
+        Ok(())
+    }
+
+    async fn slices(&mut self, index: &IndexRecord) -> Result<()> {
+        let mut next = Some(index.first_chunk);
+        let mut count = 0;
+        while let Some(cid) = next {
+            let chunk = self.chunk(cid).await?;
+            let listed = chunk.entries.len();
+            let mut places = self.catalog.places(&index.digest, chunk.entries).await?;
             require(places.len() == listed, "it advertises a block for which it has no slice")?;
             places.sort_by(|(_, a), (_, b)| (&a.blob, a.offset).cmp(&(&b.blob, b.offset)));
             for in_one_blob in places.chunk_by(|(_, a), (_, b)| a.blob == b.blob) {
                 self.slices_of_blob(&in_one_blob[0].1.blob, in_one_blob).await?;
             }
-            (next, count) = (chunk.next, count + listed as u64);
+            next = chunk.next;
+            count += listed as u64;
         }
         require(count == index.slices, "its entries are not as many as its slices")
     }
@@ -176,7 +242,8 @@ impl Auditor<'_> {
             };
             let outcome = check.await;
             self.note(format_args!("blob {blob}"), outcome);
-            (after, self.audit.blobs) = (Some(blob), self.audit.blobs + 1);
+            after = Some(blob);
+            self.audit.blobs += 1;
         }
         Ok(())
     }
@@ -238,6 +305,11 @@ impl Auditor<'_> {
         Ok(())
     }
 
+    async fn advertisement(&self, cid: Cid) -> Result<Advertisement> {
+        Advertisement::verify(&self.chain_block(cid).await?)
+            .map_err(|error| StoreError::corrupt(format_args!("{cid}: {error}")))
+    }
+
     async fn chunk(&self, cid: Cid) -> Result<EntryChunk> {
         EntryChunk::decode(&self.chain_block(cid).await?)
             .map_err(|error| StoreError::corrupt(format_args!("{cid}: {error}")))
@@ -268,10 +340,9 @@ impl Window {
         let mut hasher = Hasher::new(digest).map_err(StoreError::corrupt)?;
         while !range.is_empty() && range.end <= self.size {
             if !(self.start..self.start + self.bytes.len() as u64).contains(&range.start) {
-                (self.start, self.bytes) = (
-                    range.start,
-                    self.reader.read(range.start, READ_BYTES.min(self.size - range.start)).await?,
-                );
+                let length = READ_BYTES.min(self.size - range.start);
+                self.bytes = self.reader.read(range.start, length).await?;
+                self.start = range.start;
             }
             let end = range.end.min(self.start + self.bytes.len() as u64);
             hasher.update(

@@ -1,6 +1,9 @@
 //! The model behind the face of a catalog, so that the same code can question both.
 
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::{
+    ops::RangeInclusive,
+    sync::{Arc, Mutex, MutexGuard},
+};
 
 use async_trait::async_trait;
 use tokio::sync::mpsc;
@@ -13,6 +16,8 @@ use waymark_ucan::{Did, TokenId};
 use super::state::State;
 use crate::{
     backup::{Fact, Facts, Portable, Reprieve},
+    packer::{Packable, Work},
+    packs::Compaction,
     *,
 };
 
@@ -82,6 +87,30 @@ impl Portable for Model {
 
     async fn import(&self, _: mpsc::Receiver<Fact>) -> Result<()> {
         Err(StoreError::unavailable("the model has no backups"))
+    }
+}
+
+/// Nothing ever waits in the model.
+#[async_trait]
+impl Packable for Model {
+    async fn placed(&self, _: RangeInclusive<u64>, _: usize) -> Result<Vec<(Did, IndexRecord)>> {
+        Ok(Vec::new())
+    }
+
+    async fn waiting_claims(&self, _: usize) -> Result<Vec<Digest>> {
+        Ok(Vec::new())
+    }
+
+    async fn stale_pack(&self, _: i64) -> Result<Option<u64>> {
+        Ok(None)
+    }
+
+    async fn compaction(&self) -> Result<Compaction> {
+        Ok(Compaction::default())
+    }
+
+    async fn work(&self, _: Work, _: Arc<Publisher>, _: i64) -> Result<bool> {
+        Ok(false)
     }
 }
 
@@ -170,6 +199,26 @@ impl Catalog for Model {
         let live = state.indexes.iter().filter(|index| index.is_held(None));
         let records = live.map(|index| index.record.clone()).collect();
         paged(records, page, |index: &IndexRecord| index.sequence, u64::clone)
+    }
+
+    async fn advertised(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
+        self.timeline(page).await
+    }
+
+    async fn ration(&self) -> Result<Ration> {
+        Ok(Ration::default())
+    }
+
+    async fn pack(&self, _: u64) -> Result<Option<PackRecord>> {
+        Ok(None)
+    }
+
+    async fn withdrawals(&self, page: Page<u64>) -> Result<Vec<Withdrawal>> {
+        paged(self.state().withdrawals.clone(), page, |removal| removal.sequence, u64::clone)
+    }
+
+    async fn memo(&self, name: &str) -> Result<Option<Vec<u8>>> {
+        Ok(self.state().memos.get(name).cloned())
     }
 
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>> {

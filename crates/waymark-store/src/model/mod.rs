@@ -4,6 +4,8 @@
 //! `TEST_SEED=N` runs one seed again, and `TEST_SEEDS=N` runs more of them.
 
 mod catalog;
+mod indexer;
+mod packs;
 mod reads;
 mod state;
 mod world;
@@ -19,9 +21,9 @@ use self::{
     writes::{Draw, Step},
 };
 use crate::{
+    Catalog, EmbeddedCatalog, PostgresCatalog, Result,
     backup::Facts,
     fixtures::{Inspected, in_one_group, new_database, publisher},
-    *,
 };
 
 const WRITES: i64 = 250;
@@ -45,7 +47,10 @@ async fn agrees_with_the_model(catalog: &impl Inspected, spare: &dyn Catalog, se
     for now in 0..WRITES {
         let state = model.state().clone();
         let seeded = random.fork();
-        let draw = || Draw { world: &world, state: &state, random: seeded.clone(), now }.step();
+        let draw = || {
+            Draw { world: &world, state: &state, random: seeded.clone(), now, is_rationed: false }
+                .step()
+        };
         let step = draw();
         if !step.can_follow_in_a_group() {
             run(catalog, std::mem::take(&mut group)).await;
@@ -69,9 +74,7 @@ async fn agrees_with_the_model(catalog: &impl Inspected, spare: &dyn Catalog, se
         }
     }
 
-    let (facts, exported) = tokio::sync::mpsc::channel(1);
-    let (reprieve, imported) = tokio::join!(catalog.export(Facts(facts)), spare.import(exported));
-    reprieve.and(imported).unwrap();
+    restore(catalog, spare).await;
     model.state().keep_only_what_is_backed_up();
     let context = format!("with TEST_SEED={seed}, in a restored backup");
     Comparison {
@@ -83,6 +86,12 @@ async fn agrees_with_the_model(catalog: &impl Inspected, spare: &dyn Catalog, se
     }
     .every_read()
     .await;
+}
+
+async fn restore(original: &dyn Catalog, copy: &dyn Catalog) {
+    let (facts, exported) = tokio::sync::mpsc::channel(1);
+    let (reprieve, imported) = tokio::join!(original.export(Facts(facts)), copy.import(exported));
+    reprieve.and(imported).unwrap();
 }
 
 async fn run(catalog: &impl Inspected, group: Vec<Pending>) {
@@ -115,32 +124,43 @@ fn seeds() -> std::ops::Range<u64> {
     }
 }
 
-async fn embedded(open: fn(&std::path::Path) -> Result<EmbeddedCatalog>) {
-    for seed in seeds() {
-        let folders = [TempDir::new().unwrap(), TempDir::new().unwrap()];
-        let [catalog, spare] = folders.each_ref().map(|folder| open(folder.path()).unwrap());
-        agrees_with_the_model(&catalog, &spare, seed).await;
-    }
+macro_rules! on_every_catalog {
+    ($($name:ident: $case:path),*) => {$(
+        mod $name {
+            use super::*;
+
+            async fn embedded(open: fn(&std::path::Path) -> Result<EmbeddedCatalog>) {
+                for seed in seeds() {
+                    let folders = [TempDir::new().unwrap(), TempDir::new().unwrap()];
+                    let [catalog, spare] = folders.each_ref().map(|at| open(at.path()).unwrap());
+                    $case(&catalog, &spare, seed).await;
+                }
+            }
+
+            #[tokio::test]
+            async fn fjall() {
+                embedded(EmbeddedCatalog::open_fjall).await;
+            }
+
+            #[tokio::test]
+            #[cfg(feature = "sled")]
+            async fn sled() {
+                embedded(EmbeddedCatalog::open_sled).await;
+            }
+
+            #[tokio::test]
+            #[ignore = "needs PostgreSQL"]
+            async fn postgres() {
+                for seed in seeds() {
+                    let open = async |role| {
+                        let url = new_database(&format!("{}_{role}_{seed}", stringify!($name))).await;
+                        PostgresCatalog::open(&url).await.unwrap()
+                    };
+                    $case(&open("first").await, &open("restored").await, seed).await;
+                }
+            }
+        }
+    )*};
 }
 
-#[tokio::test]
-async fn fjall() {
-    embedded(EmbeddedCatalog::open_fjall).await;
-}
-
-#[tokio::test]
-#[cfg(feature = "sled")]
-async fn sled() {
-    embedded(EmbeddedCatalog::open_sled).await;
-}
-
-#[tokio::test]
-#[ignore = "needs PostgreSQL"]
-async fn postgres() {
-    for seed in seeds() {
-        let open = async |name| {
-            PostgresCatalog::open(&new_database(&format!("{name}_{seed}")).await).await.unwrap()
-        };
-        agrees_with_the_model(&open("model").await, &open("restored").await, seed).await;
-    }
-}
+on_every_catalog!(plain: agrees_with_the_model, rationed: packs::keeps_indexers_right);

@@ -12,6 +12,9 @@ use super::{
 };
 use crate::{fixtures::*, *};
 
+/// What of an index's record is compared.
+type Shown = fn(IndexRecord) -> IndexRecord;
+
 /// More than any list here holds.
 const ALL: usize = 1000;
 
@@ -47,10 +50,19 @@ macro_rules! same {
 impl Comparison<'_> {
     pub(super) async fn every_read(&self) {
         self.chain().await;
+        self.the_rest(|index| index).await;
+    }
+
+    /// Leaves out where on the chain anything is.
+    pub(super) async fn every_read_off_the_chain(&self) {
+        self.the_rest(off_the_chain).await;
+    }
+
+    async fn the_rest(&self, shown: Shown) {
         self.tasks().await;
         self.blobs().await;
-        self.spaces().await;
-        self.indexes().await;
+        self.spaces(shown).await;
+        self.indexes(shown).await;
         self.entities().await;
         self.findings().await;
     }
@@ -68,6 +80,15 @@ impl Comparison<'_> {
         }
         for page in pages(chain.len() as u64 / 2) {
             same!(self.timeline(page.clone()));
+            same!(self.advertised(page.clone()));
+            same!(self.withdrawals(page.clone()));
+        }
+        same!(self.ration());
+        same!(self.waiting(ALL));
+        same!(self.is_compacting());
+        let indexes = self.model.state().indexes.clone();
+        for index in indexes {
+            same!(self.withdrawal_of(&index.record));
         }
     }
 
@@ -102,7 +123,7 @@ impl Comparison<'_> {
         same!(self.remote_blobs(shared, 1), |some| some.len());
     }
 
-    async fn spaces(&self) {
+    async fn spaces(&self, shown: Shown) {
         let world = self.world;
         let blobs: Vec<Digest> = world.blobs.iter().rev().map(|(blob, _)| blob.clone()).collect();
         for space in &world.spaces {
@@ -131,19 +152,24 @@ impl Comparison<'_> {
                 inquiry.index = index.cloned();
                 same!(self.brief(inquiry.clone()), |mut briefing| {
                     briefing.revocations = sorted(briefing.revocations);
+                    briefing.index = briefing.index.map(shown);
                     briefing
                 });
             }
         }
     }
 
-    async fn indexes(&self) {
+    async fn indexes(&self, shown: Shown) {
         let world = self.world;
+        let records = |found: Vec<IndexRecord>| Vec::from_iter(found.into_iter().map(shown));
+        let places = |found: Vec<Placement>| {
+            Vec::from_iter(found.into_iter().map(|at| (shown(at.index), at.location)))
+        };
         for content in world.all_contents() {
-            same!(self.indexes_of(&content.index, 0));
+            same!(self.indexes_of(&content.index, 0), records);
             same!(self.shards(&content.index, ALL));
             for space in &world.spaces {
-                same!(self.index(space, &content.index));
+                same!(self.index(space, &content.index), |index| index.map(shown));
             }
         }
         for content in &world.contents {
@@ -154,11 +180,11 @@ impl Comparison<'_> {
             }
         }
         for block in &world.blocks() {
-            same!(self.indexes_of(block, 2));
-            same!(self.locate(block, None::<&Did>, ALL));
-            same!(self.locate(block, None::<&Did>, 1));
+            same!(self.indexes_of(block, 2), records);
+            same!(self.locate(block, None::<&Did>, ALL), places);
+            same!(self.locate(block, None::<&Did>, 1), places);
             for space in &world.spaces {
-                same!(self.locate(block, Some(space), 2));
+                same!(self.locate(block, Some(space), 2), places);
             }
         }
     }
@@ -185,6 +211,7 @@ impl Comparison<'_> {
         same!(self.surveyed());
         for name in INDEXERS {
             same!(self.indexer(name));
+            same!(self.memo(name));
             same!(self.progress(name, 0));
             same!(self.progress(name, 1));
         }
@@ -198,6 +225,13 @@ impl Comparison<'_> {
             assert_eq!(found, manifests(self.model, space).await, "{}", self.context);
         }
     }
+}
+
+/// Keeps only whether it is live.
+pub(super) fn off_the_chain(mut index: IndexRecord) -> IndexRecord {
+    let removal = index.removal.and(Some(Cid::default()));
+    index.start_afresh();
+    IndexRecord { removal, advertised: 0, waiting_claim: None, ..index }
 }
 
 /// All of them, page by page. A cursor means something only to the catalog that gave it.

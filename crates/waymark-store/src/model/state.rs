@@ -36,6 +36,8 @@ pub(super) struct State {
     pub(super) indexers: BTreeMap<String, IndexerState>,
     pub(super) progress: BTreeMap<(String, u64), Progress>,
     pub(super) surveyed: u64,
+    pub(super) withdrawals: Vec<Withdrawal>,
+    pub(super) memos: BTreeMap<String, Vec<u8>>,
 }
 
 #[derive(Clone)]
@@ -92,6 +94,8 @@ impl State {
         self.indexers.clear();
         self.progress.clear();
         self.surveyed = 0;
+        self.withdrawals.clear();
+        self.memos.clear();
         for index in &mut self.indexes {
             index.manifests = None;
             index.pieces.clear();
@@ -138,6 +142,31 @@ impl State {
                         self.advertise(at, &publisher, now);
                     }
                 }
+                Change::WithdrawAgain { index, publisher, now } => {
+                    if let Some(at) = self.position(&index)
+                        && !self.indexes[at].is_held(None)
+                    {
+                        self.withdraw_index(at, &publisher, now);
+                    }
+                }
+                Change::Withdraw { context, publisher, now } => {
+                    let at = self.position(&Digest::new(context.clone()).unwrap());
+                    if at.is_some_and(|at| self.indexes[at].is_held(None)) {
+                        return Err(StoreError::InForce);
+                    }
+                    self.withdraw(context, Vec::new(), &publisher, now);
+                }
+                Change::Nudge { publisher, now } => {
+                    if self.tip().is_some() {
+                        self.append(
+                            publisher.advertise_address(self.tip()).unwrap(),
+                            &publisher,
+                            now,
+                        );
+                    }
+                }
+                Change::Memo(name, bytes) => _ = self.memos.insert(name, bytes),
+                Change::Compact { .. } | Change::Ration(_) => panic!("the model has no packs"),
                 Change::Indexer(name, state) => _ = self.indexers.insert(name, state),
                 Change::Progress(name, at, progress) => {
                     self.progress.insert((name, at), progress);
@@ -345,20 +374,39 @@ impl State {
                 self.remotes.remove(&(space.clone(), blob));
             }
         }
-        if self.indexes[at].is_held(None) {
-            return Ok(());
+        if !self.indexes[at].is_held(None) {
+            self.withdraw_index(at, publisher, *now);
         }
-        let IndexRecord { digest, claim, .. } = &self.indexes[at].record;
-        let mut contexts = vec![digest.as_bytes().to_vec()];
-        if claim.is_some() {
-            contexts.insert(0, digest.to_cid(codec::CAR).unwrap().to_bytes());
-        }
-        for context in contexts {
-            let block = publisher.advertise_removal(self.tip(), ContextId::new(&context).unwrap());
-            self.append(block.unwrap(), publisher, *now);
-        }
-        self.indexes[at].record.removal = self.tip();
         Ok(())
+    }
+
+    fn withdraw_index(&mut self, at: usize, publisher: &Publisher, now: i64) {
+        let IndexRecord { digest, claim, samples, .. } = self.indexes[at].record.clone();
+        if claim.is_some() {
+            self.withdraw(
+                digest.to_cid(codec::CAR).unwrap().to_bytes(),
+                Vec::new(),
+                publisher,
+                now,
+            );
+        }
+        self.withdraw(digest.as_bytes().to_vec(), samples, publisher, now);
+        self.indexes[at].record.removal = self.tip();
+    }
+
+    fn withdraw(
+        &mut self,
+        context: Vec<u8>,
+        samples: Vec<Digest>,
+        publisher: &Publisher,
+        time: i64,
+    ) {
+        let block =
+            publisher.advertise_removal(self.tip(), ContextId::new(&context).unwrap()).unwrap();
+        let sequence = self.chain.len() as u64 + 1;
+        let advertisement = *block.cid();
+        self.withdrawals.push(Withdrawal { sequence, advertisement, context, time, samples });
+        self.append(block, publisher, time);
     }
 
     fn needs(&self, space: &Did, blob: &Digest) -> bool {
@@ -413,7 +461,8 @@ impl State {
 
     fn append(&mut self, block: Block, publisher: &Publisher, time: i64) {
         let length = self.chain.len() as u64 + 1;
-        let head = Head { cid: *block.cid(), length, time, addresses: publisher.addresses() };
+        let head =
+            Head { cid: *block.cid(), length, start: 0, time, addresses: publisher.addresses() };
         self.chain.push((head, block));
     }
 }

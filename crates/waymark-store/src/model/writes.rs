@@ -9,6 +9,7 @@ use waymark_manifest::Kind;
 use waymark_ucan::Did;
 
 use super::{
+    reads::off_the_chain,
     state::State,
     world::{Content, INDEXERS, PIECES, World},
 };
@@ -84,6 +85,8 @@ pub(super) struct Draw<'a> {
     pub(super) random: Rng,
     /// Also numbers its task.
     pub(super) now: i64,
+    /// Then the model does not know where on the chain an index is.
+    pub(super) is_rationed: bool,
 }
 
 impl Draw<'_> {
@@ -137,6 +140,11 @@ impl Draw<'_> {
         }
         let task = self.task();
         let sign = self.receipt(task);
+        let is_rationed = self.is_rationed;
+        let sign = move |Added { index, versions }: &Added| match is_rationed {
+            true => Ok(sign(&(off_the_chain(index.clone()), versions))),
+            false => Ok(sign(&(index, versions))),
+        };
         let publication = Publication {
             replay_key: digest(task),
             changes,
@@ -146,7 +154,7 @@ impl Draw<'_> {
             history,
             claim: self.one_in(4).then(|| block(self.random.u64(..3))),
             publisher: publisher(1, INDEXERS[0]),
-            receipt: Box::new(move |added| Ok(sign(added))),
+            receipt: Box::new(sign),
             now: self.now,
         };
         Step::Publish(Box::new(publication))
@@ -193,7 +201,7 @@ impl Draw<'_> {
         let space = self.space();
         let blob = self.pick(&world.blobs);
         let now = self.now;
-        match self.random.u8(..17) {
+        match self.random.u8(..21) {
             0 => Change::Allow(space, self.random.bool()),
             1 => {
                 let put = *block(self.random.u64(..3)).cid();
@@ -242,6 +250,19 @@ impl Draw<'_> {
             14 => {
                 let task = self.task();
                 Change::Receipt(self.receipt(task)(&"of another task"))
+            }
+            15 => Change::Memo(self.pick(&INDEXERS).to_owned(), now.to_be_bytes().into()),
+            16 => Change::Nudge { publisher: publisher(1, INDEXERS[0]), now },
+            17 => {
+                let index = self.known_content().index.clone();
+                Change::WithdrawAgain { index, publisher: publisher(1, INDEXERS[0]), now }
+            }
+            18 => {
+                // Whether an index's own context is in force depends on the packs.
+                let index =
+                    if self.is_rationed { digest(0) } else { self.known_content().index.clone() };
+                let context = index.as_bytes().to_vec();
+                Change::Withdraw { context, publisher: publisher(1, INDEXERS[0]), now }
             }
             _ => {
                 let shards = (0..self.random.u8(..4)).map(|_| self.shard_link()).collect();

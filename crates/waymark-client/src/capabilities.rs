@@ -83,7 +83,8 @@ impl Client {
         Ok(digest)
     }
 
-    /// Has the stored index CAR `index` proven and advertised. Returns the advertisement's CID.
+    /// Has the stored index CAR `index` proven and advertised. Returns the advertisement's CID, or
+    /// the default CID if the service rations advertisements and the index waits for a pack.
     pub async fn add_index(&self, agent: &Agent, index: &Digest) -> Result<Cid> {
         self.add_index_with(agent, index, Vec::new()).await
     }
@@ -102,9 +103,11 @@ impl Client {
                 &claims,
             )
             .await?;
-        let advertisement =
-            field(&answer.value, "advertisement").and_then(|link| link.clone().try_into().ok());
-        advertisement.ok_or_else(|| Error::protocol("the receipt names no advertisement"))
+        match (field(&answer.value, "advertisement"), field(&answer.value, "slices")) {
+            (Some(Ipld::Link(advertisement)), _) => Ok(*advertisement),
+            (None, Some(_)) => Ok(Cid::default()),
+            _ => Err(Error::protocol("the receipt names no advertisement")),
+        }
     }
 
     /// Lists `root` among the space's uploads.

@@ -27,7 +27,7 @@ pub struct Located {
     pub index: String,
     /// The root of that index's DAG.
     pub content: String,
-    /// The advertisement that lists the block.
+    /// The advertisement that lists the block. It is empty while the index waits for a pack.
     pub advertisement: String,
 }
 

@@ -42,7 +42,9 @@ async fn summary(service: &Service) -> Reply {
         "url": service.url(""),
         "address": service.publisher().address().to_string(),
         "head": head.as_ref().map(|head| head.cid.to_string()),
-        "advertisements": head.map_or(0, |head| head.length),
+        "advertisements": head.map_or(0, |head| head.length.saturating_sub(head.start)),
+        "waiting": service.waiting_count().await?,
+        "compacting": service.is_compacting().await?,
     });
     Ok(([NO_STORE], Json(summary)).into_response())
 }

@@ -72,11 +72,18 @@ async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply 
     let provider = address_info(service);
     let metadata = STANDARD.encode(GATEWAY_METADATA);
     // Written as text, since this is the busiest route. Base64 needs no escaping.
-    let record = |place: &Placement| {
-        let context = STANDARD.encode(place.index.digest.as_bytes());
+    let record = |context: Vec<u8>| {
+        let context = STANDARD.encode(context);
         format!(r#"{{"ContextID":"{context}","Metadata":"{metadata}","Provider":{provider}}}"#)
     };
-    let records: Vec<String> = places.iter().map(record).collect();
+    // An indexer has one record for a pack, however many of its indexes list the block.
+    let mut contexts: Vec<Vec<u8>> = Vec::new();
+    for context in places.iter().map(|place| place.index.context()) {
+        if !contexts.contains(&context) {
+            contexts.push(context);
+        }
+    }
+    let records: Vec<String> = contexts.into_iter().map(record).collect();
     Ok(if accepted.has_any(&[NDJSON]) {
         let lines: String = records.iter().map(|record| format!("{record}\n")).collect();
         ([(header::CONTENT_TYPE, NDJSON), NO_STORE], lines).into_response()

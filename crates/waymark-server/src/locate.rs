@@ -44,6 +44,8 @@ pub(crate) async fn describe(
     Placement { index, location, .. }: Placement,
 ) -> Result<Value, Fault> {
     let (url, offset) = service.address_of(&location).await?;
+    let advertisement =
+        if index.is_waiting() { String::new() } else { index.advertisement.to_string() };
     Ok(json!({
         "blob": location.blob.to_string(),
         "offset": offset,
@@ -51,6 +53,6 @@ pub(crate) async fn describe(
         "url": url,
         "index": Link::new(codec::CAR, index.digest).to_string(),
         "content": index.content.to_string(),
-        "advertisement": index.advertisement.to_string(),
+        "advertisement": advertisement,
     }))
 }

@@ -63,6 +63,11 @@ pub(crate) async fn report(
         ConstGauge::new(service.chain_length().await? as i64),
     );
     registry.register(
+        "indexes_waiting",
+        "Indexes that wait for a pack",
+        ConstGauge::new(service.waiting_count().await? as i64),
+    );
+    registry.register(
         "entities",
         "Entities held",
         ConstGauge::new(service.entity_count().await? as i64),

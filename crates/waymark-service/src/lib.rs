@@ -41,6 +41,7 @@ mod entities;
 mod identity;
 mod indexers;
 mod manifests;
+mod packing;
 mod parts;
 mod proof;
 mod reading;

@@ -6,8 +6,8 @@ use waymark_store::Catalog;
 
 use crate::{
     Config, Fault, admission::Gate, basis::Basis, clock::Clock, identity::Identity,
-    indexers::Indexers, manifests::Manifests, reading::Reading, remote::Remote, upkeep::Upkeep,
-    writing::Writing,
+    indexers::Indexers, manifests::Manifests, packing::Packing, reading::Reading, remote::Remote,
+    upkeep::Upkeep, writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -22,6 +22,7 @@ pub(crate) struct Parts {
     pub(crate) reading: Arc<Reading>,
     pub(crate) manifests: Arc<Manifests>,
     pub(crate) indexers: Arc<Indexers>,
+    pub(crate) packing: Arc<Packing>,
     pub(crate) upkeep: Arc<Upkeep>,
     pub(crate) writing: Writing,
 }
@@ -33,6 +34,7 @@ impl Parts {
         let reading = Arc::new(Reading::new(basis, &remote));
         let manifests = Arc::new(Manifests::new(basis, &reading, &remote)?);
         let indexers = Arc::new(Indexers::open(basis).await?);
+        let packing = Arc::new(Packing::open(basis, &indexers).await?);
         let upkeep = Arc::new(Upkeep::new(basis));
         let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
         Ok(Self {
@@ -45,6 +47,7 @@ impl Parts {
             reading,
             manifests,
             indexers,
+            packing,
             upkeep,
             writing,
         })

@@ -55,11 +55,11 @@ fn texts(flag: &Arg, value: Value, folder: &Path) -> Result<Vec<String>> {
             }
             Value::String(text) => text,
             Value::Integer(number) => number.to_string(),
+            Value::Float(number) => format!("{number:?}"),
             Value::Boolean(flag) => flag.to_string(),
-            other => bail!(
-                "expected text, a whole number, true or false, and found {}",
-                other.type_str()
-            ),
+            other => {
+                bail!("expected text, a number, true or false, and found {}", other.type_str())
+            }
         };
         check(flag, &text)?;
         Ok(text)

@@ -14,7 +14,8 @@ use waymark_ucan::Did;
 use crate::{
     stores::Stores,
     values::{
-        address_range, http_url, key_did, p2p_listener, p2p_peer, size, socket_address, web_did,
+        address_range, http_url, key_did, p2p_listener, p2p_peer, rate, size, socket_address,
+        web_did,
     },
 };
 
@@ -53,6 +54,14 @@ pub(crate) struct Settings {
     /// Seconds after which an indexer that has not fetched an advertisement counts as stalled
     #[arg(long, env = "WAYMARK_INDEXER_PATIENCE", value_name = "SECONDS", default_value = "300")]
     indexer_patience: NonZeroU32,
+
+    /// Advertisements a second, after a burst of 30. Past it, small indexes share packs [default: no limit]
+    #[arg(long, env = "WAYMARK_MAX_ADVERTISEMENT_RATE", value_name = "N", value_parser = rate)]
+    max_advertisement_rate: Option<f64>,
+
+    /// Seconds for which a pack may go on advertising a removed index
+    #[arg(long, env = "WAYMARK_REPACK_AFTER", value_name = "SECONDS", default_value_t = 600)]
+    repack_after: u32,
 
     /// Days for which a receipt is kept after its invocation has expired
     #[arg(long, env = "WAYMARK_KEEP_RECEIPTS", value_name = "DAYS", default_value_t = 30)]
@@ -170,6 +179,8 @@ impl Settings {
         config.patience = Duration::from_secs(self.indexer_patience.get().into());
         config.receipt_retention =
             Duration::from_secs(u64::from(self.keep_receipts) * 24 * 60 * 60);
+        config.advertisement_rate = self.max_advertisement_rate;
+        config.repack_after = Duration::from_secs(self.repack_after.into());
         config.advertise_claims = self.advertise_claims;
         config.arweave_gateway = self.arweave_gateway.clone();
         config.origins = self.origin.clone();

@@ -26,6 +26,13 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .map_err(|_| "expected a size, such as 1048576, 500MB or 4GiB".to_owned())
 }
 
+pub(crate) fn rate(text: &str) -> Result<f64, &'static str> {
+    match text.trim().parse::<f64>() {
+        Ok(rate) if rate.is_normal() && rate > 0.0 => Ok(rate),
+        _ => Err("expected a number above 0, such as 1 or 0.5; leave it out for no limit"),
+    }
+}
+
 pub(crate) fn http_url(text: &str) -> Result<Url, String> {
     let url = Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or_else(|| "expected a URL that starts with http:// or https://".to_owned())

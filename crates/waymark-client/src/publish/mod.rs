@@ -70,12 +70,19 @@ pub struct Published {
     pub index: Cid,
     /// The space that holds it.
     pub space: Did,
-    /// The advertisement of its blocks.
+    /// The advertisement of its blocks, unless it [waits](Published::is_waiting).
     pub advertisement: Cid,
     /// The CARs that hold its blocks.
     pub shards: Vec<Cid>,
     /// How many distinct blocks it has.
     pub blocks: usize,
+}
+
+impl Published {
+    /// Whether it waits for a pack, and so has no advertisement yet. It is served all the same.
+    pub fn is_waiting(&self) -> bool {
+        self.advertisement == Cid::default()
+    }
 }
 
 impl Default for PublishOptions {

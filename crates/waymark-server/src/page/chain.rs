@@ -1,6 +1,7 @@
 //! The advertisement chain, newest first.
 
 use maud::{Markup, html};
+use waymark_block::{Cid, codec};
 use waymark_service::{ChainLink, Service};
 
 use super::{
@@ -29,20 +30,30 @@ pub(super) async fn draw(service: &Service, start: &str) -> Drawn {
     ))
 }
 
-fn row(ChainLink { cid, sequence, advertisement, index, .. }: &ChainLink) -> [Markup; 4] {
-    let says = match (index, advertisement.is_removal()) {
-        (Some(_), false) => "Published",
-        (Some(_), true) => "Removed",
-        (None, true) => "Claim removed",
-        (None, false) if advertisement.has_entries() => "Claim",
-        (None, false) => "New address",
+fn row(link: &ChainLink) -> [Markup; 4] {
+    let ChainLink { cid, sequence, advertisement, .. } = link;
+    let (content, slices) = match (&link.index, &link.pack) {
+        (Some(index), _) => (named(index.content), figure(index.slices)),
+        (_, Some(pack)) => (html! { (pack.indexes) " indexes" }, figure(pack.slices)),
+        _ => (html! { code { (advertisement.addresses().join(" ")) } }, html! {}),
     };
-    [
-        html! { a href={ "ipni/v1/ad/" (cid) } title="The signed advertisement" { (figure(sequence)) } },
-        figure(says),
-        index.as_ref().map_or(html! { code { (advertisement.addresses().join(" ")) } }, |index| {
-            named(index.content)
-        }),
-        index.as_ref().map_or(html! {}, |index| figure(index.slices)),
-    ]
+    let place = html! {
+        a href={ "ipni/v1/ad/" (cid) } title="The signed advertisement" { (figure(sequence)) }
+    };
+    [place, figure(says(link)), content, slices]
+}
+
+fn says(ChainLink { advertisement, index, pack, .. }: &ChainLink) -> &'static str {
+    let is_claim =
+        Cid::try_from(advertisement.context()).is_ok_and(|cid| cid.codec() == codec::CAR);
+    match advertisement.is_removal() {
+        false if index.is_some() => "Published",
+        false if pack.is_some() => "Pack",
+        false if advertisement.has_entries() => "Claim",
+        false if advertisement.previous().is_none() => "New chain",
+        false => "Address",
+        true if pack.is_some() => "Pack removed",
+        true if is_claim => "Claim removed",
+        true => "Removed",
+    }
 }

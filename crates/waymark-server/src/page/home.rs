@@ -10,7 +10,8 @@ use super::{
 };
 
 pub(super) async fn draw(service: &Service) -> Drawn {
-    let (newest, indexers) = (service.newest_indexes(10).await?, service.overview().await?);
+    let newest = service.newest_indexes(10).await?;
+    let indexers = service.overview().await?;
     let length = service.chain_length().await?;
     let row =
         |index: &IndexRecord| [named(index.content), figure(index.slices), time(index.advertised)];
@@ -22,6 +23,7 @@ pub(super) async fn draw(service: &Service) -> Drawn {
         h2 { "This service" }
         (facts(&[
             ("Advertisements", html! { a href="?view=chain" { (length) } }),
+            ("Waiting for a pack", html! { (service.waiting_count().await?) }),
             ("Entities", html! { a href="?view=entities" { (service.entity_count().await?) } }),
             ("Address", html! { code { (service.url("")) } }),
             ("DID", html! { code { (service.did()) } }),

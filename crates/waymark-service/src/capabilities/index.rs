@@ -2,11 +2,11 @@
 
 use std::sync::Arc;
 
-use ipld_core::{ipld, ipld::Ipld};
+use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
 use waymark_dag::IndexError;
 use waymark_store::Added;
-use waymark_ucan::Invocation;
+use waymark_ucan::{Arguments, Invocation};
 
 use super::Outcome;
 use crate::{
@@ -48,15 +48,14 @@ pub(super) async fn add(
 }
 
 fn success(Added { index, versions }: &Added) -> Success {
-    let mut value = ipld!({
-        "advertisement": index.advertisement,
-        "content": index.content,
-        "slices": index.slices,
-    });
-    if *versions > 0
-        && let Ipld::Map(fields) = &mut value
-    {
+    let mut fields = Arguments::new();
+    fields.insert("content".to_owned(), index.content.into());
+    fields.insert("slices".to_owned(), index.slices.into());
+    if !index.is_waiting() {
+        fields.insert("advertisement".to_owned(), index.advertisement.into());
+    }
+    if *versions > 0 {
         fields.insert("versions".to_owned(), (*versions).into());
     }
-    value.into()
+    Ipld::Map(fields).into()
 }

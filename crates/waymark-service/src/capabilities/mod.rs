@@ -3,6 +3,7 @@
 
 mod advertise;
 mod blob;
+mod compact;
 mod filecoin;
 mod index;
 mod location;
@@ -62,6 +63,9 @@ static ABILITIES: &[Ability] = &[
     }),
     Ability::new(&["waymark/index/advertise"], Operator, |parts, call| {
         advertise::again(&*parts.catalog, &parts.indexers, &parts.writing, call).boxed()
+    }),
+    Ability::new(&["waymark/chain/compact"], Operator, |parts, _| {
+        compact::begin(&parts.identity, &parts.clock).boxed()
     }),
     Ability::new(&["ucan/conclude"], Anyone, |parts, call| {
         blob::conclude(&*parts.catalog, &parts.clock, call).boxed()

@@ -31,6 +31,10 @@ pub struct Config {
     pub indexers: Vec<Indexer>,
     /// How long an indexer may take before it is called stalled. It also paces reminders and audits.
     pub patience: Duration,
+    /// Advertisements a second, after a burst of 30. Past it, small indexes wait and share packs.
+    pub advertisement_rate: Option<f64>,
+    /// How long a pack may go on advertising a removed index, unless a quarter of it is removed.
+    pub repack_after: Duration,
     /// How long a receipt is kept after its invocation has lapsed.
     pub receipt_retention: Duration,
     /// Also advertises a signed index claim for each new index.
@@ -57,6 +61,8 @@ impl Config {
             anonymous_entities: false,
             indexers: Vec::new(),
             patience: Duration::from_secs(300),
+            advertisement_rate: None,
+            repack_after: Duration::from_secs(600),
             receipt_retention: Duration::from_secs(30 * 24 * 60 * 60),
             advertise_claims: false,
             arweave_gateway: None,

@@ -18,6 +18,8 @@ use super::{
 use crate::{Fault, tasks};
 
 const BATCH: usize = 256;
+/// Bounds the work of one list. Any more are listed once they are packed.
+const MAX_WAITING: usize = 1000;
 /// Lets a burst of adds share one pass, and one sync.
 const PAUSE: Duration = Duration::from_secs(1);
 /// How long a list waits for content that was just added.
@@ -36,6 +38,10 @@ impl Manifests {
     }
 
     pub(super) async fn catch_up(self: &Arc<Self>) {
+        // First, since an index that is sealed meanwhile is then found by the survey.
+        if let Ok(Err(fault)) = timeout(PATIENCE, self.examine_waiting()).await {
+            tracing::warn!(fault = fault.chain(), "cannot look for manifests");
+        }
         // In a task of its own, so that it goes on when this list stops waiting.
         if timeout(PATIENCE, tasks::spawn(Arc::clone(self).survey())).await.is_err()
             && let Ok(Err(fault)) = timeout(PATIENCE, self.overtake()).await
@@ -44,18 +50,31 @@ impl Manifests {
         }
     }
 
+    /// The survey follows the chain, and so would not find these before their pack is sealed.
+    async fn examine_waiting(&self) -> Result<(), Fault> {
+        self.examine_held(self.catalog.waiting(MAX_WAITING).await?).await
+    }
+
     /// The survey goes in order, so one slow origin would hide every later manifest. This examines
     /// the content that is held here, and leaves the survey's own place as it is.
     async fn overtake(&self) -> Result<(), Fault> {
         let mut reached = self.overtaken.lock().await;
         *reached = self.catalog.surveyed().await?.max(*reached);
-        while let Some(index) = self.indexes_after(*reached, 1).await?.pop() {
+        loop {
+            let indexes = self.indexes_after(*reached, 1).await?;
+            let Some(place) = indexes.last().map(|index| index.sequence) else { return Ok(()) };
+            self.examine_held(indexes).await?;
+            *reached = place;
+        }
+    }
+
+    async fn examine_held(&self, indexes: Vec<IndexRecord>) -> Result<(), Fault> {
+        for index in indexes {
             if self.is_held_here(&index).await?
                 && let Ok(Some(change)) = self.examine(&index).await
             {
                 self.catalog.note(vec![change]).await?;
             }
-            *reached = index.sequence;
         }
         Ok(())
     }

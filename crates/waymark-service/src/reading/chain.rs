@@ -2,7 +2,7 @@
 
 use waymark_block::{Cid, Digest};
 use waymark_ipni::Advertisement;
-use waymark_store::IndexRecord;
+use waymark_store::{IndexRecord, PackRecord};
 
 use super::Reading;
 use crate::Fault;
@@ -17,8 +17,10 @@ pub struct ChainLink {
     pub sequence: u64,
     /// What it says.
     pub advertisement: Advertisement,
-    /// The index that its context names. An address update and a claim have none.
+    /// The index that its context names. An address update, a claim and a pack have none.
     pub index: Option<IndexRecord>,
+    /// The pack that its context names.
+    pub pack: Option<PackRecord>,
 }
 
 impl Reading {
@@ -42,8 +44,13 @@ impl Reading {
                 Ok(digest) => catalog.indexes_of(&digest, 0).await?.pop(),
                 Err(_) => None,
             };
+            let pack = match PackRecord::place_in(advertisement.context()) {
+                Some(place) => catalog.pack(place).await?,
+                None => None,
+            };
+            let pack = pack.filter(|pack| pack.context() == advertisement.context());
             next = advertisement.previous();
-            links.push(ChainLink { cid, sequence, advertisement, index });
+            links.push(ChainLink { cid, sequence, advertisement, index, pack });
         }
         Ok(links)
     }

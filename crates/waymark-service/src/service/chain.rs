@@ -14,7 +14,17 @@ impl Service {
 
     /// How many advertisements the chain has.
     pub async fn chain_length(&self) -> Result<u64, Fault> {
-        Ok(self.head().await?.map_or(0, |head| head.length))
+        Ok(self.head().await?.map_or(0, |head| head.length.saturating_sub(head.start)))
+    }
+
+    /// How many indexes wait for a pack.
+    pub async fn waiting_count(&self) -> Result<u64, Fault> {
+        Ok(self.0.catalog.ration().await?.waiting)
+    }
+
+    /// Whether a compaction is still filling the chain.
+    pub async fn is_compacting(&self) -> Result<bool, Fault> {
+        Ok(self.0.catalog.is_compacting().await?)
     }
 
     /// The signed head, unless the chain is empty.
@@ -35,7 +45,11 @@ impl Service {
 
     /// The indexes in force that were advertised last, newest first.
     pub async fn newest_indexes(&self, limit: usize) -> Result<Vec<IndexRecord>, Fault> {
-        Ok(self.0.catalog.timeline(Page { backwards: true, ..Page::first(limit) }).await?)
+        let mut indexes =
+            self.0.catalog.timeline(Page { backwards: true, ..Page::first(limit) }).await?;
+        // The page has the whole of its last pack.
+        indexes.truncate(limit);
+        Ok(indexes)
     }
 
     /// Records that someone who may be an indexer was given `block` of the chain.

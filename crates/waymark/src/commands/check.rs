@@ -28,7 +28,17 @@ pub(crate) async fn run(stores: Stores, output: Output) -> Result<ExitCode> {
     result["sound"] = json!(audit.problems.is_empty());
     output.print_fields(
         &result,
-        &["sound", "advertisements", "indexes", "slices", "elsewhere", "blobs", "entities"],
+        &[
+            "sound",
+            "advertisements",
+            "indexes",
+            "packs",
+            "waiting",
+            "slices",
+            "elsewhere",
+            "blobs",
+            "entities",
+        ],
     )?;
     Ok(if audit.problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -15,7 +15,7 @@ use waymark_client::{Agent, Client, Event, PublishOptions, Published};
 
 use super::{Actor, Connection};
 use crate::{
-    output::{Output, note},
+    output::{Output, note, table},
     values::{http_url, size},
 };
 
@@ -101,8 +101,12 @@ pub(crate) async fn publish(
     })?;
 
     let result = describe(&published, &client.public_url(&format!("/ipfs/{}", published.root)));
-    Ok(output
-        .print_fields(&result, &["root", "blocks", "index", "space", "advertisement", "url"])?)
+    let mut shown = result.clone();
+    if published.is_waiting() {
+        shown["advertisement"] = "waiting for a pack".into();
+    }
+    let fields = ["root", "blocks", "index", "space", "advertisement", "url"];
+    Ok(output.print(&result, &table(&shown, &fields))?)
 }
 
 pub(super) fn describe(published: &Published, url: &str) -> Value {
@@ -110,7 +114,7 @@ pub(super) fn describe(published: &Published, url: &str) -> Value {
         "root": published.root.to_string(),
         "index": published.index.to_string(),
         "space": published.space,
-        "advertisement": published.advertisement.to_string(),
+        "advertisement": (!published.is_waiting()).then(|| published.advertisement.to_string()),
         "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "blocks": published.blocks,
         "url": url,

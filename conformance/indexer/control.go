@@ -20,6 +20,8 @@ type status struct {
 	Announcements int  `json:"announcements"`
 	Lookups       int  `json:"lookups"`
 	Paused        bool `json:"paused"`
+	// Connections counts those that it made to publishers over TCP.
+	Connections int `json:"connections"`
 }
 
 type tally struct {

@@ -51,7 +51,8 @@ func main() {
 	if *folder == "" {
 		log.Fatal("-store is required")
 	}
-	setDistance(*delay)
+	tally := &tally{status: status{Errors: []string{}}}
+	setDistance(*delay, tally)
 
 	var node host.Host
 	var p2pAddress string
@@ -66,7 +67,6 @@ func main() {
 	if err != nil {
 		log.Fatal(err)
 	}
-	tally := &tally{status: status{Errors: []string{}}}
 	ingester, err := newIngester(node, *topic, *idle, state, tally)
 	if err != nil {
 		log.Fatal(err)

@@ -1,7 +1,7 @@
 //! Waymark's HTTP routes and its libp2p node. The caller owns the listeners and their shutdown.
 //!
 //! There is no catch-all route: indexers retry a 404 at `/{cid}` and `/head`, and take a 200
-//! there, or at `/.well-known/libp2p`, as a reason to change how they fetch the chain.
+//! there as a reason to change how they fetch the chain.
 //!
 //! ```no_run
 //! # async fn example(service: waymark_service::Service) -> std::io::Result<()> {

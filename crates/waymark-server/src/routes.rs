@@ -16,6 +16,7 @@ pub(crate) fn all() -> Api {
     service()
         .merge(invocations())
         .merge(chain())
+        .merge(well_known())
         .merge(finding())
         .merge(content())
         .merge(entities())
@@ -47,6 +48,17 @@ pub(crate) fn chain() -> Api {
     Api::new("IPNI publisher")
         .get("/ipni/v1/ad/head", chain::head, does("The signed head").gives_json("SignedHead").answers(204, "The chain is empty"))
         .get("/ipni/v1/ad/{cid}", chain::block, does("An advertisement, or an entry chunk").gives_json("Advertisement").gives(&["application/cbor"]))
+}
+
+fn well_known() -> Api {
+    let protocols = does("Where the chain is, for libp2p's HTTP clients")
+        .gives_json("Protocols")
+        .answers(404, "The public URL is an IPv6 address");
+    Api::new("IPNI publisher").get(
+        "/.well-known/libp2p/protocols",
+        chain::protocols_over_tcp,
+        protocols,
+    )
 }
 
 #[rustfmt::skip]

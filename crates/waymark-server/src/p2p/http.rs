@@ -2,14 +2,20 @@
 
 use std::{sync::Arc, time::Duration};
 
-use axum::{Json, Router, routing::get};
-use hyper::server::conn::http1;
+use axum::{Router, routing::get};
+use hyper::{
+    Request, Uri,
+    body::Incoming,
+    server::conn::http1,
+    service::{Service as _, service_fn},
+};
 use hyper_util::{rt::TokioIo, service::TowerToHyperService};
 use libp2p::Stream;
-use serde_json::json;
 use tokio::{sync::Semaphore, time::timeout};
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 use waymark_service::Service;
+
+use crate::{chain, routes};
 
 const MAX_STREAMS: usize = 1024;
 /// Indexers give a request ten seconds.
@@ -22,18 +28,10 @@ pub(super) struct StreamServer {
 
 impl StreamServer {
     pub(super) fn new(service: &Service) -> Self {
-        // An indexer caches this answer and uses it over TCP too, so it needs any prefix that
-        // the public URL has.
-        let prefix = service.publisher().path_prefix();
-        let protocols = Json(json!({"/ipni/v1/ad": {"path": format!("{prefix}/ipni/v1/ad/")}}));
-        let routes = if prefix.is_empty() {
-            crate::routes::chain().router
-        } else {
-            Router::new().nest(&prefix, crate::routes::chain().router)
-        };
-        let routes = routes
-            .route("/.well-known/libp2p/protocols", get(protocols.clone()))
-            .route("/.well-known/libp2p", get(protocols));
+        let routes = routes::chain()
+            .router
+            .route("/.well-known/libp2p/protocols", get(chain::protocols))
+            .route("/.well-known/libp2p", get(chain::protocols));
         Self {
             routes: routes.with_state(service.clone()),
             slots: Arc::new(Semaphore::new(MAX_STREAMS)),
@@ -43,6 +41,12 @@ impl StreamServer {
     pub(super) fn serve(&self, stream: Stream) {
         let Ok(slot) = Arc::clone(&self.slots).try_acquire_owned() else { return };
         let routes = TowerToHyperService::new(self.routes.clone());
+        let routes = service_fn(move |mut request: Request<Incoming>| {
+            if let Some(uri) = without_prefix(request.uri()) {
+                *request.uri_mut() = uri;
+            }
+            routes.call(request)
+        });
         // Clients close their half after writing, which must not cancel the request.
         let connection = http1::Builder::new()
             .half_close(true)
@@ -52,5 +56,27 @@ impl StreamServer {
             _ = timeout(STREAM_TIMEOUT, connection).await;
             drop(slot);
         });
+    }
+}
+
+/// An indexer puts the public URL's path before the chain's, even on a stream. It may be a path
+/// that the service no longer has, or follow one from an answer that the indexer has cached. The
+/// stream has already reached this peer, so whatever comes first means nothing.
+fn without_prefix(uri: &Uri) -> Option<Uri> {
+    let start = uri.path().rfind(chain::PROTOCOL)?;
+    uri.path()[start..].parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_prefix_leads_to_the_chain() {
+        for prefix in ["", "/a/b", "/old/ipni/v1/ad/new"] {
+            let uri = format!("{prefix}/ipni/v1/ad/head").parse().unwrap();
+            assert_eq!(without_prefix(&uri).unwrap(), "/ipni/v1/ad/head");
+        }
+        assert_eq!(without_prefix(&Uri::from_static("/.well-known/libp2p")), None);
     }
 }

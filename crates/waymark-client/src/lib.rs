@@ -25,6 +25,7 @@ pub mod files;
 mod index_files;
 pub mod keyfile;
 mod manifests;
+mod peer;
 mod profile;
 mod proof;
 mod publish;

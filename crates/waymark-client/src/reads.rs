@@ -3,7 +3,8 @@
 use bytes::{Bytes, BytesMut};
 use reqwest::{Response, StatusCode};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use waymark_block::{Block, Link};
+use url::Url;
+use waymark_block::{Block, Cid, Link};
 use waymark_dag::read::BlockSource;
 
 use crate::{Client, Error, Result, client::succeeded};
@@ -31,6 +32,16 @@ pub struct Located {
     pub advertisement: String,
 }
 
+/// Who the service is as a publisher.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub(crate) struct Summary {
+    pub(crate) peer_id: String,
+    pub(crate) url: Url,
+    pub(crate) address: String,
+    pub(crate) head: Option<String>,
+}
+
 waymark_ipni::status_types!(stage: String, name: String, derive: Serialize, Deserialize);
 
 impl Client {
@@ -47,6 +58,26 @@ impl Client {
     /// The progress of a root, an index or any block. `None` if it was never published here.
     pub async fn status(&self, block: &Link) -> Result<Option<Status>> {
         self.read(&format!("/status/{block}")).await
+    }
+
+    pub(crate) async fn summary(&self) -> Result<Summary> {
+        self.read("/").await?.ok_or_else(|| Error::protocol("it gives no status"))
+    }
+
+    /// The standing of each indexer that the service watches.
+    pub(crate) async fn overviews(&self) -> Result<Vec<Overview>> {
+        #[derive(Deserialize)]
+        struct Body {
+            indexers: Vec<Overview>,
+        }
+        match self.read::<Body>("/status").await? {
+            Some(body) => Ok(body.indexers),
+            None => Err(Error::protocol("it gives no status")),
+        }
+    }
+
+    pub(crate) async fn has_chain_block(&self, cid: &Cid) -> Result<bool> {
+        Ok(self.found(&format!("/ipni/v1/ad/{cid}")).await?.is_some())
     }
 
     /// The JSON at `path`, or `None` for a 404.

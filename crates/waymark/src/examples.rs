@@ -20,6 +20,7 @@ ls
 ls --space photos --json
 rm CID
 doctor --url https://waymark.example
+doctor --all
 check --data-dir /var/lib/waymark
 backup /backups/monday --data-dir /var/lib/waymark
 restore /backups/monday --data-dir /var/lib/waymark

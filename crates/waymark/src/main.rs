@@ -17,8 +17,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        Connection, backup, check, doctor, entity, find, get, index, manifest, publish, serve,
-        space, status, uploads,
+        backup, check, doctor, entity, find, get, index, manifest, publish, serve, space, status,
+        uploads,
     },
     output::Output,
 };
@@ -56,7 +56,7 @@ enum Command {
     /// Withdraw something that your space has published
     Rm(uploads::Remove),
     /// Check the service from outside, as an indexer sees it
-    Doctor(Connection),
+    Doctor(doctor::Arguments),
     /// Check a stopped service's store: its chain, slices, blobs and entities
     Check(stores::Stores),
     /// Copy a service's key, catalog and blobs into a folder, also while it runs
@@ -127,7 +127,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Check(stores) => check::run(stores, output).await,
             Command::Backup(arguments) => backup::save(arguments, output).await,
             Command::Restore(arguments) => backup::restore(arguments, output).await,
-            Command::Doctor(connection) => doctor::run(connection, output).await,
+            Command::Doctor(arguments) => doctor::run(arguments, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Index(command) => index::run(command, output),
             Command::Completions { shell } => print_completions(shell, output),

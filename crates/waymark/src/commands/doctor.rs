@@ -1,6 +1,6 @@
 //! `waymark doctor`, and `waymark advertise`, which is the cure for most of what it finds.
 
-use std::process::ExitCode;
+use std::{num::NonZeroUsize, process::ExitCode};
 
 use anyhow::Result;
 use clap::Args;
@@ -13,6 +13,20 @@ use crate::{
     output::{Output, printable, spinner},
     values,
 };
+
+#[derive(Args)]
+pub(crate) struct Arguments {
+    /// How many of the newest advertisements to read
+    #[arg(long, value_name = "COUNT", default_value = "100")]
+    depth: NonZeroUsize,
+
+    /// Read the whole chain, and all the entries in force
+    #[arg(long, conflicts_with = "depth")]
+    all: bool,
+
+    #[command(flatten)]
+    connection: Connection,
+}
 
 #[derive(Args)]
 pub(crate) struct Advertise {
@@ -28,9 +42,14 @@ pub(crate) struct Advertise {
     operator: Operator,
 }
 
-pub(crate) async fn run(connection: Connection, output: Output) -> Result<ExitCode> {
+pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     let progress = spinner("reading the chain");
-    let findings = connection.open().await?.diagnose().await?;
+    let client = arguments.connection.open().await?;
+    let findings = if arguments.all {
+        client.diagnose().await?
+    } else {
+        client.diagnose_newest(arguments.depth.get()).await?
+    };
     drop(progress);
     let is_healthy = findings.iter().all(|finding| finding.verdict != Verdict::Problem);
     let line = |finding: &Finding| {
@@ -39,7 +58,11 @@ pub(crate) async fn run(connection: Connection, output: Output) -> Result<ExitCo
             Verdict::Warning => "warning",
             Verdict::Problem => "PROBLEM",
         };
-        format!("{verdict:<8} {:<10} {}", finding.check, printable(&finding.message))
+        let message = match &finding.name {
+            Some(name) => format!("{name}: {}", finding.message),
+            None => finding.message.clone(),
+        };
+        format!("{verdict:<8} {:<10} {}", finding.check, printable(&message))
     };
     output.print(
         &json!({"healthy": is_healthy, "findings": findings}),

@@ -1,0 +1,98 @@
+//! Looks at a service from outside, as indexers and IPFS clients do.
+//!
+//! The service goes on writing meanwhile. So no check takes two answers to be of the same moment.
+
+mod address;
+mod chain;
+mod indexer;
+
+use serde::Serialize;
+
+use self::indexer::{Evidence, View};
+use crate::{Client, Result, peer::Peer};
+
+/// The result of one check.
+#[derive(Debug, Clone, Serialize)]
+#[non_exhaustive]
+pub struct Finding {
+    /// What was checked: `address`, `chain`, `retrieval` or `indexer`.
+    pub check: &'static str,
+    /// How it went.
+    pub verdict: Verdict,
+    /// A stable name for what is wrong, if it has one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// What was seen, and what to do about it.
+    pub message: String,
+}
+
+/// How a check went.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    /// All is well.
+    Ok,
+    /// It may be meant, or may pass.
+    Warning,
+    /// Content is not findable until this is mended.
+    Problem,
+}
+
+impl Client {
+    /// Reads the whole chain through the public URL, and compares each indexer's view with it.
+    pub async fn diagnose(&self) -> Result<Vec<Finding>> {
+        self.diagnose_newest(usize::MAX).await
+    }
+
+    /// As [`Client::diagnose`], but reads only the newest `depth` advertisements, the first entry
+    /// chunk of each, and `depth` chunks more.
+    pub async fn diagnose_newest(&self, depth: usize) -> Result<Vec<Finding>> {
+        let service = self.summary().await?;
+        // Before the head is read, so that no indexer is seen to be past it.
+        let mut views = Vec::new();
+        for overview in self.overviews().await? {
+            views.push(View::of(overview, &service).await?);
+        }
+
+        let public = Peer::at(&service.url)?;
+        let head = chain::read_head(self, &public, &service).await?;
+        let has_public_indexer = views.iter().any(View::is_public);
+        let address = address::check(&public, &service, &head, has_public_indexer).await?;
+        let is_reachable = address.verdict == Verdict::Ok;
+        let mut findings = vec![address];
+
+        let mut walked = None;
+        if let Ok(head) = head {
+            match chain::walk(&public, head, &service, depth).await {
+                Ok(chain) => {
+                    findings.push(chain.finding());
+                    findings.extend(chain.check_retrieval(self, &public).await?);
+                    walked = Some(chain);
+                }
+                Err(cause) => findings.push(Finding::new("chain", Verdict::Problem, cause)),
+            }
+        }
+
+        if views.is_empty() {
+            let message = "none is configured, so none is told of new content or watched; \
+                serve with --announce URL";
+            findings.push(Finding::new("indexer", Verdict::Warning, message));
+        }
+        let evidence =
+            Evidence { client: self, service: &service, chain: walked.as_ref(), is_reachable };
+        for view in views {
+            findings.push(view.check(&evidence).await?);
+        }
+        Ok(findings)
+    }
+}
+
+impl Finding {
+    fn new(check: &'static str, verdict: Verdict, message: impl Into<String>) -> Self {
+        Self { check, verdict, name: None, message: message.into() }
+    }
+
+    fn named(self, name: &str) -> Self {
+        Self { name: Some(name.to_owned()), ..self }
+    }
+}

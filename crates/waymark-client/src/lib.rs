@@ -30,6 +30,7 @@ mod profile;
 mod proof;
 mod publish;
 mod reads;
+mod withdraw;
 
 pub use agent::{Agent, BridgeToken, Terms};
 pub use capabilities::{Removed, Selection, Upload};

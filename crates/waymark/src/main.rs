@@ -17,8 +17,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        backup, check, doctor, entity, find, get, index, manifest, publish, serve, space, status,
-        uploads,
+        admin, backup, check, doctor, entity, find, get, index, manifest, publish, serve, space,
+        status, uploads,
     },
     output::Output,
 };
@@ -65,6 +65,9 @@ enum Command {
     Restore(backup::Restore),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
+    /// As the operator, mend what the service and its indexers hold
+    #[command(subcommand)]
+    Admin(admin::Command),
     /// Build, read and prove index files, with no service
     #[command(subcommand)]
     Index(index::Command),
@@ -129,6 +132,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Restore(arguments) => backup::restore(arguments, output).await,
             Command::Doctor(arguments) => doctor::run(arguments, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
+            Command::Admin(command) => admin::run(command, output).await,
             Command::Index(command) => index::run(command, output),
             Command::Completions { shell } => print_completions(shell, output),
             Command::Entity(command) => entity::run(*command, output).await,

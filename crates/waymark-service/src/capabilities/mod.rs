@@ -14,6 +14,7 @@ mod remove;
 mod revoke;
 mod space;
 mod upload;
+mod withdraw;
 
 use futures_util::{FutureExt, future::BoxFuture};
 use waymark_block::Digest;
@@ -66,6 +67,9 @@ static ABILITIES: &[Ability] = &[
     }),
     Ability::new(&["waymark/chain/compact"], Operator, |parts, _| {
         compact::begin(&parts.identity, &parts.clock).boxed()
+    }),
+    Ability::new(&["waymark/context/withdraw"], Operator, |parts, call| {
+        withdraw::context(&parts.writing, call).boxed()
     }),
     Ability::new(&["ucan/conclude"], Anyone, |parts, call| {
         blob::conclude(&*parts.catalog, &parts.clock, call).boxed()

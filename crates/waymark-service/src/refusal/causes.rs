@@ -45,6 +45,7 @@ impl From<StoreError> for Failure {
             }
             StoreError::NotHeld(blob) => named(RefusalName::ShardNotFound).about(blob),
             StoreError::NotListed(root) => named(RefusalName::UploadNotFound).with("root", **root),
+            StoreError::InForce => named(RefusalName::ContextInForce),
             StoreError::Entity(pi, conflict) => {
                 of_conflict(conflict, &error).with("pi", pi.as_str())
             }

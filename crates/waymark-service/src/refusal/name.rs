@@ -68,6 +68,7 @@ names! {
     NotEntityOwner,
     EntityVersion,
     LimitExceeded,
+    ContextInForce,
 
     // Only in HTTP answers.
     InvalidRequest,

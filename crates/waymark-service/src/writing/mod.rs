@@ -117,6 +117,20 @@ impl Writing {
         Ok(receipt)
     }
 
+    /// Puts a removal of `context` on the chain, unless it is in force here.
+    pub(crate) async fn withdraw(
+        &self,
+        call: &Authorized,
+        success: Success,
+        context: Vec<u8>,
+    ) -> Result<StoredReceipt, Failure> {
+        let publisher = Arc::clone(self.identity.publisher());
+        let change = Change::Withdraw { context, publisher, now: self.clock.now() };
+        let receipt = self.commit(call, success, vec![change]).await?;
+        self.indexers.note_chain_changed();
+        Ok(receipt)
+    }
+
     /// Takes `target` from the subject of `call`, and deletes the bytes that nobody holds any more.
     pub(crate) async fn remove(
         &self,

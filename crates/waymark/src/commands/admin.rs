@@ -1,0 +1,75 @@
+//! `waymark admin`: what only the operator of a running service may do.
+
+use std::{collections::BTreeSet, process::ExitCode};
+
+use anyhow::{Result, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use clap::{Args, Subcommand};
+use serde_json::json;
+use url::Url;
+use waymark_block::Link;
+
+use super::Operator;
+use crate::{output::Output, values};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Take back what indexers show for a CID and this service no longer has, as after a restore
+    Withdraw(Withdraw),
+}
+
+#[derive(Args)]
+pub(crate) struct Withdraw {
+    /// The CID of a root or any block
+    #[arg(value_parser = values::link)]
+    cid: Link,
+
+    /// The find API of an indexer to ask; may be repeated [default: those that the service watches]
+    #[arg(long = "indexer", value_name = "URL", value_parser = values::http_url)]
+    indexers: Vec<Url>,
+
+    #[command(flatten)]
+    operator: Operator,
+}
+
+pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
+    match command {
+        Command::Withdraw(arguments) => withdraw(arguments, output).await?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn withdraw(arguments: Withdraw, output: Output) -> Result<()> {
+    let Withdraw { cid, mut indexers, operator } = arguments;
+    let (client, operator) = operator.open().await?;
+    if indexers.is_empty() {
+        indexers = client.indexers().await?;
+    }
+    ensure!(!indexers.is_empty(), "the service watches no indexer; give one with --indexer URL");
+
+    // Every indexer is asked first, so that one that fails leaves the chain as it was.
+    let mut contexts = BTreeSet::new();
+    for indexer in &indexers {
+        contexts.extend(client.contexts_at(indexer, &cid).await?);
+    }
+    let mut withdrawn = Vec::new();
+    let mut kept = Vec::new();
+    for context in contexts {
+        // In base64, as indexers show it.
+        let shown = STANDARD.encode(&context);
+        if client.withdraw(&operator, &context).await? {
+            withdrawn.push(shown);
+        } else {
+            kept.push(shown);
+        }
+    }
+
+    let mut lines = Vec::new();
+    lines.extend(withdrawn.iter().map(|context| format!("withdrew context {context}")));
+    lines.extend(kept.iter().map(|context| format!("kept context {context}, which is in force")));
+    if lines.is_empty() {
+        lines.push(format!("no indexer names this service for {cid}"));
+    }
+    output.print(&json!({"withdrawn": withdrawn, "kept": kept}), &lines.join("\n"))?;
+    Ok(())
+}

@@ -6,6 +6,7 @@ mod floors;
 mod groups;
 mod large;
 mod load;
+mod packs;
 mod processes;
 mod publish;
 mod relay;
@@ -15,8 +16,9 @@ mod service;
 
 use anyhow::{Result, bail};
 
-const PARTS: [&str; 9] =
-    ["adds", "large", "steps", "proof", "scale", "publish", "findable", "stores", "groups"];
+const PARTS: [&str; 10] = [
+    "adds", "large", "steps", "proof", "scale", "publish", "findable", "packs", "stores", "groups",
+];
 
 // One thread, so that the load takes as little of the machine as it can.
 #[tokio::main(flavor = "current_thread")]
@@ -35,6 +37,7 @@ async fn main() -> Result<()> {
             "scale" => scale::run().await?,
             "publish" => publish::against_storacha().await?,
             "findable" => publish::findable().await?,
+            "packs" => packs::run().await?,
             "stores" => adds::on_other_stores().await?,
             "groups" => groups::run().await?,
             _ => bail!("usage: bench/run [{}]", PARTS.join(" ")),

@@ -129,7 +129,7 @@ pub(crate) fn warmed(count: usize) -> usize {
     count + count / 10
 }
 
-fn require_success(answer: &[u8]) -> Result<()> {
+pub(crate) fn require_success(answer: &[u8]) -> Result<()> {
     let (receipts, _) = Dialect::V09.decode_response(answer, &Limits::default())?;
     let result = receipts.first().context("no receipt")?.result();
     ensure!(result.is_ok(), "the add was refused: {result:?}");

@@ -316,10 +316,11 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn holdings_among(&self, space: &Did, blobs: Vec<Digest>) -> Result<Vec<Holding>> {
-        // The limit keeps the planner to one probe for each blob, however many the space has.
+        // The limit keeps the planner to one probe for each blob, however many the space has. The
+        // array's length is hidden from it, or it would plan afresh for each short one.
         let query = "
             SELECT held.*
-            FROM unnest($2) WITH ORDINALITY AS wanted (digest, place), LATERAL (
+            FROM unnest((SELECT $2)) WITH ORDINALITY AS wanted (digest, place), LATERAL (
                 SELECT blob, size, cause, inserted FROM holdings
                 WHERE space = $1 AND blob = digest LIMIT 1
             ) AS held

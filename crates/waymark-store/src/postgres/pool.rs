@@ -10,7 +10,9 @@ use std::{
 
 use deadpool_postgres::{Client, ClientWrapper, Hook, HookError, Manager, Runtime};
 use futures_util::TryStreamExt;
-use tokio_postgres::{Config, NoTls, RowStream, error::SqlState, types::Type};
+use tokio_postgres::{
+    Config, NoTls, RowStream, Statement as Prepared, error::SqlState, types::Type,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{
@@ -116,24 +118,34 @@ impl Pool {
     /// Runs one query, outside any transaction.
     pub(super) async fn read(&self, query: Statement) -> Result<Answer> {
         let connection = self.connect().await?;
-        let client = &connection.client;
-        if client.statement_cache.size() == 0 {
-            return connection.run(&query).await;
-        }
-        let types: Vec<Type> = query.typed_params().map(|(_, sql_type)| sql_type).collect();
-        let read = async {
-            let prepared = client.prepare_typed_cached(&query.sql, &types).await?;
-            client.query_raw(&prepared, &query.params).await?.try_collect().await
-        };
-        read.await.map(Answer).map_err(|error| connection.failure(error))
+        connection.run(&query, connection.prepare(&query).await?).await
     }
 }
 
 impl Connection {
+    /// Saves the server parsing and planning `statement` each time, unless a pooler is in between.
+    /// It takes a round trip the first time.
+    pub(super) async fn prepare(&self, statement: &Statement) -> Result<Option<Prepared>> {
+        if self.client.statement_cache.size() == 0 {
+            return Ok(None);
+        }
+        let types: Vec<Type> = statement.typed_params().map(|(_, sql_type)| sql_type).collect();
+        let prepared = self.client.prepare_typed_cached(&statement.sql, &types).await;
+        prepared.map(Some).map_err(|error| self.failure(error))
+    }
+
     /// Sends the statement when it is first polled, and takes one round trip.
-    pub(super) async fn run(&self, statement: &Statement) -> Result<Answer> {
-        let rows = self.stream(statement).await?.try_collect().await;
-        rows.map(Answer).map_err(|error| self.failure(error))
+    pub(super) async fn run(
+        &self,
+        statement: &Statement,
+        prepared: Option<Prepared>,
+    ) -> Result<Answer> {
+        let rows = match prepared {
+            Some(prepared) => self.client.query_raw(&prepared, &statement.params).await,
+            None => self.client.query_typed_raw(&statement.sql, statement.typed_params()).await,
+        };
+        let rows = rows.map_err(|error| self.failure(error))?;
+        rows.try_collect().await.map(Answer).map_err(|error| self.failure(error))
     }
 
     pub(super) async fn stream(&self, statement: &Statement) -> Result<RowStream> {

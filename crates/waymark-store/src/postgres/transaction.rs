@@ -3,7 +3,7 @@
 use std::{mem, task::Poll, time::Duration};
 
 use deadpool_postgres::Client;
-use futures_util::poll;
+use futures_util::{future::try_join_all, poll};
 
 use super::{
     pool::{Connection, Pool},
@@ -20,6 +20,7 @@ pub(super) struct Transaction {
     connection: Option<Connection>,
     /// Sent ahead of the next statements, in their round trip.
     deferred: Vec<Statement>,
+    is_routine: bool,
 }
 
 impl Transaction {
@@ -39,12 +40,19 @@ impl Transaction {
         max_idle: Option<Duration>,
     ) -> Result<Self> {
         let deferred = vec![Statement::new(begin, ()), settings(max_idle)];
-        Ok(Self { connection: Some(pool.connect().await?), deferred })
+        Ok(Self { connection: Some(pool.connect().await?), deferred, is_routine: false })
     }
 
     /// Has the server end the session if it hears nothing for this long.
     pub(super) fn limit_idling(&mut self, max_idle: Option<Duration>) {
         self.defer(settings(max_idle));
+    }
+
+    /// For statements that come again and again, and that find each row by its key. They are
+    /// prepared, and a plan that was made while a table was small must still suit it once it has grown.
+    pub(super) fn make_routine(&mut self) {
+        self.is_routine = true;
+        self.defer(Statement::new("SET LOCAL enable_seqscan = off", ()));
     }
 
     pub(super) fn defer(&mut self, statement: Statement) {
@@ -59,9 +67,16 @@ impl Transaction {
     pub(super) async fn run_all(&mut self, statements: Vec<Statement>) -> Result<Vec<Answer>> {
         let deferred = mem::take(&mut self.deferred);
         let connection = self.connection()?;
+        let all = deferred.iter().chain(&statements);
+        let mut prepared = Vec::new();
+        if self.is_routine {
+            prepared =
+                try_join_all(all.clone().map(|statement| connection.prepare(statement))).await?;
+        }
+        let mut prepared = prepared.into_iter();
         let mut sent = Vec::new();
-        for statement in deferred.iter().chain(&statements) {
-            let mut answer = Box::pin(connection.run(statement));
+        for statement in all {
+            let mut answer = Box::pin(connection.run(statement, prepared.next().flatten()));
             // One that cannot even be sent must stop the rest, since the last may be the commit.
             let early = match poll!(&mut answer) {
                 Poll::Ready(early) => Some(early?),

@@ -148,6 +148,7 @@ impl Writer {
         wanted: &Wanted,
         numbers: usize,
     ) -> Result<Locked<'_>> {
+        transaction.make_routine();
         // Each later statement takes its snapshot once this one has the lock.
         transaction.defer(Statement::new("SELECT FROM service FOR UPDATE", ()));
         let mut statements = wanted.statements();
@@ -195,7 +196,7 @@ async fn keep_evicting(database: &Arc<Database>) -> Infallible {
         tokio::time::sleep(EVICTION_PAUSE).await;
         let evict = async {
             let statement = Statement::new(sql, (APPLICATION.to_owned(), seconds));
-            database.pool(1)?.connect().await?.run(&statement).await?.first::<bool>()
+            database.pool(1)?.connect().await?.run(&statement, None).await?.first::<bool>()
         };
         match evict.await {
             Ok(Some(_)) => tracing::warn!("ended the session of a node that stalled with the lock"),

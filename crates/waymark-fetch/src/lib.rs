@@ -13,6 +13,7 @@ mod address;
 mod download;
 mod error;
 mod fetcher;
+mod roots;
 
 use std::time::Duration;
 
@@ -21,6 +22,7 @@ pub use download::Download;
 pub use error::FetchError;
 pub use fetcher::{FetchSettings, Fetcher, Target};
 pub use ipnet::IpNet;
+pub use roots::displaced_roots;
 use url::Url;
 
 /// A client for a peer that the user named. The environment's proxy is used, except for loopback.
@@ -46,7 +48,9 @@ pub fn install_tls() {
 
 fn builder() -> reqwest::ClientBuilder {
     install_tls();
+    let roots = displaced_roots().filter_map(|root| reqwest::Certificate::from_der(root).ok());
     reqwest::Client::builder()
+        .tls_certs_merge(roots)
         .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
         .connect_timeout(Duration::from_secs(10))
 }

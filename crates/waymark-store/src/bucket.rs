@@ -6,8 +6,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
 use object_store::{
-    ObjectStore, ObjectStoreExt, PutPayload, RetryConfig, WriteMultipart, aws::AmazonS3Builder,
-    path::Path,
+    Certificate, ClientOptions, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig,
+    WriteMultipart, aws::AmazonS3Builder, path::Path,
 };
 use url::Url;
 use waymark_block::Digest;
@@ -39,7 +39,7 @@ impl BucketBlobs {
             retry_timeout: Duration::from_secs(30),
             ..RetryConfig::default()
         };
-        let store = AmazonS3Builder::from_env()
+        let store = builder_from_env()?
             .with_bucket_name(url.host_str().unwrap_or_default())
             .with_retry(retry)
             .build()?;
@@ -73,6 +73,24 @@ impl BucketBlobs {
             None => Ok(None),
         }
     }
+}
+
+/// As the library's own `from_env`, which leaves no way to add roots.
+fn builder_from_env() -> Result<AmazonS3Builder> {
+    let mut options = ClientOptions::new();
+    for root in waymark_fetch::displaced_roots() {
+        options = options.with_root_certificate(Certificate::from_der(root)?);
+    }
+    let mut builder = AmazonS3Builder::new().with_client_options(options);
+    for (name, value) in std::env::vars_os() {
+        if let (Some(name), Some(value)) = (name.to_str(), value.to_str())
+            && name.starts_with("AWS_")
+            && let Ok(setting) = name.to_ascii_lowercase().parse()
+        {
+            builder = builder.with_config(setting, value);
+        }
+    }
+    Ok(builder)
 }
 
 impl Sealed for BucketBlobs {}

@@ -19,19 +19,18 @@ const SYNCS: &str = "fsync,fdatasync";
 #[tokio::test]
 #[ignore = "needs strace"]
 async fn every_write_on_fjall_is_synced_before_its_answer() {
-    assert_synced("fjall", SYNCS).await;
+    assert_synced("fjall").await;
 }
 
-/// On Linux, sled flushes its log with `sync_file_range`.
 #[cfg(feature = "sled")]
 #[tokio::test]
 #[ignore = "needs strace"]
 async fn every_write_on_sled_is_synced_before_its_answer() {
-    assert_synced("sled", &format!("{SYNCS},sync_file_range")).await;
+    assert_synced("sled").await;
 }
 
-async fn assert_synced(engine: &str, catalog_syncs: &str) {
-    let server = start_traced(engine, catalog_syncs);
+async fn assert_synced(engine: &str) {
+    let server = start_traced(engine);
     let requests = make_writes(&server).await;
     let read_trace = || Call::parse_all(&fs::read_to_string(server.path("trace")).unwrap());
     // The first answer is the DID document, for the client.
@@ -45,14 +44,14 @@ async fn assert_synced(engine: &str, catalog_syncs: &str) {
     for (request, bounds) in requests.iter().zip(answers.windows(2)) {
         let is_during = |call: &&Call| bounds[0].start < call.start && call.end < bounds[1].start;
         let during = Window(calls.iter().filter(is_during).collect());
-        for missing in during.missing_syncs(request, catalog_syncs) {
+        for missing in during.missing_syncs(request) {
             faults.push(format!("{}: {missing}", request.name));
         }
     }
     assert!(faults.is_empty(), "answered too soon, on {engine}:\n{}", faults.join("\n"));
 }
 
-fn start_traced(engine: &str, syncs: &str) -> Server {
+fn start_traced(engine: &str) -> Server {
     let store = format!("--store={engine}:catalog");
     // Making a store takes hundreds of syncs, so that is done untraced.
     let untraced = Server::start(&[&store]);
@@ -64,9 +63,9 @@ fn start_traced(engine: &str, syncs: &str) -> Server {
     command.env("HOME", home.path()).current_dir(home.path());
     // `-D` leaves the service as our own child, so that it is the one that is killed.
     command.args(["-D", "-f", "-qq", "-y", "-xx", "-s", "1000000", "-o", "trace"]);
-    command.arg(format!("--trace={WRITES},{RENAMES},{syncs}"));
+    command.arg(format!("--trace={WRITES},{RENAMES},{SYNCS}"));
     // Slow syncs, so that one that is started but not waited for ends after the answer.
-    command.arg(format!("--inject={syncs}:delay_enter=50ms"));
+    command.arg(format!("--inject={SYNCS}:delay_enter=50ms"));
     command.arg(env!("CARGO_BIN_EXE_waymark")).args(SERVE).arg(store);
     Server::spawn(command, home)
 }
@@ -122,15 +121,14 @@ async fn make_writes(server: &Server) -> Vec<Request> {
 struct Window<'a>(Vec<&'a Call>);
 
 impl Window<'_> {
-    fn missing_syncs(&self, request: &Request, catalog_syncs: &str) -> Vec<&'static str> {
+    fn missing_syncs(&self, request: &Request) -> Vec<&'static str> {
         let mut missing = Vec::new();
         // Only the hash's end, since sled leaves out the start that keys share.
         let mark = &request.mark.hash()[16..];
         let commit = self.0.iter().find(|call| {
             call.is_one_of(WRITES) && call.file.contains("/catalog/") && call.holds(mark)
         });
-        let is_durable =
-            |commit: &&Call| self.has_sync(catalog_syncs, &commit.file, commit.end, usize::MAX);
+        let is_durable = |commit: &&Call| self.has_sync(&commit.file, commit.end, usize::MAX);
         if !commit.is_some_and(is_durable) {
             missing.push("the catalog's commit is not synced");
         }
@@ -146,20 +144,20 @@ impl Window<'_> {
         let last_write =
             self.0.iter().rfind(|call| call.is_one_of(WRITES) && is_same(&call.file, draft));
         let last_write = last_write.unwrap();
-        if !self.has_sync(SYNCS, draft, last_write.end, rename.start) {
+        if !self.has_sync(draft, last_write.end, rename.start) {
             missing.push("the blob's file is not synced before it is renamed");
         }
         let (folder, _) = place.rsplit_once('/').unwrap();
         let committed = commit.map_or(usize::MAX, |commit| commit.start);
-        if !self.has_sync(SYNCS, folder, rename.end, committed) {
+        if !self.has_sync(folder, rename.end, committed) {
             missing.push("the blob's folder is not synced before the catalog names the blob");
         }
         missing
     }
 
-    fn has_sync(&self, syncs: &str, file: &str, after: usize, before: usize) -> bool {
+    fn has_sync(&self, file: &str, after: usize, before: usize) -> bool {
         let mut between = self.0.iter().filter(|call| after < call.start && call.end < before);
-        between.any(|call| call.is_one_of(syncs) && is_same(&call.file, file))
+        between.any(|call| call.is_one_of(SYNCS) && is_same(&call.file, file))
     }
 }
 

@@ -1,12 +1,14 @@
 use std::{
+    collections::HashSet,
+    fs::{self, File},
     io,
     ops::Bound,
-    path::Path,
-    sync::{RwLock, RwLockReadGuard},
+    path::{Path, PathBuf},
+    sync::{Mutex, PoisonError, RwLock, RwLockReadGuard},
 };
 
 use super::kv::{Batch, Get, KeyRange, Kv, Rows, Scan, Table, under};
-use crate::{Result, StoreError};
+use crate::{Result, StoreError, format::sync_folder};
 
 const CACHE_BYTES: u64 = 128 << 20;
 
@@ -16,6 +18,9 @@ pub(super) struct SledKv {
     /// sled shows a batch before it is synced, so readers wait here until it is. After a failed
     /// write it holds `false`, since what they would see may not be durable.
     is_sound: RwLock<bool>,
+    folder: PathBuf,
+    /// The files of large pages that are known to be durable.
+    synced: Mutex<HashSet<PathBuf>>,
 }
 
 impl SledKv {
@@ -32,7 +37,35 @@ impl SledKv {
                     other => StoreError::unavailable(other),
                 }
             })?;
-        Ok(Self { tree, is_sound: RwLock::new(true) })
+        Ok(Self {
+            tree,
+            is_sound: RwLock::new(true),
+            folder: path.to_owned(),
+            synced: Mutex::default(),
+        })
+    }
+
+    /// On Linux sled's own flush leaves data in the disk's cache, and nowhere does it sync the
+    /// files in which it keeps large pages.
+    fn sync(&self) -> sled::Result<()> {
+        self.tree.flush()?;
+        let pages = self.folder.join("blobs");
+        let mut synced = self.synced.lock().unwrap_or_else(PoisonError::into_inner);
+        let present: HashSet<PathBuf> =
+            fs::read_dir(&pages)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
+        for page in present.difference(&synced) {
+            match File::open(page) {
+                Ok(file) => file.sync_all()?,
+                // sled has replaced it meanwhile.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => return Err(error.into()),
+            }
+        }
+        if !present.is_subset(&synced) {
+            sync_folder(&pages)?;
+        }
+        *synced = present;
+        Ok(File::open(self.folder.join("db"))?.sync_data()?)
     }
 
     fn settled(&self) -> Result<RwLockReadGuard<'_, bool>> {
@@ -86,10 +119,10 @@ impl Kv for SledKv {
         }
         let mut is_sound =
             self.is_sound.write().ok().filter(|is_sound| **is_sound).ok_or_else(unsound)?;
-        let written = self
-            .tree
-            .apply_batch(rows)
-            .and_then(|()| if sync { self.tree.flush().map(drop) } else { Ok(()) });
+        let mut written = self.tree.apply_batch(rows);
+        if sync && written.is_ok() {
+            written = self.sync();
+        }
         *is_sound = written.is_ok();
         written.map_err(StoreError::unavailable)
     }

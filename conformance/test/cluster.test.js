@@ -2,9 +2,8 @@
 
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { chmodSync, cpSync, mkdtempSync, rmSync, statSync } from 'node:fs'
+import { cpSync, statSync } from 'node:fs'
 import { createServer, request } from 'node:http'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -12,6 +11,7 @@ import { Arke, created, elsewhere } from '../src/arke.js'
 import { cases } from '../src/cases/index.js'
 import { bodyOf, index, leaf, pack } from '../src/content.js'
 import { Target, assertOk, assertRefused, assertSameBytes } from '../src/target.js'
+import { certify, freePort, newDatabase } from './database.js'
 import {
   cliWith,
   conform,
@@ -29,58 +29,20 @@ async function listen(server) {
   return server.address().port
 }
 
-async function freePort() {
-  const server = createServer()
-  const port = await listen(server)
-  await once(server.close(), 'close')
-  return `${port}`
-}
-
 /** A database with a certificate of its own, and a bucket. Each can be crashed and started again. */
 async function startStores(t) {
-  const [folder, objects, databasePort, bucketPort] = [
-    mkdtempSync(join(tmpdir(), 'waymark-postgres-')),
-    scratch(),
-    await freePort(),
-    await freePort(),
-  ]
-  const [certificate, key] = [join(folder, 'server.crt'), join(folder, 'server.key')]
-  const extensions = [
-    '-addext',
-    'subjectAltName=IP:127.0.0.1',
-    '-addext',
-    'basicConstraints=critical,CA:FALSE',
-  ]
-  await run('openssl', [
-    'req',
-    '-x509',
-    '-newkey',
-    'rsa:2048',
-    '-nodes',
-    '-subj',
-    '/CN=test',
-    ...extensions,
-    '-keyout',
-    key,
-    '-out',
-    certificate,
-  ])
-  chmodSync(key, 0o600)
-  const postgres = (verb) =>
-    run(here('../../tests/postgres'), [
-      verb,
-      folder,
-      databasePort,
-      `-c ssl=on -c ssl_cert_file=${certificate} -c ssl_key_file=${key}`,
-    ])
-  t.after(() => postgres('stop').finally(() => rmSync(folder, { recursive: true })))
-  await postgres('start')
+  const database = await newDatabase(t)
+  const objects = scratch()
+  const bucketPort = await freePort()
+  const extensions = ['subjectAltName=IP:127.0.0.1', 'basicConstraints=critical,CA:FALSE']
+  const { certificate, options } = await certify(database.folder, 'server', { extensions })
+  await database.start(options)
   const startBucket = () => start(t, process.execPath, [here('../peers/s3.js'), objects, bucketPort])
   let bucket = await startBucket()
   return {
     // With credentials given, the S3 client asks no metadata service for them.
     env: {
-      WAYMARK_STORE: `postgres://waymark@127.0.0.1:${databasePort}/postgres?sslmode=require`,
+      WAYMARK_STORE: `${database.url}?sslmode=require`,
       WAYMARK_BLOBS: 's3://bucket/prefix',
       SSL_CERT_FILE: certificate,
       AWS_ENDPOINT: `http://127.0.0.1:${bucketPort}`,
@@ -89,8 +51,8 @@ async function startStores(t) {
       AWS_SECRET_ACCESS_KEY: 'S3RVER',
     },
     async withoutDatabase(meanwhile) {
-      await postgres('stop')
-      await meanwhile().finally(() => postgres('start'))
+      await database.control('stop')
+      await meanwhile().finally(() => database.start(options))
     },
     async withoutBucket(meanwhile) {
       await bucket.stop()

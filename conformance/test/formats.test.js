@@ -6,9 +6,8 @@
 
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs'
+import { existsSync, readFileSync } from 'node:fs'
 import { createServer } from 'node:http'
-import { tmpdir } from 'node:os'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import * as dagJson from '@ipld/dag-json'
@@ -16,13 +15,14 @@ import { CAR } from '@ucanto/transport'
 import { advertisedDuring } from '../src/chain.js'
 import { bodyOf, sha256 } from '../src/content.js'
 import { Target } from '../src/target.js'
+import { startDatabase } from './database.js'
 import { cliWith, eventually, here, randomFile, run, scratch, startWaymark } from './processes.js'
 
 test('a database of schema 2 opens whole, and takes more writes', async (t) => {
   const home = scratch()
   await run('tar', ['xzf', here('../../tests/formats/postgres-2.tar.gz'), '-C', home])
   const released = JSON.parse(readFileSync(join(home, 'answers.json')))
-  const database = await startDatabase(t)
+  const database = (await startDatabase(t)).url
   const indexer = await startDeafIndexer(t)
   const psql = (...args) => run('psql', ['-X', '--quiet', '--set=ON_ERROR_STOP=1', '-d', database, ...args])
   await psql('--file', join(home, 'dump.sql'))
@@ -105,18 +105,6 @@ function assertHolds(actual, expected, where) {
   assert.ok(actual !== null && typeof actual === 'object', `${where} is ${actual}`)
   if (Array.isArray(expected)) assert.equal(actual.length, expected.length, `the length of ${where}`)
   for (const [key, value] of Object.entries(expected)) assertHolds(actual[key], value, `${where} .${key}`)
-}
-
-async function startDatabase(t) {
-  const probe = createServer().listen(0, '127.0.0.1')
-  await once(probe, 'listening')
-  const port = `${probe.address().port}`
-  await once(probe.close(), 'close')
-  const folder = mkdtempSync(join(tmpdir(), 'waymark-postgres-'))
-  const postgres = (verb) => run(here('../../tests/postgres'), [verb, folder, port])
-  t.after(() => postgres('stop').finally(() => rmSync(folder, { recursive: true })))
-  await postgres('start')
-  return `postgres://waymark@127.0.0.1:${port}/postgres`
 }
 
 /** It confirms nothing, so whatever is confirmed was read from the dump. */

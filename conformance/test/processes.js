@@ -47,7 +47,7 @@ export async function start(t, program, args, { env, quiet } = {}) {
     exited.then(() => [undefined]),
   ])
   assert.ok(line, `${program} stopped before it was ready`)
-  return { line, stop }
+  return { line, stop, pid: child.pid }
 }
 
 /** The binary as a function from its arguments to its JSON, with a profile of its own. */
@@ -61,12 +61,12 @@ export async function startWaymark(
   { flags = [], dataDir = scratch(), listen = '127.0.0.1:0', ...options } = {}
 ) {
   const args = ['serve', '--json', '--log', 'error', '--data-dir', dataDir, '--listen', listen, ...flags]
-  const { line, stop } = await start(t, built('TEST_WAYMARK'), args, options)
+  const { line, stop, pid } = await start(t, built('TEST_WAYMARK'), args, options)
   const ready = JSON.parse(line)
   const { listening: url, did, peer, p2p } = ready
   const cli = cliWith({ ...options.env, WAYMARK_URL: url, WAYMARK_DATA_DIR: dataDir })
   const address = `/ip4/127.0.0.1/tcp/${new URL(url).port}/http`
-  return { url, did, peer, p2p, address, dataDir, ready, stop, cli }
+  return { url, did, peer, p2p, address, dataDir, ready, stop, pid, cli }
 }
 
 /** Runs the conformance runner, whatever its verdict. */

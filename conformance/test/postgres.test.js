@@ -99,7 +99,8 @@ for (const way of ['directly', 'behind PgBouncer']) {
     t.after(() => holder.kill())
     holder.stdin.write('BEGIN; SELECT FROM service FOR UPDATE;\n')
     await eventually(() => sessions("application_name = 'psql' AND backend_xid IS NOT NULL"))
-    t.mock.method(console, 'error', () => {})
+    // The stock client prints each 503.
+    t.mock.method(console, 'warn', () => {})
     const lost = add(stuck).catch(() => undefined)
     await eventually(() => sessions("wait_event_type = 'Lock'"))
     process.kill(paused.pid, 'SIGSTOP')

@@ -27,6 +27,7 @@ restore /backups/monday --data-dir /var/lib/waymark
 restore /backups/monday --store postgres://waymark@db.example/waymark --blobs s3://bucket/waymark
 advertise --data-dir /var/lib/waymark
 advertise CID --data-dir /var/lib/waymark
+admin compact --data-dir /var/lib/waymark
 admin withdraw CID --data-dir /var/lib/waymark
 admin withdraw CID --indexer https://cid.contact --data-dir /var/lib/waymark
 completions bash

@@ -8,12 +8,18 @@ use clap::{Args, Subcommand};
 use serde_json::json;
 use url::Url;
 use waymark_block::Link;
+use waymark_client::Compacted;
 
 use super::Operator;
-use crate::{output::Output, values};
+use crate::{
+    output::{Output, spinner},
+    values,
+};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Start a new, shorter chain with what is live, packed, and the last 30 days' removals
+    Compact(Operator),
     /// Take back what indexers show for a CID and this service no longer has, as after a restore
     Withdraw(Withdraw),
 }
@@ -34,9 +40,20 @@ pub(crate) struct Withdraw {
 
 pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
     match command {
+        Command::Compact(operator) => compact(operator, output).await?,
         Command::Withdraw(arguments) => withdraw(arguments, output).await?,
     }
     Ok(ExitCode::SUCCESS)
+}
+
+async fn compact(operator: Operator, output: Output) -> Result<()> {
+    let (client, operator) = operator.open().await?;
+    let progress = spinner("compacting");
+    let Compacted { before, after, .. } = client.compact(&operator).await?;
+    drop(progress);
+    let result = json!({"before": before, "advertisements": after});
+    Ok(output
+        .print(&result, &format!("the chain had {before} advertisements, and now has {after}"))?)
 }
 
 async fn withdraw(arguments: Withdraw, output: Output) -> Result<()> {

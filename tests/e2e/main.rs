@@ -18,6 +18,7 @@ mod logs;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;
+mod packs;
 mod spaces;
 mod status;
 #[cfg(target_os = "linux")]

@@ -12,6 +12,8 @@ const MIGRATIONS: [&str; 3] = [
     include_str!("migrations/3.sql"),
 ];
 
+const MIGRATION_ATTEMPTS: usize = 5;
+
 /// Reads a transaction's settings back, so that nothing between us and the server can drop them.
 pub(super) async fn check_settings(pool: &Pool) -> Result<()> {
     let mut transaction = Transaction::begin(pool, MAX_IDLE_UNDER_LOCK).await?;
@@ -39,8 +41,20 @@ pub(super) async fn check_settings(pool: &Pool) -> Result<()> {
     Ok(())
 }
 
-/// All in one transaction, under a lock, so that nodes may start together.
+/// Changing a table that running nodes use can deadlock with their writes. The server then ends one
+/// of the two, and if that is the migration it is simply run again.
 pub(super) async fn migrate(pool: &Pool) -> Result<()> {
+    for _ in 1..MIGRATION_ATTEMPTS {
+        match try_migrate(pool).await {
+            Err(error @ StoreError::Unavailable(_)) => tracing::debug!(%error, "migrating again"),
+            outcome => return outcome,
+        }
+    }
+    try_migrate(pool).await
+}
+
+/// All in one transaction, under a lock, so that nodes may start together.
+async fn try_migrate(pool: &Pool) -> Result<()> {
     let mut transaction = Transaction::begin(pool, MAX_IDLE_UNDER_LOCK).await?;
     for sql in [
         "SET LOCAL client_min_messages = warning",

@@ -14,7 +14,7 @@ const startNode = (t, store, { env, ...options } = {}) =>
   startWaymark(t, { env: { WAYMARK_STORE: store, ...env }, quiet: true, ...options })
 
 /** Two nodes of one service, on a bucket of their own. */
-async function startPair(t, store) {
+async function startPair(t, store, flags = []) {
   const port = await freePort()
   await start(t, process.execPath, [here('../peers/s3.js'), scratch(), port])
   // With credentials given, the S3 client asks no metadata service for them.
@@ -25,10 +25,10 @@ async function startPair(t, store) {
     AWS_ACCESS_KEY_ID: 'S3RVER',
     AWS_SECRET_ACCESS_KEY: 'S3RVER',
   }
-  const first = await startNode(t, store, { env })
+  const first = await startNode(t, store, { env, flags })
   const dataDir = scratch()
   cpSync(join(first.dataDir, 'service.key'), join(dataDir, 'service.key'))
-  return [first, await startNode(t, store, { env, dataDir })]
+  return [first, await startNode(t, store, { env, flags, dataDir })]
 }
 
 const spaceAt = async (node) => (await Target.connect(node.url)).space()
@@ -150,6 +150,31 @@ for (const mode of ['session', 'transaction']) {
     assert.deepEqual((await nodes[0].cli('check')).problems, [])
   })
 }
+
+test('two nodes share one ration, and the survivor packs, repacks and compacts', async (t) => {
+  const database = await startDatabase(t)
+  const flags = ['--max-advertisement-rate', '0.5', '--repack-after', '0']
+  const [leader, other] = await startPair(t, database.url, flags)
+  const summary = async () => (await fetch(other.url)).json()
+  const started = Date.now()
+  const spaces = [await spaceAt(leader), await spaceAt(other)]
+  const added = await Promise.all(Array.from({ length: 60 }, (_, at) => add(spaces[at % 2])))
+  const ration = 30 + 0.5 * Math.ceil((Date.now() - started) / 1000 + 1)
+  assert.ok((await summary()).advertisements <= ration)
+  await leader.stop()
+
+  added.push(await add(spaces[1]))
+  await assertServes(other, added)
+  await eventually(async () => (await summary()).waiting === 0)
+  const compacted = await other.cli('admin', 'compact')
+  assert.equal(compacted.advertisements, 2)
+  assertOk(await spaces[1].invoke('upload/remove', { root: added.pop() }))
+  // The survivors' pack, and the removals of the packs before and after the compaction.
+  await eventually(async () => (await summary()).advertisements === 5)
+  await other.stop()
+  const { problems, indexes, packs } = await other.cli('check')
+  assert.deepEqual([problems, indexes, packs], [[], 60, 1])
+})
 
 test('a pooler that cannot keep a transaction together is refused at start', async (t) => {
   const url = await startPgBouncer(t, await startDatabase(t), ['pool_mode = statement'])

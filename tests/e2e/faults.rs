@@ -2,7 +2,6 @@
 
 use std::{
     fs,
-    process::Command,
     sync::{Arc, Mutex},
     time::Duration,
 };
@@ -19,7 +18,7 @@ use waymark_manifest::entity::{Edit, Pi};
 
 use crate::harness::{
     Server, add, agent, assert_fails, assert_sound, check, eventually, http, store_wide_index,
-    waymark,
+    unpack_format, waymark,
 };
 
 /// What a client was told has happened.
@@ -231,18 +230,7 @@ async fn sigterm_lets_a_write_in_flight_finish() {
 /// Each archive in `tests/formats` is a home folder that a release wrote. None is ever changed.
 #[tokio::test]
 async fn a_store_of_format_1_opens_whole() {
-    let (home, archive) = (
-        Arc::new(TempDir::new().unwrap()),
-        concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/formats/1.tar.gz"),
-    );
-    assert!(
-        Command::new("tar")
-            .args(["xzf", archive])
-            .current_dir(home.path())
-            .status()
-            .unwrap()
-            .success()
-    );
+    let home = unpack_format("1");
     let audit = assert_sound(home.path());
     assert_eq!([&audit["advertisements"], &audit["indexes"], &audit["entities"]], [6, 4, 1]);
 

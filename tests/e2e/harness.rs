@@ -190,6 +190,15 @@ impl Drop for Server {
     }
 }
 
+/// A home with the store that `tests/formats` has of `format`.
+pub(crate) fn unpack_format(format: &str) -> Arc<TempDir> {
+    let home = TempDir::new().unwrap();
+    let archive = format!("{}/../../tests/formats/{format}.tar.gz", env!("CARGO_MANIFEST_DIR"));
+    let tar = Command::new("tar").args(["xzf", &archive]).current_dir(home.path()).status();
+    assert!(tar.unwrap().success());
+    Arc::new(home)
+}
+
 pub(crate) fn http() -> reqwest::Client {
     waymark_fetch::client_for(&"http://127.0.0.1".parse().unwrap()).build().unwrap()
 }

@@ -14,7 +14,8 @@ use waymark_client::{Agent, Client, Error, keyfile};
 use waymark_ipni::{Advertisement, EntryChunk, SignedHead};
 
 use crate::harness::{
-    Server, add, agent, assert_fails, assert_sound, eventually, http, store_wide_index, waymark,
+    Server, add, agent, assert_fails, assert_sound, eventually, http, store_wide_index,
+    unpack_format, waymark,
 };
 
 /// No turn comes in a test's lifetime, so whatever passes the burst waits.
@@ -264,6 +265,25 @@ async fn the_catalog_takes_the_second_format_only_with_a_ration() {
             &waymark(server.home.path()).args(["serve", &flag]).output().unwrap(),
             "above 0",
         );
+    }
+}
+
+/// It has a compacted chain, a pack from which block 0 was removed, and two indexes that wait.
+#[tokio::test]
+async fn a_store_of_format_2_opens_whole() {
+    let home = unpack_format("2");
+    let audit = assert_sound(home.path());
+    assert_eq!([&audit["indexes"], &audit["packs"], &audit["waiting"]], [41, 1, 2]);
+    let server = Server::start_in(home, "127.0.0.1:0", &["--repack-after", "0"]);
+    let mut indexer = Indexer::default();
+    for attempt in 0.. {
+        indexer.sync(&server, &(1..42).map(digest).collect()).await;
+        let found = indexer.found();
+        if (0..42).all(|number| found.contains(&digest(number)) == (number > 0)) {
+            break;
+        }
+        assert!(attempt < 300, "the work that the store had in hand was never done");
+        tokio::time::sleep(Duration::from_millis(100)).await;
     }
 }
 

@@ -14,7 +14,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 
-use crate::harness::{Server, assert_fails, eventually, serve};
+use crate::harness::{Server, add, agent, assert_fails, eventually, serve};
 
 /// It accepts every announcement, and says what the test tells it to.
 #[derive(Default)]
@@ -29,6 +29,8 @@ struct Scene {
     server: Server,
     script: Arc<Mutex<Script>>,
     root: String,
+    /// The first one of the root.
+    advertisement: Value,
 }
 
 impl Scene {
@@ -60,15 +62,26 @@ impl Scene {
         let server =
             Server::start(&["--announce", &serve(routes).await, "--indexer-patience", "2"]);
         fs::write(server.path("file"), "text").unwrap();
-        let root = server.cli_json(&["publish", "file"])["root"].as_str().unwrap().to_owned();
-        Self { server, script, root }
+        let published = server.cli_json(&["publish", "file"]);
+        let root = published["root"].as_str().unwrap().to_owned();
+        Self { server, script, root, advertisement: published["advertisement"].clone() }
     }
 
     /// Reads the chain and its entries, and names the head as read.
     async fn sync(&self) {
-        self.server.chain().await;
-        self.script.lock().unwrap().provider =
-            Some(self.server.json("/providers").await[0].clone());
+        let (head, _) = self.server.chain().await.pop().unwrap();
+        let provider = json!({"LastAdvertisement": {"/": head.to_string()}});
+        self.script.lock().unwrap().provider = Some(provider);
+    }
+
+    /// Waits for the one advertisement that the service repeats by itself, and reads that too.
+    async fn keeps_lacking(&self) {
+        let repeats = || {
+            let status = self.server.cli_json(&["status", &self.root]);
+            status["advertisement"] != self.advertisement
+        };
+        eventually(repeats).await;
+        self.sync().await;
     }
 
     async fn true_record(&self) -> Value {
@@ -85,9 +98,9 @@ impl Scene {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_stalled_indexer_is_named_and_reminded_and_never_asked_for_a_multihash() {
+async fn an_indexer_that_never_fetches_is_named_and_reminded_and_never_asked_for_a_multihash() {
     let scene = Scene::start().await;
-    scene.reaches("announced", Some("Stalled")).await;
+    scene.reaches("announced", Some("NeverFetched")).await;
     eventually(|| scene.script.lock().unwrap().announcements > 1).await;
     let doctor = scene.server.cli(&["doctor"]);
     assert!(
@@ -109,12 +122,13 @@ async fn a_stalled_indexer_is_named_and_reminded_and_never_asked_for_a_multihash
 async fn only_our_provider_and_context_confirm() {
     let scene = Scene::start().await;
     let record = scene.true_record().await;
+    scene.sync().await;
     for field in ["/Provider/ID", "/ContextID"] {
         let mut other = record.clone();
         *other.pointer_mut(field).unwrap() = "another".into();
         scene.script.lock().unwrap().record = Some(other);
-        scene.sync().await;
         let lookups = scene.script.lock().unwrap().lookups;
+        scene.keeps_lacking().await;
         eventually(|| scene.script.lock().unwrap().lookups > lookups + 1).await;
         scene.reaches("fetched", Some("NotIndexed")).await;
     }
@@ -134,14 +148,17 @@ async fn what_an_indexer_forgets_is_named_and_advertised_again() {
 
     let record = scene.script.lock().unwrap().record.take();
     scene.reaches("fetched", Some("Forgotten")).await;
+    scene.keeps_lacking().await;
+    scene.reaches("fetched", Some("NotIndexed")).await;
     assert_fails(&scene.server.cli(&["advertise"]), "service's key");
     assert_eq!(advertise(), 1);
 
     scene.script.lock().unwrap().record = record;
     scene.sync().await;
     scene.reaches("confirmed", None).await;
+    // The first, the service's own repeat and the operator's. Address updates may lie between.
     let chain = scene.server.chain().await;
-    assert_eq!((chain.len(), &chain[0].1), (2, &chain[1].1));
+    assert_eq!(chain.iter().filter(|(_, entries)| *entries == chain[0].1).count(), 3);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -151,6 +168,33 @@ async fn an_indexers_own_error_and_a_head_that_we_lack_are_shown() {
     scene.reaches("announced", Some("IndexerError")).await;
     scene.script.lock().unwrap().provider = Some(json!({"LastAdvertisement": {"/": scene.root}}));
     scene.reaches("announced", Some("Diverged")).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_index_that_waits_for_a_pack_is_no_alarm_and_is_not_advertised_again() {
+    let indexer = serve(Router::new().route("/announce", put(async || ()))).await;
+    let server = Server::start(&["--announce", &indexer, "--max-advertisement-rate", "0.001"]);
+    let client = server.client().await;
+    let agent = agent();
+    // These use up the burst.
+    for number in 0..30 {
+        add(&client, &agent, &number.to_string()).await.unwrap();
+    }
+    fs::write(server.path("file"), "text").unwrap();
+    let root = server.cli_json(&["publish", "file"])["root"].as_str().unwrap().to_owned();
+
+    let status = server.cli_json(&["status", &root]);
+    assert_eq!((&status["waiting"], &status["advertisement"]), (&json!(true), &json!("")));
+    assert_eq!(status["indexers"][0]["error"], Value::Null);
+    let waited = server.cli(&["status", &root, "--wait", "--timeout", "0"]);
+    assert_fails(&waited, "it still waits for a pack");
+    assert!(String::from_utf8_lossy(&waited.stdout).contains("waiting        for a pack"));
+    assert_eq!(server.cli_json(&["advertise", &root, "--data-dir", "data"])["advertised"], 0);
+
+    server.cli_json(&["rm", &root]);
+    let status = server.cli_json(&["status", &root]);
+    assert_eq!((&status["state"], &status["waiting"]), (&json!("removed"), &json!(false)));
+    assert_eq!((&status["advertisement"], &status["removal"]), (&json!(""), &json!([])));
 }
 
 #[tokio::test(flavor = "multi_thread")]

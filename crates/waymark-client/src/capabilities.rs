@@ -37,9 +37,9 @@ pub struct Removed {
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub enum Selection {
-    /// Those that some indexer has not confirmed.
+    /// Those that some indexer has read and does not have, and the removals that one has not applied.
     Unconfirmed,
-    /// Those that list this root, index or block.
+    /// Those that list this root, index or block. If all of them are removed, their removals.
     Content(Cid),
     /// Every one in force.
     All,

@@ -1,13 +1,15 @@
-//! `waymark/index/advertise`: the operator's cure for an indexer that skipped or lost an index.
+//! `waymark/index/advertise`: the operator's cure for an indexer that skipped or lost something.
+
+use std::collections::HashSet;
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, Digest};
-use waymark_store::{Catalog, Page};
+use waymark_store::{Catalog, IndexRecord, Page};
 use waymark_ucan::Authorized;
 
 use super::Outcome;
 use crate::{
-    Failure, Refusal, RefusalName, Stage, arguments::optional, indexers::Indexers, writing::Writing,
+    Failure, Refusal, RefusalName, arguments::optional, indexers::Indexers, writing::Writing,
 };
 
 /// Bounds one commit. The answer says where to go on.
@@ -19,39 +21,69 @@ pub(super) async fn again(
     writing: &Writing,
     call: &Authorized,
 ) -> Result<Outcome, Failure> {
-    let mut next = Ipld::Null;
+    let (mut indexes, next) = match optional::<Cid>(call, "content")? {
+        Some(content) => (with_content(catalog, indexers, content).await?, Ipld::Null),
+        None => next_batch(catalog, indexers, call).await?,
+    };
+    let success = ipld!({"advertised": indexes.len(), "next": next}).into();
+    // One index of a pack brings all the others with it.
+    let mut places = HashSet::new();
+    indexes.retain(|index| index.removal.is_some() || places.insert(index.sequence));
+    Ok(Outcome::Committed(writing.advertise(call, success, indexes).await?))
+}
+
+/// The live indexes that list `content`, or else the removed ones whose removal can be sent again.
+async fn with_content(
+    catalog: &dyn Catalog,
+    indexers: &Indexers,
+    content: Cid,
+) -> Result<Vec<IndexRecord>, Failure> {
+    let digest = Digest::of(&content);
+    let known = indexers.indexes_with(&digest).await?;
+    if known.is_empty() {
+        let message = format!("no index here lists {content}");
+        return Err(Refusal::new(RefusalName::IndexNotFound, message).about(&digest).into());
+    }
+    let is_live = known.iter().any(|index| index.removal.is_none());
     let mut indexes = Vec::new();
-    if let Some(content) = optional::<Cid>(call, "content")? {
-        indexes = indexers.indexes_with(&Digest::of(&content)).await?;
-        indexes.retain(|index| index.removal.is_none());
-        if indexes.is_empty() {
-            return Err(Refusal::new(
-                RefusalName::IndexNotFound,
-                format!("no index here lists {content}"),
-            )
-            .about(&Digest::of(&content))
-            .into());
-        }
-    } else {
-        // What is advertised again moves to the end, so the end is fixed at the start.
-        let until = match optional(call, "until")? {
-            Some(until) => until,
-            None => catalog.head().await?.map_or(0, |head| head.length),
+    for index in known {
+        let is_wanted = match index.removal {
+            None => !index.is_waiting() && !indexers.is_queued_everywhere(&index).await?,
+            Some(_) => !is_live && catalog.withdrawal_of(&index).await?.is_some(),
         };
-        let page = catalog
-            .timeline(Page { cursor: optional(call, "after")?, ..Page::first(BATCH) })
-            .await?;
-        if let Some(last) = page.get(BATCH - 1).filter(|last| last.sequence < until) {
-            next = ipld!({"after": last.sequence, "until": until});
-        }
-        let wants_all = optional(call, "all")?.unwrap_or(false);
-        for index in page.into_iter().filter(|index| index.sequence <= until) {
-            if wants_all || indexers.status_of(&index).await?.state != Stage::Confirmed {
-                indexes.push(index);
-            }
+        if is_wanted {
+            indexes.push(index);
         }
     }
-    let success = ipld!({"advertised": indexes.len(), "next": next}).into();
-    let indexes: Vec<Digest> = indexes.into_iter().map(|index| index.digest).collect();
-    Ok(Outcome::Committed(writing.advertise(call, success, indexes).await?))
+    Ok(indexes)
+}
+
+/// What is wanted from one stretch of the chain, and the arguments for the next stretch.
+async fn next_batch(
+    catalog: &dyn Catalog,
+    indexers: &Indexers,
+    call: &Authorized,
+) -> Result<(Vec<IndexRecord>, Ipld), Failure> {
+    // What is advertised again moves to the end, so the end is fixed at the start.
+    let until = match optional(call, "until")? {
+        Some(until) => until,
+        None => catalog.head().await?.map_or(0, |head| head.length),
+    };
+    let after = optional(call, "after")?;
+    let wants_all = optional(call, "all")?.unwrap_or(false);
+    let page = catalog.timeline(Page { cursor: after, ..Page::first(BATCH) }).await?;
+    let next = match page.last() {
+        Some(last) if page.len() >= BATCH && last.sequence < until => {
+            ipld!({"after": last.sequence, "until": until})
+        }
+        _ => Ipld::Null,
+    };
+    let mut indexes = if after.is_none() { indexers.unremoved().await? } else { Vec::new() };
+    for advertised in page.chunk_by(|one, other| one.sequence == other.sequence) {
+        let place = advertised[0].sequence;
+        if place <= until && (wants_all || indexers.is_lacked(place).await?) {
+            indexes.extend_from_slice(advertised);
+        }
+    }
+    Ok((indexes, next))
 }

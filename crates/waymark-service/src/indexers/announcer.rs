@@ -15,8 +15,8 @@ use waymark_store::Head;
 
 use super::{
     Indexers, Trouble,
-    find_api::excerpt,
-    tracked::{Tracked, client},
+    http::{client, excerpt},
+    tracked::Tracked,
 };
 use crate::Fault;
 
@@ -68,14 +68,18 @@ impl Announcer {
     }
 
     /// Announces the head, unless it is `announced`. Returns the head that the indexer has been told.
-    async fn announce(&self, announced: Option<Cid>) -> Result<Option<Cid>, Fault> {
+    pub(super) async fn announce(&self, announced: Option<Cid>) -> Result<Option<Cid>, Fault> {
+        // The tracker asks for an announcement when the hush is over.
+        if self.tracked.knowledge().is_hushed(self.indexers.clock.now()) {
+            return Ok(announced);
+        }
         let head = match self.indexers.catalog.head().await? {
             Some(head) if Some(head.cid) != announced => head,
             _ => return Ok(announced),
         };
         self.send(&head).await?;
         tracing::info!(indexer = self.tracked.name, head = %head.cid, "announced");
-        self.tracked.note_announced(head.length, self.indexers.clock.now());
+        self.tracked.knowledge().note_announced(head.length, self.indexers.clock.now());
         self.indexers.activity.send_replace(());
         Ok(Some(head.cid))
     }

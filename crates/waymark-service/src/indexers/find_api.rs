@@ -1,115 +1,63 @@
-//! The two questions put to an indexer's find API.
+//! The two questions put to an indexer's find API. A cache may answer either.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use reqwest::{Response, StatusCode};
 use serde_json::Value;
 use url::Url;
 use waymark_block::{Cid, Digest};
-use waymark_fetch::root_cause;
-use waymark_store::IndexRecord;
 
-use super::{Indexers, Trouble, tracked::client};
-use crate::{Fault, clock::Clock, identity::join};
-
-/// A popular multihash has many providers.
-const MAX_ANSWER_BYTES: usize = 16 << 20;
+use super::http::{Endpoint, Unanswered, cid_in, error_in};
+use crate::Fault;
 
 pub(super) struct FindApi {
-    url: Url,
-    client: reqwest::Client,
+    endpoint: Endpoint,
     peer_id: String,
-    clock: Clock,
 }
 
-/// What an indexer says of us.
-#[derive(Default)]
+/// What an indexer says of us. It is empty if the indexer does not know us.
 pub(super) struct ProviderInfo {
+    /// The last that it has begun, whose entries it may not have.
     pub(super) last_advertisement: Option<Cid>,
     pub(super) last_error: Option<String>,
+    pub(super) is_frozen: bool,
+    pub(super) age: Option<i64>,
+}
+
+/// What an indexer says of one multihash.
+pub(super) struct Listing {
+    pub(super) names_us: bool,
+    pub(super) age: Option<i64>,
 }
 
 impl FindApi {
-    pub(super) fn new(indexers: &Indexers, url: &Url) -> Result<Self, Fault> {
-        Ok(Self {
-            url: url.clone(),
-            client: client(url)?,
-            peer_id: indexers.identity.publisher().peer_id().to_string(),
-            clock: indexers.clock.clone(),
-        })
+    pub(super) fn new(url: &Url, peer_id: String) -> Result<Self, Fault> {
+        Ok(Self { endpoint: Endpoint::new(url)?, peer_id })
     }
 
-    /// It is empty if the indexer does not know us.
-    pub(super) async fn provider(&self) -> Result<ProviderInfo, Trouble> {
-        let Some(info) = self.get(&format!("/providers/{}", self.peer_id)).await? else {
-            return Ok(ProviderInfo::default());
-        };
-        // Base58 takes quadratic time, so the text is bounded before it is parsed.
-        let last = info["LastAdvertisement"]["/"].as_str().filter(|text| text.len() < 128);
-        let error = info["LastError"].as_str().filter(|text| !text.is_empty());
+    pub(super) async fn provider(&self) -> Result<ProviderInfo, Unanswered> {
+        let answer = self.endpoint.get(&format!("/providers/{}", self.peer_id)).await?;
+        let info = answer.json;
         Ok(ProviderInfo {
-            last_advertisement: last.and_then(|text| text.parse().ok()),
-            last_error: error.map(|text| format!("{text:.500}")),
+            last_advertisement: cid_in(&info["LastAdvertisement"]["/"]),
+            last_error: error_in(&info["LastError"]),
+            is_frozen: info["FrozenAtTime"].as_str().is_some_and(|time| !time.is_empty()),
+            age: answer.age,
         })
     }
 
-    /// Whether it names us, under the index's context ID, for every sample. Any other provider's
-    /// record would also make it answer 200.
-    pub(super) async fn has(&self, index: &IndexRecord) -> Result<bool, Trouble> {
-        let context = STANDARD.encode(index.digest.as_bytes());
+    /// Only our record under `context` counts. Any other would also make it answer 200.
+    pub(super) async fn find(
+        &self,
+        digest: &Digest,
+        context: &[u8],
+    ) -> Result<Listing, Unanswered> {
+        let base58 = digest.to_string().split_off(1);
+        let answer = self.endpoint.get(&format!("/multihash/{base58}")).await?;
+        let context = STANDARD.encode(context);
         let is_ours = |record: &Value| {
             record["Provider"]["ID"] == self.peer_id && record["ContextID"] == context
         };
-        for sample in &index.samples {
-            let answer =
-                self.get(&format!("/multihash/{}", base58(sample))).await?.unwrap_or_default();
-            if !answer["MultihashResults"][0]["ProviderResults"]
-                .as_array()
-                .is_some_and(|records| records.iter().any(is_ours))
-            {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        let records = answer.json["MultihashResults"][0]["ProviderResults"].as_array();
+        let names_us = records.is_some_and(|records| records.iter().any(is_ours));
+        Ok(Listing { names_us, age: answer.age })
     }
-
-    async fn get(&self, path: &str) -> Result<Option<Value>, Trouble> {
-        let failed = |cause: &dyn std::fmt::Display| {
-            let message = format!("its find API does not answer: {cause}");
-            Trouble::new("IndexerUnreachable", message, &self.clock)
-        };
-        let broken = |error: reqwest::Error| failed(root_cause(&error.without_url()));
-        let mut response = self
-            .client
-            .get(join(&self.url, path))
-            .header("accept", "application/json")
-            .send()
-            .await
-            .map_err(broken)?;
-        match response.status() {
-            StatusCode::OK => {}
-            StatusCode::NOT_FOUND => return Ok(None),
-            _ => return Err(failed(&excerpt(response).await)),
-        }
-        let mut body = Vec::new();
-        while body.len() <= MAX_ANSWER_BYTES
-            && let Some(chunk) = response.chunk().await.map_err(broken)?
-        {
-            body.extend_from_slice(&chunk);
-        }
-        serde_json::from_slice(&body).map(Some).map_err(|_| failed(&"its answer is not JSON"))
-    }
-}
-
-/// The status of an error answer, and how its body starts.
-pub(super) async fn excerpt(mut response: Response) -> String {
-    let start = response.chunk().await.ok().flatten().unwrap_or_default();
-    format!(
-        "{} {:?}",
-        response.status(),
-        String::from_utf8_lossy(&start[..start.len().min(200)]).trim()
-    )
-}
-
-fn base58(digest: &Digest) -> String {
-    digest.to_string().split_off(1)
 }

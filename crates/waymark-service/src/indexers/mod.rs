@@ -6,17 +6,26 @@
 mod announcer;
 mod fetches;
 mod find_api;
+mod http;
+mod knowledge;
+mod pace;
+mod prods;
 mod report;
+mod sighting;
 mod status;
+mod subject;
+mod sync_api;
 #[cfg(test)]
 mod tests;
 mod tracked;
 mod tracker;
+mod troubles;
+mod wanted;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicI64};
 
 use tokio::{sync::watch, task::JoinSet};
-use waymark_block::{Block, codec};
+use waymark_block::Block;
 use waymark_store::Catalog;
 
 pub use self::status::{IndexerStatus, Overview, Queued, Stage, Status, Trouble};
@@ -34,6 +43,10 @@ pub(crate) struct Indexers {
     started: i64,
     /// In seconds.
     patience: i64,
+    /// Advertisements a second, if they are rationed.
+    ration: Option<f64>,
+    /// The Unix millisecond from which a tracker may advertise something again.
+    next_resend: AtomicI64,
     clock: Clock,
     identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
@@ -55,6 +68,8 @@ impl Indexers {
             activity: watch::Sender::new(()),
             started: basis.clock.now(),
             patience: basis.config.patience.as_secs().try_into().unwrap_or(i64::MAX),
+            ration: basis.config.advertisement_rate,
+            next_resend: AtomicI64::new(0),
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
@@ -78,9 +93,9 @@ impl Indexers {
     /// Takes what an earlier run, or another node, has learned of the indexers.
     pub(crate) async fn reload(&self) -> Result<(), Fault> {
         for tracked in &self.tracked {
-            tracked.reset(self.catalog.indexer(&tracked.name).await?);
+            tracked.reload(&*self.catalog).await?;
         }
-        Ok(())
+        Ok(self.share_last_request().await?)
     }
 
     /// Changes whenever the head is worth announcing: it has moved, or an indexer is behind.
@@ -98,7 +113,7 @@ impl Indexers {
     pub(crate) fn note_gossiped(&self, length: u64) {
         for tracked in &self.tracked {
             if tracked.indexer.announce_url().is_none() {
-                tracked.note_announced(length, self.clock.now());
+                tracked.knowledge().note_announced(length, self.clock.now());
             }
         }
         self.activity.send_replace(());
@@ -106,9 +121,7 @@ impl Indexers {
 
     /// Records that someone who may be an indexer was given `block` of the chain.
     pub(crate) fn note_served(&self, block: &Block) {
-        self.fetches.note_request(self.clock.now());
-        // Only entry chunks count. Advertisements are DAG-JSON.
-        if block.cid().codec() == codec::DAG_CBOR && !self.tracked.is_empty() {
+        if !self.tracked.is_empty() {
             self.fetches.record(*block.cid(), self.clock.now());
             self.activity.send_replace(());
         }

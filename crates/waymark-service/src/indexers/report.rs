@@ -1,26 +1,27 @@
 //! "Is it indexed?", answered for each indexer, with the reason when it is not.
 
-use waymark_block::{Digest, Link, codec};
-use waymark_store::{IndexRecord, IndexerState, Page, Progress};
+use waymark_block::{Cid, Digest, Link, codec};
+use waymark_store::{Head, IndexRecord, Progress, StoreError};
 
 use super::{
     IndexerStatus, Indexers, Overview, Stage, Status, Trouble,
-    tracked::{Knowledge, Tracked, announced_at, shown},
+    knowledge::Knowledge,
+    subject::Subject,
+    tracked::{Tracked, shown},
 };
 use crate::{Fault, timestamp};
 
 /// A common block may be in any number of indexes, and each costs a read for every indexer.
 const MAX_INDEXES: usize = 16;
-/// The first misses may only mean that the indexer is still storing the entries.
-const MISSES_BEFORE_BLAME: u32 = 3;
 
 impl Indexers {
     /// Of the indexes that have `digest`, the status of the one that has come furthest.
     pub(crate) async fn status(&self, digest: &Digest) -> Result<Option<Status>, Fault> {
+        let rank = |status: &Status| (status.state, !status.waiting);
         let mut best: Option<Status> = None;
         for index in self.indexes_with(digest).await? {
             let status = self.status_of(&index).await?;
-            if best.as_ref().is_none_or(|best| best.state < status.state) {
+            if best.as_ref().is_none_or(|best| rank(best) < rank(&status)) {
                 best = Some(status);
             }
         }
@@ -29,25 +30,23 @@ impl Indexers {
 
     /// Every indexer's standing.
     pub(crate) async fn overview(&self) -> Result<Vec<Overview>, Fault> {
-        let length = self.catalog.head().await?.map_or(0, |head| head.length);
+        let head = self.catalog.head().await?;
         let mut overviews = Vec::new();
         for tracked in &self.tracked {
-            let Knowledge { state, announce_trouble, query_trouble } = tracked.knowledge().clone();
-            // The oldest index that it lacks speaks for the rest.
-            let before_oldest =
-                state.missing.iter().min().map_or(state.examined, |missing| missing - 1);
-            let page = Page { cursor: Some(before_oldest), ..Page::first(1) };
-            let of_oldest = match self.catalog.timeline(page).await?.pop() {
-                Some(oldest) => self.status_at(tracked, &oldest).await?.error,
+            let known = tracked.known();
+            let lag = head.as_ref().map_or(0, |head| known.lag(head));
+            let error = match &head {
+                Some(head) => self.trouble_of(tracked, head).await?,
                 None => None,
             };
+            let unlisted = known.memo.unlisted.map_or(0, |unlisted| unlisted.count);
             overviews.push(Overview {
                 url: shown(tracked.indexer.find_url()),
                 announce: tracked.indexer.announce_url().map(shown),
-                lag: length.saturating_sub(state.position),
-                missing: state.missing.len(),
-                error: announce_trouble.or(query_trouble).or(of_oldest),
-                queued: None,
+                lag,
+                missing: known.lacking().count() + unlisted,
+                queued: if is_moving(error.as_ref()) { known.queue_of(lag) } else { None },
+                error,
                 chain_requested: self.fetches.last_request().map(timestamp),
             });
         }
@@ -65,100 +64,157 @@ impl Indexers {
     }
 
     pub(crate) async fn status_of(&self, index: &IndexRecord) -> Result<Status, Fault> {
-        let mut indexers = Vec::new();
-        let state = if index.removal.is_some() {
-            Stage::Removed
-        } else {
-            for tracked in &self.tracked {
-                indexers.push(self.status_at(tracked, index).await?);
-            }
-            indexers.iter().map(|indexer| indexer.state).min().unwrap_or(Stage::Advertised)
-        };
-        Ok(Status {
-            state,
+        let has_place = index.sequence > 0;
+        let mut status = Status {
+            state: Stage::Advertised,
             index: Link::new(codec::CAR, index.digest.clone()).to_string(),
             content: index.content.to_string(),
-            advertisement: index.removal.unwrap_or(index.advertisement).to_string(),
-            advertised: timestamp(index.advertised),
-            indexers,
-            waiting: false,
+            advertisement: String::new(),
+            advertised: if has_place { timestamp(index.advertised) } else { String::new() },
+            indexers: Vec::new(),
+            waiting: index.is_waiting(),
             removal: Vec::new(),
-        })
+        };
+        if index.removal.is_some() {
+            status.state = Stage::Removed;
+            match self.catalog.withdrawal_of(index).await? {
+                Some(removal) => {
+                    status.advertisement = removal.to_string();
+                    status.removal = self.statuses_of_removal(removal).await?;
+                }
+                None => status.waiting = has_place,
+            }
+        } else if index.is_waiting() {
+            status.indexers = self.tracked.iter().map(|tracked| untold(tracked)).collect();
+        } else {
+            status.advertisement = index.advertisement.to_string();
+            status.indexers = self.statuses(&Subject::Index(index.clone().into())).await?;
+            let least = status.indexers.iter().map(|indexer| indexer.state).min();
+            status.state = least.unwrap_or(Stage::Advertised);
+        }
+        Ok(status)
+    }
+
+    /// The one trouble that speaks for an indexer.
+    pub(super) async fn trouble_of(
+        &self,
+        tracked: &Tracked,
+        head: &Head,
+    ) -> Result<Option<Trouble>, StoreError> {
+        let known = tracked.known();
+        if let Some(trouble) = known.announce_trouble.clone().or(self.own_trouble(&known)) {
+            return Ok(Some(trouble));
+        }
+        // What holds up new indexes matters more than the oldest gap.
+        if let Some(next) = self.subject_after(known.state.examined).await?
+            && let Some(trouble) = self.status_at(tracked, &next, head).await?.error
+        {
+            return Ok(Some(trouble));
+        }
+        if let Some(trouble) = self.outrun(&known, known.lag(head)) {
+            return Ok(Some(trouble));
+        }
+        let Some(oldest) = known.lacking().min() else { return Ok(None) };
+        match self.subject_at(oldest).await? {
+            Some(gap) => Ok(self.status_at(tracked, &gap, head).await?.error),
+            None => Ok(None),
+        }
+    }
+
+    /// What a look-up has shown of the advertisement at `place`, if one has been made.
+    pub(super) async fn looked_up(
+        &self,
+        tracked: &Tracked,
+        known: &Knowledge,
+        place: u64,
+    ) -> Result<Option<Progress>, StoreError> {
+        let saved = self.catalog.progress(&tracked.name, place).await?;
+        // What was seen before the indexer lost everything no longer counts.
+        Ok(saved.filter(|saved| saved.looked_up > known.state.forgot))
+    }
+
+    /// Empty for a removal that is not followed: an earlier release's, or one from before a compaction.
+    async fn statuses_of_removal(&self, removal: Cid) -> Result<Vec<IndexerStatus>, StoreError> {
+        let Some(place) = self.catalog.sequence(removal).await? else { return Ok(Vec::new()) };
+        match self.subject_at(place).await? {
+            Some(subject) => self.statuses(&subject).await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    async fn statuses(&self, subject: &Subject) -> Result<Vec<IndexerStatus>, StoreError> {
+        let mut statuses = Vec::new();
+        if !self.tracked.is_empty()
+            && let Some(head) = self.catalog.head().await?
+        {
+            for tracked in &self.tracked {
+                statuses.push(self.status_at(tracked, subject, &head).await?);
+            }
+        }
+        Ok(statuses)
     }
 
     async fn status_at(
         &self,
         tracked: &Tracked,
-        index: &IndexRecord,
-    ) -> Result<IndexerStatus, Fault> {
-        let Knowledge { state, announce_trouble, query_trouble } = tracked.knowledge().clone();
-        let progress = match self.catalog.progress(&tracked.name, index.sequence).await? {
-            // What was seen before the indexer lost everything no longer counts.
-            Some(saved) if saved.looked_up > state.forgot => saved,
-            _ => Progress {
-                announced: announced_at(&state, index),
-                fetched: self.fetched_at(&state, index),
-                ..Progress::default()
-            },
-        };
+        subject: &Subject,
+        head: &Head,
+    ) -> Result<IndexerStatus, StoreError> {
+        let known = tracked.known();
+        let place = subject.place();
+        let progress = self.looked_up(tracked, &known, place).await?.unwrap_or_else(|| Progress {
+            announced: known.announced_at(place),
+            fetched: self.fetched_at(&known, subject),
+            ..Progress::default()
+        });
         let stage = match progress {
             Progress { confirmed: Some(_), .. } => Stage::Confirmed,
             Progress { fetched: Some(_), .. } => Stage::Fetched,
             Progress { announced: Some(_), .. } => Stage::Announced,
             _ => Stage::Advertised,
         };
-        let trouble = match stage {
+        let diagnosis =
+            || self.own_trouble(&known).or(self.diagnose(&known, subject, &progress, head));
+        let error = match stage {
             Stage::Confirmed => None,
-            // It has the entries, so a failing announcement is not what holds this index up.
-            Stage::Fetched => query_trouble.or_else(|| self.diagnose(&state, index, &progress)),
-            _ => announce_trouble
-                .or(query_trouble)
-                .or_else(|| self.diagnose(&state, index, &progress)),
+            // It has the entries, so neither an announcement nor a backlog holds this one up.
+            Stage::Fetched => diagnosis(),
+            _ => {
+                let outrun = || self.outrun(&known, known.lag(head));
+                known.announce_trouble.clone().or_else(diagnosis).or_else(outrun)
+            }
         };
+        let is_queued = stage < Stage::Fetched && is_moving(error.as_ref());
+        let ahead = place.saturating_sub(known.place(head));
         Ok(IndexerStatus {
             url: shown(tracked.indexer.find_url()),
             state: stage,
-            advertised: timestamp(index.advertised),
+            advertised: timestamp(subject.time()),
             announced: progress.announced.map(timestamp),
             fetched: progress.fetched.map(timestamp),
             confirmed: progress.confirmed.map(timestamp),
-            error: trouble,
-            queued: None,
+            error,
+            queued: if is_queued { known.queue_of(ahead) } else { None },
         })
     }
+}
 
-    fn diagnose(
-        &self,
-        state: &IndexerState,
-        index: &IndexRecord,
-        progress: &Progress,
-    ) -> Option<Trouble> {
-        let waited = self.clock.now() - index.advertised;
-        let cure = format!("the operator can run `waymark advertise {}`", index.content);
-        let (name, message) = if progress.was_forgotten {
-            ("Forgotten", format!("it had this, and no longer does; {cure}"))
-        } else if state.forgot.is_some_and(|forgot| forgot >= index.advertised) {
-            let message = "it has lost this provider; if it does not catch up by itself, \
-                the operator can run `waymark advertise --all`";
-            ("Forgotten", message.to_owned())
-        } else if progress.misses >= MISSES_BEFORE_BLAME {
-            let mut message =
-                format!("the entries were fetched, but it does not name us for them; {cure}");
-            if state.position == 0 {
-                message
-                    .push_str("; if its find API is at another address, give both with --indexer");
-            }
-            ("NotIndexed", message)
-        } else if progress.fetched.is_none() && waited >= self.patience {
-            let message = format!(
-                "it has not fetched the entries in {waited} s; \
-                 check with `waymark doctor` that it can reach {}, then {cure}",
-                self.identity.url("")
-            );
-            ("Stalled", message)
-        } else {
-            return None;
-        };
-        Some(Trouble::new(name, message, &self.clock))
+/// The status of an index that is not on the chain yet.
+fn untold(tracked: &Tracked) -> IndexerStatus {
+    IndexerStatus {
+        url: shown(tracked.indexer.find_url()),
+        state: Stage::Advertised,
+        advertised: String::new(),
+        announced: None,
+        fetched: None,
+        confirmed: None,
+        error: None,
+        queued: None,
     }
+}
+
+/// An estimate means nothing for an indexer that has stopped.
+fn is_moving(trouble: Option<&Trouble>) -> bool {
+    trouble
+        .is_none_or(|trouble| matches!(trouble.name, "FallingBehind" | "NotIndexed" | "NotRemoved"))
 }

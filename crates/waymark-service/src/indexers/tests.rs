@@ -1,166 +1,224 @@
-use std::{sync::Mutex, time::Duration};
+//! Confirmation and announcements. Cures and troubles have their own files.
+
+mod scene;
+
+use std::{
+    collections::HashSet,
+    sync::atomic::{AtomicUsize, Ordering::Relaxed},
+};
 
 use axum::{
-    Json, Router,
-    extract::State,
+    Router,
+    extract::Request,
     http::StatusCode,
-    routing::{get, put},
+    middleware::{Next, from_fn},
+    response::IntoResponse,
+    routing::put,
 };
-use base64::{Engine, engine::general_purpose::STANDARD};
-use serde_json::{Value, json};
-use tokio::{net::TcpListener, sync::mpsc};
-use waymark_store::IndexRecord;
+use serde_json::json;
+use tokio::sync::mpsc;
+use waymark_block::Digest;
+use waymark_store::Change;
 
+use self::scene::{PATIENCE, Scene};
 use super::*;
-use crate::{
-    Indexer,
-    testing::{Rig, space},
-    timestamp,
-};
+use crate::{testing::space, timestamp};
 
-const PATIENCE: i64 = 100;
-
-/// What the test's indexer answers, and how often it was asked for a multihash.
-#[derive(Default)]
-struct Script {
-    provider: Value,
-    records: Value,
-    look_ups: usize,
-}
-
-/// A service that has published one index, and watches one indexer.
-struct Scene {
-    rig: Rig,
-    index: IndexRecord,
-    indexers: Arc<Indexers>,
-    tracker: Tracker,
-    script: Arc<Mutex<Script>>,
-}
-
-impl Scene {
-    async fn new(routes: Router<Arc<Mutex<Script>>>) -> Self {
-        let provider = async |State(script): State<Arc<Mutex<Script>>>| {
-            Json(script.lock().unwrap().provider.clone())
-        };
-        let find = async |State(script): State<Arc<Mutex<Script>>>| {
-            let mut script = script.lock().unwrap();
-            script.look_ups += 1;
-            Json(json!({"MultihashResults": [{"ProviderResults": script.records}]}))
-        };
-        let script = Arc::default();
-        let routes = routes
-            .route("/providers/{peer}", get(provider))
-            .route("/multihash/{digest}", get(find))
-            .with_state(Arc::clone(&script));
-        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
-        tokio::spawn(axum::serve(listener, routes).into_future());
-
-        let rig = Rig::new(|config| {
-            config.indexers = vec![Indexer::announced_at(&url)];
-            config.patience = Duration::from_secs(PATIENCE as u64);
-        })
-        .await;
-        let indexers = Arc::new(Indexers::open(&rig.basis).await.unwrap());
-        let tracker = Tracker::new(&indexers, &indexers.tracked[0]).unwrap();
-        let index = rig.publish(&space(1), "", "hello").await;
-        Self { rig, index, indexers, tracker, script }
-    }
-
-    /// The indexer reads the advertisement and its entries.
-    async fn fetch(&self) {
-        let chunk = self.rig.basis.catalog.chain_block(self.index.last_chunk).await.unwrap();
-        self.indexers.note_served(&chunk.unwrap());
-        let last = json!({"/": self.index.advertisement.to_string()});
-        self.script.lock().unwrap().provider = json!({"LastAdvertisement": last});
-    }
-
-    /// The indexer starts to name us for the index.
-    fn store(&self) {
-        self.script.lock().unwrap().records = json!([{
-            "Provider": {"ID": self.rig.basis.identity.publisher().peer_id().to_string()},
-            "ContextID": STANDARD.encode(self.index.digest.as_bytes()),
-        }]);
-    }
-
-    /// Takes a turn `seconds` later. Returns whether anything was looked up in it.
-    async fn looks_up_after(&mut self, seconds: i64) -> bool {
-        self.rig.advance(seconds);
-        self.tracker.take_turn().await;
-        std::mem::take(&mut self.script.lock().unwrap().look_ups) > 0
-    }
-
-    async fn status(&self) -> (Stage, Option<&'static str>) {
-        let mut status = self.indexers.status(&self.index.digest).await.unwrap().unwrap();
-        (status.state, status.indexers.remove(0).error.map(|trouble| trouble.name))
-    }
+fn base58(digest: &Digest) -> String {
+    digest.to_string().split_off(1)
 }
 
 #[tokio::test]
 async fn nothing_is_looked_up_until_its_entries_were_fetched_and_have_settled() {
-    let mut scene = Scene::new(Router::new()).await;
-    scene.store();
-    assert!(!scene.looks_up_after(10).await);
+    let mut scene = Scene::new().await;
+    scene.store(&scene.index);
+    assert_eq!(scene.turn_after(10).await, 0);
     assert_eq!(scene.status().await, (Stage::Advertised, None));
 
     scene.fetch().await;
-    assert!(!scene.looks_up_after(1).await);
+    assert_eq!(scene.turn_after(1).await, 0);
     assert_eq!(scene.status().await, (Stage::Fetched, None));
-    assert!(scene.looks_up_after(1).await);
+    assert_eq!(scene.turn_after(1).await, 1);
 
     // Another node, or the next run, knows it too.
-    let reopened = Indexers::open(&scene.rig.basis).await.unwrap();
-    let status = reopened.status_of(&scene.index).await.unwrap();
+    scene.restart().await;
+    let status = scene.report(&scene.index).await;
     assert_eq!(status.indexers[0].fetched, Some(timestamp(Clock::FAKE_START + 10)));
     assert_eq!(status.indexers[0].confirmed, Some(timestamp(Clock::FAKE_START + 12)));
-    assert_eq!(reopened.overview().await.unwrap()[0].lag, 0);
+    let overview = scene.overview().await;
+    assert_eq!(overview.lag, 0);
+    assert_eq!(overview.chain_requested, Some(timestamp(Clock::FAKE_START + 10)));
+}
+
+#[tokio::test]
+async fn with_sync_status_an_advertisement_that_is_only_begun_is_not_looked_up() {
+    let mut scene = Scene::precise().await;
+    scene.serve(scene.index.last_chunk).await;
+    scene.begin(scene.index.advertisement);
+    assert_eq!(scene.settle().await, 0);
+    assert_eq!(scene.overview().await.lag, 1);
+
+    scene.finish_all().await;
+    assert_eq!(scene.settle().await, 1);
+    assert_eq!(scene.overview().await.lag, 0);
 }
 
 #[tokio::test]
 async fn a_miss_is_retried_ever_later_and_blamed_the_third_time() {
-    let mut scene = Scene::new(Router::new()).await;
-    scene.fetch().await;
+    let mut scene = Scene::new().await;
+    // It does not know us, so nothing is advertised again.
+    scene.serve(scene.index.last_chunk).await;
     for (wait, blame) in [(2, None), (2, None), (4, Some("NotIndexed")), (8, Some("NotIndexed"))] {
-        assert!(!scene.looks_up_after(wait - 1).await);
-        assert!(scene.looks_up_after(1).await);
+        assert_eq!(scene.turn_after(wait - 1).await, 0);
+        assert_eq!(scene.turn_after(1).await, 1);
         assert_eq!(scene.status().await, (Stage::Fetched, blame));
     }
-    scene.store();
-    assert!(scene.looks_up_after(16).await);
+    scene.store(&scene.index);
+    assert_eq!(scene.turn_after(16).await, 1);
     assert_eq!(scene.status().await, (Stage::Confirmed, None));
 }
 
 #[tokio::test]
-async fn an_indexer_is_stalled_once_patience_runs_out() {
-    let scene = Scene::new(Router::new()).await;
-    scene.rig.advance(PATIENCE - 1);
-    assert_eq!(scene.status().await, (Stage::Advertised, None));
-    scene.rig.advance(1);
-    assert_eq!(scene.status().await, (Stage::Advertised, Some("Stalled")));
+async fn an_answer_from_before_the_sync_is_unknown_and_no_miss() {
+    let mut scene = Scene::precise().await;
+    let digest = base58(&scene.index.samples[0]);
+    scene.finish_all().await;
+    scene.store(&scene.index);
+    for minute in 1..=20 {
+        scene.script().cached_misses.insert(digest.clone(), minute * 60);
+        scene.turn_after(60).await;
+        assert_eq!(scene.status().await, (Stage::Fetched, None));
+    }
+    assert_eq!(scene.overview().await.missing, 0);
+    assert!(!scene.indexers.is_lacked(1).await.unwrap());
+    assert_eq!(scene.head().await.length, 1);
+
+    scene.script().cached_misses.clear();
+    scene.turn_after(PATIENCE).await;
+    assert_eq!(scene.status().await, (Stage::Confirmed, None));
 }
 
 #[tokio::test]
-async fn an_idle_indexer_is_reminded_after_a_fifth_of_the_patience() {
-    let mut scene = Scene::new(Router::new()).await;
-    let due = scene.indexers.announcements_due();
-    scene.looks_up_after(PATIENCE / 5 - 1).await;
-    assert!(!due.has_changed().unwrap());
-    scene.looks_up_after(1).await;
-    assert!(due.has_changed().unwrap());
+async fn advertisements_are_looked_up_several_at_once() {
+    const TOGETHER: usize = 8;
+    // No look-up is answered until all have arrived.
+    let barrier = Arc::new(tokio::sync::Barrier::new(TOGETHER));
+    let gather = from_fn(move |request: Request, next: Next| {
+        let barrier = Arc::clone(&barrier);
+        async move {
+            if request.uri().path().starts_with("/multihash/") {
+                barrier.wait().await;
+            }
+            next.run(request).await
+        }
+    });
+    let mut scene = Scene::with(|routes| routes.layer(gather)).await;
+    scene.script().runs = Some(json!({}));
+    scene.publish(TOGETHER - 1).await;
+    scene.finish_all().await;
+    assert_eq!(scene.settle().await, TOGETHER);
+}
+
+#[tokio::test]
+async fn look_ups_go_on_from_the_one_that_failed() {
+    let refusals = Arc::new(AtomicUsize::new(0));
+    let second = format!("/multihash/{}", base58(&Digest::sha256(b"second")));
+    let refuse_once = from_fn(move |request: Request, next: Next| {
+        let is_refused = request.uri().path() == second && refusals.fetch_add(1, Relaxed) == 0;
+        async move {
+            if is_refused {
+                return StatusCode::TOO_MANY_REQUESTS.into_response();
+            }
+            next.run(request).await
+        }
+    });
+    let mut scene = Scene::with(|routes| routes.layer(refuse_once)).await;
+    scene.script().runs = Some(json!({}));
+    let second = scene.rig.publish(&space(1), "", "second").await;
+    scene.store(&scene.index);
+    scene.store(&second);
+    scene.finish_all().await;
+    assert_eq!(scene.settle().await, 1);
+    assert_eq!(scene.status_of(&second).await, (Stage::Fetched, Some("IndexerUnreachable")));
+    assert_eq!(scene.turn_after(1).await, 1);
+    assert_eq!(scene.status_of(&second).await, (Stage::Confirmed, None));
 }
 
 #[tokio::test]
 async fn an_audit_finds_what_the_indexer_has_lost() {
-    let mut scene = Scene::new(Router::new()).await;
+    let mut scene = Scene::new().await;
     scene.fetch().await;
-    scene.store();
-    assert!(scene.looks_up_after(2).await);
+    scene.store(&scene.index);
+    assert_eq!(scene.turn_after(2).await, 1);
 
-    scene.script.lock().unwrap().records = json!([]);
-    assert!(!scene.looks_up_after(PATIENCE - 3).await);
+    scene.script().contexts.clear();
+    assert_eq!(scene.turn_after(PATIENCE - 3).await, 0);
     assert_eq!(scene.status().await, (Stage::Confirmed, None));
-    assert!(scene.looks_up_after(1).await);
+    assert_eq!(scene.turn_after(1).await, 1);
     assert_eq!(scene.status().await, (Stage::Fetched, Some("Forgotten")));
+}
+
+#[tokio::test]
+async fn a_pack_is_confirmed_once_under_its_context_and_again_under_the_next() {
+    let mut scene = Scene::precise().await;
+    scene.rig.note(Change::Ration(Some(1.0))).await;
+    scene.pad(30).await;
+    let indexes = scene.publish(4).await;
+    let waiting = scene.report(&indexes[0]).await;
+    assert!(waiting.waiting && waiting.advertisement.is_empty() && waiting.advertised.is_empty());
+    assert_eq!(scene.status_of(&indexes[0]).await, (Stage::Advertised, None));
+
+    scene.store(&scene.index);
+    let mut contexts = HashSet::new();
+    for (removed, look_ups) in [(None, 2), (Some(&indexes[3]), 2)] {
+        if let Some(removed) = removed {
+            scene.rig.remove(&space(1), &removed.digest).await;
+            let status = scene.report(removed).await;
+            assert!(status.waiting && status.advertisement.is_empty());
+        }
+        scene.rig.advance(10);
+        scene.tend().await;
+        assert_eq!(scene.status_of(&indexes[0]).await, (Stage::Advertised, None));
+        let packed = scene.current(&indexes[0]).await;
+        assert!(packed.is_packed() && contexts.insert(packed.context()));
+
+        scene.script().contexts = [scene.index.context(), packed.context()].into();
+        scene.finish_all().await;
+        // The pack, and beside it the first index or the old pack's removal.
+        assert_eq!(scene.settle().await, look_ups);
+        for index in &indexes[..3] {
+            assert_eq!(scene.status_of(index).await, (Stage::Confirmed, None));
+        }
+    }
+    assert_eq!(scene.report(&indexes[3]).await.removal[0].state, Stage::Confirmed);
+}
+
+#[tokio::test]
+async fn after_a_compaction_only_the_new_chain_counts() {
+    let mut scene = Scene::precise().await;
+    let removed = scene.publish(1).await.remove(0);
+    scene.rig.remove(&space(1), &removed.digest).await;
+    scene.store(&scene.index);
+    scene.finish_all().await;
+    scene.settle().await;
+    scene.rig.advance(10 * PATIENCE);
+    scene.pad(50).await;
+
+    let publisher = Arc::clone(scene.rig.basis.identity.publisher());
+    scene.rig.note(Change::Compact { publisher, now: scene.rig.now() }).await;
+    scene.tend().await;
+    scene.turn_after(1).await;
+    let head = scene.head().await;
+    assert_eq!(head.start, 53);
+    assert_eq!(scene.overview().await.lag, head.length - 53);
+    assert_eq!(scene.trouble().await, None);
+    assert!(scene.report(&removed).await.removal.iter().all(|status| status.error.is_none()));
+
+    scene.store(&scene.current(&scene.index).await);
+    scene.finish_all().await;
+    scene.settle().await;
+    assert_eq!(scene.status().await, (Stage::Confirmed, None));
+    assert_eq!(scene.overview().await.missing, 0);
 }
 
 #[tokio::test]
@@ -172,7 +230,7 @@ async fn a_failed_announcement_shows_until_a_retry_is_accepted() {
         arrivals.send(answer).unwrap();
         async { answered.await.unwrap() }
     };
-    let scene = Scene::new(Router::new().route("/announce", put(announce))).await;
+    let scene = Scene::with(|routes: Router| routes.route("/announce", put(announce))).await;
     let tracked = &scene.indexers.tracked[0];
     let url = tracked.indexer.announce_url().unwrap();
     let mut activity = scene.indexers.activity.subscribe();

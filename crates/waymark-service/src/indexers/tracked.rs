@@ -1,20 +1,13 @@
 //! One indexer, and what its announcer and tracker share.
 
-use std::{
-    sync::{Mutex, MutexGuard, PoisonError},
-    time::Duration,
-};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use tokio::sync::Notify;
 use url::Url;
-use waymark_store::{IndexRecord, IndexerState};
+use waymark_store::Catalog;
 
-use super::Trouble;
+use super::knowledge::Knowledge;
 use crate::{Fault, Indexer};
-
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
-/// Bounds the record of announcements to an indexer that accepts them and does nothing.
-const MAX_ANNOUNCEMENTS_KEPT: usize = 256;
 
 pub(super) struct Tracked {
     pub(super) indexer: Indexer,
@@ -23,13 +16,6 @@ pub(super) struct Tracked {
     /// Has the announcer send the head even if it has sent it before.
     pub(super) announce_again: Notify,
     knowledge: Mutex<Knowledge>,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(super) struct Knowledge {
-    pub(super) state: IndexerState,
-    pub(super) announce_trouble: Option<Trouble>,
-    pub(super) query_trouble: Option<Trouble>,
 }
 
 impl Tracked {
@@ -47,35 +33,24 @@ impl Tracked {
         self.knowledge.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Starts again from `state`, with no trouble.
-    pub(super) fn reset(&self, state: IndexerState) {
-        *self.knowledge() = Knowledge { state, ..Knowledge::default() };
+    /// A copy of the knowledge, which may be kept for any time.
+    pub(super) fn known(&self) -> Knowledge {
+        self.knowledge().clone()
     }
 
-    /// Records that a chain of `length` advertisements was announced to it at `time`.
-    pub(super) fn note_announced(&self, length: u64, time: i64) {
-        let mut knowledge = self.knowledge();
-        knowledge.announce_trouble = None;
-        let announced = &mut knowledge.state.announced;
-        if announced.last().is_none_or(|last| last.0 < length) {
-            announced.truncate(MAX_ANNOUNCEMENTS_KEPT - 1);
-            announced.push((length, time));
-        }
+    pub(super) fn memo_name(&self) -> String {
+        format!("indexer {}", self.name)
     }
-}
 
-/// When the indexer in `state` accepted the first announcement that covers `index`.
-pub(super) fn announced_at(state: &IndexerState, index: &IndexRecord) -> Option<i64> {
-    state.announced.iter().find(|&&(length, _)| length >= index.sequence).map(|&(_, time)| time)
-}
-
-/// A client for one of an indexer's two URLs.
-pub(super) fn client(url: &Url) -> Result<reqwest::Client, Fault> {
-    waymark_fetch::client_for(url)
-        .redirect(reqwest::redirect::Policy::none())
-        .timeout(REQUEST_TIMEOUT)
-        .build()
-        .map_err(Fault::new)
+    /// Starts again from what the catalog has.
+    pub(super) async fn reload(&self, catalog: &dyn Catalog) -> Result<(), Fault> {
+        let state = catalog.indexer(&self.name).await?;
+        // All that a memo says can be learned again, so one that cannot be read is no fault.
+        let memo = catalog.memo(&self.memo_name()).await?;
+        let memo = memo.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default();
+        *self.knowledge() = Knowledge { state, memo, ..Knowledge::default() };
+        Ok(())
+    }
 }
 
 /// A URL for logs and status, without a password or token.

@@ -12,8 +12,8 @@ use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;
 use waymark_block::{Cid, Digest};
 use waymark_store::{
-    BlobStore, Catalog, Change, Removal, Removed, SignReceipt, StoreError, StoredReceipt, Unwanted,
-    Write,
+    BlobStore, Catalog, Change, IndexRecord, Removal, Removed, SignReceipt, StoreError,
+    StoredReceipt, Unwanted, Write,
 };
 use waymark_ucan::Authorized;
 
@@ -100,17 +100,21 @@ impl Writing {
         Ok(receipt)
     }
 
-    /// Puts `indexes` at the end of the chain again.
+    /// Puts `indexes` at the end of the chain again, or their removals if they are removed.
     pub(crate) async fn advertise(
         &self,
         call: &Authorized,
         success: Success,
-        indexes: Vec<Digest>,
+        indexes: Vec<IndexRecord>,
     ) -> Result<StoredReceipt, Failure> {
-        let changes = indexes.into_iter().map(|index| Change::Advertise {
-            index,
-            publisher: Arc::clone(self.identity.publisher()),
-            now: self.clock.now(),
+        let changes = indexes.into_iter().map(|record| {
+            let index = record.digest;
+            let publisher = Arc::clone(self.identity.publisher());
+            let now = self.clock.now();
+            match record.removal {
+                None => Change::Advertise { index, publisher, now },
+                Some(_) => Change::WithdrawAgain { index, publisher, now },
+            }
         });
         let receipt = self.commit(call, success, changes.collect()).await?;
         self.indexers.note_chain_changed();

@@ -30,7 +30,7 @@ pub(crate) struct Arguments {
 
 #[derive(Args)]
 pub(crate) struct Advertise {
-    /// The CID of a root, an index or any block [default: whatever an indexer has not confirmed]
+    /// The CID of a root, an index or any block [default: whatever an indexer has read and lacks]
     #[arg(value_parser = values::link)]
     cid: Option<Link>,
 

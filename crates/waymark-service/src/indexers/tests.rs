@@ -1,6 +1,8 @@
 //! Confirmation and announcements. Cures and troubles have their own files.
 
+mod recovery;
 mod scene;
+mod troubles;
 
 use std::{
     collections::HashSet,

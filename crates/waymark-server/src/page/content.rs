@@ -49,10 +49,7 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
         }
         (_, Some(status)) => {
             let title = if status.state == Stage::Removed { "Removed" } else { "Index" };
-            Ok(View(
-                title.to_owned(),
-                html! { (facts(&about_index(&status))) @if status.state != Stage::Removed { (progress(&status)) } },
-            ))
+            Ok(View(title.to_owned(), html! { (facts(&about_index(&status))) (progress(&status)) }))
         }
         _ => match link.to_cid() {
             Ok(cid) if !service.chain_from(cid, 1).await?.is_empty() => {
@@ -116,10 +113,14 @@ async fn published(
 }
 
 fn about_index(status: &Status) -> [(&'static str, Markup); 3] {
+    let advertisement = match status.advertisement.as_str() {
+        "" => text("None"),
+        cid => named(cid),
+    };
     [
         ("Part of", named(&status.content)),
         ("Index", named(&status.index)),
-        ("Advertisement", named(&status.advertisement)),
+        ("Advertisement", advertisement),
     ]
 }
 
@@ -162,28 +163,41 @@ async fn picture(
     })
 }
 
+/// How far the index has come at each indexer, or its removal if it is removed.
 fn progress(status: &Status) -> Markup {
-    let steps = |indexer: &IndexerStatus| {
-        [
-            (Stage::Advertised, "Advertised", Some(indexer.advertised.clone())),
-            (Stage::Announced, "Announced", indexer.announced.clone()),
-            (Stage::Fetched, "Fetched", indexer.fetched.clone()),
-            (Stage::Confirmed, "Confirmed", indexer.confirmed.clone()),
-        ]
-    };
+    let is_removed = status.state == Stage::Removed;
     html! {
-        h2 { "Indexers" }
-        @if status.indexers.is_empty() { (no_indexer()) }
-        @for indexer in &status.indexers {
-            h3 { (indexer.url) }
-            ol.steps {
-                @for (stage, name, time) in steps(indexer) {
-                    @let is_done = stage <= indexer.state;
-                    li.done[is_done] { strong { (name) } small { (time.as_deref().unwrap_or(if is_done { "Done" } else { "Not yet" })) } }
-                }
-            }
-            @if let Some(error) = &indexer.error { (trouble(error)) }
+        @if !is_removed {
+            h2 { "Indexers" }
+            @if status.indexers.is_empty() { (no_indexer()) }
+            @if status.waiting { p.quiet { "It waits for a pack, which it will share with other small indexes." } }
+        } @else if status.waiting {
+            p.quiet { "It is no longer served. Indexers are told when its pack is replaced." }
+        } @else if !status.removal.is_empty() {
+            h2 { "The removal at indexers" }
         }
+        @for indexer in status.indexers.iter().chain(&status.removal) { (steps(indexer, status.waiting)) }
+    }
+}
+
+fn steps(indexer: &IndexerStatus, is_waiting: bool) -> Markup {
+    let steps = [
+        (Stage::Advertised, "Advertised", (!is_waiting).then_some(&indexer.advertised)),
+        (Stage::Announced, "Announced", indexer.announced.as_ref()),
+        (Stage::Fetched, "Fetched", indexer.fetched.as_ref()),
+        (Stage::Confirmed, "Confirmed", indexer.confirmed.as_ref()),
+    ];
+    html! {
+        h3 { (indexer.url) }
+        ol.steps {
+            @for (stage, name, time) in steps {
+                @let is_done = !is_waiting && stage <= indexer.state;
+                @let untimed = if is_done { "Done" } else { "Not yet" };
+                li.done[is_done] { strong { (name) } small { (time.map_or(untimed, String::as_str)) } }
+            }
+        }
+        @if let Some(queued) = &indexer.queued { p.quiet { (queued.message) } }
+        @if let Some(error) = &indexer.error { (trouble(error)) }
     }
 }
 

@@ -44,10 +44,11 @@ fn first_steps(service: &Service) -> Markup {
 }
 
 fn health(indexer: &Overview) -> [Markup; 4] {
-    let verdict = match &indexer.error {
-        Some(error) => trouble(error),
-        None if indexer.lag > 0 || indexer.missing > 0 => html! { "Catching up" },
-        None => html! { span.good { "Up to date" } },
+    let verdict = match (&indexer.error, &indexer.queued) {
+        (Some(error), _) => trouble(error),
+        (None, Some(queued)) => text(&queued.message),
+        (None, None) if indexer.lag > 0 || indexer.missing > 0 => html! { "Catching up" },
+        (None, None) => html! { span.good { "Up to date" } },
     };
     [text(&indexer.url), figure(indexer.lag), figure(indexer.missing), verdict]
 }

@@ -7,7 +7,7 @@ use std::{
 
 use anyhow::{Result, ensure};
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 use waymark_block::Link;
 use waymark_client::{IndexerStatus, Status};
 
@@ -39,8 +39,9 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let (client, cid, started) =
-        (arguments.connection.open().await?, &arguments.cid, Instant::now());
+    let client = arguments.connection.open().await?;
+    let cid = &arguments.cid;
+    let started = Instant::now();
     let progress = arguments.wait.then(|| spinner("waiting for the indexers"));
     let status = loop {
         let status = client.status(cid).await?.ok_or_else(|| NotFound::unpublished(cid))?;
@@ -60,23 +61,56 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         );
         ensure!(
             status.state == "confirmed",
-            "not confirmed after {} s; `waymark doctor` may say why",
-            arguments.timeout
+            "not confirmed after {} s; {}",
+            arguments.timeout,
+            hindrance(&status)
         );
     }
     Ok(ExitCode::SUCCESS)
 }
 
 fn describe(status: &Status) -> String {
-    let at = |indexer: &IndexerStatus| {
-        let mut fields = json!(indexer);
-        fields["indexer"] = json!(indexer.url);
-        fields["error"] =
-            json!(indexer.error.as_ref().map(|error| format!("{}: {}", error.name, error.message)));
-        let mut shown = vec!["indexer", "state", "announced", "fetched", "confirmed", "error"];
-        shown.retain(|field| !fields[*field].is_null());
-        format!("\n\n{}", table(&fields, &shown))
+    let mut fields = json!(status);
+    fields["waiting"] = match (status.waiting, status.state.as_str()) {
+        (false, _) => Value::Null,
+        (true, "removed") => json!("for its pack to be replaced, which tells the indexers"),
+        (true, _) => json!("for a pack, which it will share with other small indexes"),
     };
-    table(&json!(status), &["state", "content", "index", "advertisement", "advertised"])
-        + &status.indexers.iter().map(at).collect::<String>()
+    let names = ["state", "waiting", "content", "index", "advertisement", "advertised"];
+    let mut tables = vec![table_of_known(&fields, &names)];
+    tables.extend(status.indexers.iter().map(|indexer| describe_at(indexer, "state")));
+    tables.extend(status.removal.iter().map(|indexer| describe_at(indexer, "removal")));
+    tables.join("\n\n")
+}
+
+/// `label` says what the state is the state of.
+fn describe_at(indexer: &IndexerStatus, label: &str) -> String {
+    let mut fields = json!(indexer);
+    fields["indexer"] = json!(indexer.url);
+    fields[label] = json!(indexer.state);
+    fields["queued"] = json!(indexer.queued.as_ref().map(|queued| &queued.message));
+    fields["error"] =
+        json!(indexer.error.as_ref().map(|error| format!("{}: {}", error.name, error.message)));
+    let names = ["indexer", label, "announced", "fetched", "confirmed", "queued", "error"];
+    table_of_known(&fields, &names)
+}
+
+fn table_of_known(fields: &Value, names: &[&str]) -> String {
+    let mut names = names.to_vec();
+    names.retain(|name| !fields[*name].is_null() && fields[*name] != "");
+    table(fields, &names)
+}
+
+/// Why an index is not confirmed yet.
+fn hindrance(status: &Status) -> String {
+    let indexers = || status.indexers.iter();
+    if let Some(error) = indexers().find_map(|indexer| indexer.error.as_ref()) {
+        format!("the trouble is {}", error.name)
+    } else if let Some(queued) = indexers().find_map(|indexer| indexer.queued.as_ref()) {
+        format!("nothing is wrong: {}", queued.message)
+    } else if status.waiting {
+        "it still waits for a pack".to_owned()
+    } else {
+        "no trouble is known yet".to_owned()
+    }
 }

@@ -106,7 +106,9 @@ test('after an old backup is restored, doctor says so, and its cure works', asyn
 
   await cliWith({ WAYMARK_DATA_DIR: dataDir })('restore', backup)
   const after = await startWaymark(t, { flags, dataDir, listen: new URL(before.url).host })
-  await assert.rejects(after.cli('doctor'), { stdout: /not on this chain.*waymark advertise --all/ })
+  await assert.rejects(after.cli('doctor'), {
+    stdout: /not on this chain.*waymark advertise --all.*admin withdraw/,
+  })
   assert.deepEqual(await indexer.providers(root), [])
 
   await after.cli('advertise', '--all')

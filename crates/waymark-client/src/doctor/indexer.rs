@@ -15,6 +15,8 @@ use crate::{
 };
 
 const CHECK: &str = "indexer";
+/// The troubles whose own messages say when the chain was last asked for.
+const TELL_OF_REQUESTS: [&str; 3] = ["IndexerError", "NeverFetched", "Stalled"];
 const WITHDRAW: &str =
     "`waymark admin withdraw CID` takes back what it still shows of lost content";
 
@@ -56,10 +58,11 @@ impl View {
                 Finding::new(CHECK, Verdict::Problem, message).named("IndexerUnreachable")
             }
         };
-        if finding.verdict != Verdict::Ok {
+        let has_told = TELL_OF_REQUESTS.iter().any(|name| finding.name.as_deref() == Some(name));
+        if finding.verdict != Verdict::Ok && !has_told {
             finding.message += &match &self.overview.chain_requested {
                 Some(time) => format!("; the chain was last asked for at {time}"),
-                None => "; nobody has asked for the chain since the service started".to_owned(),
+                None => "; no request for the chain is known to have arrived".to_owned(),
             };
         }
         finding.message =

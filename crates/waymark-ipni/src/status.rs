@@ -86,7 +86,7 @@ macro_rules! status_types {
             pub announce: Option<String>,
             /// How many advertisements it has not reached.
             pub lag: u64,
-            /// How many indexes it was asked for and does not have.
+            /// How many advertisements it has finished with no effect. A pack counts once.
             pub missing: usize,
             /// What is wrong.
             pub error: Option<Trouble>,

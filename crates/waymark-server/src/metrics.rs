@@ -81,7 +81,7 @@ pub(crate) async fn report(
         troubled.get_or_create(&labels).set(indexer.error.is_some().into());
     }
     registry.register("indexer_lag", "Advertisements that the indexer has not reached", lag);
-    registry.register("indexer_missing", "Indexes that it was asked for and lacks", missing);
+    registry.register("indexer_missing", "Advertisements that it finished to no effect", missing);
     registry.register("indexer_troubled", "1 if /status has an error for it", troubled);
     let mut text = String::new();
     // Writing to a string cannot fail.

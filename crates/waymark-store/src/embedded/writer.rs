@@ -37,7 +37,7 @@ impl Backend for Arc<Engine> {
         }
         // Only now, so that an operator who uses neither can still go back to the release before.
         if let Some(format) = &self.format
-            && changes.ration.len() + changes.compaction.len() + changes.packs.len() > 0
+            && changes.concern_packs()
         {
             format.raise_to(format::PACKS)?;
         }

@@ -5,6 +5,7 @@ use waymark_block::Digest;
 use waymark_dag::piece::Commitment;
 
 use super::{
+    schema,
     statement::Statement,
     values::{Params, Value, cbor},
 };
@@ -15,6 +16,10 @@ use crate::{
 
 /// A table is listed after those that it refers to.
 pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
+    let mut out = Output::default();
+    if changes.concern_packs() {
+        out.writes.push(schema::note_packs());
+    }
     let Changes {
         head,
         chain_owner,
@@ -64,7 +69,6 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         entity_indexes: _,
         backups: _,
     } = changes;
-    let mut out = Output::default();
 
     out.service("head", head, |head| cbor(&head))?;
     out.service("publisher", chain_owner, Ok)?;

@@ -12,7 +12,16 @@ const MIGRATIONS: [&str; 3] = [
     include_str!("migrations/3.sql"),
 ];
 
+/// The release before can use the tables of this version, until a pack is in them. It refuses a
+/// database whose highest version is past its own. So this one is first recorded as its negative,
+/// and a `backup` or a trial of the new release leaves the way back open.
+const PACKS: i64 = 3;
 const MIGRATION_ATTEMPTS: usize = 5;
+
+/// Goes with any write that the release before would misread.
+pub(super) fn note_packs() -> Statement {
+    Statement::new("INSERT INTO migrations (version) VALUES ($1) ON CONFLICT DO NOTHING", PACKS)
+}
 
 /// Reads a transaction's settings back, so that nothing between us and the server can drop them.
 pub(super) async fn check_settings(pool: &Pool) -> Result<()> {
@@ -65,7 +74,7 @@ async fn try_migrate(pool: &Pool) -> Result<()> {
     ] {
         transaction.defer(Statement::new(sql, ()));
     }
-    let newest = Statement::new("SELECT coalesce(max(version), 0) FROM migrations", ());
+    let newest = Statement::new("SELECT coalesce(max(abs(version)), 0) FROM migrations", ());
     let version: usize = transaction.run(newest).await?.one()?;
     let known = MIGRATIONS.len();
     if version > known {
@@ -74,8 +83,9 @@ async fn try_migrate(pool: &Pool) -> Result<()> {
             reason: format!("its schema is version {version}, and this release reads {known}"),
         });
     }
-    for (version, migration) in (1_usize..).zip(MIGRATIONS).skip(version) {
+    for (version, migration) in (1_i64..).zip(MIGRATIONS).skip(version) {
         transaction.begun().await?.client.batch_execute(migration).await?;
+        let version = if version == PACKS { -version } else { version };
         transaction.defer(Statement::new("INSERT INTO migrations (version) VALUES ($1)", version));
     }
     transaction.commit(Vec::new()).await?;

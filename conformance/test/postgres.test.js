@@ -2,13 +2,13 @@
 
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
-import { cpSync, writeFileSync } from 'node:fs'
+import { cpSync, readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { index, leaf, pack } from '../src/content.js'
 import { Target, assertOk } from '../src/target.js'
 import { certify, freePort, newDatabase, psql, startDatabase, startPgBouncer } from './database.js'
-import { cliWith, conform, eventually, here, scratch, start, startWaymark } from './processes.js'
+import { cliWith, conform, eventually, here, run, scratch, start, startWaymark } from './processes.js'
 
 const startNode = (t, store, { env, ...options } = {}) =>
   startWaymark(t, { env: { WAYMARK_STORE: store, ...env }, quiet: true, ...options })
@@ -67,6 +67,35 @@ test('after a switchover, writes follow the primary with no restart', async (t) 
   await node.stop()
   const audit = await node.cli('check')
   assert.deepEqual([audit.problems, audit.indexes], [[], 24])
+})
+
+test('a primary that hangs is left for the standby that is promoted', async (t) => {
+  const hung = await startDatabase(t)
+  const standby = await newDatabase(t)
+  await standby.control('copy', hung.port)
+  await standby.start()
+  await psql(hung.url, "ALTER SYSTEM SET synchronous_standby_names = '*'")
+  await psql(hung.url, 'SELECT pg_reload_conf()')
+  const store = `postgres://waymark@127.0.0.1:${hung.port},127.0.0.1:${standby.port}/postgres?connect_timeout=3`
+  const node = await startNode(t, store)
+  const space = await spaceAt(node)
+  const added = [await add(space)]
+
+  const postmaster = readFileSync(join(hung.folder, 'data/postmaster.pid'), 'utf8').split('\n')[0]
+  const sessions = await psql(hung.url, 'SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()')
+  const signal = (name) =>
+    run('sh', ['-c', 'kill -s "$@" || true', 'sh', name, postmaster, ...sessions.split('\n')])
+  await signal('STOP')
+  try {
+    assert.equal(await readiness(node), 503)
+    await standby.control('promote')
+    await eventually(async () => (await readiness(node)) === 200)
+    added.push(await add(space))
+    await node.stop()
+    await assertServes(await startNode(t, store, { dataDir: node.dataDir }), added)
+  } finally {
+    await signal('CONT')
+  }
 })
 
 test('a server that turns read-only under open sessions fails readiness until it turns back', async (t) => {
@@ -179,7 +208,7 @@ test('two nodes share one ration, and the survivor packs, repacks and compacts',
 test('a pooler that cannot keep a transaction together is refused at start', async (t) => {
   const url = await startPgBouncer(t, await startDatabase(t), ['pool_mode = statement'])
   const serve = cliWith({ WAYMARK_STORE: url })('serve', '--listen', '127.0.0.1:0')
-  await assert.rejects(serve, { stderr: /statement pooling/ })
+  await assert.rejects(serve, { stderr: /pool_mode to transaction or session/ })
 })
 
 test('a private authority, a client certificate and verify-ca work as libpq has them', async (t) => {
@@ -206,9 +235,12 @@ test('a private authority, a client certificate and verify-ca work as libpq has 
     await node.stop()
   }
   for (const [url, reason] of [
-    [at('127.0.0.1', `sslmode=verify-full&${trusting}&${identity}`), /not valid for name/],
+    [
+      at('127.0.0.1', `sslmode=verify-full&${trusting}&${identity}`),
+      /not valid for name.* sslmode=verify-ca/,
+    ],
     [at('localhost', `sslmode=verify-ca&sslrootcert=${stranger.certificate}&${identity}`), /UnknownIssuer/],
-    [at('localhost', `sslmode=verify-ca&${identity}`), /UnknownIssuer/],
+    [at('localhost', `sslmode=verify-ca&${identity}`), /UnknownIssuer.* sslrootcert/],
     [at('localhost', `sslmode=verify-full&${trusting}`), /client certificate/],
     [at('localhost', `sslrootcert=${authority.key}`), /sslrootcert .* no PEM certificate/],
     [at('localhost', `${trusting}&sslcert=${client.certificate}`), /sslkey .* unencrypted PEM key/],

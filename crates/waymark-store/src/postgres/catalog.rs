@@ -1,9 +1,10 @@
 //! The catalog's methods: each write goes to its rule, and each read is one query.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use tokio::time::timeout;
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Location, piece::Commitment};
 use waymark_ipni::Publisher;
@@ -49,11 +50,14 @@ impl Catalog for PostgresCatalog {
 
     async fn check_ready(&self) -> Result<()> {
         let query = "SELECT current_setting('transaction_read_only')::boolean FROM service";
-        if self.read(query, ()).await?.one()? {
-            self.readers.database.retire_connections();
-            return Err(StoreError::unavailable("PostgreSQL: the server takes no writes"));
-        }
-        Ok(())
+        let ask = async {
+            let connection = self.readers.connect().await?;
+            let is_read_only = connection.read(Statement::new(query, ())).await?.one()?;
+            if is_read_only { Err(connection.read_only()) } else { Ok(()) }
+        };
+        // A balancer needs its answer before a hang could be told from a slow query.
+        let late = || Err(StoreError::unavailable("PostgreSQL: no answer in five seconds"));
+        timeout(Duration::from_secs(5), ask).await.unwrap_or_else(|_| late())
     }
 
     async fn has_content(&self) -> Result<bool> {

@@ -37,7 +37,8 @@ pub(super) async fn load(pool: &Pool, index: &VerifiedIndex) -> Result<(Prepared
         transaction.run(Statement::new(sql, (chunk.cid(), number, chunk.bytes()))).await?;
         chunks.push(*chunk.cid());
     }
-    copy_slices(transaction.begun().await?, number, index).await?;
+    let connection = transaction.begun().await?;
+    connection.watch(copy_slices(connection, number, index)).await?;
     tracing::debug!(slices = index.slices().len(), "loaded");
     let load = Load { index: index.digest().clone(), transaction };
     Ok((Prepared::Staged { number, chunks }, Some(load)))

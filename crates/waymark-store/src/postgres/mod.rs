@@ -1,7 +1,9 @@
 //! The catalog in PostgreSQL, for any number of nodes. The tables are in `migrations`.
 
 mod address;
+mod advice;
 mod catalog;
+mod database;
 mod export;
 mod flush;
 mod foresight;
@@ -23,7 +25,8 @@ mod writer;
 use std::borrow::Cow;
 
 use self::{
-    pool::{Database, Pool},
+    database::Database,
+    pool::Pool,
     statement::{Answer, Statement},
     values::Params,
     writer::{Hint, Writer},
@@ -48,8 +51,8 @@ impl PostgresCatalog {
     /// Connects to `url`, and creates or upgrades the tables. A later schema is refused untouched.
     pub async fn open(url: &str) -> Result<Self> {
         let database = Database::at(url)?;
-        let readers = database.pool(READ_CONNECTIONS)?;
-        let loaders = database.pool(LOAD_CONNECTIONS)?;
+        let readers = Pool::new(&database, READ_CONNECTIONS)?;
+        let loaders = Pool::new(&database, LOAD_CONNECTIONS)?;
         schema::check_settings(&readers).await?;
         schema::migrate(&readers).await?;
         let names = Statement::new("SELECT id, gen_random_uuid()::text FROM service", ());

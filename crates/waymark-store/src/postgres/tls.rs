@@ -54,7 +54,13 @@ impl Tls {
         let chain = certificates("sslcert", path)?;
         let path = self.key.as_ref().unwrap_or(path);
         let key = PrivateKeyDer::from_pem_file(path).map_err(|error| {
-            unreadable("sslkey", path, format_args!("{error}; it must be an unencrypted PEM key"))
+            unreadable(
+                "sslkey",
+                path,
+                format_args!(
+                    "{error}; sslkey must name an unencrypted PEM key, unless sslcert's file has it"
+                ),
+            )
         })?;
         let key = provider.key_provider.load_private_key(key);
         let key = key.map_err(|error| unreadable("sslkey", path, error))?;

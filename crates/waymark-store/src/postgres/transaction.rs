@@ -67,6 +67,15 @@ impl Transaction {
     pub(super) async fn run_all(&mut self, statements: Vec<Statement>) -> Result<Vec<Answer>> {
         let deferred = mem::take(&mut self.deferred);
         let connection = self.connection()?;
+        connection.watch(self.pipeline(connection, deferred, statements)).await
+    }
+
+    async fn pipeline(
+        &self,
+        connection: &Connection,
+        deferred: Vec<Statement>,
+        statements: Vec<Statement>,
+    ) -> Result<Vec<Answer>> {
         let all = deferred.iter().chain(&statements);
         let mut prepared = Vec::new();
         if self.is_routine {

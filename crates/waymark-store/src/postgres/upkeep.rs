@@ -9,6 +9,7 @@ use waymark_block::Cid;
 use super::{
     PostgresCatalog,
     export::Export,
+    pool::Pool,
     statement::Statement,
     stored::BACKUP_LOCK,
     transaction::Transaction,
@@ -25,7 +26,7 @@ use crate::{
 impl Portable for PostgresCatalog {
     async fn export(&self, facts: Facts) -> Result<Reprieve> {
         // Its own connections, since a backup keeps them for long.
-        let pool = self.readers.database.pool(2)?;
+        let pool = Pool::new(&self.readers.database, 2)?;
         // The lock comes before the snapshot, so that no blob in the snapshot can go. It lasts as
         // long as its transaction, which is the only way to keep a session behind a pooler.
         let mut reprieve = Transaction::begin(&pool, None).await?;

@@ -14,11 +14,12 @@ use tokio::runtime::{self, Runtime};
 
 use super::{
     address::APPLICATION,
+    database::Database,
     flush,
     foresight::Foresight,
     load::Load,
     lookup::{Found, Lookup, Wanted},
-    pool::{Database, Pool},
+    pool::Pool,
     statement::{Answer, Statement},
     stored::Query,
     transaction::Transaction,
@@ -87,7 +88,7 @@ impl Backend for Writer {
 
 impl Writer {
     pub(super) fn new(database: &Arc<Database>) -> Result<Self> {
-        let pool = database.pool(1)?;
+        let pool = Pool::new(database, 1)?;
         Ok(Self { runtime: runtime::Builder::new_current_thread().enable_all().build()?, pool })
     }
 
@@ -196,7 +197,7 @@ async fn keep_evicting(database: &Arc<Database>) -> Infallible {
         tokio::time::sleep(EVICTION_PAUSE).await;
         let evict = async {
             let statement = Statement::new(sql, (APPLICATION.to_owned(), seconds));
-            database.pool(1)?.connect().await?.run(&statement, None).await?.first::<bool>()
+            Pool::new(database, 1)?.connect().await?.run(&statement, None).await?.first::<bool>()
         };
         match evict.await {
             Ok(Some(_)) => tracing::warn!("ended the session of a node that stalled with the lock"),

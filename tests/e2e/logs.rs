@@ -138,3 +138,20 @@ async fn at_the_default_level_an_add_is_one_line_with_no_span() {
     let lines: Vec<_> = log.lines().map(|line| line.split_once(' ').unwrap().1.trim()).collect();
     assert_eq!(lines, [format!("INFO index added space={} root={root} slices=1", agent.space())]);
 }
+
+#[test]
+fn a_store_that_is_refused_is_not_repeated_with_its_password() {
+    let home = tempfile::TempDir::new().unwrap();
+    let refused = "jdbc:postgresql://127.0.0.1:1/d?password=sekrit";
+    std::fs::write(home.path().join("w.toml"), format!("store = '{refused}'")).unwrap();
+    for (flag, value, cure) in [
+        ("--store", refused, "postgres://USER@HOST"),
+        ("--config", "w.toml", "postgres://USER@HOST"),
+        ("--store", "postgres://u:a@sekrit@127.0.0.1:1/d", "%40"),
+    ] {
+        let output =
+            crate::harness::waymark(home.path()).args(["serve", flag, value]).output().unwrap();
+        crate::harness::assert_fails(&output, cure);
+        assert!(!String::from_utf8_lossy(&output.stderr).contains("sekrit"));
+    }
+}

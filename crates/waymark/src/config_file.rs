@@ -79,8 +79,13 @@ fn resolve(path: &str, folder: &Path) -> Result<PathBuf> {
 fn check(flag: &Arg, text: &str) -> Result<()> {
     let probe = Arg::new("value").value_parser(flag.get_value_parser().clone());
     let tried = Command::new("check").arg(probe).try_get_matches_from(["check", "--", text]);
-    tried.map(drop).map_err(|error| match std::error::Error::source(&error) {
-        Some(cause) => anyhow!("{text:?}: {cause}"),
-        None => anyhow!("{text:?} is not a valid value"),
-    })
+    let Err(error) = tried else { return Ok(()) };
+    match std::error::Error::source(&error) {
+        // Such a value may hold a password, and its parser's message leaves it out.
+        _ if flag.is_hide_env_values_set() => {
+            bail!("{}", error.to_string().trim_start_matches("error: ").trim_end())
+        }
+        Some(cause) => bail!("{text:?}: {cause}"),
+        None => bail!("{text:?} is not a valid value"),
+    }
 }

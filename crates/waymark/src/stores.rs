@@ -1,12 +1,13 @@
 //! Where the key, the catalog and the blobs are, and opening them.
 
 use std::{
+    ffi::OsStr,
     path::{Path, PathBuf},
     sync::Arc,
 };
 
 use anyhow::{Context, Result, ensure};
-use clap::{Args, ValueHint};
+use clap::{Args, ValueHint, builder::TypedValueParser, error::ErrorKind};
 use url::Url;
 use waymark_client::keyfile;
 use waymark_store::{BlobStore, BucketBlobs, Catalog, DiskBlobs, EmbeddedCatalog, PostgresCatalog};
@@ -28,7 +29,7 @@ pub(crate) struct Stores {
     pub(crate) data_dir: DataDir,
 
     /// The catalog, as fjall:PATH or postgres://… [default: catalog in the data folder]
-    #[arg(long, env = "WAYMARK_STORE", hide_env_values = true, hide_default_value = true, value_name = "URL", value_hint = ValueHint::Url, value_parser = catalog_place)]
+    #[arg(long, env = "WAYMARK_STORE", hide_env_values = true, hide_default_value = true, value_name = "URL", value_hint = ValueHint::Url, value_parser = UnechoedPlace)]
     store: Option<CatalogPlace>,
 
     /// The blob store, as file:PATH or s3://BUCKET[/PREFIX] [default: blobs in the data folder]
@@ -112,6 +113,26 @@ impl Stores {
         self.blobs
             .clone()
             .map_or_else(|| Ok(BlobPlace::Disk(self.data_dir.path()?.join("blobs"))), Ok)
+    }
+}
+
+/// clap repeats a value that it refuses, and this one may hold a password.
+#[derive(Clone)]
+struct UnechoedPlace;
+
+impl TypedValueParser for UnechoedPlace {
+    type Value = CatalogPlace;
+
+    fn parse_ref(
+        &self,
+        _: &clap::Command,
+        _: Option<&clap::Arg>,
+        value: &OsStr,
+    ) -> Result<CatalogPlace, clap::Error> {
+        catalog_place(value.to_str().unwrap_or_default()).map_err(|expected| {
+            let message = format!("invalid value for '--store <URL>': {expected}\n");
+            clap::Error::raw(ErrorKind::ValueValidation, message)
+        })
     }
 }
 

@@ -106,13 +106,20 @@ impl Manifests {
             // The place moves in the commit that records the finds, so a crash loses none.
             let mut changes = vec![Change::Surveyed(last.sequence)];
             for index in &indexes {
-                match self.examine(index).await {
+                let mut examined = self.examine(index).await;
+                // If our own stores are away, the pass ends here, and the next takes it up. If they
+                // are back, the fault has passed.
+                if matches!(examined, Err(ReadError::Source(_))) && self.is_held_here(index).await?
+                {
+                    examined = self.examine(index).await;
+                }
+                match examined {
                     Ok(found) => changes.extend(found),
                     // One origin that is down must not hold up every list.
                     Err(ReadError::Source(fault)) => tracing::warn!(
                         fault = fault.chain(),
                         root = %index.content,
-                        "its manifests are not listed until it is advertised again"
+                        "its manifests are not listed until `waymark advertise` is run for it"
                     ),
                     // Content that does not decode has no manifests.
                     Err(_) => {}

@@ -28,7 +28,8 @@ impl Packing {
         let rate = basis.config.advertisement_rate;
         let before = basis.catalog.ration().await?.rate;
         if rate != before {
-            tracing::info!(?before, ?rate, "max-advertisement-rate has changed, for every node");
+            let shown = |rate: Option<f64>| rate.map_or("none".to_owned(), |rate| rate.to_string());
+            tracing::info!(before = %shown(before), now = %shown(rate), "max-advertisement-rate has changed, for every node");
             basis.catalog.note(vec![Change::Ration(rate)]).await?;
         }
         Ok(Self {
@@ -56,8 +57,16 @@ impl Packing {
     /// Does all that can be done now.
     async fn tend(&self) -> Result<(), StoreError> {
         let publisher = self.identity.publisher();
+        let mut is_compacting = self.catalog.is_compacting().await?;
+        if is_compacting {
+            tracing::info!("compacting the chain");
+        }
         while tend_chain(&*self.catalog, publisher, self.clock.now(), self.repack_seconds).await? {
             self.indexers.note_chain_changed();
+            if is_compacting && !self.catalog.is_compacting().await? {
+                tracing::info!("the chain is compacted");
+                is_compacting = false;
+            }
         }
         Ok(())
     }

@@ -33,6 +33,8 @@ pub struct Audit {
     pub waiting: u64,
     /// The packs that others are in.
     pub packs: u64,
+    /// Whether a compaction is unfinished. The service goes on with it at its next start.
+    pub compacting: bool,
     /// Their slices that were hashed.
     pub slices: u64,
     /// Their slices in blobs that live elsewhere, which are not fetched.
@@ -124,14 +126,14 @@ impl Auditor<'_> {
     /// `in_force` is `None` if the chain could not be read whole.
     async fn indexes(&mut self, mut in_force: Option<InForce>) -> Result<()> {
         let start = self.catalog.head().await?.map_or(0, |head| head.start);
-        let is_compacting = self.catalog.is_compacting().await?;
+        self.audit.compacting = self.catalog.is_compacting().await?;
         let mut page = Page::first(BATCH);
         while let batch @ [.., last] = &self.catalog.timeline(page.clone()).await?[..] {
             for sharing in batch.chunk_by(|one, other| one.sequence == other.sequence) {
                 let first = &sharing[0];
                 let is_advertised = match &mut in_force {
                     // The compaction has yet to move it from the old chain.
-                    _ if first.sequence <= start => is_compacting,
+                    _ if first.sequence <= start => self.audit.compacting,
                     Some(in_force) => {
                         in_force.remove(&first.context()) == Some(first.advertisement)
                     }

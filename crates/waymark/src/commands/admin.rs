@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, process::ExitCode};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use clap::{Args, Subcommand};
 use serde_json::json;
@@ -49,7 +49,9 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
 async fn compact(operator: Operator, output: Output) -> Result<()> {
     let (client, operator) = operator.open().await?;
     let progress = spinner("compacting");
-    let Compacted { before, after, .. } = client.compact(&operator).await?;
+    let Compacted { before, after, .. } = client.compact(&operator).await.context(
+        "cannot see the compaction through; one that has begun goes on whenever the service runs",
+    )?;
     drop(progress);
     let result = json!({"before": before, "advertisements": after});
     Ok(output

@@ -34,6 +34,7 @@ pub(crate) async fn run(stores: Stores, output: Output) -> Result<ExitCode> {
             "indexes",
             "packs",
             "waiting",
+            "compacting",
             "slices",
             "elsewhere",
             "blobs",

@@ -33,8 +33,14 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         bail!(NotFound::unpublished(cid));
     }
     let fields = ["blob", "offset", "length", "url", "content", "index", "advertisement"];
-    let tables: Vec<String> =
-        locations.iter().map(|location| table(&json!(location), &fields)).collect();
+    let mut tables = Vec::new();
+    for location in &locations {
+        let mut shown = json!(location);
+        if location.advertisement.is_empty() {
+            shown["advertisement"] = "waiting for a pack".into();
+        }
+        tables.push(table(&shown, &fields));
+    }
     output.print(&json!({"cid": cid.to_string(), "locations": locations}), &tables.join("\n\n"))?;
     Ok(ExitCode::SUCCESS)
 }

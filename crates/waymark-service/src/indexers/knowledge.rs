@@ -34,6 +34,10 @@ pub(super) struct Memo {
     pub(super) advanced: i64,
     /// When it last showed any sign of work.
     pub(super) moved: i64,
+    /// When it was last found to answer again, or to be frozen no more.
+    pub(super) resumed: i64,
+    /// The place at which its last sync ended well and yet unfinished, and when that was first seen.
+    pub(super) passed_by: Option<(u64, i64)>,
     /// Since when it has had advertisements to read, if it had any when it was last asked.
     pub(super) behind_since: Option<i64>,
     /// Recent positions of a precise indexer, each with the time when it was first seen there.
@@ -84,6 +88,11 @@ impl Knowledge {
 
     pub(super) fn lag(&self, head: &Head) -> u64 {
         head.length.saturating_sub(self.place(head))
+    }
+
+    /// Whether it is down or frozen, so that it cannot be expected to move.
+    pub(super) fn is_halted(&self) -> bool {
+        self.memo.unreachable.is_some() || self.memo.condition == Some(Condition::Frozen)
     }
 
     /// The listed places that it was asked for and does not have.

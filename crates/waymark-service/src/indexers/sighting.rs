@@ -33,6 +33,14 @@ pub(super) struct SyncSighting {
     pub(super) error: Option<String>,
 }
 
+impl SyncSighting {
+    /// Where a sync ended well and left an advertisement unfinished, which only a freeze does.
+    fn passed_by(&self) -> Option<u64> {
+        let Reached::Place(place) = self.reached else { return None };
+        (place > self.finished && !self.is_ongoing && self.error.is_none()).then_some(place)
+    }
+}
+
 impl Knowledge {
     /// Takes in what was seen when the chain had `length` advertisements. Returns whether the
     /// indexer turns out to have lost us.
@@ -54,11 +62,25 @@ impl Knowledge {
             self.forget(length, now);
         }
         self.memo.is_working = seen.sync.as_ref().is_some_and(|sync| sync.is_ongoing);
-        self.memo.condition = condition(seen, is_stale, length);
+        self.note_passed_by(seen, now);
+        // A cache can hide a freeze for hours. An answer from after the sync is believed again.
+        let is_freeze_hidden = match (self.memo.passed_by, seen.age) {
+            (Some((_, since)), Some(age)) => now - age <= since + 1,
+            _ => false,
+        };
+        let is_frozen = is_freeze_hidden || (seen.is_frozen && !is_stale);
+        self.memo.condition = condition(seen, is_stale, is_frozen, length);
         if !is_unknown_there {
             self.note_position(self.position_in(seen, finished), now);
         }
         has_forgotten
+    }
+
+    fn note_passed_by(&mut self, seen: &Sighting, now: i64) {
+        let place = seen.sync.as_ref().and_then(SyncSighting::passed_by);
+        if place != self.memo.passed_by.map(|(place, _)| place) {
+            self.memo.passed_by = place.map(|place| (place, now));
+        }
     }
 
     fn finished_in(&self, seen: &Sighting) -> u64 {
@@ -85,7 +107,7 @@ impl Knowledge {
     }
 }
 
-fn condition(seen: &Sighting, is_stale: bool, length: u64) -> Option<Condition> {
+fn condition(seen: &Sighting, is_stale: bool, is_frozen: bool, length: u64) -> Option<Condition> {
     let reached = match &seen.sync {
         Some(sync) if is_stale => sync.reached,
         None if is_stale => Reached::Nothing,
@@ -94,7 +116,7 @@ fn condition(seen: &Sighting, is_stale: bool, length: u64) -> Option<Condition> 
     if let Reached::Foreign(advertisement) = reached {
         return Some(Condition::Diverged(advertisement.to_string()));
     }
-    if seen.is_frozen && !is_stale {
+    if is_frozen {
         return Some(Condition::Frozen);
     }
     let mut error = if is_stale { None } else { seen.error.clone() };
@@ -102,11 +124,6 @@ fn condition(seen: &Sighting, is_stale: bool, length: u64) -> Option<Condition> 
         if sync.is_ongoing {
             // Any error is that of an earlier sync.
             return None;
-        }
-        // A cache can hide a freeze for hours. Nothing else ends a sync well and leaves it unfinished.
-        let has_passed_by = matches!(sync.reached, Reached::Place(place) if place > sync.finished);
-        if seen.age.is_some() && has_passed_by && sync.error.is_none() {
-            return Some(Condition::Frozen);
         }
         if sync.finished < length {
             error = error.or(sync.error.clone());

@@ -4,7 +4,7 @@ use waymark_store::{Head, Progress};
 
 use super::{
     Indexers, Queued, Trouble,
-    knowledge::{Condition, Knowledge},
+    knowledge::{Condition, Knowledge, Resent},
     prods::HUSH_SECONDS,
     subject::Subject,
 };
@@ -71,7 +71,8 @@ impl Indexers {
         }
         // A compaction keeps the time of a removal, so that alone does not say how long it has waited.
         let due = subject.time().max(known.memo.behind_since.unwrap_or(head.time));
-        let waited = self.clock.now() - due.max(known.memo.moved).max(self.started);
+        let still_since = known.memo.moved.max(known.memo.resumed).max(self.started);
+        let waited = self.clock.now() - due.max(still_since);
         if waited < self.patience {
             return None;
         }
@@ -124,11 +125,17 @@ impl Indexers {
                 operator can send it again with `waymark advertise CID`, for the removed root";
             return self.trouble("NotRemoved", message.to_owned());
         };
-        let cure = format!(
-            "Waymark advertises it again once by itself, and after that the operator can run \
-            `waymark advertise {}`",
-            index.content
-        );
+        let command = format!("`waymark advertise {}`", index.content);
+        let digest = index.digest.to_string();
+        let is_second = |resent: &Resent| resent.index == digest && resent.from != index.sequence;
+        let cure = if !progress.was_forgotten && known.memo.resent.iter().any(is_second) {
+            format!("that was its second advertisement, so the operator must run {command}")
+        } else {
+            format!(
+                "Waymark advertises it again once by itself, and after that the operator can run \
+                {command}"
+            )
+        };
         if progress.was_forgotten {
             return self.trouble("Forgotten", format!("it had this, and no longer does; {cure}"));
         }

@@ -119,6 +119,8 @@ async fn a_lack_is_advertised_again_once_and_a_later_loss_once_more() {
     assert_eq!(read_for_an_hour(&mut scene).await, 2);
     assert_eq!(scene.status().await, (Stage::Fetched, Some("NotIndexed")));
     assert!(scene.indexers.is_lacked(2).await.unwrap());
+    let message = scene.overview().await.error.unwrap().message;
+    assert!(message.contains("the operator must run"), "{message}");
 
     scene.store(&scene.index);
     scene.turn_after(PATIENCE).await;

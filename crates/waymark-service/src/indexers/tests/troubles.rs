@@ -3,7 +3,13 @@
 use serde_json::json;
 
 use super::scene::{HOUR, PATIENCE, Scene};
-use crate::{indexers::Stage, timestamp};
+use crate::{
+    indexers::{
+        Stage,
+        prods::Prod::{Nudge, Remind},
+    },
+    timestamp,
+};
 
 #[tokio::test]
 async fn a_still_indexer_is_named_by_whether_any_request_has_arrived() {
@@ -114,15 +120,36 @@ async fn a_frozen_indexer_is_named_on_every_node_and_left_alone() {
         scene.fetch().await;
         scene.script().finished.clear();
         if is_cached {
-            scene.script().provider_age = Some(1000);
-        } else {
-            scene.script().provider["FrozenAtTime"] = json!("2001-09-09T01:46:40Z");
+            for age in [1000, 4000, 7000] {
+                scene.script().provider_age = Some(age);
+                assert_eq!(scene.prods_during(3000, 3000).await, []);
+                assert_eq!(scene.trouble().await, Some("Frozen"));
+            }
+            scene.script().provider_age = Some(0);
         }
+        scene.script().provider["FrozenAtTime"] = json!("2001-09-09T01:46:40Z");
         assert_eq!(scene.prods_during(3 * HOUR, 600).await, []);
         assert!(scene.script().look_ups.is_empty());
         scene.restart().await;
         assert_eq!(scene.status().await, (Stage::Announced, Some("Frozen")));
     }
+}
+
+#[tokio::test]
+async fn a_thaw_is_believed_once_the_cache_shows_it_and_is_no_stall() {
+    let mut scene = Scene::precise().await;
+    scene.announce().await;
+    scene.fetch().await;
+    scene.script().finished.clear();
+    scene.script().provider_age = Some(1000);
+    scene.turn_after(1).await;
+    assert_eq!(scene.trouble().await, Some("Frozen"));
+
+    scene.script().provider_age = Some(5);
+    assert_eq!(scene.prods_during(HOUR, HOUR).await, [(HOUR, Remind)]);
+    assert_eq!(scene.trouble().await, None);
+    assert_eq!(scene.prods_during(40, 20).await, [(40, Nudge)]);
+    assert_eq!(scene.trouble().await, None);
 }
 
 #[tokio::test]

@@ -135,12 +135,16 @@ impl Tracker {
         if !is_audit_due && !self.is_behind(&head).await? {
             return Ok(false);
         }
+        let was_halted = self.tracked.knowledge().is_halted();
         let unreachable = match self.ask(&head, is_audit_due).await {
             Ok(()) => None,
             Err(Interruption::Indexer(unanswered)) => Some(unanswered.cause),
             Err(Interruption::Ours(error)) => return Err(error),
         };
         self.tracked.knowledge().memo.unreachable = unreachable;
+        if was_halted && !self.tracked.knowledge().is_halted() {
+            self.tracked.knowledge().memo.resumed = self.now();
+        }
         self.indexers.share_last_request().await?;
         self.prod(&head).await?;
         self.log_trouble(&head).await?;

@@ -60,7 +60,13 @@ struct Job<H> {
 }
 
 /// Runs a write's rule, or is told why it cannot run.
-type Judge = Box<dyn FnOnce(Result<Overlay<'_>>) -> (Changes, Reply) + Send>;
+type Judge = Box<dyn FnOnce(Result<Overlay<'_>>) -> Judged + Send>;
+
+struct Judged {
+    /// Empty if the write was refused.
+    changes: Changes,
+    reply: Reply,
+}
 
 /// Answers a write's caller, once the fate of its group is known.
 type Reply = Box<dyn FnOnce(Result<()>)>;
@@ -94,7 +100,7 @@ impl<H: Send + 'static> Committer<H> {
             });
             // Even a refusal waits for the flush, since it may rest on an earlier write's changes.
             let reply: Reply = Box::new(move |flushed| _ = answer.send(flushed.and(outcome)));
-            (changes, reply)
+            Judged { changes, reply }
         };
         let queued = Instant::now();
         if let Some(queue) = &self.queue {
@@ -161,10 +167,11 @@ impl<H> Group<H> {
         while rows < MAX_ROWS
             && let Some(job) = self.next()
         {
-            let (own, reply) = (job.judge)(Ok(Overlay::new(stored, &changes)));
-            rows += own.len();
-            changes.absorb(own);
-            self.judged.push(reply);
+            let overlay = Overlay::new(stored, &changes);
+            let judged = (job.judge)(Ok(overlay));
+            rows += judged.changes.len();
+            changes.absorb(judged.changes);
+            self.judged.push(judged.reply);
         }
         changes
     }
@@ -182,8 +189,8 @@ impl<H> Group<H> {
             && self.judged.is_empty()
         {
             while let Some(job) = self.next() {
-                let (_, reply) = (job.judge)(Err(error.clone()));
-                self.judged.push(reply);
+                let judged = (job.judge)(Err(error.clone()));
+                self.judged.push(judged.reply);
             }
         }
         for reply in self.judged.drain(..) {

@@ -29,7 +29,15 @@ pub(crate) struct Stores {
     pub(crate) data_dir: DataDir,
 
     /// The catalog, as fjall:PATH or postgres://… [default: catalog in the data folder]
-    #[arg(long, env = "WAYMARK_STORE", hide_env_values = true, hide_default_value = true, value_name = "URL", value_hint = ValueHint::Url, value_parser = UnechoedPlace)]
+    #[arg(
+        long,
+        env = "WAYMARK_STORE",
+        hide_env_values = true,
+        hide_default_value = true,
+        value_name = "URL",
+        value_hint = ValueHint::Url,
+        value_parser = UnechoedPlace
+    )]
     store: Option<CatalogPlace>,
 
     /// The blob store, as file:PATH or s3://BUCKET[/PREFIX] [default: blobs in the data folder]

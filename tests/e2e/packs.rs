@@ -251,20 +251,12 @@ async fn compacting_gives_a_short_chain_that_old_and_new_indexers_agree_on() {
     assert_eq!(serde_json::from_slice::<serde_json::Value>(&copy).unwrap(), audit);
 }
 
-#[tokio::test]
-async fn the_catalog_takes_the_second_format_only_with_a_ration() {
-    let server = Server::start(&[]);
-    add_all(&server.client().await, &agent(), 0..BURST + 5).await;
-    let format = server.path("data/catalog/FORMAT");
-    assert_eq!(std::fs::read_to_string(&format).unwrap(), "waymark fjall-catalog 1\n");
-    let server = server.crash_and_restart(&NO_TURNS);
-    assert_eq!(std::fs::read_to_string(&format).unwrap(), "waymark fjall-catalog 2\n");
+#[test]
+fn a_ration_is_a_number_above_zero() {
+    let home = tempfile::TempDir::new().unwrap();
     for rate in ["0", "-1", "inf", "NaN", "fast"] {
         let flag = format!("--max-advertisement-rate={rate}");
-        assert_fails(
-            &waymark(server.home.path()).args(["serve", &flag]).output().unwrap(),
-            "above 0",
-        );
+        assert_fails(&waymark(home.path()).args(["serve", &flag]).output().unwrap(), "above 0");
     }
 }
 
@@ -274,6 +266,8 @@ async fn a_store_of_format_2_opens_whole() {
     let home = unpack_format("2");
     let audit = assert_sound(home.path());
     assert_eq!([&audit["indexes"], &audit["packs"], &audit["waiting"]], [41, 1, 2]);
+    let format = std::fs::read_to_string(home.path().join("data/catalog/FORMAT")).unwrap();
+    assert_eq!(format, "waymark fjall-catalog 3\n");
     let server = Server::start_in(home, "127.0.0.1:0", &["--repack-after", "0"]);
     let mut indexer = Indexer::default();
     for attempt in 0.. {

@@ -5,15 +5,14 @@ use std::{
     fs::{self, File},
     io::{self, Write},
     path::{Path, PathBuf},
-    sync::atomic::{AtomicU32, Ordering::SeqCst},
 };
 
 use crate::{Result, StoreError};
 
 /// The layout in which every store starts.
 pub(crate) const FIRST: u32 = 1;
-/// A catalog that has had a ration or a compaction.
-pub(crate) const PACKS: u32 = 2;
+/// Every catalog is raised to this when it is opened. Each version so far has only added tables.
+pub(crate) const CATALOG: u32 = 3;
 
 const FILE: &str = "FORMAT";
 const DRAFT: &str = ".draft";
@@ -22,7 +21,7 @@ const DRAFT: &str = ".draft";
 pub(crate) struct Format {
     folder: PathBuf,
     kind: &'static str,
-    version: AtomicU32,
+    version: u32,
 }
 
 impl Format {
@@ -37,14 +36,13 @@ impl Format {
             }
             Err(error) => return Err(error.into()),
         };
-        Ok(Self { folder: folder.to_owned(), kind, version: version.into() })
+        Ok(Self { folder: folder.to_owned(), kind, version })
     }
 
-    /// Call it before writing what earlier versions would misread.
+    /// Call it under the store's lock, and before writing what earlier versions would misread.
     pub(crate) fn raise_to(&self, version: u32) -> Result<()> {
-        if self.version.load(SeqCst) < version {
+        if self.version < version {
             write_durably(&self.folder, FILE, &format!("{}\n", label(self.kind, version)))?;
-            self.version.store(version, SeqCst);
         }
         Ok(())
     }

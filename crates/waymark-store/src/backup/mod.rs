@@ -16,7 +16,9 @@ pub use self::{
     write::back_up,
 };
 
-const MAGIC: &[u8] = b"waymark backup 1\n";
+const MAGIC: &[u8] = b"waymark backup 2\n";
+/// Such a backup has fewer kinds of fact, and is read in the same way.
+const FIRST_MAGIC: &[u8] = b"waymark backup 1\n";
 /// How much of a blob is held at a time.
 const COPY_BYTES: u64 = 4 << 20;
 /// A fact may be an entry chunk of 4 MB.

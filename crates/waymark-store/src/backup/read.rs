@@ -11,7 +11,7 @@ use sha2::{Digest as _, Sha256};
 use tokio::{runtime::Handle, sync::mpsc};
 use waymark_block::{Digest, Hasher};
 
-use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, Fact, MAGIC, fact::abandoned};
+use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, FIRST_MAGIC, Fact, MAGIC, fact::abandoned};
 use crate::{BlobStore, Catalog, Result, StoreError, error::blocking};
 
 /// A backup's file, known to be whole.
@@ -88,7 +88,8 @@ impl Input {
     fn open(path: &Path) -> Result<Self> {
         let file = BufReader::new(File::open(path).map_err(|error| refusal(path, error))?);
         let mut input = Self { path: path.to_owned(), file, hasher: Sha256::new() };
-        if input.take(MAGIC.len() as u64).ok().is_some_and(|start| start == MAGIC) {
+        let start = input.take(MAGIC.len() as u64).unwrap_or_default();
+        if start == MAGIC || start == FIRST_MAGIC {
             Ok(input)
         } else {
             Err(refusal(path, "it is no backup, or is of a later release"))

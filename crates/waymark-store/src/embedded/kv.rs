@@ -125,7 +125,7 @@ pub(super) mod meta {
 
 impl Table {
     /// Every table in declaration order, with its name on disk.
-    pub(super) const ALL: [(Self, &str); 46] = [
+    pub(super) const ALL: &[(Self, &str)] = &[
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
         (Self::Replays, "replays"),

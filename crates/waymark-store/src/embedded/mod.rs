@@ -67,24 +67,27 @@ impl Drop for EmbeddedCatalog {
 impl EmbeddedCatalog {
     /// Opens or creates a fjall catalog in `folder`, and drops whatever a crash left staged.
     pub fn open_fjall(folder: &Path) -> Result<Self> {
-        let format = Format::claim(folder, "fjall-catalog", format::PACKS)?;
-        Self::new(Arc::new(FjallKv::open(&folder.join("tables"))?), Some(format))
+        let format = Format::claim(folder, "fjall-catalog", format::CATALOG)?;
+        let kv = FjallKv::open(&folder.join("tables"))?;
+        format.raise_to(format::CATALOG)?;
+        Self::new(Arc::new(kv))
     }
 
     /// As [`EmbeddedCatalog::open_fjall`], on sled.
     #[cfg(feature = "sled")]
     pub fn open_sled(folder: &Path) -> Result<Self> {
-        let format = Format::claim(folder, "sled-catalog", format::PACKS)?;
-        Self::new(Arc::new(sled_kv::SledKv::open(&folder.join("tables"))?), Some(format))
+        let format = Format::claim(folder, "sled-catalog", format::CATALOG)?;
+        let kv = sled_kv::SledKv::open(&folder.join("tables"))?;
+        format.raise_to(format::CATALOG)?;
+        Self::new(Arc::new(kv))
     }
 
-    fn new(kv: Arc<dyn Kv>, format: Option<Format>) -> Result<Self> {
+    fn new(kv: Arc<dyn Kv>) -> Result<Self> {
         staging::discard(&*kv, None)?;
         let id = Self::read_or_make_id(&*kv)?;
         let engine = Arc::new(Engine {
             next_number: staging::next_number(&*kv)?.into(),
             turn: Default::default(),
-            format,
             backups: 0.into(),
             last_write_failed: false.into(),
             kv,

@@ -59,7 +59,7 @@ fn open(folder: &TempDir) -> (EmbeddedCatalog, Arc<Watched>) {
         syncs: 0.into(),
         gate: Mutex::default(),
     });
-    (EmbeddedCatalog::new(kv.clone(), None).unwrap(), kv)
+    (EmbeddedCatalog::new(kv.clone()).unwrap(), kv)
 }
 
 fn rows_in(kv: &Watched, table: Table) -> usize {
@@ -100,8 +100,7 @@ async fn a_failure_at_any_write_shows_nothing_and_leaves_nothing() {
 #[tokio::test]
 async fn ingested_rows_go_if_they_were_never_committed_and_stay_if_they_were() {
     let folder = TempDir::new().unwrap();
-    let reopen =
-        || EmbeddedCatalog::new(Arc::new(FjallKv::open(folder.path()).unwrap()), None).unwrap();
+    let reopen = || EmbeddedCatalog::new(Arc::new(FjallKv::open(folder.path()).unwrap())).unwrap();
     staging::stage(&*reopen().engine.kv, 1, &index_of(40_000)).unwrap();
     assert_eq!(reopen().engine.kv.scan(Table::Slices, under(&[])).count(), 0);
 
@@ -197,7 +196,7 @@ async fn writes_that_wait_share_one_sync() {
 #[test]
 fn a_store_of_another_format_or_process_is_refused_untouched() {
     let folder = TempDir::new().unwrap();
-    std::fs::write(folder.path().join("FORMAT"), "waymark fjall-catalog 3\n").unwrap();
+    std::fs::write(folder.path().join("FORMAT"), "waymark fjall-catalog 4\n").unwrap();
     assert!(matches!(EmbeddedCatalog::open_fjall(folder.path()), Err(StoreError::Format { .. })));
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 

@@ -10,7 +10,6 @@ use crate::{
     Result,
     commit::{Backend, Group},
     fault,
-    format::{self, Format},
 };
 
 /// What a catalog shares with its committer.
@@ -18,7 +17,6 @@ pub(super) struct Engine {
     pub(super) kv: Arc<dyn Kv>,
     /// Held from a group's first read to the end of its flush.
     pub(super) turn: Mutex<()>,
-    pub(super) format: Option<Format>,
     pub(super) next_number: AtomicU64,
     /// How many are under way.
     pub(super) backups: AtomicUsize,
@@ -34,12 +32,6 @@ impl Backend for Arc<Engine> {
         // A group of replays and refusals proves nothing about the disk.
         if changes.len() == 0 {
             return Ok(());
-        }
-        // Only now, so that an operator who uses neither can still go back to the release before.
-        if let Some(format) = &self.format
-            && changes.concern_packs()
-        {
-            format.raise_to(format::PACKS)?;
         }
         let batch = flush::encode(&*self.kv, changes)?;
         let written = fault::step("before a commit")

@@ -5,7 +5,6 @@ use waymark_block::Digest;
 use waymark_dag::piece::Commitment;
 
 use super::{
-    schema,
     statement::Statement,
     values::{Params, Value, cbor},
 };
@@ -17,9 +16,6 @@ use crate::{
 /// A table is listed after those that it refers to.
 pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     let mut out = Output::default();
-    if changes.concern_packs() {
-        out.writes.push(schema::note_packs());
-    }
     let Changes {
         head,
         chain_owner,

@@ -6,22 +6,14 @@ use super::{
 use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     include_str!("migrations/1.sql"),
     include_str!("migrations/2.sql"),
     include_str!("migrations/3.sql"),
+    include_str!("migrations/4.sql"),
 ];
 
-/// The release before can use the tables of this version, until a pack is in them. It refuses a
-/// database whose highest version is past its own. So this one is first recorded as its negative,
-/// and a `backup` or a trial of the new release leaves the way back open.
-const PACKS: i64 = 3;
 const MIGRATION_ATTEMPTS: usize = 5;
-
-/// Goes with any write that the release before would misread.
-pub(super) fn note_packs() -> Statement {
-    Statement::new("INSERT INTO migrations (version) VALUES ($1) ON CONFLICT DO NOTHING", PACKS)
-}
 
 /// Reads a transaction's settings back, so that nothing between us and the server can drop them.
 pub(super) async fn check_settings(pool: &Pool) -> Result<()> {
@@ -74,6 +66,7 @@ async fn try_migrate(pool: &Pool) -> Result<()> {
     ] {
         transaction.defer(Statement::new(sql, ()));
     }
+    // Version 3 may be recorded as its negative.
     let newest = Statement::new("SELECT coalesce(max(abs(version)), 0) FROM migrations", ());
     let version: usize = transaction.run(newest).await?.one()?;
     let known = MIGRATIONS.len();
@@ -85,7 +78,6 @@ async fn try_migrate(pool: &Pool) -> Result<()> {
     }
     for (version, migration) in (1_i64..).zip(MIGRATIONS).skip(version) {
         transaction.begun().await?.client.batch_execute(migration).await?;
-        let version = if version == PACKS { -version } else { version };
         transaction.defer(Statement::new("INSERT INTO migrations (version) VALUES ($1)", version));
     }
     transaction.commit(Vec::new()).await?;

@@ -159,12 +159,9 @@ async fn a_node_that_stalls_with_the_lock_loses_it_and_its_write() {
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
-async fn the_release_before_can_open_the_database_until_it_is_rationed() {
+async fn a_database_is_marked_so_that_earlier_releases_refuse_it() {
     let (catalog, url) = open("versions").await;
-    catalog.publish(publication(1, 1, 3)).await.unwrap();
-    assert_eq!(count(&catalog, "migrations WHERE version > 2").await, 0);
-    catalog.note(vec![Change::Ration(Some(1.0))]).await.unwrap();
-    assert_eq!(count(&catalog, "migrations WHERE version > 2").await, 1);
+    assert_eq!(count(&catalog, "migrations WHERE version = 4").await, 1);
     PostgresCatalog::open(&url).await.unwrap();
 }
 

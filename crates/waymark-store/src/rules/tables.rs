@@ -232,13 +232,6 @@ declare! {
     }
 }
 
-impl Changes {
-    /// Whether a store that has them is past the first format.
-    pub(crate) fn concern_packs(&self) -> bool {
-        !(self.ration.is_empty() && self.compaction.is_empty() && self.packs.is_empty())
-    }
-}
-
 /// An index. Other rows refer to it by its number, which is short, and higher for a later index.
 #[derive(Clone)]
 pub(crate) struct Numbered {

@@ -1,0 +1,1 @@
+-- Earlier releases refuse a database that has had this migration.

@@ -39,8 +39,14 @@ pub trait BlobStore: Sealed + Send + Sync {
     /// Ties this store to a catalog.
     async fn set_catalog_id(&self, id: &str) -> Result<()>;
 
-    /// Opens a blob that the catalog names. A missing one is a fault.
+    /// Opens a blob that the catalog names. A missing one is a fault, here or at its first read:
+    /// opening asks nothing of a bucket, and each read is one request.
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>>;
+
+    /// Exactly `length` bytes of `blob` from `offset`, or an error. It is one request to a bucket.
+    async fn read(&self, blob: &Digest, offset: u64, length: u64) -> Result<Bytes> {
+        self.open(blob).await?.read(offset, length).await
+    }
 }
 
 /// The blob that a file or object called `name` would be.

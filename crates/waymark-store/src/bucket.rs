@@ -136,8 +136,6 @@ impl BlobStore for BucketBlobs {
     }
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
-        // An answer's headers go out before its first read, so a missing blob must show here.
-        self.store.head(&self.place(blob)).await?;
         Ok(Arc::new(Object { store: Arc::clone(&self.store), path: self.place(blob) }))
     }
 }

@@ -9,7 +9,7 @@ mod tests;
 
 use std::{ops::Range, sync::Arc};
 
-use futures_util::StreamExt;
+use futures_util::{StreamExt, TryStreamExt};
 use waymark_block::Digest;
 use waymark_dag::Location;
 use waymark_store::{BlobStore, Catalog};
@@ -71,7 +71,10 @@ impl Reading {
         range: Range<u64>,
     ) -> Result<ByteStream, Fault> {
         tracing::debug!(%blob, ?range, "reading a blob");
-        Ok(stream::of_blob(self.blobs.open(blob).await?, range).boxed())
+        let mut chunks = stream::of_blob(self.blobs.open(blob).await?, range).boxed();
+        // An answer's headers go out before its body, so a missing blob must show here.
+        let first = chunks.try_next().await?;
+        Ok(futures_util::stream::iter(first.map(Ok)).chain(chunks).boxed())
     }
 
     /// The URL that serves the blob of `location`, and where the block starts at that URL.

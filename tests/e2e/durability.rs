@@ -46,23 +46,6 @@ async fn concurrent_adds_with_repeats_leave_one_chain_that_survives_a_crash() {
 }
 
 #[tokio::test]
-async fn a_damaged_or_missing_blob_answers_503_and_never_wrong_bytes() {
-    let server = Server::start(&[]);
-    let holder = agent();
-    add(&server.client().await, &holder, "sound").await.unwrap();
-    let path = format!("/ipfs/{}?format=raw", Block::new(codec::RAW, "sound").cid());
-    let file = server.blob_file("sound");
-    for damaged in [Some("s0und"), Some("so"), None] {
-        damaged.map_or_else(|| fs::remove_file(&file), |text| fs::write(&file, text)).unwrap();
-        let response = server.get(&path).await;
-        assert_eq!(response.status(), 503);
-        assert!(response.headers().contains_key("retry-after"));
-    }
-    add(&server.client().await, &holder, "sound").await.unwrap();
-    assert_eq!(server.get(&path).await.text().await.unwrap(), "sound");
-}
-
-#[tokio::test]
 async fn a_shard_that_the_store_has_lost_is_not_advertised() {
     let server = Server::start(&[]);
     let (client, holder) = (server.client().await, agent());

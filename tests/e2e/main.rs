@@ -23,5 +23,6 @@ mod spaces;
 mod status;
 #[cfg(target_os = "linux")]
 mod syncs;
+mod unreadable;
 mod upkeep;
 mod vectors;

@@ -337,14 +337,14 @@ export const locations = [
   }),
   withOrigin(
     'LOC-5',
-    'an origin that changes afterwards gives 503, until the shard is moved',
+    'an origin that changes afterwards gives 404, until the shard is moved',
     async (given) => {
       const { target, origin, space, root, blocks, shard, claim, add } = given
       const archive = index(root, [shard])
       await space.store(archive)
       const { advertisement } = assertOk(await add(archive, [await claim(shard.bytes)]))
       for (const path of origin.files.keys()) origin.host(leaf(shard.bytes.length).bytes, path)
-      assert.equal((await target.fetch(`/ipfs/${blocks[0].cid}?format=raw`)).status, 503)
+      assert.equal((await target.fetch(`/ipfs/${blocks[0].cid}?format=raw`)).status, 404)
       assert.deepEqual(assertOk(await add(archive, [await claim(shard.bytes)])).advertisement, advertisement)
       await assertServed(target, blocks)
     }

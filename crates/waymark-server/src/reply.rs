@@ -22,6 +22,8 @@ pub(crate) const NDJSON: &str = "application/x-ndjson";
 pub(crate) type Reply = Result<Response, Problem>;
 
 /// An error answer: `{"name", "message"}`, never cached.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
 pub(crate) struct Problem {
     pub(crate) status: StatusCode,
     name: RefusalName,

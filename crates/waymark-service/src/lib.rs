@@ -61,6 +61,6 @@ pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
 pub use indexers::{IndexerStatus, Overview, Queued, Stage, Status, Trouble};
 pub use manifests::PublishedManifest;
-pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery};
+pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery, Copies};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 pub use service::Service;

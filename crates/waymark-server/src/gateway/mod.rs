@@ -2,7 +2,10 @@
 //! published here, and fetches nothing from the IPFS network.
 
 mod plain;
+mod source;
 mod trustless;
+
+use std::fmt::Display;
 
 use axum::{
     extract::{Path, Query, State},
@@ -14,8 +17,9 @@ pub(crate) use plain::{SANDBOX, file_bytes, file_stream, media_type};
 use serde::Deserialize;
 use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved};
-use waymark_service::{Fault, RefusalName, Service};
+use waymark_service::{RefusalName, Service};
 
+use self::source::Source;
 use crate::{
     api::{CAR, RAW},
     media::MediaTypes,
@@ -40,7 +44,7 @@ pub(crate) struct Parameters {
 
 /// One request, with its path resolved.
 struct Visit {
-    service: Service,
+    source: Source,
     root: Link,
     segments: Vec<String>,
     resolved: Resolved,
@@ -65,8 +69,9 @@ pub(crate) async fn get(
             format!("a path has at most {MAX_SEGMENTS} segments"),
         ));
     }
-    let resolved = read::resolve(&service, root.clone(), &segments).await?;
-    let visit = Visit { service, root, segments, resolved, parameters, headers, uri };
+    let source = Source { service };
+    let resolved = read::resolve(&source, root.clone(), &segments).await?;
+    let visit = Visit { source, root, segments, resolved, parameters, headers, uri };
     let accepted = visit.accepted();
     match (visit.parameters.format.as_deref(), accepted) {
         (Some("raw"), _) | (None, Some(RAW)) => trustless::block(visit).await,
@@ -125,8 +130,8 @@ impl Visit {
     }
 }
 
-impl From<ReadError<Fault>> for Problem {
-    fn from(error: ReadError<Fault>) -> Self {
+impl<E: Into<Self> + Display> From<ReadError<E>> for Problem {
+    fn from(error: ReadError<E>) -> Self {
         match error {
             ReadError::Source(fault) => fault.into(),
             ReadError::Missing(_) | ReadError::NoSuchPath { .. } => Self::not_found(error),

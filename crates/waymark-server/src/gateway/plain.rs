@@ -6,7 +6,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-use futures_util::{Stream, stream};
+use futures_util::{Stream, StreamExt, stream};
 use maud::{DOCTYPE, html};
 use percent_encoding::utf8_percent_encode;
 use waymark_block::{Link, codec};
@@ -27,14 +27,15 @@ pub(crate) const SANDBOX: (header::HeaderName, &str) = (
 const MAX_LISTED: usize = 10_000;
 
 pub(super) async fn serve(mut visit: Visit) -> Reply {
-    let (service, target) = (visit.service.clone(), visit.resolved.target.clone());
+    let service = &visit.source.service;
+    let target = visit.resolved.target.clone();
     let too_large = |place: &waymark_store::Placement| {
         place.location.length > service.config().limits.index.node_bytes
     };
     if service.locate(&target.digest).await?.first().is_some_and(too_large) {
         return trustless::block(visit).await;
     }
-    let bytes = read::fetch(&service, &target).await?;
+    let bytes = read::fetch(&visit.source, &target).await?;
     let response = match Node::decode::<Fault>(&target, &bytes)? {
         Node::File(file) => {
             serve_file(&visit, &file, visit.segments.last().map(String::as_str)).await?
@@ -49,9 +50,9 @@ pub(super) async fn serve(mut visit: Visit) -> Reply {
                 .into_response()
         }
         Node::Directory(folder) => {
-            let index = match read::child(&service, &folder, "index.html").await? {
+            let index = match read::child(&visit.source, &folder, "index.html").await? {
                 Some(link) => Some((
-                    Node::decode::<Fault>(&link, &read::fetch(&service, &link).await?)?,
+                    Node::decode::<Fault>(&link, &read::fetch(&visit.source, &link).await?)?,
                     link,
                 )),
                 None => None,
@@ -82,12 +83,19 @@ async fn serve_file(visit: &Visit, file: &FileNode, name: Option<&str>) -> Reply
     let name = visit.parameters.filename.as_deref().or(name);
     let start = match name.and_then(|name| mime_guess::from_path(name).first_raw()) {
         Some(_) => None,
-        None => FileReader::new(file, 0..512).next(&visit.service).await?,
+        None => FileReader::new(file, 0..512).next(&visit.source).await?,
     };
-    let bytes = match file_bytes(&visit.service, &visit.resolved.target, file, &visit.headers) {
-        Ok(bytes) => bytes,
+    let etag = format!("\"{}\"", visit.resolved.target);
+    let selected = match Selected::from_request(&visit.headers, &etag, file.size()) {
+        Ok(selected) => selected,
         Err(unsatisfiable) => return Ok(unsatisfiable.into_response()),
     };
+    // The first part is read now, while its absence can still be a status.
+    let mut reader = FileReader::new(file, selected.range.clone());
+    let first = reader.next(&visit.source).await?;
+    let bytes =
+        stream::iter(first.map(Ok)).chain(file_stream(visit.source.service.clone(), reader));
+    let bytes = selected.respond(Body::from_stream(bytes));
     let is_download = visit.parameters.download.as_deref() == Some("true");
     let default_name = name.map_or_else(|| visit.resolved.target.to_string(), str::to_owned);
     let headers = [
@@ -157,7 +165,7 @@ fn sniff(start: &[u8]) -> &'static str {
 }
 
 async fn list(visit: &Visit, folder: &DirectoryNode) -> Reply {
-    let (entries, has_more) = read::list(&visit.service, folder, MAX_LISTED).await?;
+    let (entries, has_more) = read::list(&visit.source, folder, MAX_LISTED).await?;
     let title = [&[visit.root.to_string()][..], &visit.segments].concat().join("/");
     let page = html! {
         (DOCTYPE)

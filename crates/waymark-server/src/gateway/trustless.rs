@@ -17,11 +17,7 @@ use crate::reply::{Problem, Reply};
 
 pub(super) async fn block(visit: Visit) -> Reply {
     let target = &visit.resolved.target;
-    let block = visit
-        .service
-        .read_block(&target.digest)
-        .await?
-        .ok_or_else(|| Problem::unpublished(&target.digest))?;
+    let block = visit.source.open(&target.digest).await?;
     let headers = [
         (header::CONTENT_LENGTH, block.length.to_string()),
         visit.disposition("attachment", &format!("{target}.bin")),
@@ -41,7 +37,7 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
     let with_repeats = option("dups", &visit.parameters.car_dups).is_some_and(|dups| dups == "y");
 
     let target = visit.resolved.target.clone();
-    let bytes = read::fetch(&visit.service, &target).await?;
+    let bytes = read::fetch(&visit.source, &target).await?;
     let scope =
         match (visit.parameters.dag_scope.as_deref(), visit.parameters.entity_bytes.as_deref()) {
             (None | Some("entity"), Some(wanted)) => {
@@ -76,7 +72,7 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
         .into_iter()
         .filter(|(link, _)| link.digest.inline_content().is_none());
     let walk = stream::try_unfold(
-        (Walk::new(target, scope, with_repeats), visit.service.clone()),
+        (Walk::new(target, scope, with_repeats), visit.source.service.clone()),
         async |(mut walk, service)| {
             Ok::<_, ReadError<Fault>>(
                 walk.next(&service).await?.map(|block| (block, (walk, service))),

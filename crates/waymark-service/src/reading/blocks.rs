@@ -3,7 +3,7 @@
 use std::{collections::HashSet, ops::Range};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use waymark_block::{Digest, Link};
 use waymark_dag::{
     Location,
@@ -13,6 +13,7 @@ use waymark_store::{Placement, Source};
 
 use super::{
     BlockBytes, ByteStream, Reading,
+    attempts::first_found,
     stream::{checked, of_download},
 };
 use crate::{
@@ -33,18 +34,13 @@ impl Reading {
             return Ok(Some(BlockBytes { length, stream: stream::iter([Ok(bytes)]).boxed() }));
         }
         let Some(oldest) = self.oldest_place(block).await? else { return Ok(None) };
-        let mut fault = match self.read_at(block, &oldest).await {
-            Ok(bytes) => return Ok(Some(bytes)),
-            Err(fault) => fault,
+        let others = async {
+            let copies = self.other_copies(block, &oldest).await?;
+            first_found(copies.iter().map(|copy| self.read_at(block, copy).map_ok(Some)).collect())
+                .await
         };
-        for location in self.other_copies(block, &oldest).await? {
-            tracing::debug!(%block, fault = fault.chain(), "trying another copy");
-            match self.read_at(block, &location).await {
-                Ok(bytes) => return Ok(Some(bytes)),
-                Err(later) => fault = later,
-            }
-        }
-        Err(fault)
+        let first = self.read_at(block, &oldest).map_ok(Some);
+        first_found(vec![first.left_future(), others.right_future()]).await
     }
 
     /// Where the oldest index that lists `block` says that it lies.
@@ -108,17 +104,16 @@ impl Reading {
             let chunks = self.read_blob(blob, *offset..offset + length).await?;
             return checked(block, location, chunks).await;
         }
-        let mut fault = Fault::new(format!("blob {blob} has no source"));
+        let mut sources = Vec::new();
         for remote in self.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
-            let (sources, _) = Locator::new(&self.remote, &remote.space).sources(blob).await?;
-            for source in sources {
-                match self.read_from(&source, block, location).await {
-                    Ok(bytes) => return Ok(bytes),
-                    Err(cause) => fault = cause.context(logged(&source)),
-                }
-            }
+            sources.extend(Locator::new(&self.remote, &remote.space).sources(blob).await?.0);
         }
-        Err(fault)
+        let attempts = sources.iter().map(|source| {
+            let read = self.read_from(source, block, location);
+            read.map_ok(Some).map_err(|cause| cause.context(logged(source)))
+        });
+        let found = first_found(attempts.collect()).await?;
+        found.ok_or_else(|| Fault::new(format!("blob {blob} has no source")))
     }
 
     async fn read_from(

@@ -1,5 +1,7 @@
 //! Public reads: blobs, blocks, signed claims and the chain. They need no authority.
 
+mod attempts;
+mod blame;
 mod blocks;
 mod chain;
 mod claims;
@@ -15,6 +17,7 @@ use waymark_dag::Location;
 use waymark_store::{BlobStore, Catalog};
 
 pub use self::{
+    blame::Copies,
     chain::ChainLink,
     claims::ClaimQuery,
     stream::{BlockBytes, ByteStream},

@@ -8,7 +8,7 @@ use waymark_dag::{Location, read::BlockSource};
 use waymark_store::Placement;
 use waymark_ucan::Did;
 
-use crate::{BlockBytes, ByteStream, ClaimQuery, Fault, Service};
+use crate::{BlockBytes, ByteStream, ClaimQuery, Copies, Fault, Service};
 
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_PLACEMENTS: usize = 100;
@@ -52,6 +52,17 @@ impl Service {
     /// The bytes of a published or inline block, from the first place that still has them.
     pub async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
         self.0.reading.read_block(block).await
+    }
+
+    /// Whether `block` is held here, lives elsewhere, or both.
+    pub async fn copies(&self, block: &Digest) -> Result<Copies, Fault> {
+        self.0.reading.copies(block).await
+    }
+
+    /// Whether reading `block` failed with `fault` for a cause that leaves other blocks readable:
+    /// a dead origin, a lost blob, or bytes that fail their hash.
+    pub async fn is_block_at_fault(&self, block: &Digest, fault: &Fault) -> bool {
+        self.0.reading.is_block_at_fault(block, fault).await
     }
 
     /// The size of the published block or held blob whose bytes hash to `digest`.

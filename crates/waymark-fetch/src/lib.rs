@@ -14,6 +14,7 @@ mod download;
 mod error;
 mod fetcher;
 mod roots;
+mod trust;
 
 use std::time::Duration;
 
@@ -23,6 +24,7 @@ pub use error::FetchError;
 pub use fetcher::{FetchSettings, Fetcher, Target};
 pub use ipnet::IpNet;
 pub use roots::displaced_roots;
+pub use trust::is_about_certificate;
 use url::Url;
 
 /// A client for a peer that the user named. The environment's proxy is used, except for loopback.
@@ -39,18 +41,22 @@ pub fn root_cause<'a>(
 
 /// Chooses the process's TLS provider, for libraries that make clients of their own.
 pub fn install_tls() {
-    #[expect(
-        deprecated,
-        reason = "the other provider needs a long C build, for key exchange alone"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
+    _ = tls_provider().install_default();
+}
+
+/// The cryptography behind every TLS connection, in and out.
+#[expect(deprecated, reason = "the other provider needs a long C build, for key exchange alone")]
+pub fn tls_provider() -> rustls::crypto::CryptoProvider {
+    rustls::crypto::ring::default_provider()
 }
 
 fn builder() -> reqwest::ClientBuilder {
     install_tls();
-    let roots = displaced_roots().filter_map(|root| reqwest::Certificate::from_der(root).ok());
-    reqwest::Client::builder()
-        .tls_certs_merge(roots)
+    let builder = reqwest::Client::builder()
         .user_agent(concat!("waymark/", env!("CARGO_PKG_VERSION")))
-        .connect_timeout(Duration::from_secs(10))
+        .connect_timeout(Duration::from_secs(10));
+    match trust::with_named_file() {
+        Some(config) => builder.tls_backend_preconfigured(config),
+        None => builder,
+    }
 }

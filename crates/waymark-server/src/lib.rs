@@ -34,10 +34,12 @@ mod request;
 mod routes;
 mod routing;
 mod rpc;
+mod tls;
 mod trace;
 
 use axum::{Router, middleware};
-pub use connections::serve;
+pub use connections::{serve, serve_tls};
+pub use tls::{Tls, TlsError};
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use waymark_service::Service;
 

@@ -72,6 +72,7 @@ names! {
 
     // Only in HTTP answers.
     InvalidRequest,
+    HttpsRequired,
     InvalidMessage,
     InvalidCID,
     InvalidMultihash,

@@ -1,0 +1,251 @@
+//! HTTP/2, held to the limits of HTTP/1.1. Routes see the same requests over both.
+
+use std::{
+    convert::Infallible,
+    pin::{Pin, pin},
+    sync::Arc,
+    task::{Context, Poll},
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    body::Body,
+    http::{HeaderValue, Request, StatusCode, Uri, header},
+    response::{IntoResponse, Response},
+};
+use bytes::Bytes;
+use hyper::{
+    body::{Body as HttpBody, Frame, Incoming, SizeHint},
+    server::conn::http2,
+    service::{Service as _, service_fn},
+};
+use hyper_util::{
+    rt::{TokioExecutor, TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use tokio::{
+    io::{AsyncRead, AsyncWrite},
+    sync::watch,
+    time::timeout,
+};
+
+use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS};
+
+/// Bounds the work and the buffers of one socket. boxo asks for 64 blocks at once.
+const MAX_STREAMS: u32 = 100;
+/// What a client may send ahead: about as much as the kernel takes for one HTTP/1.1 upload.
+const CONNECTION_WINDOW: u32 = 4 << 20;
+/// Less than the connection's, so that a request whose body waits does not stop the others.
+const STREAM_WINDOW: u32 = 2 << 20;
+/// An answer that waits for flow control sends nothing, so only a ping shows that its client is gone.
+/// The time is long, since a client that has merely stopped reading does not answer either.
+const PING_TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// For requests that were on their way when the client was told to leave.
+const LINGER: Duration = Duration::from_secs(2);
+
+impl Connection {
+    pub(super) async fn serve_http2(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let requests = Requests::default();
+        let service = service_fn(|request| answer(self.routes.clone(), request, requests.begin()));
+        let connection = http2::Builder::new(TokioExecutor::new())
+            .timer(TokioTimer::new())
+            .max_header_list_size(MAX_HEADER_BYTES)
+            .max_concurrent_streams(MAX_STREAMS)
+            .initial_connection_window_size(CONNECTION_WINDOW)
+            .initial_stream_window_size(STREAM_WINDOW)
+            .keep_alive_interval(self.header_timeout)
+            .keep_alive_timeout(PING_TIMEOUT)
+            .serve_connection(TokioIo::new(stream), service);
+        let mut connection = pin!(connection);
+        // hyper has no timeout for headers here. Until they are whole, there is no request.
+        tokio::select! {
+            _ = &mut connection => return,
+            () = requests.none_for(self.header_timeout) => {}
+            _ = self.stopping.changed() => {}
+        }
+        connection.as_mut().graceful_shutdown();
+        // hyper would wait for the client's consent for ever.
+        tokio::select! {
+            _ = connection => {}
+            () = requests.none_for(LINGER) => {}
+        }
+    }
+}
+
+async fn answer(
+    routes: Router,
+    mut request: Request<Incoming>,
+    in_flight: Arc<InFlight>,
+) -> Result<Response<Answer>, Infallible> {
+    name_host_in_header(&mut request);
+    let response = if request.headers().len() > MAX_HEADERS {
+        StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE.into_response()
+    } else {
+        TowerToHyperService::new(routes).call(request).await?
+    };
+    Ok(response.map(|body| Answer { body, in_flight }))
+}
+
+/// HTTP/2 names the host in `:authority`, which arrives as a part of the URI and outranks any `Host`.
+fn name_host_in_header<B>(request: &mut Request<B>) {
+    let authority = request.uri().authority();
+    if let Some(host) = authority.and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
+        request.headers_mut().insert(header::HOST, host);
+    }
+    if let Some(path) = request.uri().path_and_query() {
+        *request.uri_mut() = Uri::from(path.clone());
+    }
+}
+
+/// Counts one connection's requests in flight.
+#[derive(Default)]
+struct Requests(watch::Sender<usize>);
+
+struct InFlight(watch::Sender<usize>);
+
+impl Requests {
+    fn begin(&self) -> Arc<InFlight> {
+        self.0.send_modify(|count| *count += 1);
+        Arc::new(InFlight(self.0.clone()))
+    }
+
+    async fn none_for(&self, quiet: Duration) {
+        let mut count = self.0.subscribe();
+        loop {
+            _ = count.wait_for(|count| *count == 0).await;
+            if timeout(quiet, count.changed()).await.is_err() {
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for InFlight {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
+}
+
+/// A body whose request counts as in flight until its last byte is written.
+struct Answer {
+    body: Body,
+    in_flight: Arc<InFlight>,
+}
+
+/// hyper drops a body once its last chunk is queued, which a slow client may take minutes to read.
+struct Chunk {
+    bytes: Bytes,
+    _in_flight: Arc<InFlight>,
+}
+
+impl AsRef<[u8]> for Chunk {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl HttpBody for Answer {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let Self { body, in_flight } = self.get_mut();
+        let count = |bytes| Bytes::from_owner(Chunk { bytes, _in_flight: Arc::clone(in_flight) });
+        Pin::new(body).poll_frame(context).map_ok(|frame| frame.map_data(count))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::{http::HeaderMap, routing::get};
+    use hyper::client::conn::http2::{Builder, SendRequest};
+    use tokio::{
+        io::{AsyncWriteExt, DuplexStream},
+        task::JoinHandle,
+        time::sleep,
+    };
+
+    use super::*;
+
+    const TIMEOUT: Duration = Duration::from_millis(300);
+    const PATIENCE: Duration = Duration::from_secs(60);
+    const LARGE: usize = 1 << 20;
+    /// The client's greeting, and its empty settings.
+    const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
+
+    struct Served {
+        task: JoinHandle<()>,
+        stop: watch::Sender<()>,
+    }
+
+    fn serve(header_timeout: Duration) -> (DuplexStream, Served) {
+        let host = async |uri: Uri, headers: HeaderMap| format!("{:?} {uri}", headers["host"]);
+        let routes =
+            Router::new().route("/host", get(host)).route("/large", get(async || vec![7; LARGE]));
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let (stop, stopping) = watch::channel(());
+        let task = tokio::spawn(Connection { routes, header_timeout, stopping }.serve_http2(far));
+        (near, Served { task, stop })
+    }
+
+    async fn connect(stream: DuplexStream) -> SendRequest<Body> {
+        let mut builder = Builder::new(TokioExecutor::new());
+        builder.initial_stream_window_size(1 << 16);
+        let (client, connection) = builder.handshake(TokioIo::new(stream)).await.unwrap();
+        tokio::spawn(connection);
+        client
+    }
+
+    async fn read(response: Response<Incoming>) -> Bytes {
+        axum::body::to_bytes(Body::new(response.into_body()), LARGE).await.unwrap()
+    }
+
+    #[tokio::test]
+    async fn routes_see_the_authority_as_the_host_header() {
+        let (stream, _served) = serve(PATIENCE);
+        let request = Request::get("https://waymark.example:8443/host?a=b").body(Body::empty());
+        let response = connect(stream).await.send_request(request.unwrap()).await.unwrap();
+        assert_eq!(read(response).await, r#""waymark.example:8443" /host?a=b"#);
+    }
+
+    #[tokio::test]
+    async fn a_connection_that_brings_no_whole_request_is_closed() {
+        // A HEADERS frame with `:method: GET`, and without the flag that ends the headers.
+        let unfinished = [PREFACE, b"\0\0\x01\x01\0\0\0\0\x01\x82"].concat();
+        let stall = async |sent: &[u8]| {
+            let (mut stream, served) = serve(TIMEOUT);
+            let started = std::time::Instant::now();
+            stream.write_all(sent).await.unwrap();
+            timeout(PATIENCE, served.task).await.unwrap().unwrap();
+            assert!(started.elapsed() >= TIMEOUT, "it was closed for another reason");
+        };
+        tokio::join!(stall(b""), stall(&PREFACE[..10]), stall(PREFACE), stall(&unfinished));
+    }
+
+    #[tokio::test]
+    async fn a_slow_reader_gets_its_whole_answer_after_a_stop() {
+        let (stream, served) = serve(PATIENCE);
+        let mut client = connect(stream).await;
+        let request = Request::get("https://waymark.example/large").body(Body::empty());
+        let response = client.send_request(request.unwrap()).await.unwrap();
+
+        served.stop.send_replace(());
+        sleep(LINGER + TIMEOUT).await;
+
+        assert!(!served.task.is_finished());
+        assert_eq!(read(response).await.len(), LARGE);
+        timeout(PATIENCE, served.task).await.unwrap().unwrap();
+    }
+}

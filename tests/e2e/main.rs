@@ -12,6 +12,7 @@ mod entities;
 mod entity_commands;
 mod faults;
 mod harness;
+mod https;
 mod index_files;
 mod limits;
 mod logs;

@@ -1,11 +1,11 @@
 //! The connection: signed invocations out, checked receipts back.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use backon::{ConstantBuilder, ExponentialBuilder, Retryable};
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
-use reqwest::{Response, StatusCode};
+use reqwest::{ClientBuilder, Response, StatusCode};
 use serde::Deserialize;
 use url::Url;
 use waymark_block::{Block, Cid};
@@ -69,7 +69,19 @@ struct Endpoint {
 impl Client {
     /// Learns who the service at `url` is.
     pub async fn connect(url: &Url) -> Result<Self> {
-        let http = waymark_fetch::client_for(url).build()?;
+        Self::connect_with(waymark_fetch::client_for(url), url).await
+    }
+
+    /// As [`Client::connect`], but dials `address` for the host name in `url`, and uses no proxy.
+    /// The certificate must still be for that name.
+    pub async fn connect_at(url: &Url, address: SocketAddr) -> Result<Self> {
+        let name = url.host_str().unwrap_or_default();
+        Self::connect_with(waymark_fetch::client_for(url).no_proxy().resolve(name, address), url)
+            .await
+    }
+
+    async fn connect_with(http: ClientBuilder, url: &Url) -> Result<Self> {
+        let http = http.build()?;
         let base = url.as_str().trim_end_matches('/').to_owned();
         let request =
             http.get(format!("{base}/.well-known/did.json")).timeout(Duration::from_secs(30));

@@ -51,7 +51,7 @@ pub(crate) fn is_private(path: &Path) -> bool {
     let real = path.canonicalize().unwrap_or_else(|_| path.to_owned());
     let is_part = |part: &Path| {
         let is_ours = part.file_name().is_some_and(|name| {
-            ["blobs", "catalog", "store.backup", "spaces", "issued"]
+            ["acme", "blobs", "catalog", "store.backup", "spaces", "issued"]
                 .iter()
                 .any(|ours| name == *ours)
         });

@@ -4,6 +4,7 @@ mod commands;
 mod config_file;
 mod examples;
 mod exit;
+mod https;
 mod logging;
 mod output;
 mod settings;

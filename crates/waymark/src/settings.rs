@@ -12,6 +12,7 @@ use waymark_service::{Admission, Config, Indexer, Limits, Origin};
 use waymark_ucan::Did;
 
 use crate::{
+    https::HttpsSettings,
     stores::Stores,
     values::{
         address_range, http_url, key_did, p2p_listener, p2p_peer, rate, size, socket_address,
@@ -126,6 +127,9 @@ pub(crate) struct Settings {
     /// Log one JSON object to a line
     #[arg(long, env = "WAYMARK_LOG_JSON", value_parser = BoolishValueParser::new())]
     pub(crate) log_json: bool,
+
+    #[command(flatten)]
+    pub(crate) https: HttpsSettings,
 
     #[command(flatten)]
     limits: LimitSettings,

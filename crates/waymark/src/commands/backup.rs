@@ -53,7 +53,7 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
     let mut bytes = match stores.open_existing().await {
         Ok((catalog, blobs)) => waymark_store::back_up(catalog, blobs).err_into().boxed(),
         Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
-            let client = connection.open_as_operator(&signer).await?;
+            let client = connection.open_as_operator(&signer, &stores.data_dir).await?;
             client
                 .back_up(&Agent::owner(signer.clone()))
                 .await?

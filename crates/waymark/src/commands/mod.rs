@@ -15,7 +15,7 @@ pub(crate) mod space;
 pub(crate) mod status;
 pub(crate) mod uploads;
 
-use std::path::PathBuf;
+use std::{fmt::Display, path::PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::TypedValueParser};
@@ -23,34 +23,57 @@ use url::Url;
 use waymark_client::{Agent, Client, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
-use crate::{settings::DEFAULT_LISTEN, stores::DataDir, values::http_url};
+use crate::{https::HttpsListener, settings::DEFAULT_LISTEN, stores::DataDir, values::http_url};
 
 #[derive(Args)]
 pub(crate) struct Connection {
     /// The service
-    #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = format!("http://{DEFAULT_LISTEN}"))]
+    #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = default_url())]
     url: Url,
+}
+
+fn default_url() -> String {
+    format!("http://{DEFAULT_LISTEN}")
 }
 
 impl Connection {
     pub(crate) async fn open(&self) -> Result<Client> {
-        let advice = || {
-            format!(
-                "no Waymark service answers at {}; start one with `waymark serve`, or give --url",
-                self.url
-            )
-        };
-        Client::connect(&self.url).await.with_context(advice)
+        Client::connect(&self.url).await.map_err(|error| with_advice(error, &self.url))
     }
 
-    pub(crate) async fn open_as_operator(&self, key: &Signer) -> Result<Client> {
-        let client = self.open().await?;
+    /// With no other `--url`, a service that speaks HTTPS is found through its data folder.
+    pub(crate) async fn open_as_operator(
+        &self,
+        key: &Signer,
+        data_dir: &DataDir,
+    ) -> Result<Client> {
+        let client = match HttpsListener::read(&data_dir.path()?) {
+            Some(HttpsListener { url, address }) if self.url == default_url().parse()? => {
+                let client = Client::connect_at(&url, address).await;
+                client.map_err(|error| with_advice(error, format!("{address}, as {url}")))?
+            }
+            _ => self.open().await?,
+        };
         ensure!(
             client.service_key() == key.did(),
             "the key in the data folder is another service's; give the --url and the --data-dir of the same one"
         );
         Ok(client)
     }
+}
+
+fn with_advice(error: waymark_client::Error, place: impl Display) -> anyhow::Error {
+    let advice = if waymark_fetch::is_about_certificate(&error) {
+        format!(
+            "the certificate at {place} is refused; give a --url with the name that it has, \
+             and name a private authority in SSL_CERT_FILE"
+        )
+    } else {
+        format!(
+            "no Waymark service answers at {place}; start one with `waymark serve`, or give --url"
+        )
+    };
+    anyhow::Error::new(error).context(advice)
 }
 
 /// A running service, and the key that lets its operator command it.
@@ -66,7 +89,7 @@ pub(crate) struct Operator {
 impl Operator {
     pub(crate) async fn open(&self) -> Result<(Client, Agent)> {
         let key = self.data_dir.key()?;
-        Ok((self.connection.open_as_operator(&key).await?, Agent::owner(key)))
+        Ok((self.connection.open_as_operator(&key, &self.data_dir).await?, Agent::owner(key)))
     }
 }
 

@@ -3,6 +3,7 @@
 use std::{
     fs, io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    path::PathBuf,
     process::ExitCode,
     time::Duration,
 };
@@ -16,11 +17,14 @@ use tokio::{
 };
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
-use waymark_server::p2p::Node;
-use waymark_service::{Admission, Service};
+use waymark_server::{p2p::Node, serve, serve_tls};
+use waymark_service::{Admission, Config, Service};
 use waymark_ucan::Signer;
 
-use crate::{commands::publish, logging, output::Output, settings::Settings, stores::CATALOG_ID};
+use crate::{
+    commands::publish, https::HttpsListener, logging, output::Output, settings::Settings,
+    stores::CATALOG_ID,
+};
 
 /// How long requests in flight get to finish after a signal.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -36,8 +40,15 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     let listener = listener.with_context(|| {
         format!("cannot listen on {}; choose another with --listen", settings.listen)
     })?;
-    let local_url = local_url(listener.local_addr()?)?;
-    let (service, signer) = open(&settings, &local_url).await?;
+    let address = local_address(listener.local_addr()?);
+    let local_url = format!("{}://{address}", settings.https.scheme()).parse()?;
+    let config = settings.config(&local_url)?;
+    let data_dir = settings.stores.data_dir.path()?;
+    let tls = settings.https.open(&config.public_url, &data_dir)?;
+    let https =
+        tls.as_ref().map(|_| HttpsListener::new(&config.public_url, address)).transpose()?;
+    let (service, signer) = open(&settings, config).await?;
+    HttpsListener::record(https, &data_dir);
 
     let node = match settings.p2p() {
         Some(p2p) => Some(Node::bind(service.clone(), p2p).await?),
@@ -45,8 +56,11 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     };
 
     let (stop, stopped) = oneshot::channel::<()>();
-    let server =
-        tokio::spawn(waymark_server::serve(listener, service.clone(), async { _ = stopped.await }));
+    let stopped = async { _ = stopped.await };
+    let server = match tls {
+        Some(tls) => tokio::spawn(serve_tls(listener, service.clone(), tls, stopped)),
+        None => tokio::spawn(serve(listener, service.clone(), stopped)),
+    };
     let _background = service.start()?;
     print_ready(&service, &local_url, node.as_ref(), output)?;
     if let Some(node) = node {
@@ -54,12 +68,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     }
 
     let publish_then_wait = async {
-        for path in &settings.publish {
-            let (client, agent) =
-                (Client::connect(&local_url).await?, Agent::owner(signer.clone()));
-            publish::publish(&client, &agent, path, None, PublishOptions::default(), output)
-                .await?;
-        }
+        publish_at_start(&settings.publish, &service, signer, output).await?;
         std::future::pending().await
     };
     let outcome: Result<ExitCode> = tokio::select! {
@@ -74,8 +83,30 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     outcome
 }
 
-async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)> {
-    let config = settings.config(local_url)?;
+/// Through a loopback listener of its own, since the main one may have no certificate yet, or one
+/// that this machine does not trust.
+async fn publish_at_start(
+    paths: &[PathBuf],
+    service: &Service,
+    signer: Signer,
+    output: Output,
+) -> Result<()> {
+    if paths.is_empty() {
+        return Ok(());
+    }
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+    let url = format!("http://{}", listener.local_addr()?).parse()?;
+    let (_stop, stopped) = oneshot::channel::<()>();
+    tokio::spawn(serve(listener, service.clone(), async { _ = stopped.await }));
+    let client = Client::connect(&url).await?;
+    let agent = Agent::owner(signer);
+    for path in paths {
+        publish::publish(&client, &agent, path, None, PublishOptions::default(), output).await?;
+    }
+    Ok(())
+}
+
+async fn open(settings: &Settings, config: Config) -> Result<(Service, Signer)> {
     let data_dir = settings.stores.data_dir.path()?;
     let (catalog, blobs) = settings.stores.open().await?;
     let key_path = data_dir.join(keyfile::SERVICE_KEY);
@@ -100,8 +131,8 @@ async fn open(settings: &Settings, local_url: &Url) -> Result<(Service, Signer)>
     Ok((service, signer))
 }
 
-/// The URL at which this machine reaches the listener.
-fn local_url(mut address: SocketAddr) -> Result<Url> {
+/// The address at which this machine reaches the listener.
+fn local_address(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
         address.set_ip(if address.is_ipv4() {
             Ipv4Addr::LOCALHOST.into()
@@ -109,7 +140,7 @@ fn local_url(mut address: SocketAddr) -> Result<Url> {
             Ipv6Addr::LOCALHOST.into()
         });
     }
-    Ok(format!("http://{address}").parse()?)
+    address
 }
 
 fn print_ready(

@@ -19,6 +19,7 @@ mod logs;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;
+mod oversized;
 mod packs;
 mod spaces;
 mod status;

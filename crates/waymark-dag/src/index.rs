@@ -9,7 +9,7 @@ use ipld_core::ipld;
 use minicbor::{Decoder, data::Type, decode::Error};
 use waymark_block::{Block, Cid, Digest, EncodeError, cbor};
 
-use crate::car;
+use crate::{Oversized, car};
 
 pub(crate) const FORMAT: &str = "index/sharded/dag@0.1";
 
@@ -45,6 +45,11 @@ impl IndexBuilder {
     /// Records that the blob `shard` holds `slices`.
     pub fn add(&mut self, shard: Digest, slices: impl IntoIterator<Item = Slice>) {
         self.shards.entry(shard).or_default().extend(slices);
+    }
+
+    /// The blocks so far that IPFS clients will not take, if there are any.
+    pub fn oversized(&self) -> Option<Oversized> {
+        Oversized::in_shards(&self.shards)
     }
 
     /// The archive for the DAG under `content`.

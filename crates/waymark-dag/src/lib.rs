@@ -21,12 +21,14 @@
 
 mod index;
 mod links;
+mod oversized;
 pub mod piece;
 pub mod read;
 pub mod unixfs;
 mod verify;
 
 pub use index::{IndexBuilder, Location, Slice};
+pub use oversized::{MAX_BLOCK_BYTES, Oversized};
 pub use verify::{
     Holdings, InMemory, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list,
     verify,

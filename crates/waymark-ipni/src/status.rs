@@ -56,6 +56,9 @@ macro_rules! status_types {
             /// If it is removed, the removal's progress at each indexer.
             #[serde(default)]
             pub removal: Vec<IndexerStatus>,
+            /// Its blocks that IPFS clients will not take, if it is live and has any.
+            #[serde(default)]
+            pub oversized: Option<waymark_dag::Oversized>,
         }
 
         /// One index's progress at one indexer.

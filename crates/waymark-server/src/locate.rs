@@ -36,7 +36,9 @@ pub(crate) async fn status(State(service): State<Service>, Path(cid): Path<Strin
 }
 
 pub(crate) async fn overview(State(service): State<Service>) -> Reply {
-    Ok(([NO_STORE], Json(json!({"indexers": service.overview().await?}))).into_response())
+    let mut status = json!({"indexers": service.overview().await?});
+    status["oversized"] = json!(service.oversized_indexes().await);
+    Ok(([NO_STORE], Json(status)).into_response())
 }
 
 pub(crate) async fn describe(

@@ -33,6 +33,7 @@ mod admission;
 mod arguments;
 mod background;
 mod basis;
+mod block_sizes;
 mod capabilities;
 mod clock;
 mod config;
@@ -55,6 +56,7 @@ mod upkeep;
 mod writing;
 
 pub use background::Background;
+pub use block_sizes::{OversizedIndex, OversizedIndexes};
 pub use clock::timestamp;
 pub use config::{Admission, Config, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;

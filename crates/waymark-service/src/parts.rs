@@ -5,9 +5,9 @@ use std::sync::Arc;
 use waymark_store::Catalog;
 
 use crate::{
-    Config, Fault, admission::Gate, basis::Basis, clock::Clock, identity::Identity,
-    indexers::Indexers, manifests::Manifests, packing::Packing, reading::Reading, remote::Remote,
-    upkeep::Upkeep, writing::Writing,
+    Config, Fault, admission::Gate, basis::Basis, block_sizes::BlockSizes, clock::Clock,
+    identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
+    reading::Reading, remote::Remote, upkeep::Upkeep, writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -20,6 +20,7 @@ pub(crate) struct Parts {
     pub(crate) gate: Arc<Gate>,
     pub(crate) remote: Arc<Remote>,
     pub(crate) reading: Arc<Reading>,
+    pub(crate) block_sizes: Arc<BlockSizes>,
     pub(crate) manifests: Arc<Manifests>,
     pub(crate) indexers: Arc<Indexers>,
     pub(crate) packing: Arc<Packing>,
@@ -32,6 +33,7 @@ impl Parts {
         let gate = Arc::new(Gate::new(basis));
         let remote = Arc::new(Remote::new(basis, &gate)?);
         let reading = Arc::new(Reading::new(basis, &remote));
+        let block_sizes = Arc::new(BlockSizes::new(basis, &reading));
         let manifests = Arc::new(Manifests::new(basis, &reading, &remote)?);
         let indexers = Arc::new(Indexers::open(basis).await?);
         let packing = Arc::new(Packing::open(basis, &indexers).await?);
@@ -45,6 +47,7 @@ impl Parts {
             gate,
             remote,
             reading,
+            block_sizes,
             manifests,
             indexers,
             packing,

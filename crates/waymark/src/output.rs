@@ -8,6 +8,7 @@ use std::{
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 use serde_json::Value;
+use waymark_dag::Oversized;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Output {
@@ -62,6 +63,12 @@ pub(crate) fn spinner(doing: &'static str) -> ProgressBar {
 
 pub(crate) fn note(message: impl Display) {
     _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+}
+
+pub(crate) fn warn_of(oversized: Option<&Oversized>) {
+    if let Some(oversized) = oversized {
+        note(format_args!("warning: {}", oversized.message));
+    }
 }
 
 /// File names and a service's messages must not be able to drive the terminal.

@@ -100,6 +100,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_ALLOW_PARTIAL_DAGS", value_parser = BoolishValueParser::new())]
     allow_partial_dags: bool,
 
+    /// Refuse an index with a block of over 2 MiB, which IPFS clients would not take
+    #[arg(long, env = "WAYMARK_REFUSE_OVERSIZED_BLOCKS", value_parser = BoolishValueParser::new())]
+    refuse_oversized_blocks: bool,
+
     /// Answer as this did:web, whose document must be this service's /.well-known/did.json
     #[arg(long, env = "WAYMARK_DID", value_parser = web_did)]
     pub(crate) did: Option<Did>,
@@ -191,6 +195,7 @@ impl Settings {
         config.trusted_nodes = self.trust_node.clone();
         config.fetch = self.fetch();
         config.allow_partial_dags = self.allow_partial_dags;
+        config.refuse_oversized_blocks = self.refuse_oversized_blocks;
         config.limits = self.limits.limits();
         Ok(config)
     }

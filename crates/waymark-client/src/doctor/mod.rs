@@ -3,6 +3,7 @@
 //! The service goes on writing meanwhile. So no check takes two answers to be of the same moment.
 
 mod address;
+mod blocks;
 mod chain;
 mod indexer;
 
@@ -15,7 +16,7 @@ use crate::{Client, Result, peer::Peer};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was checked: `address`, `chain`, `retrieval` or `indexer`.
+    /// What was checked: `address`, `chain`, `retrieval`, `blocks` or `indexer`.
     pub check: &'static str,
     /// How it went.
     pub verdict: Verdict,
@@ -72,6 +73,8 @@ impl Client {
                 Err(cause) => findings.push(Finding::new("chain", Verdict::Problem, cause)),
             }
         }
+
+        findings.extend(blocks::check(self).await?);
 
         if views.is_empty() {
             let message = "none is configured, so none is told of new content or watched; \

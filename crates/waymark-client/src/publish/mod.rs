@@ -17,7 +17,7 @@ use futures_util::TryStreamExt;
 use tokio::{io::AsyncReadExt, sync::mpsc, task::spawn_blocking};
 use tokio_util::io::ReaderStream;
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::IndexBuilder;
+use waymark_dag::{IndexBuilder, Oversized};
 use waymark_ucan::Did;
 
 pub(crate) use self::{
@@ -76,6 +76,8 @@ pub struct Published {
     pub shards: Vec<Cid>,
     /// How many distinct blocks it has.
     pub blocks: usize,
+    /// Those that IPFS clients will not take, if there are any.
+    pub oversized: Option<Oversized>,
 }
 
 impl Published {
@@ -160,6 +162,7 @@ impl Client {
         blocks: usize,
         claims: Vec<Block>,
     ) -> Result<Published> {
+        let oversized = index.oversized();
         let index = self.add_bytes(agent, index.encode(root)?).await?;
         let advertisement = self.add_index_with(agent, &index, claims).await?;
         self.add_upload(agent, root, shards).await?;
@@ -171,6 +174,7 @@ impl Client {
             advertisement,
             shards,
             blocks,
+            oversized,
         })
     }
 

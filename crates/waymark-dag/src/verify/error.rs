@@ -2,7 +2,7 @@ use std::io;
 
 use waymark_block::{Cid, Digest, Link, UnsupportedHash};
 
-use crate::Slice;
+use crate::{Oversized, Slice};
 
 /// Why an index is refused. Each message says what to mend.
 #[derive(Debug, thiserror::Error)]
@@ -62,6 +62,9 @@ pub enum IndexError {
 
     #[error("{digest} passes the limit {limit} of {maximum}")]
     OverLimit { digest: Digest, limit: &'static str, maximum: u64 },
+
+    #[error("{}", .0.message)]
+    BlockTooLarge(Oversized),
 
     /// A proven block was read again, and was different. That is no fault of the index.
     #[error("blob {blob} no longer holds block {block}")]

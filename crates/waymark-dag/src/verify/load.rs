@@ -10,7 +10,7 @@ use waymark_block::{Cid, Digest, codec};
 
 use super::{Holdings, IndexError, Limits, READ_BYTES};
 use crate::{
-    Slice,
+    Oversized, Slice,
     car::{CarError, CarReader},
     index::{self, DecodeError},
 };
@@ -24,6 +24,13 @@ pub struct Listing {
     pub(super) is_portable: bool,
     /// The slices of each blob. Lists that name the same blob are merged, so that it is read once.
     pub shards: BTreeMap<Digest, Vec<Slice>>,
+}
+
+impl Listing {
+    /// Its blocks that IPFS clients will not take, if there are any.
+    pub fn oversized(&self) -> Option<Oversized> {
+        Oversized::in_shards(&self.shards)
+    }
 }
 
 /// Reads the index CAR named `index`, and its shard lists.

@@ -17,7 +17,7 @@ pub use load::{Listing, list};
 use waymark_block::{Cid, Digest};
 
 use self::{directory::Directory, slices::Plan};
-use crate::{Location, Slice};
+use crate::{Location, Oversized, Slice};
 
 /// How much of a blob is read at a time.
 const READ_BYTES: u64 = 1 << 20;
@@ -121,6 +121,8 @@ pub struct Policy {
     pub limits: Limits,
     /// Skips the check that the DAG is complete, and no other.
     pub allow_partial_dags: bool,
+    /// Refuses an index that has [`Oversized`] blocks.
+    pub refuse_oversized_blocks: bool,
     /// Tells by its codec and bytes a root whose links the caller answers for.
     pub is_exempt_root: Option<fn(u64, &[u8]) -> bool>,
 }
@@ -174,6 +176,12 @@ impl VerifiedIndex {
         &self.slices
     }
 
+    /// Its blocks that IPFS clients will not take, if there are any.
+    pub fn oversized(&self) -> Option<Oversized> {
+        let slices = self.slices.iter().map(|(slice, _)| slice);
+        Oversized::among(slices, |digest| self.shards.binary_search(digest).is_ok())
+    }
+
     /// Where the index says that `digest` lies.
     pub fn locate(&self, digest: &Digest) -> Option<Location> {
         let (slice, shard) = self.directory.find(&self.slices, digest)?;
@@ -199,6 +207,11 @@ pub fn verify(
     let mut plans = Vec::new();
     for (blob, slices) in &loaded.shards {
         plans.push(on_any_copy(blob, holdings, || Plan::of(blob, slices, holdings, limits))?);
+    }
+    if policy.refuse_oversized_blocks
+        && let Some(oversized) = loaded.oversized()
+    {
+        return Err(IndexError::BlockTooLarge(oversized));
     }
     for (plan, (blob, slices)) in plans.into_iter().zip(&loaded.shards) {
         // Another copy may have another size.

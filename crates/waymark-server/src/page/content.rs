@@ -95,6 +95,7 @@ async fn published(
         is_root && service.manifest(link).await.is_ok_and(|manifest| manifest.is_some());
     let body = html! {
         (facts(&about))
+        @if let Some(oversized) = &status.oversized { p role="alert" { "In this index, " (oversized.message) "." } }
         p.actions {
             a.button href=(download) { (label) }
             @if kind != "Block" { a href={ "ipfs/" (link) } { "Open" } }

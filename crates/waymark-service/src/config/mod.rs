@@ -25,6 +25,8 @@ pub struct Config {
     pub admission: Admission,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
+    /// Refuses indexes with blocks that are too large for IPFS clients, which are otherwise warned of.
+    pub refuse_oversized_blocks: bool,
     /// Lets entities be written with no token, in the service's own space.
     pub anonymous_entities: bool,
     /// The indexers to tell and to watch.
@@ -58,6 +60,7 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             allow_partial_dags: false,
+            refuse_oversized_blocks: false,
             anonymous_entities: false,
             indexers: Vec::new(),
             patience: Duration::from_secs(300),

@@ -74,6 +74,7 @@ impl Indexers {
             indexers: Vec::new(),
             waiting: index.is_waiting(),
             removal: Vec::new(),
+            oversized: None,
         };
         if index.removal.is_some() {
             status.state = Stage::Removed;

@@ -58,6 +58,7 @@ impl Prover {
         let mut policy = Policy::default();
         policy.limits = basis.config.limits.index;
         policy.allow_partial_dags = basis.config.allow_partial_dags;
+        policy.refuse_oversized_blocks = basis.config.refuse_oversized_blocks;
         policy.is_exempt_root = Some(history::is_exempt);
         Self {
             policy,

@@ -3,7 +3,7 @@
 use ipld_core::{ipld, ipld::Ipld};
 use tokio::{sync::AcquireError, task::JoinError};
 use waymark_block::{Digest, EncodeError, Link};
-use waymark_dag::{IndexError, Slice};
+use waymark_dag::{IndexError, MAX_BLOCK_BYTES, Slice};
 use waymark_fetch::FetchError;
 use waymark_manifest::entity::Invalid;
 use waymark_store::{Conflict, StoreError};
@@ -105,6 +105,14 @@ impl From<IndexError> for Failure {
             }
             IndexError::InvalidBlock { block, .. } => {
                 named(RefusalName::InvalidBlock).about_block(block)
+            }
+            IndexError::BlockTooLarge(oversized) => {
+                let refusal = named(RefusalName::BlockTooLarge)
+                    .over("refuse-oversized-blocks", MAX_BLOCK_BYTES);
+                match oversized.largest.parse() {
+                    Ok(block) => refusal.about_block(&block),
+                    Err(_) => refusal,
+                }
             }
             IndexError::Empty(digest) => named(RefusalName::EmptyIndex).about(digest),
             IndexError::OverLimit { digest, limit, maximum } => {

@@ -60,6 +60,7 @@ names! {
     UnsupportedHash,
     IncompleteDAG,
     InvalidBlock,
+    BlockTooLarge,
     EmptyIndex,
     InvalidManifest,
     StaleTip,

@@ -4,7 +4,7 @@ use tokio::sync::watch;
 use waymark_block::{Block, Cid, Digest};
 use waymark_store::{Head, IndexRecord, Page};
 
-use crate::{ChainLink, Fault, Overview, Service, Status};
+use crate::{ChainLink, Fault, OversizedIndexes, Overview, Service, Stage, Status};
 
 impl Service {
     /// The newest advertisement, unless the chain is empty.
@@ -70,7 +70,16 @@ impl Service {
     /// The progress of `digest` as a root, an index or any block. Of the indexes that have it,
     /// this is the one that has come furthest.
     pub async fn status(&self, digest: &Digest) -> Result<Option<Status>, Fault> {
-        self.0.indexers.status(digest).await
+        let Some(mut status) = self.0.indexers.status(digest).await? else { return Ok(None) };
+        if status.state != Stage::Removed {
+            status.oversized = self.0.block_sizes.of_index(&status.index).await;
+        }
+        Ok(Some(status))
+    }
+
+    /// The live indexes that have blocks too large for IPFS clients.
+    pub async fn oversized_indexes(&self) -> OversizedIndexes {
+        self.0.block_sizes.overview().await
     }
 
     /// Every indexer's standing.

@@ -14,7 +14,7 @@ use waymark_client::{
 use waymark_dag::{Policy, Slice};
 
 use crate::{
-    output::{Output, spinner, table},
+    output::{Output, spinner, table, warn_of},
     values,
 };
 
@@ -74,7 +74,14 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
             let mut policy = Policy::default();
             policy.allow_partial_dags = allow_partial_dags;
             let index = verify_index(&index, &shards, &policy)?;
-            let result = json!({"index": name(index.digest()), "root": index.content().to_string(), "proven": index.slices().len()});
+            let oversized = index.oversized();
+            progress.suspend(|| warn_of(oversized.as_ref()));
+            let result = json!({
+                "index": name(index.digest()),
+                "root": index.content().to_string(),
+                "proven": index.slices().len(),
+                "oversized": oversized,
+            });
             (result.clone(), table(&result, &["index", "root", "proven"]))
         }
     };

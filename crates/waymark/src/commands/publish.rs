@@ -15,7 +15,7 @@ use waymark_client::{Agent, Client, Event, PublishOptions, Published};
 
 use super::{Actor, Connection};
 use crate::{
-    output::{Output, note, table},
+    output::{Output, note, table, warn_of},
     values::{http_url, size},
 };
 
@@ -100,6 +100,7 @@ pub(crate) async fn publish(
         "nothing was published"
     })?;
 
+    warn_of(published.oversized.as_ref());
     let result = describe(&published, &client.public_url(&format!("/ipfs/{}", published.root)));
     let mut shown = result.clone();
     if published.is_waiting() {
@@ -117,6 +118,7 @@ pub(super) fn describe(published: &Published, url: &str) -> Value {
         "advertisement": (!published.is_waiting()).then(|| published.advertisement.to_string()),
         "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "blocks": published.blocks,
+        "oversized": published.oversized,
         "url": url,
     })
 }

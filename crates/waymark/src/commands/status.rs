@@ -14,7 +14,7 @@ use waymark_client::{IndexerStatus, Status};
 use super::Connection;
 use crate::{
     exit::NotFound,
-    output::{Output, spinner, table},
+    output::{Output, spinner, table, warn_of},
     values,
 };
 
@@ -53,6 +53,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     };
     drop(progress);
     output.print(&json!(status), &describe(&status))?;
+    warn_of(status.oversized.as_ref());
     if arguments.wait {
         ensure!(status.state != "removed", "{cid} has been removed");
         ensure!(

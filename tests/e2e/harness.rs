@@ -113,6 +113,12 @@ impl Server {
         self.child.wait().unwrap()
     }
 
+    /// Waits for the service to end by itself.
+    pub(crate) async fn exit_status(mut self) -> std::process::ExitStatus {
+        eventually(|| self.child.try_wait().unwrap().is_some()).await;
+        self.child.wait().unwrap()
+    }
+
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.home.path().join(name)
     }

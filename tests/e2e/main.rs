@@ -28,3 +28,4 @@ mod syncs;
 mod unreadable;
 mod upkeep;
 mod vectors;
+mod witness;

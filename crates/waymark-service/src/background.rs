@@ -24,11 +24,13 @@ struct Node {
 
 impl Background {
     pub(crate) fn start(parts: &Arc<Parts>) -> Result<Self, Fault> {
-        if !parts.catalog.is_shared() {
-            return Ok(Self(duties(parts)?));
-        }
         let mut tasks = JoinSet::new();
-        tasks.spawn(Node { parts: Arc::clone(parts), duties: None, head: None }.run());
+        if parts.catalog.is_shared() {
+            tasks.spawn(Node { parts: Arc::clone(parts), duties: None, head: None }.run());
+        } else {
+            tasks = duties(parts)?;
+        }
+        tasks.spawn(Arc::clone(&parts.witnessing).keep_witnessing());
         Ok(Self(tasks))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waymark_store::{BlobStore, Catalog};
+use waymark_store::{BlobStore, Catalog, witness};
 use waymark_ucan::Signer;
 
 use crate::{Config, Fault, clock::Clock, identity::Identity};
@@ -38,6 +38,7 @@ impl Basis {
                 ));
             }
         }
+        witness::open(&*catalog, &*blobs).await?;
         // Last, since it may append to the chain, which must not happen to the wrong stores.
         catalog.adopt(Arc::clone(identity.publisher()), clock.now()).await?;
         Ok(Self { config, clock, identity, catalog, blobs })

@@ -53,6 +53,7 @@ mod tasks;
 #[cfg(test)]
 mod testing;
 mod upkeep;
+mod witnessing;
 mod writing;
 
 pub use background::Background;

@@ -7,7 +7,7 @@ use waymark_store::Catalog;
 use crate::{
     Config, Fault, admission::Gate, basis::Basis, block_sizes::BlockSizes, clock::Clock,
     identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
-    reading::Reading, remote::Remote, upkeep::Upkeep, writing::Writing,
+    reading::Reading, remote::Remote, upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -25,6 +25,7 @@ pub(crate) struct Parts {
     pub(crate) indexers: Arc<Indexers>,
     pub(crate) packing: Arc<Packing>,
     pub(crate) upkeep: Arc<Upkeep>,
+    pub(crate) witnessing: Arc<Witnessing>,
     pub(crate) writing: Writing,
 }
 
@@ -52,6 +53,7 @@ impl Parts {
             indexers,
             packing,
             upkeep,
+            witnessing: Arc::new(Witnessing::new(basis)),
             writing,
         })
     }

@@ -14,7 +14,7 @@ use waymark_ipni::{Advertisement, EntryChunk, PeerId};
 
 use crate::{
     BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord,
-    rules::Context,
+    rules::Context, witness,
 };
 
 const BATCH: usize = 1000;
@@ -65,7 +65,10 @@ pub async fn audit(
     let mut auditor = Auditor { catalog, blobs, audit: Audit::default() };
     if catalog.has_content().await? && blobs.catalog_id().await?.as_deref() != Some(catalog.id()) {
         auditor.note("the blob store", Err(StoreError::corrupt("it belongs to another catalog")));
+    } else {
+        auditor.note("the witness", witness::check(catalog, blobs).await);
     }
+    auditor.note("the catalog", catalog.verify_files().await);
     let mut in_force = HashMap::new();
     let walked = auditor.chain(publisher, &mut in_force).await;
     let is_chain_whole = walked.is_ok();

@@ -6,7 +6,7 @@ use futures_util::stream::BoxStream;
 use waymark_block::Digest;
 
 pub(crate) use self::sealed::Sealed;
-use crate::Result;
+use crate::{Result, notes::Notes};
 
 mod sealed {
     pub trait Sealed {}
@@ -15,7 +15,7 @@ mod sealed {
 /// Immutable bytes, by digest. It does not know who holds them, and checks no hashes.
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait BlobStore: Sealed + Send + Sync {
+pub trait BlobStore: Notes + Sealed + Send + Sync {
     /// Starts storing a blob. Nothing can be read until the writer commits.
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>>;
 

@@ -16,6 +16,7 @@ use crate::{
     BlobReader, BlobStore, BlobWriter, Result, StoreError,
     blobs::{Sealed, blob_named},
     format,
+    notes::{Notes, Topic},
 };
 
 /// A blob up to this size is one request. It allows blobs of 78 GiB, at S3's 10,000 parts.
@@ -137,6 +138,32 @@ impl BlobStore for BucketBlobs {
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
         Ok(Arc::new(Object { store: Arc::clone(&self.store), path: self.place(blob) }))
+    }
+}
+
+#[async_trait]
+impl Notes for BucketBlobs {
+    async fn note_names(&self, topic: Topic) -> Result<Vec<String>> {
+        let listed = self.store.list_with_delimiter(Some(&self.path(topic.name()))).await?;
+        let names = listed.objects.iter().filter_map(|note| note.location.filename());
+        Ok(names.map(str::to_owned).collect())
+    }
+
+    async fn read_note(&self, topic: Topic, name: &str) -> Result<Option<Bytes>> {
+        match if_present(self.store.get(&self.path(topic.name()).join(name)).await)? {
+            Some(note) => Ok(Some(note.bytes().await?)),
+            None => Ok(None),
+        }
+    }
+
+    async fn write_note(&self, topic: Topic, name: &str, bytes: Bytes) -> Result<()> {
+        self.store.put(&self.path(topic.name()).join(name), bytes.into()).await?;
+        Ok(())
+    }
+
+    async fn delete_note(&self, topic: Topic, name: &str) -> Result<()> {
+        if_present(self.store.delete(&self.path(topic.name()).join(name)).await)?;
+        Ok(())
     }
 }
 

@@ -10,7 +10,10 @@ use waymark_ucan::{Did, TokenId};
 use crate::{
     Allocation, Briefing, Epoch, Head, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord,
     PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, Standing, StoreError,
-    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal, backup::Portable, packer::Packable,
+    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    backup::Portable,
+    packer::Packable,
+    witness::{Decree, Witnessed},
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.
@@ -20,7 +23,7 @@ use crate::{
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Portable + Packable + Send + Sync {
+pub trait Catalog: Portable + Packable + Witnessed + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -37,6 +40,21 @@ pub trait Catalog: Portable + Packable + Send + Sync {
     /// Fails if the catalog does not answer, or is known to take no more writes.
     async fn check_ready(&self) -> Result<()> {
         self.head().await.map(drop)
+    }
+
+    /// Ends once the catalog takes no more writes, and a new process would do better.
+    async fn needs_restart(&self) {
+        std::future::pending().await
+    }
+
+    /// Fails if any of the catalog's own files has changed. Writes may go on meanwhile.
+    async fn verify_files(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// For a clean stop: leaves no row with a journal as its only copy.
+    async fn flush(&self) -> Result<()> {
+        Ok(())
     }
 
     /// Whether any space holds a blob or any advertisement is made.
@@ -382,6 +400,8 @@ pub enum Change {
     Remote(RemoteBlob),
     /// Records that a delegation is revoked, and by whom.
     Revoke(TokenId, Did),
+    /// Puts an entry of the ledger back in force.
+    Reinstate(Decree),
     /// Records a blob's piece commitment. The first record stays.
     Piece(Digest, Cid),
     /// Records the manifests in an index's content.

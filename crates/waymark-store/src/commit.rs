@@ -3,7 +3,10 @@
 
 use std::{
     collections::VecDeque,
-    sync::mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    sync::{
+        Arc,
+        mpsc::{self, Receiver, RecvTimeoutError, Sender},
+    },
     thread,
     time::{Duration, Instant},
 };
@@ -17,6 +20,7 @@ use crate::{
         Overlay,
         tables::{Changes, Stored},
     },
+    witness::Tally,
 };
 
 /// These bound a group's memory, and how long its first write waits for its last.
@@ -37,6 +41,7 @@ pub(crate) trait Backend: Send + 'static {
 }
 
 pub(crate) struct Committer<H> {
+    pub(crate) tally: Arc<Tally>,
     queue: Option<Sender<Job<H>>>,
     thread: Option<thread::JoinHandle<()>>,
     /// Lets a test put writes into a group in an order of its choice.
@@ -46,6 +51,9 @@ pub(crate) struct Committer<H> {
 
 /// The writes that will share a flush.
 pub(crate) struct Group<H> {
+    pub(crate) tally: Arc<Tally>,
+    /// The number of its commit, if it changes anything.
+    number: Option<u64>,
     queue: Receiver<Job<H>>,
     /// Taken from the queue, and not judged yet.
     waiting: VecDeque<Job<H>>,
@@ -75,9 +83,11 @@ impl<H: Send + 'static> Committer<H> {
     pub(crate) fn start(backend: impl Backend<Hint = H>) -> Result<Self> {
         let (sender, queue) = mpsc::channel();
         let thread = thread::Builder::new().name("catalog-writer".to_owned());
+        let tally = Arc::new(Tally::new()?);
         Ok(Self {
+            tally: Arc::clone(&tally),
             queue: Some(sender),
-            thread: Some(thread.spawn(move || serve(backend, queue))?),
+            thread: Some(thread.spawn(move || serve(backend, queue, tally))?),
             #[cfg(test)]
             queued: 0.into(),
         })
@@ -127,8 +137,15 @@ impl<H: Send + 'static> Committer<H> {
     }
 }
 
-fn serve<B: Backend>(mut backend: B, queue: Receiver<Job<B::Hint>>) {
-    let mut group = Group { queue, waiting: VecDeque::new(), places: None, judged: Vec::new() };
+fn serve<B: Backend>(mut backend: B, queue: Receiver<Job<B::Hint>>, tally: Arc<Tally>) {
+    let mut group = Group {
+        tally,
+        number: None,
+        queue,
+        waiting: VecDeque::new(),
+        places: None,
+        judged: Vec::new(),
+    };
     loop {
         if group.waiting.is_empty() {
             match group.queue.recv_timeout(IDLE) {
@@ -161,7 +178,8 @@ impl<H> Group<H> {
 
     /// Runs the rules, and returns the changes of those that succeeded. Unless the group is closed,
     /// writes that arrive meanwhile join it.
-    pub(crate) fn judge(&mut self, stored: &dyn Stored) -> Changes {
+    pub(crate) fn judge(&mut self, stored: &dyn Stored) -> Result<Changes> {
+        let number = self.tally.next(stored)?;
         let mut changes = Changes::default();
         let mut rows = 0;
         while rows < MAX_ROWS
@@ -173,7 +191,11 @@ impl<H> Group<H> {
             changes.absorb(judged.changes);
             self.judged.push(judged.reply);
         }
-        changes
+        if rows > 0 {
+            self.tally.stamp(&mut changes, number);
+            self.number = Some(number);
+        }
+        Ok(changes)
     }
 
     fn next(&mut self) -> Option<Job<H>> {
@@ -184,6 +206,9 @@ impl<H> Group<H> {
     }
 
     fn answer(&mut self, flushed: &Result<()>) {
+        if let (Some(number), Ok(())) = (self.number.take(), flushed) {
+            self.tally.note_durable(number);
+        }
         // A backend that failed before it judged anything has failed the whole group.
         if let Err(error) = flushed
             && self.judged.is_empty()

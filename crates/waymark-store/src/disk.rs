@@ -23,9 +23,11 @@ use crate::{
     error::blocking,
     fault,
     format::{FIRST, Format, sync_folder, write_durably},
+    notes::{Notes, Topic},
 };
 
 const CATALOG_FILE: &str = "CATALOG";
+const NOTE_DRAFT: &str = ".note-";
 
 /// A blob store in a folder, for one process at a time.
 #[derive(Debug)]
@@ -48,6 +50,11 @@ impl DiskBlobs {
             fs::remove_dir_all(store.incoming())?;
         }
         fs::create_dir(store.incoming())?;
+        for entry in fs::read_dir(root)?.flatten() {
+            if entry.file_name().to_string_lossy().starts_with(NOTE_DRAFT) {
+                fs::remove_file(entry.path())?;
+            }
+        }
         // Made once, so that storing a blob has one folder to sync.
         for last_byte in 0..=u8::MAX {
             fs::create_dir_all(store.shelf(last_byte))?;
@@ -58,6 +65,15 @@ impl DiskBlobs {
 
     fn incoming(&self) -> PathBuf {
         self.root.join("incoming")
+    }
+
+    /// Only the ledger may have many notes.
+    fn notes(&self, topic: Topic) -> PathBuf {
+        if topic == Topic::Ledger { self.root.join(topic.name()) } else { self.root.clone() }
+    }
+
+    fn note(&self, topic: Topic, name: &str) -> PathBuf {
+        self.notes(topic).join(format!("{}.{name}", topic.name()))
     }
 
     fn shelf(&self, last_byte: u8) -> PathBuf {
@@ -130,6 +146,53 @@ impl BlobStore for DiskBlobs {
         let file = tokio::fs::File::open(shelf.join(name)).await;
         let file = file.map_err(|error| unreadable(blob, &error))?;
         Ok(Arc::new(FileReader(Arc::new(file.into_std().await))))
+    }
+}
+
+#[async_trait]
+impl Notes for DiskBlobs {
+    async fn note_names(&self, topic: Topic) -> Result<Vec<String>> {
+        let folder = self.notes(topic);
+        blocking(move || {
+            let mut names = Vec::new();
+            for entry in if_present(fs::read_dir(folder))?.into_iter().flatten() {
+                let file = entry?.file_name();
+                if let Some((prefix, name)) = file.to_str().and_then(|file| file.split_once('.'))
+                    && prefix == topic.name()
+                {
+                    names.push(name.to_owned());
+                }
+            }
+            Ok(names)
+        })
+        .await
+    }
+
+    async fn read_note(&self, topic: Topic, name: &str) -> Result<Option<Bytes>> {
+        Ok(if_present(tokio::fs::read(self.note(topic, name)).await)?.map(Bytes::from))
+    }
+
+    async fn write_note(&self, topic: Topic, name: &str, bytes: Bytes) -> Result<()> {
+        let root = self.root.clone();
+        let folder = self.notes(topic);
+        let path = self.note(topic, name);
+        blocking(move || {
+            let mut draft = NamedTempFile::with_prefix_in(NOTE_DRAFT, &root)?;
+            if !folder.exists() {
+                fs::create_dir_all(&folder)?;
+                sync_folder(&root)?;
+            }
+            draft.write_all(&bytes)?;
+            draft.as_file().sync_all()?;
+            draft.persist(path).map_err(StoreError::unavailable)?;
+            Ok(sync_folder(&folder)?)
+        })
+        .await
+    }
+
+    async fn delete_note(&self, topic: Topic, name: &str) -> Result<()> {
+        if_present(tokio::fs::remove_file(self.note(topic, name)).await)?;
+        Ok(())
     }
 }
 

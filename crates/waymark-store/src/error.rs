@@ -59,6 +59,9 @@ pub enum StoreError {
     /// Stored bytes do not decode.
     #[error("the store is damaged: {0}")]
     Corrupt(String),
+    /// The catalog lacks writes that it once had.
+    #[error("the catalog is damaged, or has gone back to an older copy: {0}")]
+    Behind(String),
     /// The disk or database failed, perhaps only for now.
     #[error("storage is unavailable: {0}")]
     Unavailable(String),
@@ -73,6 +76,11 @@ impl StoreError {
     /// A conflict with the entity `pi`.
     pub fn entity(pi: &Pi, conflict: Conflict) -> Self {
         Self::Entity(pi.clone(), Box::new(conflict))
+    }
+
+    /// Whether only a repair or a restore will help.
+    pub fn is_damage(&self) -> bool {
+        matches!(self, Self::Corrupt(_) | Self::Behind(_))
     }
 
     /// Whether the request is at fault, in which case nothing has changed.
@@ -96,6 +104,12 @@ impl From<io::Error> for StoreError {
     fn from(error: io::Error) -> Self {
         Self::unavailable(error)
     }
+}
+
+/// Whether reading a file of our own failed on what is in it, and not on the disk.
+pub(crate) fn is_from_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)
 }
 
 /// Runs `work` off the async threads.

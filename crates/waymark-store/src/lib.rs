@@ -42,14 +42,16 @@ mod format;
 mod indexers;
 #[cfg(test)]
 mod model;
+mod notes;
 mod packer;
 mod packs;
 mod postgres;
 mod records;
 mod rules;
+pub mod witness;
 
 pub use audit::{Audit, audit};
-pub use backup::{Backup, Contents, back_up};
+pub use backup::{Backup, Contents, Restored, back_up};
 pub use blobs::{BlobReader, BlobStore, BlobWriter};
 pub use briefing::{Briefing, Inquiry};
 pub use bucket::BucketBlobs;

@@ -4,6 +4,7 @@ use std::process::ExitCode;
 
 use serde_json::json;
 use waymark_client::Error;
+use waymark_service::Fault;
 use waymark_store::StoreError;
 
 use crate::output::{Output, note};
@@ -15,6 +16,10 @@ pub(crate) const CODES: &str = "Exit codes:
   3  What was named is not on the service
   4  The service refused
   5  The service or a store is unavailable, and trying again may work";
+
+const DAMAGED: &str = "Damaged";
+/// The cure for a damaged store.
+pub(crate) const REPAIR: &str = "stop every node, and run `waymark repair` or restore a backup";
 
 /// What was named is not on the service.
 #[derive(Debug, thiserror::Error)]
@@ -29,17 +34,24 @@ impl NotFound {
 
 pub(crate) fn report(error: &anyhow::Error, output: Output) -> ExitCode {
     let (code, name) = error.chain().find_map(classify).unwrap_or((1, "Failed"));
+    let cure = if name == DAMAGED { format!("; {REPAIR}") } else { String::new() };
     if output.json {
-        note(json!({"error": {"name": name, "message": format!("{error:#}")}}));
+        note(json!({"error": {"name": name, "message": format!("{error:#}{cure}")}}));
     } else {
-        note(format_args!("error: {error:#}"));
+        note(format_args!("error: {error:#}{cure}"));
     }
     code.into()
+}
+
+fn is_damage(cause: &(dyn std::error::Error + 'static)) -> bool {
+    let held = cause.downcast_ref::<Fault>().and_then(|fault| fault.get_ref().downcast_ref());
+    held.or(cause.downcast_ref()).is_some_and(StoreError::is_damage)
 }
 
 fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a str)> {
     match (cause.downcast_ref(), cause.downcast_ref()) {
         _ if cause.is::<NotFound>() => Some((3, "NotFound")),
+        _ if is_damage(cause) => Some((1, DAMAGED)),
         (Some(Error::NotFound(_)), _) => Some((3, "NotFound")),
         (Some(Error::Refused { name, .. }), _) => Some(match name.as_str() {
             "NotFound" | "NOT_FOUND" | "UploadNotFound" | "EntityNotFound" => (3, name),

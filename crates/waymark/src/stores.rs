@@ -13,9 +13,6 @@ use waymark_client::keyfile;
 use waymark_store::{BlobStore, BucketBlobs, Catalog, DiskBlobs, EmbeddedCatalog, PostgresCatalog};
 use waymark_ucan::Signer;
 
-/// The file in the data folder that says which catalog the key belongs to.
-pub(crate) const CATALOG_ID: &str = "catalog.id";
-
 #[derive(Args)]
 pub(crate) struct DataDir {
     /// The folder of the service's key, catalog and blobs [default: waymark in the user's data folder]
@@ -52,7 +49,7 @@ enum CatalogPlace {
 }
 
 #[derive(Clone)]
-enum BlobPlace {
+pub(crate) enum BlobPlace {
     Disk(PathBuf),
     Bucket(Url),
 }
@@ -69,6 +66,28 @@ impl DataDir {
     }
 }
 
+impl BlobPlace {
+    /// Creates it if it is not there.
+    pub(crate) async fn open(&self) -> Result<Arc<dyn BlobStore>> {
+        Ok(match self {
+            Self::Disk(folder) => Arc::new(DiskBlobs::open(folder)?),
+            Self::Bucket(url) => Arc::new(
+                BucketBlobs::open(url)
+                    .await
+                    .with_context(|| format!("cannot open {url}; check the AWS_* variables"))?,
+            ),
+        })
+    }
+
+    /// Makes no store of a folder that is not one.
+    pub(crate) async fn open_existing(&self) -> Result<Arc<dyn BlobStore>> {
+        if let Self::Disk(folder) = self {
+            require_store(folder)?;
+        }
+        self.open().await
+    }
+}
+
 impl Stores {
     /// Opens both, and creates any that is not there.
     pub(crate) async fn open(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
@@ -78,31 +97,16 @@ impl Stores {
                 PostgresCatalog::open(&url).await.context("cannot open the database of --store")?,
             ),
         };
-        let blobs: Arc<dyn BlobStore> = match self.blobs()? {
-            BlobPlace::Disk(folder) => Arc::new(DiskBlobs::open(&folder)?),
-            BlobPlace::Bucket(url) => Arc::new(
-                BucketBlobs::open(&url)
-                    .await
-                    .with_context(|| format!("cannot open {url}; check the AWS_* variables"))?,
-            ),
-        };
-        Ok((catalog, blobs))
+        Ok((catalog, self.blobs()?.open().await?))
     }
 
     /// As [`Stores::open`], but it makes no store of a folder that is not one.
     pub(crate) async fn open_existing(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
-        let catalog = if let CatalogPlace::Embedded(folder, _) = self.catalog()? {
-            Some(folder)
-        } else {
-            None
-        };
-        let blobs = if let BlobPlace::Disk(folder) = self.blobs()? { Some(folder) } else { None };
-        for folder in catalog.into_iter().chain(blobs) {
-            ensure!(
-                folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()),
-                "there is no store at {}; give the service's --data-dir, --store and --blobs",
-                folder.display()
-            );
+        if let CatalogPlace::Embedded(folder, _) = self.catalog()? {
+            require_store(&folder)?;
+        }
+        if let BlobPlace::Disk(folder) = self.blobs()? {
+            require_store(&folder)?;
         }
         self.open().await
     }
@@ -117,11 +121,20 @@ impl Stores {
         self.store.clone().map_or_else(default, Ok)
     }
 
-    fn blobs(&self) -> Result<BlobPlace> {
+    pub(crate) fn blobs(&self) -> Result<BlobPlace> {
         self.blobs
             .clone()
             .map_or_else(|| Ok(BlobPlace::Disk(self.data_dir.path()?.join("blobs"))), Ok)
     }
+}
+
+fn require_store(folder: &Path) -> Result<()> {
+    ensure!(
+        folder.read_dir().is_ok_and(|mut entries| entries.next().is_some()),
+        "there is no store at {}; give the service's --data-dir, --store and --blobs",
+        folder.display()
+    );
+    Ok(())
 }
 
 /// clap repeats a value that it refuses, and this one may hold a password.
@@ -156,7 +169,7 @@ fn catalog_place(text: &str) -> Result<CatalogPlace, &'static str> {
     }
 }
 
-fn blob_place(text: &str) -> Result<BlobPlace, &'static str> {
+pub(crate) fn blob_place(text: &str) -> Result<BlobPlace, &'static str> {
     match (scheme_and_path(text), Url::parse(text)) {
         (Some(("file", folder)), _) => Ok(BlobPlace::Disk(folder)),
         (Some(("s3", _)), Ok(url)) if url.has_host() && url.username().is_empty() => {

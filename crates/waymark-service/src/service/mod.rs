@@ -37,6 +37,17 @@ impl Service {
         Background::start(&self.0)
     }
 
+    /// For a clean stop, once requests and the [`Background`] have ended: brings the witness up to
+    /// date, and flushes the catalog.
+    pub async fn finish(&self) -> Result<(), Fault> {
+        Ok(self.0.witnessing.finish().await?)
+    }
+
+    /// Ends once the catalog takes no more writes, and a new process would do better.
+    pub async fn needs_restart(&self) {
+        self.0.catalog.needs_restart().await;
+    }
+
     /// The audience of invocations.
     pub fn did(&self) -> &Did {
         self.0.identity.did()

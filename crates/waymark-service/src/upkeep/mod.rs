@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use futures_util::{Stream, TryStreamExt};
 use tokio::{sync::Mutex, time::sleep};
-use waymark_store::{BlobStore, Catalog, Change, StoreError};
+use waymark_store::{BlobStore, Catalog, Change, StoreError, witness};
 
 use crate::{Fault, basis::Basis, clock::Clock, config::ALLOCATION_SECONDS};
 
@@ -81,13 +81,17 @@ impl Upkeep {
     }
 
     async fn find_garbage(&self) -> Result<(), StoreError> {
+        witness::check(&*self.catalog, &*self.blobs).await?;
+        let spared = witness::spared(&*self.blobs).await?;
         let now = self.clock.now();
         let records = self.catalog.expire(now, now.saturating_sub(self.receipt_seconds)).await?;
         let mut stored = self.blobs.list();
         let mut orphans = 0;
         while let Some((blob, written)) = stored.try_next().await? {
             // Bytes are stored before they are recorded, so a younger blob may be on its way in.
-            if written < now - ALLOCATION_SECONDS && self.catalog.blob_size(&blob).await?.is_none()
+            if written < now - ALLOCATION_SECONDS
+                && !spared.contains(&blob)
+                && self.catalog.blob_size(&blob).await?.is_none()
             {
                 self.catalog.note(vec![Change::Orphan(blob)]).await?;
                 orphans += 1;
@@ -100,6 +104,10 @@ impl Upkeep {
     }
 
     async fn delete_garbage(&self) -> Result<(), StoreError> {
+        // A catalog that has gone backwards may list as garbage what a lost write held again.
+        if !self.catalog.garbage(1).await?.is_empty() {
+            witness::check(&*self.catalog, &*self.blobs).await?;
+        }
         while let Some(blob) = self.catalog.garbage(1).await?.pop() {
             // The epoch moves first, so an upload that races with the deletion is not recorded.
             if self.catalog.begin_reclaim(&blob).await? {

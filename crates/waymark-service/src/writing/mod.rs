@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 use waymark_block::{Cid, Digest};
 use waymark_store::{
     BlobStore, Catalog, Change, IndexRecord, Removal, Removed, SignReceipt, StoreError,
-    StoredReceipt, Unwanted, Write,
+    StoredReceipt, Unwanted, Write, witness,
 };
 use waymark_ucan::Authorized;
 
@@ -89,6 +89,7 @@ impl Writing {
         changes: Vec<Change>,
     ) -> Result<StoredReceipt, Failure> {
         let count = changes.len();
+        witness::record(&*self.blobs, &changes).await?;
         let write = Write {
             replay_key: call.replay_key(),
             changes,

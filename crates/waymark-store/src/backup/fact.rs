@@ -58,6 +58,8 @@ pub enum Fact {
     Child(Pi, Pi),
     Pack(Box<PackRecord>),
     Compaction(Compaction),
+    /// When the backup was made.
+    Taken(i64),
     /// The last fact.
     Service {
         publisher: Option<String>,

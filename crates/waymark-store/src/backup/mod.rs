@@ -12,7 +12,7 @@ use waymark_block::Digest;
 
 pub(crate) use self::fact::{Batches, Fact, Facts, Plain, Portable, Reprieve, emit_slices};
 pub use self::{
-    read::{Backup, Contents},
+    read::{Backup, Contents, Restored},
     write::back_up,
 };
 
@@ -31,4 +31,6 @@ enum Entry {
     /// That many bytes follow. A blob that the store has lost has none.
     Blob(Digest, u64),
     End,
+    /// Takes the place of all the rest, when the catalog turns out to be damaged.
+    Damaged(String),
 }

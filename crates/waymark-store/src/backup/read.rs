@@ -11,8 +11,8 @@ use sha2::{Digest as _, Sha256};
 use tokio::{runtime::Handle, sync::mpsc};
 use waymark_block::{Digest, Hasher};
 
-use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, FIRST_MAGIC, Fact, MAGIC, fact::abandoned};
-use crate::{BlobStore, Catalog, Result, StoreError, error::blocking};
+use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, FIRST_MAGIC, Fact, MAGIC, Plain, fact::abandoned};
+use crate::{BlobStore, Catalog, Result, StoreError, error::blocking, witness};
 
 /// A backup's file, known to be whole.
 #[derive(Debug)]
@@ -27,6 +27,10 @@ pub struct Backup {
 pub struct Contents {
     /// The peer ID whose chain it is, unless no service ever used the store.
     pub publisher: Option<String>,
+    /// The Unix second at which it was made. Release 91dc730 did not record that.
+    pub taken: Option<i64>,
+    /// The time of its newest blob or advertisement.
+    pub last_write: Option<i64>,
     /// The length of the chain.
     pub advertisements: u64,
     /// How many entities there are.
@@ -37,6 +41,16 @@ pub struct Contents {
     pub bytes: u64,
     /// Those that the store had lost or changed. They are not restored.
     pub damaged: BTreeSet<Digest>,
+}
+
+/// What a restore found in its blob store.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Restored {
+    /// What came of the ledger.
+    pub ledger: witness::Reinstated,
+    /// The blobs that the backup does not hold. No sweep takes them.
+    pub spared: BTreeSet<Digest>,
 }
 
 impl Backup {
@@ -54,7 +68,24 @@ impl Backup {
     /// Fills stores that no service has used. They are tied together last, so a service refuses
     /// to start on a restore that was cut short.
     pub async fn restore(&self, catalog: &dyn Catalog, blobs: Arc<dyn BlobStore>) -> Result<()> {
-        if catalog.has_content().await? || blobs.catalog_id().await?.is_some() {
+        if blobs.catalog_id().await?.is_some() {
+            return Err(StoreError::NotEmpty);
+        }
+        self.restore_over(catalog, blobs).await?;
+        Ok(())
+    }
+
+    /// As [`Backup::restore`], but `blobs` may also be those of the backup's own service, which must
+    /// be stopped. What their ledger says then stays in force.
+    pub async fn restore_over(
+        &self,
+        catalog: &dyn Catalog,
+        blobs: Arc<dyn BlobStore>,
+    ) -> Result<Restored> {
+        let publisher = self.contents.publisher.as_deref();
+        let witnessed = witness::latest(&*blobs).await?.and_then(|sighting| sighting.publisher);
+        let is_own = witnessed.is_some() && witnessed.as_deref() == publisher;
+        if catalog.has_content().await? || (blobs.catalog_id().await?.is_some() && !is_own) {
             return Err(StoreError::NotEmpty);
         }
         let (facts, to_import) = mpsc::channel(FACTS_IN_FLIGHT);
@@ -74,7 +105,33 @@ impl Backup {
         let input = imported.and(input)?;
         let (target, damaged) = (Arc::clone(&blobs), self.contents.damaged.clone());
         blocking(move || input.restore_blobs(&*target, &damaged)).await?;
-        blobs.set_catalog_id(catalog.id()).await
+        let restored = Restored {
+            ledger: witness::reinstate(catalog, &*blobs).await?,
+            spared: witness::spare_unheld(catalog, &*blobs).await?,
+        };
+        witness::start_afresh(catalog, &*blobs, publisher.unwrap_or_default()).await?;
+        blobs.set_catalog_id(catalog.id()).await?;
+        Ok(restored)
+    }
+}
+
+impl Contents {
+    fn count(&mut self, fact: Fact) {
+        match fact {
+            Fact::Taken(time) => self.taken = Some(time),
+            Fact::Plain(Plain::Holding(_, holding)) => {
+                self.last_write = self.last_write.max(Some(holding.inserted));
+            }
+            Fact::Service { publisher, head, entities } => {
+                self.publisher = publisher;
+                self.entities = entities;
+                if let Some(head) = head {
+                    self.advertisements = head.length.saturating_sub(head.start);
+                    self.last_write = self.last_write.max(Some(head.time));
+                }
+            }
+            _ => {}
+        }
     }
 }
 
@@ -100,13 +157,8 @@ impl Input {
         let mut contents = Contents::default();
         loop {
             match self.entry()? {
-                Entry::Fact(fact) => {
-                    if let Fact::Service { publisher, head, entities } = *fact {
-                        contents.advertisements =
-                            head.map_or(0, |head| head.length.saturating_sub(head.start));
-                        (contents.publisher, contents.entities) = (publisher, entities);
-                    }
-                }
+                Entry::Fact(fact) => contents.count(*fact),
+                Entry::Damaged(damage) => return Err(StoreError::Corrupt(damage)),
                 Entry::Blob(blob, size) => {
                     let mut hasher =
                         Hasher::new(&blob).map_err(|error| refusal(&self.path, error))?;

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use waymark_block::Digest;
 
 use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, Fact, Facts, MAGIC, Plain, fact::abandoned};
-use crate::{BlobStore, Catalog, Result, StoreError};
+use crate::{BlobStore, Catalog, Result, StoreError, witness};
 
 /// The bytes of a backup, as of about the moment of this call. Writes go on meanwhile, and
 /// deletions wait. [`Backup::open`](super::Backup::open) tells whether all of it arrived.
@@ -18,7 +18,12 @@ pub fn back_up(
     let (sender, mut receiver) = mpsc::channel(2);
     tokio::spawn(async move {
         let mut out = Output { sender, hasher: Sha256::new(), gathered: MAGIC.to_vec() };
-        if let Err(error) = out.write_store(&*catalog, &*blobs).await {
+        let written = match out.write_store(&*catalog, &*blobs).await {
+            Err(StoreError::Corrupt(damage)) => out.give_up(damage).await,
+            Err(behind @ StoreError::Behind(_)) => out.give_up(behind.to_string()).await,
+            other => other,
+        };
+        if let Err(error) = written {
             _ = out.sender.send(Err(error)).await;
         }
     });
@@ -33,6 +38,8 @@ struct Output {
 
 impl Output {
     async fn write_store(&mut self, catalog: &dyn Catalog, blobs: &dyn BlobStore) -> Result<()> {
+        witness::check(catalog, blobs).await?;
+        self.write_entry(&Entry::Fact(Box::new(Fact::Taken(witness::now())))).await?;
         let (facts, exported) = mpsc::channel(FACTS_IN_FLIGHT);
         let (_reprieve, held) =
             tokio::try_join!(catalog.export(Facts(facts)), self.write_facts(exported))?;
@@ -42,6 +49,13 @@ impl Output {
         self.write_entry(&Entry::End).await?;
         self.flush().await?;
         self.gathered = self.hasher.clone().finalize().to_vec();
+        self.flush().await
+    }
+
+    /// An answer that is merely cut off would tell its reader to try again.
+    async fn give_up(&mut self, damage: String) -> Result<()> {
+        tracing::error!(damage, "the backup failed, since the store is damaged");
+        self.write_entry(&Entry::Damaged(damage)).await?;
         self.flush().await
     }
 

@@ -1,20 +1,26 @@
 use std::{
-    path::Path,
+    fs::{File, TryLockError},
+    path::{Path, PathBuf},
     sync::{
         Arc, Mutex, PoisonError, RwLock,
         atomic::{AtomicBool, Ordering},
     },
     thread,
+    time::{Duration, Instant},
 };
 
 use fjall::{
-    CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
-    Readable, Snapshot,
+    AbstractTree, CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions,
+    PersistMode, Readable, Snapshot,
     config::{CompressionPolicy, FilterPolicy, RestartIntervalPolicy},
 };
 
-use super::kv::{Batch, First, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches};
-use crate::{Result, StoreError};
+use super::{
+    fjall_files, journal,
+    kv::{Batch, First, Get, KeyRange, Kv, Rows, Scan, Sorted, Table, load_in_batches},
+    outage,
+};
+use crate::{Result, StoreError, error::is_from_damage};
 
 /// Every table has its own write buffer, so fjall's default of 64 MiB would add up.
 const MEMTABLE_BYTES: u64 = 8 << 20;
@@ -22,6 +28,11 @@ const MEMTABLE_BYTES: u64 = 8 << 20;
 const JOURNAL_BYTES: u64 = 128 << 20;
 /// From this many, rows go straight into a table file. Fewer would make too many small files.
 const MIN_INGESTED_ROWS: usize = 32_768;
+/// How much of the table files a start checks, so that a large catalog does not start slowly.
+const VERIFIED_BYTES: u64 = 1 << 30;
+/// A quiet catalog is flushed no more often than this, since each flush makes a file for each table.
+const FLUSH_PAUSE: Duration = Duration::from_secs(30);
+const FLUSH_PATIENCE: Duration = Duration::from_secs(60);
 
 pub(super) struct FjallKv {
     /// What every read sees. A snapshot taken at any moment could show half a batch, if a
@@ -29,7 +40,9 @@ pub(super) struct FjallKv {
     current: RwLock<Arc<Frozen>>,
     writing: Mutex<()>,
     database: Database,
+    folder: PathBuf,
     has_loaded: AtomicBool,
+    last_flush: Mutex<Instant>,
     tables: Arc<[Keyspace]>,
 }
 
@@ -40,6 +53,7 @@ struct Frozen {
 
 impl FjallKv {
     pub(super) fn open(path: &Path) -> Result<Self> {
+        let journalled = vet(path)?;
         // Nothing large is compressed, since it is nearly all hashes.
         let database = Database::builder(path)
             .max_journaling_size(JOURNAL_BYTES)
@@ -47,7 +61,7 @@ impl FjallKv {
             .open()
             .map_err(|error| match error {
                 fjall::Error::Locked => StoreError::Locked(path.to_owned()),
-                other => StoreError::unavailable(other),
+                other => failure(other),
             })?;
         let open_table = |&(table, name): &(Table, &str)| {
             // Chunks are large and never change, so they stay out of compaction.
@@ -67,16 +81,21 @@ impl FjallKv {
                     _ => options,
                 }
             };
-            database.keyspace(name, options).map_err(StoreError::unavailable)
+            database.keyspace(name, options).map_err(failure)
         };
-        let tables = Table::ALL.iter().map(open_table).collect::<Result<_>>()?;
+        let tables: Arc<[Keyspace]> = Table::ALL.iter().map(open_table).collect::<Result<_>>()?;
+        if let Some(journalled) = journalled {
+            require_journal_of(&tables, journalled)?;
+        }
         let current = RwLock::new(Frozen::of(&database, &tables));
         Ok(Self {
             current,
             writing: Mutex::default(),
             database,
+            folder: path.to_owned(),
             tables,
             has_loaded: AtomicBool::new(false),
+            last_flush: Mutex::new(Instant::now()),
         })
     }
 
@@ -88,13 +107,72 @@ impl FjallKv {
         Arc::clone(&self.current.read().unwrap_or_else(PoisonError::into_inner))
     }
 
+    /// Has fjall's own threads write out every write buffer that holds anything.
+    fn start_flush(&self) -> Result<()> {
+        *self.last_flush.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
+        self.change(|| self.tables.iter().try_for_each(|table| table.rotate_memtable().map(drop)))
+    }
+
     /// Runs `write`, and then shows readers what it wrote.
     fn change(&self, write: impl FnOnce() -> fjall::Result<()>) -> Result<()> {
         let _alone = self.writing.lock();
-        write().map_err(StoreError::unavailable)?;
+        write().map_err(failure)?;
         let frozen = Frozen::of(&self.database, &self.tables);
         *self.current.write().unwrap_or_else(PoisonError::into_inner) = frozen;
         Ok(())
+    }
+}
+
+/// Keeps other processes out of the tables at `path`, unless there are none yet.
+pub(super) fn lock(path: &Path) -> Result<Option<File>> {
+    let file = match File::open(path.join("lock")) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
+        file => file?,
+    };
+    // As patient as fjall, with a process that is just ending.
+    for _ in 0..3 {
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(file)),
+            Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(100)),
+            Err(TryLockError::Error(error)) => return Err(error.into()),
+        }
+    }
+    Err(StoreError::Locked(path.to_owned()))
+}
+
+/// Looks for damage before fjall does, since its recovery deletes what it cannot make sense of.
+/// Returns what [`journal::vet`] does.
+fn vet(path: &Path) -> Result<Option<u64>> {
+    let Some(_lock) = lock(path)? else { return Ok(None) };
+    // A damaged file may be what stopped the last process.
+    fjall_files::verify(path, if outage::has_happened(path) { u64::MAX } else { VERIFIED_BYTES })?;
+    outage::forget(path);
+    journal::vet(path)
+}
+
+/// Tables are flushed one by one, so a journal that has lost its end leaves some ahead of others.
+fn require_journal_of(tables: &[Keyspace], journalled: u64) -> Result<()> {
+    for (&(table, name), keyspace) in Table::ALL.iter().zip(tables) {
+        // Loaded slices go past the journal.
+        if table != Table::Slices && keyspace.tree.get_highest_persisted_seqno() > Some(journalled)
+        {
+            return Err(StoreError::corrupt(format_args!(
+                "the catalog's journal has lost its end: the table {name} has later rows"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn failure(error: fjall::Error) -> StoreError {
+    match &error {
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
+            if !is_from_damage(cause) =>
+        {
+            StoreError::unavailable(cause)
+        }
+        fjall::Error::Poisoned => StoreError::unavailable("an earlier write to the catalog failed"),
+        _ => StoreError::corrupt(format_args!("the catalog cannot be read: {error}")),
     }
 }
 
@@ -105,7 +183,7 @@ impl Frozen {
 
     fn rows(&self, table: Table, range: KeyRange) -> Rows<'static> {
         Box::new(self.snapshot.range(&self.tables[table as usize], range).map(|row| {
-            let (key, value) = row.into_inner().map_err(StoreError::unavailable)?;
+            let (key, value) = row.into_inner().map_err(failure)?;
             Ok((key.to_vec(), value.to_vec()))
         }))
     }
@@ -114,7 +192,7 @@ impl Frozen {
 impl Get for Frozen {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let value = self.snapshot.get(&self.tables[table as usize], key);
-        Ok(value.map_err(StoreError::unavailable)?.map(|value| value.to_vec()))
+        Ok(value.map_err(failure)?.map(|value| value.to_vec()))
     }
 }
 
@@ -137,6 +215,10 @@ impl Scan for FjallKv {
 }
 
 impl Kv for FjallKv {
+    fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mode = if sync { PersistMode::SyncAll } else { PersistMode::Buffer };
         let mut rows = self.database.batch().durability(Some(mode));
@@ -154,16 +236,16 @@ impl Kv for FjallKv {
         // another index's ingestion flushes them.
         let mut first = || {
             first()?;
-            self.database.persist(PersistMode::SyncAll).map_err(StoreError::unavailable)
+            self.database.persist(PersistMode::SyncAll).map_err(failure)
         };
         if rows.len() < MIN_INGESTED_ROWS {
             return first().and_then(|()| load_in_batches(self, table, rows));
         }
-        let mut file = self.table(table).start_ingestion().map_err(StoreError::unavailable)?;
+        let mut file = self.table(table).start_ingestion().map_err(failure)?;
         thread::scope(|scope| {
             let earlier = thread::Builder::new().spawn_scoped(scope, first)?;
             for (key, value) in rows {
-                file.write(key, value).map_err(StoreError::unavailable)?;
+                file.write(key, value).map_err(failure)?;
             }
             earlier.join().map_err(|_| StoreError::unavailable("staging stopped"))?
         })?;
@@ -180,6 +262,32 @@ impl Kv for FjallKv {
             _ = self.change(|| self.table(Table::Meta).remove("nothing"));
             _ = self.table(Table::Meta).rotate_memtable();
         }
+        let last_flush = *self.last_flush.lock().unwrap_or_else(PoisonError::into_inner);
+        if last_flush.elapsed() > FLUSH_PAUSE && !self.is_dead() {
+            _ = self.start_flush();
+        }
+    }
+
+    fn flush(&self) -> Result<()> {
+        let started = Instant::now();
+        self.database.persist(PersistMode::SyncAll).map_err(failure)?;
+        self.start_flush()?;
+        while self.tables.iter().any(|table| table.sealed_memtable_count() > 0) {
+            // fjall's own wait would never end if the flush failed.
+            if self.is_dead() || started.elapsed() > FLUSH_PATIENCE {
+                return Err(StoreError::unavailable("the catalog's tables could not be flushed"));
+            }
+            thread::sleep(Duration::from_millis(5));
+        }
+        Ok(())
+    }
+
+    fn is_dead(&self) -> bool {
+        self.database.persist(PersistMode::Buffer).is_err()
+    }
+
+    fn verify(&self) -> Result<()> {
+        fjall_files::verify(&self.folder, u64::MAX)
     }
 
     fn snapshot(&self) -> Option<Arc<dyn Scan>> {

@@ -23,6 +23,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     let Changes {
         head,
         chain_owner,
+        commits,
+        runs,
         entity_count,
         surveyed,
         ration,
@@ -73,6 +75,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
 
     out.records(Table::Meta, head, |()| meta::HEAD.to_vec())?;
     out.records(Table::Meta, chain_owner, |()| meta::PUBLISHER.to_vec())?;
+    out.records(Table::Meta, commits, |()| meta::COMMITS.to_vec())?;
+    out.records(Table::Meta, runs, |run| meta::run(run))?;
     out.records(Table::Meta, entity_count, |()| meta::ENTITIES.to_vec())?;
     out.records(Table::Meta, surveyed, |()| meta::SURVEYED.to_vec())?;
     out.records(Table::Meta, ration, |()| meta::RATION.to_vec())?;

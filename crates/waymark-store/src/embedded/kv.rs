@@ -1,6 +1,6 @@
 //! The little that the embedded catalog needs from an ordered key-value engine.
 
-use std::{collections::BTreeMap, ops::Bound, sync::Arc};
+use std::{collections::BTreeMap, ops::Bound, path::Path, sync::Arc};
 
 use crate::Result;
 
@@ -121,6 +121,13 @@ pub(super) mod meta {
     pub(crate) const SURVEYED: &[u8] = b"surveyed";
     /// ‖ number → nothing, for each number whose staged rows were discarded
     pub(crate) const DISCARDED: &[u8] = b"discarded";
+    /// → how many there have been
+    pub(crate) const COMMITS: &[u8] = b"commits";
+
+    /// → the run's last commit
+    pub(crate) fn run(name: &str) -> Vec<u8> {
+        format!("run {name}").into_bytes()
+    }
 }
 
 impl Table {
@@ -198,6 +205,9 @@ pub(super) type Sorted<'a> = &'a mut dyn ExactSizeIterator<Item = (Vec<u8>, Vec<
 pub(super) type First<'a> = &'a mut (dyn FnMut() -> Result<()> + Send);
 
 pub(super) trait Kv: Scan {
+    /// Where its files are.
+    fn folder(&self) -> &Path;
+
     /// Applies `batch` atomically. With `sync`, it and every earlier batch are durable before it
     /// can be read.
     fn write(&self, batch: Batch, sync: bool) -> Result<()>;
@@ -211,6 +221,26 @@ pub(super) trait Kv: Scan {
 
     /// Called now and then while nothing is being committed.
     fn rest(&self) {}
+
+    /// Writes out every row whose only copy is in a journal.
+    fn flush(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Whether a write has failed, after which the engine takes no more. It may wait for a sync.
+    fn is_dead(&self) -> bool {
+        false
+    }
+
+    /// Fails if any of its files is damaged.
+    fn verify(&self) -> Result<()> {
+        for &(table, _) in Table::ALL {
+            for row in self.scan(table, under(&[])) {
+                row?;
+            }
+        }
+        Ok(())
+    }
 
     /// The tables as they are now, if the engine can keep that while writes go on.
     fn snapshot(&self) -> Option<Arc<dyn Scan>> {

@@ -2,12 +2,16 @@
 
 mod entities;
 mod export;
+mod fjall_files;
 mod fjall_kv;
 mod flush;
+mod journal;
 mod kv;
 mod manifests;
+mod outage;
 mod queries;
 mod rows;
+mod scanner;
 #[cfg(feature = "sled")]
 mod sled_kv;
 mod staging;
@@ -16,11 +20,13 @@ mod stored;
 mod tests;
 mod timeline;
 mod upkeep;
+mod witnessed;
 mod writer;
 
 use std::{
     path::Path,
     sync::{Arc, atomic::Ordering::SeqCst},
+    time::Duration,
 };
 
 use async_trait::async_trait;
@@ -50,6 +56,10 @@ use crate::{
     },
 };
 
+/// The engine's own folder, inside the catalog's.
+const TABLES: &str = "tables";
+const OUTAGE_PAUSE: Duration = Duration::from_secs(1);
+
 /// A catalog in a folder, for one process at a time.
 pub struct EmbeddedCatalog {
     id: String,
@@ -68,7 +78,7 @@ impl EmbeddedCatalog {
     /// Opens or creates a fjall catalog in `folder`, and drops whatever a crash left staged.
     pub fn open_fjall(folder: &Path) -> Result<Self> {
         let format = Format::claim(folder, "fjall-catalog", format::CATALOG)?;
-        let kv = FjallKv::open(&folder.join("tables"))?;
+        let kv = FjallKv::open(&folder.join(TABLES))?;
         format.raise_to(format::CATALOG)?;
         Self::new(Arc::new(kv))
     }
@@ -77,7 +87,7 @@ impl EmbeddedCatalog {
     #[cfg(feature = "sled")]
     pub fn open_sled(folder: &Path) -> Result<Self> {
         let format = Format::claim(folder, "sled-catalog", format::CATALOG)?;
-        let kv = sled_kv::SledKv::open(&folder.join("tables"))?;
+        let kv = sled_kv::SledKv::open(&folder.join(TABLES))?;
         format.raise_to(format::CATALOG)?;
         Self::new(Arc::new(kv))
     }
@@ -175,12 +185,28 @@ impl Catalog for EmbeddedCatalog {
 
     async fn check_ready(&self) -> Result<()> {
         if self.engine.last_write_failed.load(SeqCst) {
-            return Err(StoreError::unavailable(
-                "the catalog's last write failed; mend the disk, and restart",
-            ));
+            return Err(StoreError::unavailable("the catalog's last write failed; mend the disk"));
+        }
+        if self.with_kv(|kv| Ok(kv.is_dead())).await? {
+            return Err(StoreError::unavailable("the catalog takes no more writes"));
         }
         self.head().await?;
         Ok(())
+    }
+
+    async fn needs_restart(&self) {
+        let is_due = |kv: &dyn Kv| Ok(kv.is_dead() && outage::has_passed(kv.folder()));
+        while !self.with_kv(is_due).await.unwrap_or(false) {
+            tokio::time::sleep(OUTAGE_PAUSE).await;
+        }
+    }
+
+    async fn verify_files(&self) -> Result<()> {
+        self.with_kv(|kv| kv.verify()).await
+    }
+
+    async fn flush(&self) -> Result<()> {
+        self.with_kv(|kv| kv.flush()).await
     }
 
     async fn has_content(&self) -> Result<bool> {

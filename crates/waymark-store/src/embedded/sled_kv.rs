@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::kv::{Batch, Get, KeyRange, Kv, Rows, Scan, Table, under};
-use crate::{Result, StoreError, format::sync_folder};
+use crate::{Result, StoreError, error::is_from_damage, format::sync_folder};
 
 const CACHE_BYTES: u64 = 128 << 20;
 
@@ -34,7 +34,7 @@ impl SledKv {
                     {
                         StoreError::Locked(path.to_owned())
                     }
-                    other => StoreError::unavailable(other),
+                    other => failure(other),
                 }
             })?;
         Ok(Self {
@@ -73,6 +73,13 @@ impl SledKv {
     }
 }
 
+fn failure(error: sled::Error) -> StoreError {
+    match &error {
+        sled::Error::Io(cause) if !is_from_damage(cause) => StoreError::unavailable(error),
+        _ => StoreError::corrupt(format_args!("the catalog cannot be read: {error}")),
+    }
+}
+
 fn unsound() -> StoreError {
     StoreError::unavailable("an earlier write to the catalog failed; restart the service")
 }
@@ -84,11 +91,7 @@ fn full_key(table: Table, key: &[u8]) -> Vec<u8> {
 impl Get for SledKv {
     fn get(&self, table: Table, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let _settled = self.settled()?;
-        Ok(self
-            .tree
-            .get(full_key(table, key))
-            .map_err(StoreError::unavailable)?
-            .map(|value| value.to_vec()))
+        Ok(self.tree.get(full_key(table, key)).map_err(failure)?.map(|value| value.to_vec()))
     }
 }
 
@@ -102,13 +105,20 @@ impl Scan for SledKv {
         Box::new(self.tree.range((within(start, first), within(end, last))).map(move |row| {
             // The row was read first, so its batch is durable once this returns.
             drop(self.settled()?);
-            row.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec()))
-                .map_err(StoreError::unavailable)
+            row.map(|(key, value)| (key[prefix.len()..].to_vec(), value.to_vec())).map_err(failure)
         }))
     }
 }
 
 impl Kv for SledKv {
+    fn folder(&self) -> &Path {
+        &self.folder
+    }
+
+    fn is_dead(&self) -> bool {
+        self.settled().is_err()
+    }
+
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         let mut rows = sled::Batch::default();
         for ((table, key), value) in batch {
@@ -124,6 +134,6 @@ impl Kv for SledKv {
             written = self.sync();
         }
         *is_sound = written.is_ok();
-        written.map_err(StoreError::unavailable)
+        written.map_err(failure)
     }
 }

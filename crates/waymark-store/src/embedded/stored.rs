@@ -42,6 +42,8 @@ macro_rules! records {
 records! {
     ChainHead: Meta at |()| meta::HEAD,
     ChainOwner: Meta at |()| meta::PUBLISHER,
+    Commits: Meta at |()| meta::COMMITS,
+    Runs: Meta at |run| meta::run(run),
     EntityCount: Meta at |()| meta::ENTITIES,
     Surveyed: Meta at |()| meta::SURVEYED,
     Rations: Meta at |()| meta::RATION,

@@ -34,6 +34,10 @@ impl Scan for Watched {
 }
 
 impl Kv for Watched {
+    fn folder(&self) -> &Path {
+        self.real.folder()
+    }
+
     fn write(&self, batch: Batch, sync: bool) -> Result<()> {
         drop(self.gate.lock());
         let spent = self

@@ -28,7 +28,7 @@ impl Backend for Arc<Engine> {
 
     fn commit(&mut self, group: &mut Group<()>) -> Result<()> {
         let _turn = self.turn.lock();
-        let changes = group.judge(&**self);
+        let changes = group.judge(&**self)?;
         // A group of replays and refusals proves nothing about the disk.
         if changes.len() == 0 {
             return Ok(());

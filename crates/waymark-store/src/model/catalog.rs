@@ -18,6 +18,7 @@ use crate::{
     backup::{Fact, Facts, Portable, Reprieve},
     packer::{Packable, Work},
     packs::Compaction,
+    witness::{Decree, Tally, Witnessed},
     *,
 };
 
@@ -25,11 +26,12 @@ pub(super) struct Model {
     state: Mutex<State>,
     /// In a shared catalog, a deletion that one node has begun is not offered to another.
     is_shared: bool,
+    tally: Tally,
 }
 
 impl Model {
     pub(super) fn new(is_shared: bool) -> Self {
-        Self { state: Mutex::default(), is_shared }
+        Self { state: Mutex::default(), is_shared, tally: Tally::new().unwrap() }
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, State> {
@@ -91,6 +93,26 @@ impl Portable for Model {
 }
 
 /// Nothing ever waits in the model.
+#[async_trait]
+impl Witnessed for Model {
+    fn tally(&self) -> &Tally {
+        &self.tally
+    }
+
+    async fn commits(&self) -> Result<u64> {
+        panic!("the model has no groups, and so no commits to count")
+    }
+
+    async fn last_commit_of(&self, _: &str) -> Result<u64> {
+        self.commits().await
+    }
+
+    async fn decrees(&self) -> Result<Vec<Decree>> {
+        let revocations = self.state().revocations.clone().into_iter();
+        Ok(revocations.map(|(token, revoker)| Decree::Revocation { token, revoker }).collect())
+    }
+}
+
 #[async_trait]
 impl Packable for Model {
     async fn placed(&self, _: RangeInclusive<u64>, _: usize) -> Result<Vec<(Did, IndexRecord)>> {
@@ -264,9 +286,11 @@ impl Catalog for Model {
     }
 
     async fn revocations(&self, tokens: &[TokenId]) -> Result<Vec<(TokenId, Did)>> {
-        let mut revocations = self.state().revocations.clone();
-        revocations.retain(|(token, _)| tokens.contains(token));
-        Ok(revocations)
+        let named = |(digest, revoker): &(Digest, Did)| {
+            let token = tokens.iter().find(|token| token.digest() == digest)?;
+            Some((token.clone(), revoker.clone()))
+        };
+        Ok(self.state().revocations.iter().filter_map(named).collect())
     }
 
     async fn usage(&self, space: &Did) -> Result<Usage> {

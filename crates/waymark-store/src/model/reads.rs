@@ -10,7 +10,7 @@ use super::{
     catalog::Model,
     world::{INDEXERS, PIECES, World},
 };
-use crate::{fixtures::*, *};
+use crate::{fixtures::*, witness::Witnessed, *};
 
 /// What of an index's record is compared.
 type Shown = fn(IndexRecord) -> IndexRecord;
@@ -102,6 +102,7 @@ impl Comparison<'_> {
             same!(self.allocation(*block(number).cid()));
             same!(self.signed_claim(*block(number).cid()));
         }
+        same!(self.decrees(), sorted);
         same!(self.revocations(&self.world.tokens[..2]), sorted);
         same!(self.revocations(&self.world.tokens[2..]), sorted);
     }

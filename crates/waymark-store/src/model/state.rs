@@ -7,7 +7,7 @@ use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{Location, VerifiedIndex, piece::Commitment};
 use waymark_ipni::{ContextId, Publisher};
 use waymark_manifest::entity::{History, Pi, Version};
-use waymark_ucan::{Did, TokenId};
+use waymark_ucan::Did;
 
 use crate::*;
 
@@ -17,7 +17,7 @@ pub(super) struct State {
     pub(super) chain: Vec<(Head, Block)>,
     pub(super) receipts: BTreeMap<Cid, StoredReceipt>,
     pub(super) replays: BTreeMap<Digest, Cid>,
-    pub(super) revocations: Vec<(TokenId, Did)>,
+    pub(super) revocations: BTreeSet<(Digest, Did)>,
     pub(super) allowed: BTreeSet<Did>,
     pub(super) allocations: BTreeMap<Cid, Allocation>,
     pub(super) holdings: BTreeMap<(Did, Digest), Holding>,
@@ -178,10 +178,10 @@ impl State {
                     self.remotes.insert((blob.space.clone(), blob.digest.clone()), blob);
                 }
                 Change::Revoke(token, revoker) => {
-                    let revocation = (token, revoker);
-                    if !self.revocations.contains(&revocation) {
-                        self.revocations.push(revocation);
-                    }
+                    self.revocations.insert((token.digest().clone(), revoker));
+                }
+                Change::Reinstate(witness::Decree::Revocation { token, revoker }) => {
+                    self.revocations.insert((token, revoker));
                 }
                 Change::Piece(blob, piece) => _ = self.pieces.entry(blob).or_insert(piece),
                 Change::Recognized { index, manifests, pieces } => {

@@ -234,6 +234,10 @@ impl Draw<'_> {
             }
             8 => Change::Claim(space, blob.0, self.sources()),
             9 => self.remote(&space, &blob),
+            10 if self.pick(&[true, false]) => {
+                let token = self.pick(&world.tokens).digest().clone();
+                Change::Reinstate(witness::Decree::Revocation { token, revoker: space })
+            }
             10 => Change::Revoke(self.pick(&world.tokens), space),
             11 => Change::Piece(blob.0, self.pick(&PIECES).to_cid()),
             12 => {

@@ -19,6 +19,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     let Changes {
         head,
         chain_owner,
+        commits,
+        runs,
         entity_count,
         surveyed,
         ration,
@@ -68,6 +70,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
 
     out.service("head", head, |head| cbor(&head))?;
     out.service("publisher", chain_owner, Ok)?;
+    out.service("commits", commits, Ok)?;
+    out.rows("runs", "run", "last_commit", runs, Ok)?;
     out.service("entities", entity_count, Ok)?;
     out.service("surveyed", surveyed, Ok)?;
     out.service("ration", ration, |ration| cbor(&ration))?;

@@ -57,6 +57,12 @@ impl Foresight {
         self.wanted
     }
 
+    /// What every group reads.
+    pub(super) fn tally(&mut self, run: &String) {
+        self.row::<Commits>(());
+        self.row::<Runs>(run);
+    }
+
     pub(super) fn task(&mut self, replay_key: &Digest) {
         self.row::<Replays>(replay_key);
     }
@@ -92,6 +98,7 @@ impl Foresight {
                 | Change::Claim(..)
                 | Change::Remote(_)
                 | Change::Memo(..)
+                | Change::Reinstate(_)
                 | Change::Revoke(..) => {}
             }
         }

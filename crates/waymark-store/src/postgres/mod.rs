@@ -20,6 +20,7 @@ mod tls;
 mod transaction;
 mod upkeep;
 mod values;
+mod witnessed;
 mod writer;
 
 use std::borrow::Cow;

@@ -30,6 +30,8 @@ pub(super) enum Ancestors {}
 queries! {
     ChainHead => "SELECT head FROM service WHERE head IS NOT NULL",
     ChainOwner => "SELECT publisher FROM service WHERE publisher IS NOT NULL",
+    Commits => "SELECT commits FROM service",
+    Runs => "SELECT last_commit FROM runs WHERE run = k1",
     EntityCount => "SELECT entities FROM service",
     Surveyed => "SELECT surveyed FROM service",
     Backups => "SELECT WHERE NOT pg_try_advisory_xact_lock({BACKUP_LOCK})",

@@ -70,10 +70,11 @@ impl Backend for Writer {
     type Hint = Hint;
 
     fn commit(&mut self, group: &mut Group<Hint>) -> Result<()> {
+        let wanted = Hint::of(|ahead| ahead.tally(&group.tally.run)).wanted;
         // A load is rolled back with its write's refusal, so no other write may share its fate.
         let hints = group.close(|hint| hint.load.is_some());
-        let committed = self.lock_for(hints).and_then(|locked| {
-            let changes = group.judge(&locked);
+        let committed = self.lock_for(wanted, hints).and_then(|locked| {
+            let changes = group.judge(&locked)?;
             locked.commit(changes)
         });
         self.rest();
@@ -113,8 +114,7 @@ impl Writer {
         Ok(())
     }
 
-    fn lock_for(&self, hints: Vec<&mut Hint>) -> Result<Locked<'_>> {
-        let mut wanted = Wanted::default();
+    fn lock_for(&self, mut wanted: Wanted, hints: Vec<&mut Hint>) -> Result<Locked<'_>> {
         let mut numbers = 0;
         let mut load = None;
         for hint in hints {

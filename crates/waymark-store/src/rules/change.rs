@@ -13,7 +13,9 @@ use super::{
         Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed, UploadShards, Uploads,
     },
 };
-use crate::{Change, ManifestRecord, Quota, Result, Upload, records::MAX_KEY_DIGEST_BYTES};
+use crate::{
+    Change, ManifestRecord, Quota, Result, Upload, records::MAX_KEY_DIGEST_BYTES, witness::Decree,
+};
 
 pub(crate) fn note(rows: &mut Overlay<'_>, changes: Vec<Change>) -> Result<()> {
     apply(rows, changes, Quota::default())
@@ -67,6 +69,9 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         }
         Change::Revoke(token, revoker) => {
             rows.insert::<Revocations>(token.digest().clone(), revoker)
+        }
+        Change::Reinstate(Decree::Revocation { token, revoker }) => {
+            rows.insert::<Revocations>(token, revoker)
         }
         Change::Piece(blob, piece) => {
             if rows.get::<Pieces>(&blob)?.is_none() {

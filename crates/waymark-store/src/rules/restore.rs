@@ -65,6 +65,7 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
             restore_version(rows, &Version::decode(block).map_err(StoreError::corrupt)?)?;
         }
         Fact::Child(parent, child) => rows.insert::<Parents>(child, parent),
+        Fact::Taken(_) => {}
         Fact::Service { publisher, head, entities } => {
             if let Some(publisher) = publisher {
                 rows.put::<ChainOwner>((), publisher);

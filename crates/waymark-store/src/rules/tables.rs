@@ -17,6 +17,8 @@ use crate::{
 pub(crate) trait Stored:
     Read<ChainHead>
     + Read<ChainOwner>
+    + Read<Commits>
+    + Read<Runs>
     + Read<Rations>
     + Read<Compactions>
     + Read<Packs>
@@ -157,6 +159,10 @@ declare! {
         ChainHead in head: () => Head,
         /// The peer ID that signs the chain.
         ChainOwner in chain_owner: () => String,
+        /// How many commits there have been. The committer writes this and the next, and no rule does.
+        Commits in commits: () => u64,
+        /// The last commit of each process that has written.
+        Runs in runs: String => u64,
         EntityCount in entity_count: () => u64,
         Surveyed in surveyed: () => u64,
         /// Has a row while a backup runs. No rule writes it.

@@ -11,14 +11,16 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueHint};
 use futures_util::{StreamExt, TryStreamExt};
-use serde_json::json;
+use jiff::Timestamp;
+use serde_json::{Value, json};
 use waymark_client::{Agent, keyfile};
-use waymark_store::{Backup, Contents, StoreError};
+use waymark_store::{Backup, Contents, Restored, StoreError, witness};
 
 use super::Connection;
 use crate::{
+    catalog_id,
     output::{self, Output, note},
-    stores::{CATALOG_ID, Stores},
+    stores::{BlobPlace, Stores, blob_place},
 };
 
 const STORE_FILE: &str = "store.backup";
@@ -44,6 +46,14 @@ pub(crate) struct Restore {
 
     #[command(flatten)]
     stores: Stores,
+
+    /// Restore into the bucket that the service has used. Stop every node first
+    #[arg(long)]
+    reuse_blobs: bool,
+
+    /// Keep in force the revocations of the blob store that is left behind: file:PATH or s3://…
+    #[arg(long, value_name = "URL", value_hint = ValueHint::Url, value_parser = blob_place)]
+    ledger_from: Option<BlobPlace>,
 }
 
 pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
@@ -84,11 +94,11 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
     File::open(draft.path())?.sync_all()?;
     fs::rename(draft.path(), &folder).with_context(|| folder.display().to_string())?;
     File::open(parent)?.sync_all()?;
-    report(backup.contents(), output)
+    report(backup.contents(), json!({}), output)
 }
 
 pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCode> {
-    let Restore { folder, stores } = arguments;
+    let Restore { folder, stores, reuse_blobs, ledger_from } = arguments;
     let signer = keyfile::load(&folder.join(keyfile::SERVICE_KEY))
         .context("give the folder that `waymark backup` made")?;
     let data_dir = stores.data_dir.path()?;
@@ -107,36 +117,88 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
         folder.display()
     );
     progress.set_message("restoring");
+    let left_behind = match ledger_from {
+        Some(place) => Some(place.open_existing().await.context("cannot read --ledger-from")?),
+        None => None,
+    };
     let (catalog, blobs) = stores.open().await?;
-    backup.restore(&*catalog, blobs).await.map_err(|error| match error {
+    let is_reused = blobs.catalog_id().await?.is_some();
+    // A folder has a lock, which shows that no service is using it.
+    if is_reused && !reuse_blobs && matches!(stores.blobs()?, BlobPlace::Bucket(_)) {
+        return Err(StoreError::NotEmpty).context("the service's own bucket needs --reuse-blobs");
+    }
+    if let Some(left_behind) = &left_behind {
+        ensure!(!is_reused, "--ledger-from is for a new blob store; a used one has its own ledger");
+        witness::copy_ledger(&**left_behind, &*blobs).await?;
+    }
+    let restored = backup.restore_over(&*catalog, blobs).await.map_err(|error| match error {
         StoreError::NotEmpty => anyhow::Error::from(error),
         _ => {
             anyhow::Error::from(error).context("the restore is unfinished; empty its stores first")
         }
     })?;
     keyfile::save(&key_path, &signer)?;
-    fs::write(data_dir.join(CATALOG_ID), catalog.id())?;
+    catalog_id::save(&data_dir, catalog.id())?;
+    catalog.flush().await?;
     drop(progress);
+    explain(backup.contents(), &restored, is_reused || left_behind.is_some());
+    let found = json!({"reinstated": restored.ledger.decrees, "spared": restored.spared.len()});
+    report(backup.contents(), found, output)
+}
+
+/// Says what going back to a backup has undone.
+fn explain(contents: &Contents, restored: &Restored, has_ledger: bool) {
+    match (date(contents.taken), date(contents.last_write)) {
+        (Some(taken), _) => note(format_args!("this backup was made at {taken}")),
+        (None, Some(written)) => note(format_args!("this backup was made after {written}")),
+        (None, None) => note("this backup does not say when it was made"),
+    }
+    note("what was added since then is gone, and what was removed since then is served again");
+    note("spaces that were allowed then are allowed again");
+    if has_ledger {
+        let count = restored.ledger.decrees;
+        note(format_args!("delegations that were revoked since then stay revoked: {count}"));
+    } else {
+        note(
+            "delegations that were revoked since then are valid again; --ledger-from prevents that",
+        );
+    }
+    warn_of(&restored.ledger, restored.spared.len());
     note("never run the old store again; start this one, and run `waymark doctor`");
-    report(backup.contents(), output)
+}
+
+/// Says what a restore or a repair has left for the operator to decide.
+pub(super) fn warn_of(ledger: &witness::Reinstated, spared: usize) {
+    for name in &ledger.damaged {
+        note(format_args!("error: ledger entry {name} is damaged, so a revocation may be lost"));
+    }
+    if spared > 0 {
+        note(format_args!(
+            "{spared} blobs that no space holds are kept, until `waymark repair --release-spared`"
+        ));
+    }
+}
+
+fn date(time: Option<i64>) -> Option<String> {
+    Some(Timestamp::from_second(time?).ok()?.to_string())
 }
 
 fn is_vacant(folder: &Path) -> bool {
     !folder.exists() || folder.read_dir().is_ok_and(|mut entries| entries.next().is_none())
 }
 
-fn report(contents: &Contents, output: Output) -> Result<ExitCode> {
+/// Adds what the backup holds to `result`.
+fn report(contents: &Contents, mut result: Value, output: Output) -> Result<ExitCode> {
     let Contents { advertisements, entities, blobs, bytes, damaged, .. } = contents;
     for blob in damaged {
         note(format_args!("error: the store had lost blob {blob}; its holder must send it again"));
     }
-    let result = json!({
-        "advertisements": advertisements,
-        "entities": entities,
-        "blobs": blobs,
-        "bytes": bytes,
-        "damaged": damaged.iter().map(ToString::to_string).collect::<Vec<_>>(),
-    });
+    result["taken"] = json!(date(contents.taken));
+    result["advertisements"] = json!(advertisements);
+    result["entities"] = json!(entities);
+    result["blobs"] = json!(blobs);
+    result["bytes"] = json!(bytes);
+    result["damaged"] = damaged.iter().map(ToString::to_string).collect();
     output.print_fields(&result, &["advertisements", "entities", "blobs", "bytes"])?;
     Ok(if damaged.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 use waymark_store::{StoreError, audit};
 
 use crate::{
+    exit::REPAIR,
     output::{Output, note, spinner},
     stores::Stores,
 };
@@ -24,6 +25,9 @@ pub(crate) async fn run(stores: Stores, output: Output) -> Result<ExitCode> {
     let audit = audit(&*catalog, &*blobs, publisher).await?;
     drop(progress);
     audit.problems.iter().for_each(|problem| note(format_args!("error: {problem}")));
+    if !audit.problems.is_empty() {
+        note(format_args!("the store is damaged; {REPAIR}"));
+    }
     let mut result = json!(audit);
     result["sound"] = json!(audit.problems.is_empty());
     output.print_fields(

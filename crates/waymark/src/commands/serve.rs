@@ -1,14 +1,15 @@
 //! `waymark serve`: joins the stores, the service and the routes, and owns the listener.
 
 use std::{
-    fs, io,
+    io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr},
     path::PathBuf,
     process::ExitCode,
     time::Duration,
 };
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::{
     net::TcpListener,
@@ -19,11 +20,12 @@ use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
 use waymark_server::{p2p::Node, serve, serve_tls};
 use waymark_service::{Admission, Config, Service};
+use waymark_store::StoreError;
 use waymark_ucan::Signer;
 
 use crate::{
-    commands::publish, https::HttpsListener, logging, output::Output, settings::Settings,
-    stores::CATALOG_ID,
+    catalog_id, commands::publish, https::HttpsListener, logging, output::Output,
+    settings::Settings,
 };
 
 /// How long requests in flight get to finish after a signal.
@@ -31,6 +33,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 
 pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
     logging::start(settings.log, settings.log_json);
+    raise_open_file_limit();
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     for path in &settings.publish {
@@ -61,7 +64,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         Some(tls) => tokio::spawn(serve_tls(listener, service.clone(), tls, stopped)),
         None => tokio::spawn(serve(listener, service.clone(), stopped)),
     };
-    let _background = service.start()?;
+    let background = service.start()?;
     print_ready(&service, &local_url, node.as_ref(), output)?;
     if let Some(node) = node {
         tokio::spawn(node.run());
@@ -73,12 +76,20 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     };
     let outcome: Result<ExitCode> = tokio::select! {
         failed = publish_then_wait => failed,
+        () = service.needs_restart() => {
+            let cause = "the catalog takes no more writes after one failed; start the service again";
+            Err(StoreError::unavailable(cause).into())
+        }
         _ = interrupt.recv() => Ok(ExitCode::SUCCESS),
         _ = terminate.recv() => Ok(ExitCode::SUCCESS),
     };
     drop(stop);
     if tokio::time::timeout(DRAIN, server).await.is_err() {
         tracing::warn!("stopping with requests still in flight");
+    }
+    drop(background);
+    if let Err(fault) = service.finish().await {
+        tracing::warn!(fault = fault.chain(), "the stop was not clean");
     }
     outcome
 }
@@ -115,20 +126,23 @@ async fn open(settings: &Settings, config: Config) -> Result<(Service, Signer)> 
             .context("the catalog has a chain, which only its original key can continue")?,
         None => keyfile::load_or_create(&key_path)?,
     };
-    let (catalog_id, id_path) = (catalog.id().to_owned(), data_dir.join(CATALOG_ID));
-    ensure!(
-        fs::read_to_string(&id_path)
-            .ok()
-            .is_none_or(|known| known.is_empty() || known == catalog_id),
-        "this key has another catalog, and a new one would fork its chain; check --store, or delete {} to go on",
-        id_path.display()
-    );
+    let id = catalog.id().to_owned();
+    catalog_id::check(&data_dir, &id)?;
     let named = settings.did.clone().map_or(signer.clone(), |did| signer.clone().with_did(did));
     let service = Service::open(config, named, catalog, blobs).await?;
-    if fs::read_to_string(&id_path).unwrap_or_default().is_empty() {
-        fs::write(&id_path, catalog_id).with_context(|| id_path.display().to_string())?;
-    }
+    catalog_id::save(&data_dir, &id)?;
     Ok((service, signer))
+}
+
+/// The usual soft limit of 1,024 is for programs that use `select`.
+fn raise_open_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    // macOS may report no hard limit, and yet refuse more than the second of these.
+    for current in [limit.maximum, Some(10_240).max(limit.current)] {
+        if setrlimit(Resource::Nofile, Rlimit { current, ..limit }).is_ok() {
+            return;
+        }
+    }
 }
 
 /// The address at which this machine reaches the listener.

@@ -1,0 +1,38 @@
+//! What the witness reads.
+
+use async_trait::async_trait;
+
+use super::{
+    EmbeddedCatalog,
+    kv::{Table, meta, under},
+    rows::{KeyReader, decode},
+};
+use crate::{
+    Result,
+    witness::{Decree, Tally, Witnessed},
+};
+
+#[async_trait]
+impl Witnessed for EmbeddedCatalog {
+    fn tally(&self) -> &Tally {
+        &self.committer.tally
+    }
+
+    async fn commits(&self) -> Result<u64> {
+        Ok(self.record(Table::Meta, meta::COMMITS.to_vec()).await?.unwrap_or(0))
+    }
+
+    async fn last_commit_of(&self, run: &str) -> Result<u64> {
+        Ok(self.record(Table::Meta, meta::run(run)).await?.unwrap_or(0))
+    }
+
+    async fn decrees(&self) -> Result<Vec<Decree>> {
+        let revocation = |(key, revoker): (Vec<u8>, Vec<u8>)| {
+            Ok(Decree::Revocation { token: KeyReader(&key).digest()?, revoker: decode(&revoker)? })
+        };
+        self.with_kv(move |kv| {
+            kv.scan(Table::Revocations, under(&[])).map(|row| revocation(row?)).collect()
+        })
+        .await
+    }
+}

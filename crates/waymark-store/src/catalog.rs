@@ -8,9 +8,9 @@ use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Allocation, Briefing, Epoch, Head, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord,
-    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, Standing, StoreError,
-    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    Ailment, Allocation, Briefing, Epoch, Head, HealthRecords, Holding, IndexRecord, IndexerState,
+    Inquiry, ManifestRecord, PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source,
+    Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     backup::Portable,
     packer::Packable,
     witness::{Decree, Witnessed},
@@ -23,7 +23,7 @@ use crate::{
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Portable + Packable + Witnessed + Send + Sync {
+pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -94,7 +94,7 @@ pub trait Catalog: Portable + Packable + Witnessed + Send + Sync {
     async fn sequence(&self, advertisement: Cid) -> Result<Option<u64>>;
 
     /// Live indexes, by the place of their latest advertisement. A page never ends inside a pack, so
-    /// it may pass its limit. Those that wait for a pack have no place.
+    /// it may pass its limit. Those that wait for a pack, or are suspended, have no place.
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>>;
 
     /// As [`Catalog::timeline`], with only the oldest live index of each advertisement.
@@ -119,10 +119,10 @@ pub trait Catalog: Portable + Packable + Witnessed + Send + Sync {
     /// Removals, by their places. Those from before format 2, or before a restore, are left out.
     async fn withdrawals(&self, page: Page<u64>) -> Result<Vec<Withdrawal>>;
 
-    /// The advertisement that withdrew a removed index. There is none while its pack is still in
-    /// force, or if it was removed while it waited.
+    /// The advertisement that withdrew a removed or suspended index. There is none while its pack is
+    /// still in force, or if it was removed while it waited.
     async fn withdrawal_of(&self, index: &IndexRecord) -> Result<Option<Cid>> {
-        match index.removal {
+        match index.withdrawal() {
             Some(_) if index.is_packed() => {
                 Ok(self.pack(index.sequence).await?.and_then(|pack| pack.removal))
             }
@@ -354,7 +354,7 @@ pub enum Change {
         /// The time.
         now: i64,
     },
-    /// Repeats the removal of an index that no space holds, or hastens that of its pack.
+    /// Repeats the withdrawal of a removed or suspended index, or hastens that of its pack.
     WithdrawAgain {
         /// The index's digest.
         index: Digest,
@@ -396,6 +396,32 @@ pub enum Change {
     Progress(String, u64, Progress),
     /// Records where a blob is said to be, for a space. It replaces what was said before.
     Claim(Did, Digest, Vec<Source>),
+    /// Records that a blob does not give its bytes. An earlier record keeps its time.
+    Ailing(Ailment),
+    /// Records that it gives them again. So do [`Change::Hold`] and [`Change::Remote`].
+    Recovered(Digest),
+    /// Withdraws an index from the chain while spaces still hold it, unless `blob` has recovered.
+    Suspend {
+        /// The index's digest.
+        index: Digest,
+        /// The blob that ails.
+        blob: Digest,
+        /// A block of the index that lies there, and has no other source.
+        block: Digest,
+        /// Signs the advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
+    /// Puts a suspended index back on the chain. So does publishing it again.
+    Resume {
+        /// The index's digest.
+        index: Digest,
+        /// Signs the advertisement.
+        publisher: Arc<Publisher>,
+        /// The time.
+        now: i64,
+    },
     /// Records where a shard was proven.
     Remote(RemoteBlob),
     /// Records that a delegation is revoked, and by whom.

@@ -50,6 +50,7 @@ pub(crate) fn unadvertised(index: &VerifiedIndex, chunks: &[Cid]) -> Result<Inde
         advertised: 0,
         claim: None,
         removal: None,
+        suspension: None,
         pack: None,
         waiting_claim: None,
         had_own_context: false,

@@ -47,6 +47,12 @@ pub enum StoreError {
     /// An index needs a blob that its space removed while the index was being proven.
     #[error("the space no longer holds {0}; store it again")]
     NotHeld(Digest),
+    /// An index needs a blob whose copy here is damaged.
+    #[error(
+        "the service's copy of blob {0} is damaged, which is no fault of the index; \
+         send the blob again with space/blob/add"
+    )]
+    BlobDamaged(Digest),
     /// There is nothing to remove.
     #[error("the space has no upload or index of {0}")]
     NotListed(Box<Cid>),
@@ -89,6 +95,7 @@ impl StoreError {
             self,
             Self::OverQuota { .. }
                 | Self::NotHeld(_)
+                | Self::BlobDamaged(_)
                 | Self::NotListed(_)
                 | Self::InForce
                 | Self::Entity(..)

@@ -39,6 +39,7 @@ mod fault;
 #[cfg(test)]
 mod fixtures;
 mod format;
+mod health;
 mod indexers;
 #[cfg(test)]
 mod model;
@@ -63,6 +64,7 @@ pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
+pub use health::{Ailment, HealthRecords, Suspension, Symptom};
 pub use indexers::{IndexerState, Progress};
 pub use packer::tend_chain;
 pub use packs::{PackRecord, Ration, Withdrawal};

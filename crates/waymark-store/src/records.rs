@@ -8,7 +8,7 @@ use waymark_dag::Location;
 use waymark_manifest::Kind;
 use waymark_ucan::{Dialect, Did};
 
-use crate::{Result, StoreError, packs::Membership};
+use crate::{Result, StoreError, Suspension, packs::Membership};
 
 /// Keys have a size limit in every backend, so a longer digest is cut down to this. Only inline
 /// digests get so long, and none is ever stored.
@@ -151,6 +151,9 @@ pub struct IndexRecord {
     /// Is there if no space holds it any more. It is the advertisement that withdrew it, or the
     /// default CID if it had none of its own: see [`withdrawal_of`](crate::Catalog::withdrawal_of).
     pub removal: Option<Cid>,
+    /// Is there while it is off the chain because a block of it cannot be read.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub suspension: Option<Suspension>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) pack: Option<Membership>,
     /// A claim that is to be advertised when the ration has room.
@@ -167,7 +170,17 @@ pub struct IndexRecord {
 impl IndexRecord {
     /// Whether it is live, and waits for a pack.
     pub fn is_waiting(&self) -> bool {
-        self.sequence == 0 && self.removal.is_none()
+        self.sequence == 0 && !self.is_withdrawn()
+    }
+
+    /// Whether indexers should not have it, since it is removed or suspended.
+    pub fn is_withdrawn(&self) -> bool {
+        self.withdrawal().is_some()
+    }
+
+    /// As [`IndexRecord::removal`], for a suspension too.
+    pub(crate) fn withdrawal(&self) -> Option<Cid> {
+        self.removal.or(self.suspension.as_ref().map(|suspension| suspension.withdrawal))
     }
 
     /// Whether its latest advertisement is a pack's.
@@ -208,6 +221,7 @@ impl IndexRecord {
         self.sequence = 0;
         self.claim = None;
         self.removal = None;
+        self.suspension = None;
         self.pack = None;
         self.had_own_context = false;
         self.former_packs.clear();

@@ -11,8 +11,8 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source, StoreError,
-    StoredReceipt, Upload, Usage, packs::Compaction,
+    Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source,
+    StoreError, StoredReceipt, Upload, Usage, packs::Compaction,
 };
 
 const SLICES_PER_FACT: usize = 4096;
@@ -81,6 +81,7 @@ pub enum Plain {
     Claim(Did, Digest, Vec<Source>),
     Remote(RemoteBlob),
     Piece(Digest, Cid),
+    Ailment(Ailment),
     Upload(Did, Upload, Vec<Cid>),
     Receipt(StoredReceipt),
 }

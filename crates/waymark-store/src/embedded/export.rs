@@ -59,6 +59,7 @@ impl Export<'_> {
             Ok(key.digest().ok().map(|blob| Plain::Claim(space, blob, sources).into()))
         })?;
         self.each(Table::Remotes, |_, blob| Ok(Plain::Remote(blob)))?;
+        self.each(Table::Ailments, |_, ailment| Ok(Plain::Ailment(ailment)))?;
         self.each(Table::Pieces, |key, piece| Ok(Plain::Piece(key.digest()?, piece)))?;
         self.each(Table::Uploads, |listed, upload: Upload| {
             let space = listed.did()?;

@@ -43,6 +43,7 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         claims,
         remotes,
         pieces,
+        ailments,
         garbage,
         epochs,
         uploads,
@@ -90,6 +91,7 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Claims, claims, |(space, blob)| key(&[space, blob]))?;
     out.records(Table::Remotes, remotes, |(space, blob)| key(&[blob, space]))?;
     out.records(Table::Epochs, epochs, KeyPart::to_key)?;
+    out.records(Table::Ailments, ailments, KeyPart::to_key)?;
     out.records(Table::Uploads, uploads, |(space, root)| key(&[space, root]))?;
     out.records(Table::Recognized, recognized, KeyPart::to_key)?;
     out.records(Table::Versions, versions, |(pi, ver)| key(&[pi, ver]))?;
@@ -181,7 +183,10 @@ impl Output<'_> {
     fn index(&mut self, Numbered { number, record: index }: Numbered) -> Result<()> {
         match record::<IndexRecord>(self.kv, Table::Indexes, &number.to_key())? {
             Some(before) => {
-                if before.removal.is_none() {
+                if before.suspension.is_some() {
+                    self.delete(Table::Suspended, index.digest.to_key());
+                }
+                if !before.is_withdrawn() {
                     self.delete(Table::Timeline, timeline_key(number, &before));
                 }
                 if before.waiting_claim.is_some() {
@@ -195,7 +200,10 @@ impl Output<'_> {
                 }
             }
         }
-        if index.removal.is_none() {
+        if index.suspension.is_some() {
+            self.put(Table::Suspended, index.digest.to_key(), &number)?;
+        }
+        if !index.is_withdrawn() {
             self.put(Table::Timeline, timeline_key(number, &index), &(index.sequence, number))?;
         }
         if index.waiting_claim.is_some() {

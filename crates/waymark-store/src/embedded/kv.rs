@@ -32,6 +32,10 @@ pub(super) enum Table {
     Holders,
     /// blob → piece CID
     Pieces,
+    /// blob → `Ailment`
+    Ailments,
+    /// index digest → number, while the index is suspended
+    Suspended,
     /// space ‖ root → `Upload`
     Uploads,
     /// space ‖ root ‖ shard → shard
@@ -145,6 +149,8 @@ impl Table {
         (Self::Holdings, "holdings"),
         (Self::Holders, "holders"),
         (Self::Pieces, "pieces"),
+        (Self::Ailments, "ailments"),
+        (Self::Suspended, "suspended"),
         (Self::Uploads, "uploads"),
         (Self::UploadShards, "upload_shards"),
         (Self::Advertisements, "advertisements"),

@@ -5,6 +5,7 @@ mod export;
 mod fjall_files;
 mod fjall_kv;
 mod flush;
+mod health;
 mod journal;
 mod kv;
 mod manifests;

@@ -57,6 +57,7 @@ records! {
     Holdings: Holdings at |(space, blob)| key(&[space, blob]),
     Remotes: Remotes at |(space, blob)| key(&[blob, space]),
     Pieces: Pieces at |blob| blob.to_key(),
+    Ailments: Ailments at |blob| blob.to_key(),
     Epochs: Epochs at |blob| blob.to_key(),
     Uploads: Uploads at |(space, root)| key(&[space, root]),
     Versions: Versions at |(pi, ver)| key(&[pi, ver]),

@@ -76,6 +76,7 @@ pub(super) fn at(
         // An index may move or go between the two reads.
         if let Some(index) = visible_index(kv, number, None)?
             && index.sequence == place
+            && !index.is_withdrawn()
         {
             indexes.push((number, index));
         }

@@ -62,7 +62,7 @@ impl Model {
 }
 
 /// One page of `items`, in the order of their `key`s as `order` sees them.
-fn paged<T, K, O: Ord>(
+pub(super) fn paged<T, K, O: Ord>(
     mut items: Vec<T>,
     page: Page<K>,
     key: impl Fn(&T) -> K,
@@ -218,7 +218,7 @@ impl Catalog for Model {
 
     async fn timeline(&self, page: Page<u64>) -> Result<Vec<IndexRecord>> {
         let state = self.state();
-        let live = state.indexes.iter().filter(|index| index.is_held(None));
+        let live = state.indexes.iter().filter(|index| index.is_advertised());
         let records = live.map(|index| index.record.clone()).collect();
         paged(records, page, |index: &IndexRecord| index.sequence, u64::clone)
     }

@@ -78,7 +78,7 @@ impl Indexer {
         let timeline = catalog.timeline(Page::first(1000)).await.unwrap();
         assert_eq!(catalog.ration().await.unwrap().waiting, waiting.len() as u64);
         let mut listed = Vec::from_iter(waiting.iter().chain(&timeline).map(|index| &index.digest));
-        let live = state.indexes.iter().filter(|index| index.is_held(None));
+        let live = state.indexes.iter().filter(|index| index.is_advertised());
         let mut live = Vec::from_iter(live.map(|index| &index.record.digest));
         listed.sort();
         live.sort();

@@ -96,7 +96,7 @@ pub(super) async fn keeps_indexers_right(catalog: &impl Inspected, spare: &dyn C
         indexer.sync(catalog, &BTreeSet::new()).await;
         assert_eq!(indexer.found(), live_blocks(&state), "with TEST_SEED={seed}");
     }
-    let claimed = state.indexes.iter().filter(|index| index.is_held(None));
+    let claimed = state.indexes.iter().filter(|index| index.is_advertised());
     assert_eq!(follower.claims(), claimed.filter(|index| index.record.claim.is_some()).count());
 
     // A month later the old chains go, and the present one is still whole.
@@ -125,7 +125,7 @@ async fn settle(catalog: &dyn Catalog, from: i64) {
 }
 
 fn live_blocks(state: &State) -> BTreeSet<Digest> {
-    let live = state.indexes.iter().filter(|index| index.is_held(None));
+    let live = state.indexes.iter().filter(|index| index.is_advertised());
     live.flat_map(|index| index.places.keys().cloned()).collect()
 }
 
@@ -139,7 +139,7 @@ async fn advertised_survivors(
     let mut blocks = BTreeSet::new();
     for index in catalog.timeline(Page::first(1000)).await.unwrap() {
         if let Some(at) = before.position(&index.digest)
-            && before.indexes[at].is_held(None)
+            && before.indexes[at].is_advertised()
             && waited.iter().all(|waited| waited.digest != index.digest)
         {
             blocks.extend(before.indexes[at].places.keys().cloned());

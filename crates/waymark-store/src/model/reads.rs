@@ -63,6 +63,7 @@ impl Comparison<'_> {
         self.blobs().await;
         self.spaces(shown).await;
         self.indexes(shown).await;
+        self.health(shown).await;
         self.entities().await;
         self.findings().await;
     }
@@ -190,6 +191,23 @@ impl Comparison<'_> {
         }
     }
 
+    async fn health(&self, shown: Shown) {
+        let world = self.world;
+        let records = |found: Vec<IndexRecord>| Vec::from_iter(found.into_iter().map(shown));
+        let blobs: Vec<Digest> = world.blobs.iter().map(|(blob, _)| blob.clone()).collect();
+        let blob = &blobs[self.now as usize % blobs.len()];
+        same!(self.ailments_among(blobs.clone()));
+        same!(self.remote_shards(None::<Digest>, ALL));
+        same!(self.remote_shards(Some(blob.clone()), 2));
+        for page in pages(blob.clone()) {
+            same!(self.ailments(page.clone()));
+            same!(self.suspended(page.clone()), records);
+        }
+        for space in &world.spaces {
+            same!(self.dependents(space, blob), records);
+        }
+    }
+
     async fn entities(&self) {
         let world = self.world;
         same!(self.entity_count());
@@ -228,11 +246,13 @@ impl Comparison<'_> {
     }
 }
 
-/// Keeps only whether it is live.
+/// Keeps only whether it is live, and why it is suspended.
 pub(super) fn off_the_chain(mut index: IndexRecord) -> IndexRecord {
     let removal = index.removal.and(Some(Cid::default()));
+    let suspension =
+        index.suspension.take().map(|why| Suspension { withdrawal: Cid::default(), ..why });
     index.start_afresh();
-    IndexRecord { removal, advertised: 0, waiting_claim: None, ..index }
+    IndexRecord { removal, suspension, advertised: 0, waiting_claim: None, ..index }
 }
 
 /// All of them, page by page. A cursor means something only to the catalog that gave it.

@@ -24,6 +24,7 @@ pub(super) struct State {
     pub(super) claims: BTreeMap<(Did, Digest), Vec<Source>>,
     pub(super) remotes: BTreeMap<(Did, Digest), RemoteBlob>,
     pub(super) pieces: BTreeMap<Digest, Cid>,
+    pub(super) ailments: BTreeMap<Digest, Ailment>,
     /// With whether its deletion has begun.
     pub(super) garbage: BTreeMap<Digest, bool>,
     pub(super) epochs: BTreeMap<Digest, Epoch>,
@@ -72,7 +73,11 @@ impl Index {
         self.holders.keys().any(|holder| by.is_none_or(|space| space == holder))
     }
 
-    fn blobs(&self) -> Vec<Digest> {
+    pub(super) fn is_advertised(&self) -> bool {
+        self.is_held(None) && self.record.suspension.is_none()
+    }
+
+    pub(super) fn blobs(&self) -> Vec<Digest> {
         self.shards.iter().chain([&self.record.digest]).cloned().collect()
     }
 }
@@ -137,21 +142,21 @@ impl State {
                 Change::SignedClaim(claim) => _ = self.signed_claims.insert(*claim.cid(), claim),
                 Change::Advertise { index, publisher, now } => {
                     if let Some(at) = self.position(&index)
-                        && self.indexes[at].is_held(None)
+                        && self.indexes[at].is_advertised()
                     {
                         self.advertise(at, &publisher, now);
                     }
                 }
                 Change::WithdrawAgain { index, publisher, now } => {
                     if let Some(at) = self.position(&index)
-                        && !self.indexes[at].is_held(None)
+                        && !self.indexes[at].is_advertised()
                     {
                         self.withdraw_index(at, &publisher, now);
                     }
                 }
                 Change::Withdraw { context, publisher, now } => {
                     let at = self.position(&Digest::new(context.clone()).unwrap());
-                    if at.is_some_and(|at| self.indexes[at].is_held(None)) {
+                    if at.is_some_and(|at| self.indexes[at].is_advertised()) {
                         return Err(StoreError::InForce);
                     }
                     self.withdraw(context, Vec::new(), &publisher, now);
@@ -174,7 +179,14 @@ impl State {
                 Change::Claim(space, blob, sources) => {
                     self.claims.insert((space, blob), sources);
                 }
+                Change::Ailing(ailment) => self.note_ailment(ailment),
+                Change::Recovered(blob) => _ = self.ailments.remove(&blob),
+                Change::Suspend { index, blob, block, publisher, now } => {
+                    self.suspend(&index, &blob, block, &publisher, now);
+                }
+                Change::Resume { index, publisher, now } => self.resume(&index, &publisher, now),
                 Change::Remote(blob) => {
+                    self.ailments.retain(|ailing, how| *ailing != blob.digest || how.is_damage());
                     self.remotes.insert((blob.space.clone(), blob.digest.clone()), blob);
                 }
                 Change::Revoke(token, revoker) => {
@@ -211,6 +223,7 @@ impl State {
             let message = format!("blob {blob} was being deleted while it was stored");
             return Err(StoreError::Unavailable(message));
         }
+        self.ailments.remove(&blob);
         if self.holdings.contains_key(&(space.clone(), blob.clone())) {
             return Ok(());
         }
@@ -225,6 +238,9 @@ impl State {
             let key = (space.clone(), blob.clone());
             if !self.holdings.contains_key(&key) && !self.remotes.contains_key(&key) {
                 return Err(StoreError::NotHeld(blob.clone()));
+            }
+            if self.holdings.contains_key(&key) && self.ailments.contains_key(blob) {
+                return Err(StoreError::BlobDamaged(blob.clone()));
             }
         }
         if self.position(index.digest()).is_none() {
@@ -249,6 +265,11 @@ impl State {
             self.signed_claims.extend(publication.claim.map(|claim| (*claim.cid(), claim)));
             self.advertise(at, &publication.publisher, publication.now);
         }
+        self.resume(
+            &self.indexes[at].record.digest.clone(),
+            &publication.publisher,
+            publication.now,
+        );
         let added = Added { index: self.indexes[at].record.clone(), versions };
         Ok(self.keep(publication.replay_key, (publication.receipt)(&added)?))
     }
@@ -375,12 +396,15 @@ impl State {
             }
         }
         if !self.indexes[at].is_held(None) {
-            self.withdraw_index(at, publisher, *now);
+            match self.indexes[at].record.suspension.take() {
+                Some(suspension) => self.indexes[at].record.removal = Some(suspension.withdrawal),
+                None => self.withdraw_index(at, publisher, *now),
+            }
         }
         Ok(())
     }
 
-    fn withdraw_index(&mut self, at: usize, publisher: &Publisher, now: i64) {
+    pub(super) fn withdraw_index(&mut self, at: usize, publisher: &Publisher, now: i64) {
         let IndexRecord { digest, claim, samples, .. } = self.indexes[at].record.clone();
         if claim.is_some() {
             self.withdraw(
@@ -391,7 +415,12 @@ impl State {
             );
         }
         self.withdraw(digest.as_bytes().to_vec(), samples, publisher, now);
-        self.indexes[at].record.removal = self.tip();
+        let withdrawal = self.tip().unwrap();
+        let record = &mut self.indexes[at].record;
+        match &mut record.suspension {
+            Some(suspension) => suspension.withdrawal = withdrawal,
+            None => record.removal = Some(withdrawal),
+        }
     }
 
     fn withdraw(
@@ -421,12 +450,13 @@ impl State {
         self.claims.remove(&(space.clone(), blob.clone()));
         let Some(holding) = self.holdings.remove(&(space.clone(), blob.clone())) else { return 0 };
         if self.holdings_of(&blob).is_empty() {
+            self.ailments.remove(&blob);
             self.garbage.entry(blob).or_insert(false);
         }
         holding.size
     }
 
-    fn advertise(&mut self, at: usize, publisher: &Publisher, now: i64) {
+    pub(super) fn advertise(&mut self, at: usize, publisher: &Publisher, now: i64) {
         let mut record = self.indexes[at].record.clone();
         let context = ContextId::new(record.digest.as_bytes()).unwrap();
         let block = publisher.advertise(self.tip(), context, record.first_chunk).unwrap();

@@ -91,7 +91,7 @@ pub(super) struct Draw<'a> {
 
 impl Draw<'_> {
     pub(super) fn step(mut self) -> Step {
-        match self.random.u8(..100) {
+        match self.random.u8(..110) {
             0..36 => self.publication(),
             36..58 => Step::Remove(self.removal()),
             58..76 => {
@@ -106,6 +106,7 @@ impl Draw<'_> {
                 })
             }
             76..84 => Step::Note(self.changes()),
+            100.. => Step::Note(self.changes_of_health()),
             84..87 => {
                 let seed = if self.one_in(4) { 2 } else { 1 };
                 Step::Adopt(publisher(seed, self.pick(&INDEXERS)), self.now)
@@ -339,7 +340,7 @@ impl Draw<'_> {
         self.random.u8(..times) == 0
     }
 
-    fn pick<T: Clone>(&mut self, items: &[T]) -> T {
+    pub(super) fn pick<T: Clone>(&mut self, items: &[T]) -> T {
         self.random.choice(items).unwrap().clone()
     }
 }
@@ -350,7 +351,7 @@ impl<'a> Draw<'a> {
     }
 
     /// Most often one that has been published.
-    fn known_content(&mut self) -> &'a Content {
+    pub(super) fn known_content(&mut self) -> &'a Content {
         let is_known = |content: &&Content| self.state.position(&content.index).is_some();
         let known: Vec<&Content> = self.world.all_contents().filter(is_known).collect();
         match self.random.choice(known) {

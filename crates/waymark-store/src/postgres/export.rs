@@ -49,6 +49,7 @@ impl Export<'_> {
             Some(Plain::Claim(space, Digest::new(blob).ok()?, sources).into())
         })
         .await?;
+        self.each("SELECT record FROM ailments", Plain::Ailment).await?;
         self.each("SELECT record FROM remotes", Plain::Remote).await?;
         self.each("SELECT blob, piece FROM pieces", |(blob, piece)| Plain::Piece(blob, piece))
             .await?;

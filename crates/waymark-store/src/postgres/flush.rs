@@ -5,6 +5,7 @@ use waymark_block::Digest;
 use waymark_dag::piece::Commitment;
 
 use super::{
+    health::SUSPENDED,
     statement::Statement,
     values::{Params, Value, cbor},
 };
@@ -39,6 +40,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         claims,
         remotes,
         pieces,
+        ailments,
         garbage,
         epochs,
         uploads,
@@ -107,6 +109,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     })?;
     out.garbage(garbage)?;
     out.rows("epochs", "blob", "epoch", epochs, |epoch| Ok(epoch.0))?;
+    out.rows("ailments", "blob", "record", ailments, |ailment| cbor(&ailment))?;
     out.rows("uploads", "space, root", "inserted, updated", uploads, |upload| {
         Ok((upload.inserted, upload.updated))
     })?;
@@ -119,7 +122,10 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         indexes,
         |index| {
             let Numbered { number, record } = index;
-            let sequence = record.removal.is_none().then_some(record.sequence);
+            let sequence = match record.suspension {
+                Some(_) => Some(SUSPENDED),
+                None => record.removal.is_none().then_some(record.sequence as i64),
+            };
             Ok((
                 number,
                 Digest::of(&record.content),

@@ -72,6 +72,7 @@ impl Foresight {
             match change {
                 Change::Hold(space, holding, _) => {
                     self.row::<Epochs>(&holding.digest);
+                    self.row::<Ailments>(&holding.digest);
                     self.row::<Holdings>((space, &holding.digest));
                     self.row::<Usages>(space);
                 }
@@ -85,6 +86,17 @@ impl Foresight {
                     self.chain();
                     self.row::<Compactions>(());
                 }
+                Change::Ailing(ailment) => {
+                    self.some_members::<BlobHolders>(&ailment.blob);
+                    self.row::<Ailments>(&ailment.blob);
+                }
+                Change::Recovered(blob) => self.row::<Ailments>(blob),
+                Change::Remote(blob) => self.row::<Ailments>(&blob.digest),
+                Change::Suspend { index, blob, .. } => {
+                    self.row::<Ailments>(blob);
+                    self.moved_index(index)?;
+                }
+                Change::Resume { index, .. } => self.moved_index(index)?,
                 Change::Piece(blob, _) => self.row::<Pieces>(blob),
                 Change::Recognized { index, .. } => self.row::<Indexes>(index),
                 Change::Surveyed(_) => self.row::<Surveyed>(()),
@@ -96,7 +108,6 @@ impl Foresight {
                 | Change::Indexer(..)
                 | Change::Progress(..)
                 | Change::Claim(..)
-                | Change::Remote(_)
                 | Change::Memo(..)
                 | Change::Reinstate(_)
                 | Change::Revoke(..) => {}
@@ -118,6 +129,7 @@ impl Foresight {
         for blob in index.blobs() {
             self.row::<Holdings>((space, blob));
             self.row::<Remotes>((space, blob));
+            self.row::<Ailments>(blob);
         }
     }
 
@@ -191,6 +203,7 @@ impl Foresight {
             self.row::<Holdings>((space, blob));
             self.some_members::<BlobHolders>(blob);
             self.row::<Garbage>(blob);
+            self.row::<Ailments>(blob);
         }
         Ok(())
     }

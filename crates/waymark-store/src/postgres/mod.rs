@@ -7,6 +7,7 @@ mod database;
 mod export;
 mod flush;
 mod foresight;
+mod health;
 mod load;
 mod lookup;
 mod packing;

@@ -50,6 +50,7 @@ queries! {
     Holdings => "SELECT blob, size, cause, inserted FROM holdings WHERE space = k1 AND blob = k2",
     BlobHolders => "SELECT space FROM holdings WHERE blob = k1",
     Remotes => "SELECT record FROM remotes WHERE space = k1 AND blob = k2",
+    Ailments => "SELECT record FROM ailments WHERE blob = k1",
     Pieces => "SELECT piece FROM pieces WHERE blob = k1",
     Garbage => "SELECT {IS_CLAIMED} FROM garbage WHERE blob = k1",
     Epochs => "SELECT epoch FROM epochs WHERE blob = k1",

@@ -14,9 +14,9 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, PackRecord,
-    Placement, Progress, Ration, RemoteBlob, Result, Source, StoreError, StoredReceipt, Upload,
-    Usage, VersionRecord, Withdrawal,
+    Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
+    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, StoreError, StoredReceipt,
+    Upload, Usage, VersionRecord, Withdrawal,
     packs::Compaction,
     records::key_bytes,
     rules::tables::{Disposal, Entity, IndexHold, Numbered},
@@ -273,6 +273,7 @@ macro_rules! records {
 
 records!(Allocation, Head, IndexRecord, IndexerState, Progress, RemoteBlob, StoredReceipt);
 records!(Compaction, PackRecord, Ration, Withdrawal);
+records!(Ailment);
 records!(VersionRecord, Vec<ManifestRecord>, Vec<Source>);
 
 /// Types that are made of other columns.

@@ -39,7 +39,7 @@ impl Appender<'_> {
     /// Puts a live index at the end of the chain, or has that done to its whole pack.
     pub(super) fn advertise_again(self, rows: &mut Overlay<'_>, mut index: Numbered) -> Result<()> {
         let record = &mut index.record;
-        if record.removal.is_some() || record.is_waiting() {
+        if record.is_withdrawn() || record.is_waiting() {
             return Ok(());
         }
         if record.is_packed() {
@@ -58,6 +58,20 @@ impl Appender<'_> {
     /// behind needs the chunks, and adding it again needs both.
     pub(super) fn retire(self, rows: &mut Overlay<'_>, mut index: Numbered) -> Result<()> {
         let record = &mut index.record;
+        record.removal = Some(match record.suspension.take() {
+            Some(suspension) => suspension.withdrawal,
+            None => self.leave_chain(rows, record)?,
+        });
+        save(rows, index);
+        Ok(())
+    }
+
+    /// Withdraws an index that is advertised, or that waits. Returns its own withdrawal.
+    pub(super) fn leave_chain(
+        self,
+        rows: &mut Overlay<'_>,
+        record: &mut IndexRecord,
+    ) -> Result<Cid> {
         if record.is_waiting() {
             change_ration(rows, |ration| ration.waiting = ration.waiting.saturating_sub(1))?;
         }
@@ -68,14 +82,12 @@ impl Appender<'_> {
             packs::note_death(rows, pack, record, self.now)?;
         }
         record.waiting_claim = None;
-        self.withdraw_own_contexts(rows, record)?;
-        save(rows, index);
-        Ok(())
+        self.withdraw_own_contexts(rows, record)
     }
 
-    /// Repeats what took a removed index off the chain.
+    /// Repeats what took a removed or suspended index off the chain.
     pub(super) fn withdraw_again(self, rows: &mut Overlay<'_>, mut index: Numbered) -> Result<()> {
-        if index.record.removal.is_none() {
+        if !index.record.is_withdrawn() {
             return Ok(());
         }
         for pack in index.record.packs() {
@@ -84,7 +96,11 @@ impl Appender<'_> {
                 _ => packs::replace_soon(rows, pack)?,
             }
         }
-        self.withdraw_own_contexts(rows, &mut index.record)?;
+        let withdrawal = self.withdraw_own_contexts(rows, &index.record)?;
+        match &mut index.record.suspension {
+            Some(suspension) => suspension.withdrawal = withdrawal,
+            None => index.record.removal = Some(withdrawal),
+        }
         save(rows, index);
         Ok(())
     }
@@ -135,19 +151,19 @@ impl Appender<'_> {
         Ok(())
     }
 
-    fn withdraw_own_contexts(self, rows: &mut Overlay<'_>, index: &mut IndexRecord) -> Result<()> {
+    /// Returns the advertisement that withdraws the index, or the default CID if it has none of its own.
+    fn withdraw_own_contexts(self, rows: &mut Overlay<'_>, index: &IndexRecord) -> Result<Cid> {
         if index.claim.is_some() {
             self.withdraw(rows, link(index)?.to_bytes(), Vec::new())?;
         }
-        index.removal = Some(Cid::default());
         if index.has_own_context() {
             let context = index.digest.as_bytes().to_vec();
             let withdrawal = self.withdraw(rows, context, index.samples.clone())?;
             if !index.is_packed() {
-                index.removal = Some(withdrawal.advertisement);
+                return Ok(withdrawal.advertisement);
             }
         }
-        Ok(())
+        Ok(Cid::default())
     }
 }
 
@@ -155,7 +171,7 @@ impl Appender<'_> {
 pub(super) fn is_in_force(rows: &Overlay<'_>, context: &[u8]) -> Result<bool> {
     let live = |index: &Digest| {
         let record = rows.get::<Indexes>(index)?.map(|index| index.record);
-        Ok::<_, StoreError>(record.filter(|record| record.removal.is_none()))
+        Ok::<_, StoreError>(record.filter(|record| !record.is_withdrawn()))
     };
     Ok(match Context::of(context) {
         Context::Pack(place) => rows

@@ -7,7 +7,7 @@ use waymark_ucan::Did;
 use super::{
     Overlay,
     chain::{Appender, change_ration},
-    compact, hold,
+    compact, health, hold,
     tables::{
         Allocations, Allowed, Claims, Indexers, Indexes, Memos, PieceDatasets, Pieces, Progresses,
         Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed, UploadShards, Uploads,
@@ -64,7 +64,18 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
                 rows.put::<Claims>((space, blob), sources);
             }
         }
+        Change::Ailing(ailment) => health::note_ailment(rows, ailment)?,
+        Change::Recovered(blob) => health::forget_ailment(rows, &blob)?,
+        Change::Suspend { index, blob, block, publisher, now } => {
+            Appender::new(&publisher, now).suspend(rows, &index, &blob, block)?;
+        }
+        Change::Resume { index, publisher, now } => {
+            if let Some(index) = rows.get::<Indexes>(&index)? {
+                Appender::new(&publisher, now).resume(rows, index)?;
+            }
+        }
         Change::Remote(blob) => {
+            health::forget_dead_origin(rows, &blob.digest)?;
             rows.put::<Remotes>((blob.space.clone(), blob.digest.clone()), blob)
         }
         Change::Revoke(token, revoker) => {

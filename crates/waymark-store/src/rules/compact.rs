@@ -51,7 +51,7 @@ pub(super) fn carry_indexes(
         let Some(mut index) = rows.get::<Indexes>(&digest)? else { continue };
         let record = &mut index.record;
         let is_large = record.slices >= MIN_UNPACKED_SLICES;
-        let is_behind = record.removal.is_none() && (1..=start).contains(&record.sequence);
+        let is_behind = !record.is_withdrawn() && (1..=start).contains(&record.sequence);
         if !is_behind || !(is_large || draft.has_room_for(record)) {
             continue;
         }

@@ -5,6 +5,7 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    health::forget_ailment,
     tables::{Backups, BlobHolders, Claims, Disposal, Epochs, Garbage, Holdings, Usages},
 };
 use crate::{Epoch, Holding, Quota, Result, Usage};
@@ -17,6 +18,8 @@ pub(super) fn hold(
     quota: Quota,
 ) -> Result<()> {
     stored_in.admits(epoch(rows, &holding.digest)?, &holding.digest)?;
+    // The bytes were hashed on their way in, and have replaced any earlier copy.
+    forget_ailment(rows, &holding.digest)?;
     if rows.get::<Holdings>(&(space.clone(), holding.digest.clone()))?.is_none() {
         charge(rows, &space, Usage { bytes: holding.size, slices: 0 }, quota)?;
         put_holding(rows, space, holding);
@@ -38,6 +41,7 @@ pub(super) fn release(rows: &mut Overlay<'_>, space: &Did, blob: &Digest) -> Res
     rows.remove::<BlobHolders>(blob.clone(), space.clone());
     refund(rows, space, Usage { bytes: holding.size, slices: 0 })?;
     if rows.is_empty::<BlobHolders>(blob)? {
+        forget_ailment(rows, blob)?;
         discard(rows, blob.clone())?;
     }
     Ok(holding.size)

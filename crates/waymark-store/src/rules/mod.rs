@@ -10,6 +10,7 @@ mod chain;
 mod change;
 mod compact;
 mod entities;
+mod health;
 mod hold;
 mod overlay;
 mod packs;

@@ -9,6 +9,7 @@ use super::{
     chain::Appender,
     change::apply,
     entities,
+    health::require_undamaged,
     hold::charge,
     tables::{
         Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
@@ -71,24 +72,28 @@ pub(crate) fn publish(
             Some(history) => entities::advance(rows, &space, history, number, now)?,
             None => 0,
         };
+        let appender = Appender::new(&publication.publisher, now);
         let record = if is_live {
-            numbered.record
+            // If it was suspended, its proof has just read every block.
+            appender.resume(rows, numbered)?
         } else {
             let claim = publication.claim.as_ref().map(|claim| *claim.cid());
             if let Some(claim) = publication.claim {
                 rows.put::<SignedClaims>(*claim.cid(), claim);
             }
-            Appender::new(&publication.publisher, now).admit(rows, numbered, claim)?
+            appender.admit(rows, numbered, claim)?
         };
         (publication.receipt)(&Added { index: record, versions })
     })
 }
 
-/// The space may have removed a blob since the proof.
+/// The space may have removed a blob since the proof, and a proof reads only the slices.
 fn require_blobs(rows: &Overlay<'_>, space: &Did, index: &VerifiedIndex) -> Result<()> {
     for blob in index.blobs() {
         let key = (space.clone(), blob.clone());
-        if rows.get::<Holdings>(&key)?.is_none() && rows.get::<Remotes>(&key)?.is_none() {
+        if rows.get::<Holdings>(&key)?.is_some() {
+            require_undamaged(rows, blob)?;
+        } else if rows.get::<Remotes>(&key)?.is_none() {
             return Err(StoreError::NotHeld(blob.clone()));
         }
     }

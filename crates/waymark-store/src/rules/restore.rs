@@ -10,9 +10,9 @@ use super::{
     hold::put_holding,
     publish::{put_hold, register},
     tables::{
-        Advertisements, Allocations, Allowed, ChainHead, ChainOwner, Chunks, Claims, Compactions,
-        Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs, Parents, Pieces,
-        Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices, Usages,
+        Advertisements, Ailments, Allocations, Allowed, ChainHead, ChainOwner, Chunks, Claims,
+        Compactions, Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs, Parents,
+        Pieces, Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices, Usages,
     },
 };
 use crate::{
@@ -87,6 +87,7 @@ fn restore_plain(rows: &mut Overlay<'_>, fact: Plain) {
         Plain::SignedClaim(claim) => rows.put::<SignedClaims>(*claim.cid(), claim),
         Plain::Claim(space, blob, sources) => rows.put::<Claims>((space, blob), sources),
         Plain::Remote(blob) => rows.put::<Remotes>((blob.space.clone(), blob.digest.clone()), blob),
+        Plain::Ailment(ailment) => rows.put::<Ailments>(ailment.blob.clone(), ailment),
         Plain::Piece(blob, piece) => rows.put::<Pieces>(blob, piece),
         Plain::Upload(space, upload, shards) => list_upload(rows, space, upload, shards),
         Plain::Receipt(receipt) => rows.put::<Receipts>(receipt.task, receipt),

@@ -8,9 +8,9 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord, PackRecord,
-    Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload, Usage,
-    VersionRecord, Withdrawal, packs::Compaction,
+    Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
+    PackRecord, Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload,
+    Usage, VersionRecord, Withdrawal, packs::Compaction,
 };
 
 /// All that the rules ask of a backend: the rows as they were before the group that is being judged.
@@ -34,6 +34,7 @@ pub(crate) trait Stored:
     + Read<Holdings>
     + Read<Remotes>
     + Read<Pieces>
+    + Read<Ailments>
     + Read<Garbage>
     + Read<Epochs>
     + Read<Uploads>
@@ -189,6 +190,7 @@ declare! {
         Claims in claims: (Did, Digest) => Vec<Source>,
         Remotes in remotes: (Did, Digest) => RemoteBlob,
         Pieces in pieces: Digest => Cid,
+        Ailments in ailments: Digest => Ailment,
         Garbage in garbage: Digest => Disposal,
         Epochs in epochs: Digest => Epoch,
         Uploads in uploads: (Did, Cid) => Upload,

@@ -51,7 +51,7 @@ async fn a_shard_that_the_store_has_lost_is_not_advertised() {
     let (client, holder) = (server.client().await, agent());
     let index = store_index(&client, &holder, "lost").await.unwrap();
     fs::remove_file(server.blob_file("lost")).unwrap();
-    assert!(refusal(client.add_index(&holder, &index).await).starts_with("Unavailable"));
+    assert!(refusal(client.add_index(&holder, &index).await).starts_with("BlobDamaged"));
     assert_eq!(server.chain().await, []);
 }
 

@@ -39,6 +39,7 @@ mod clock;
 mod config;
 mod dispatch;
 mod entities;
+mod health;
 mod identity;
 mod indexers;
 mod manifests;

@@ -6,7 +6,7 @@ use waymark_store::Catalog;
 
 use crate::{
     Config, Fault, admission::Gate, basis::Basis, block_sizes::BlockSizes, clock::Clock,
-    identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
+    health::Health, identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
     reading::Reading, remote::Remote, upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
 };
 
@@ -33,7 +33,8 @@ impl Parts {
     pub(crate) async fn open(basis: &Basis) -> Result<Self, Fault> {
         let gate = Arc::new(Gate::new(basis));
         let remote = Arc::new(Remote::new(basis, &gate)?);
-        let reading = Arc::new(Reading::new(basis, &remote));
+        let health = Arc::new(Health::new(basis, &remote));
+        let reading = Arc::new(Reading::new(basis, &remote, &health));
         let block_sizes = Arc::new(BlockSizes::new(basis, &reading));
         let manifests = Arc::new(Manifests::new(basis, &reading, &remote)?);
         let indexers = Arc::new(Indexers::open(basis).await?);

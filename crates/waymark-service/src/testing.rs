@@ -17,7 +17,10 @@ use crate::{
     Admission, Config, Failure, Refusal,
     basis::Basis,
     clock::Clock,
+    health::Health,
     identity::{nonce, to_stored},
+    reading::Reading,
+    remote::Remote,
 };
 
 pub(crate) struct Rig {
@@ -37,6 +40,10 @@ impl Rig {
         let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs")).unwrap());
         let basis = Basis::open(config, Clock::fake(), key(0), catalog, blobs).await.unwrap();
         Self { basis, _folder: folder }
+    }
+
+    pub(crate) fn reading(&self, remote: &Arc<Remote>) -> Reading {
+        Reading::new(&self.basis, remote, &Arc::new(Health::new(&self.basis, remote)))
     }
 
     pub(crate) fn now(&self) -> i64 {

@@ -76,8 +76,12 @@ impl<'a> Plan<'a> {
                 return Err(IndexError::over(blob, "max-overlap", limits.overlap as u64));
             }
         }
-        // The holdings vouch for the slice that is the whole blob under its own name.
-        spans.retain(|span| span.length != size || span.slice.digest != *blob);
+        // Clients list a whole shard beside its blocks, and hashing that too would double the work
+        // for the sake of the bytes between them. So the holdings vouch for it, unless it is what
+        // covers most of the blob.
+        if covered.saturating_sub(size) >= size / 2 {
+            spans.retain(|span| span.length != size || span.slice.digest != *blob);
+        }
         Ok(Self { blob, size, spans })
     }
 

@@ -34,8 +34,10 @@ pub(super) async fn add(
     let locator = Locator::for_index(remote, call, &digest).await?;
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
-    // locations are proven again, so that moving a shard is done by adding its index again.
+    // locations are proven again, so that moving a shard is done by adding its index again. So is
+    // an index with a blob that ails, since its old proof no longer holds.
     if let Some(proven) = call.briefing.index.clone()
+        && proven.suspension.is_none()
         && !locator.has_news_of(&digest).await?
     {
         IndexError::check_content(content.as_ref(), proven.content)?;

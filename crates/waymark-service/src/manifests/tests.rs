@@ -11,7 +11,7 @@ const PATHS: &str = r#"{"manifest": "arweave/paths", "version": "0.1.0", "paths"
 fn manifests(rig: &Rig) -> Arc<Manifests> {
     let gate = Arc::new(Gate::new(&rig.basis));
     let remote = Arc::new(Remote::new(&rig.basis, &gate).unwrap());
-    let reading = Arc::new(Reading::new(&rig.basis, &remote));
+    let reading = Arc::new(rig.reading(&remote));
     Arc::new(Manifests::new(&rig.basis, &reading, &remote).unwrap())
 }
 

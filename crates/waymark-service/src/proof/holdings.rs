@@ -5,15 +5,12 @@ use std::{cell::RefCell, collections::HashMap, fs::File, io, os::unix::fs::FileE
 use bytes::Bytes;
 use tokio::runtime::Handle;
 use waymark_block::Digest;
-use waymark_dag::{Holdings, Location, SharedBlob, Slice};
-use waymark_store::{BlobReader, Holding};
+use waymark_dag::{Holdings, Location, SharedBlob};
+use waymark_store::{BlobReader, Holding, StoreError};
 use waymark_ucan::Did;
 
 use super::{Prover, elsewhere::Elsewhere};
-use crate::{Failure, Fault};
-
-/// How many of a block's known places are compared with a new claim about it.
-const MAX_RECALLED: usize = 8;
+use crate::{Failure, Fault, health::Extent};
 
 pub(super) struct SpaceHoldings<'a> {
     prover: &'a Prover,
@@ -23,6 +20,9 @@ pub(super) struct SpaceHoldings<'a> {
     open: RefCell<Option<(Digest, Open)>>,
     /// What the catalog said of blobs that were looked up ahead: a size, or that the space lacks it.
     known: RefCell<HashMap<Digest, Option<u64>>>,
+    /// The held blobs that were read as an index or a shard list.
+    loaded: RefCell<Vec<Digest>>,
+    last_opened: RefCell<Option<Digest>>,
     pub(super) elsewhere: RefCell<Elsewhere<'a>>,
 }
 
@@ -48,6 +48,8 @@ impl<'a> SpaceHoldings<'a> {
             runtime: Handle::current(),
             open: RefCell::default(),
             known: RefCell::default(),
+            loaded: RefCell::default(),
+            last_opened: RefCell::default(),
             elsewhere: RefCell::new(elsewhere),
         }
     }
@@ -66,6 +68,26 @@ impl<'a> SpaceHoldings<'a> {
         self.runtime.block_on(operation).map_err(|error| io::Error::other(error.into()))
     }
 
+    /// `failure`, unless damage to a blob that is held here may have caused it. Then that is named,
+    /// so that the client sends the blob again, and does not look for a fault in its index.
+    pub(super) fn blame(&self, failure: Failure, mismatched: Option<Digest>) -> Failure {
+        let mut suspects = self.loaded.take();
+        match failure {
+            Failure::Refused(_) => suspects.extend(mismatched),
+            Failure::Fault(_) => suspects.extend(mismatched.or(self.last_opened.take())),
+        }
+        suspects.retain(|blob| !self.is_elsewhere(blob));
+        suspects.dedup();
+        for blob in suspects {
+            match self.runtime.block_on(self.prover.health.is_damaged(&blob, Extent::Whole)) {
+                Ok(false) => {}
+                Ok(true) => return StoreError::BlobDamaged(blob).into(),
+                Err(fault) => return fault.into(),
+            }
+        }
+        failure
+    }
+
     pub(super) fn is_elsewhere(&self, blob: &Digest) -> bool {
         self.elsewhere.borrow().has(blob)
     }
@@ -74,10 +96,13 @@ impl<'a> SpaceHoldings<'a> {
         let blobs = &self.prover.blobs;
         let open = match self.open.take().filter(|(open, _)| open == blob) {
             Some((_, open)) => open,
-            None => match blobs.open_file(blob)? {
-                Some(file) => Open::File(Arc::new(BlobFile(file))),
-                None => Open::Reader(blobs.open(blob).await?),
-            },
+            None => {
+                self.last_opened.replace(Some(blob.clone()));
+                match blobs.open_file(blob)? {
+                    Some(file) => Open::File(Arc::new(BlobFile(file))),
+                    None => Open::Reader(blobs.open(blob).await?),
+                }
+            }
         };
         self.open.replace(Some((blob.clone(), open.clone())));
         Ok(open)
@@ -148,7 +173,12 @@ impl Holdings for SpaceHoldings<'_> {
 
     fn load(&self, blob: &Digest, max_bytes: u64) -> io::Result<Option<u64>> {
         match self.wait(self.local_size(blob))? {
-            Some(size) => Ok(Some(size)),
+            Some(size) => {
+                if size <= max_bytes {
+                    self.loaded.borrow_mut().push(blob.clone());
+                }
+                Ok(Some(size))
+            }
             None => self.wait(self.elsewhere.borrow_mut().load(blob, max_bytes)),
         }
     }
@@ -195,13 +225,6 @@ impl Holdings for SpaceHoldings<'_> {
             Open::File(file) => Some(file),
             Open::Reader(_) => None,
         })
-    }
-
-    /// Any space's proof will do: it is a fact about the shard's bytes.
-    fn is_proven(&self, shard: &Digest, slice: &Slice) -> io::Result<bool> {
-        let claimed = Location { blob: shard.clone(), offset: slice.offset, length: slice.length };
-        let known = self.wait(self.prover.catalog.locate(&slice.digest, None, MAX_RECALLED))?;
-        Ok(known.iter().any(|place| place.location == claimed))
     }
 
     fn published(&self, block: &Digest) -> io::Result<Option<Location>> {

@@ -19,17 +19,19 @@ use self::{
 use crate::{
     Failure,
     basis::Basis,
+    health::Health,
     remote::{Locator, Remote},
 };
 
 /// How many times a proof starts over, when a source that was proven fails in the walk of the DAG.
 const MAX_RESTARTS: usize = 3;
 
-/// What every proof needs. It changes nothing.
+/// What every proof needs. It changes nothing, but for marking a blob that it finds damaged.
 pub(crate) struct Prover {
     policy: Policy,
     blob_bytes: u64,
     remote: Arc<Remote>,
+    health: Arc<Health>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
 }
@@ -54,7 +56,7 @@ pub(crate) struct Proof {
 }
 
 impl Prover {
-    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>) -> Self {
+    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>, health: &Arc<Health>) -> Self {
         let mut policy = Policy::default();
         policy.limits = basis.config.limits.index;
         policy.allow_partial_dags = basis.config.allow_partial_dags;
@@ -64,6 +66,7 @@ impl Prover {
             policy,
             blob_bytes: basis.config.limits.blob_bytes,
             remote: Arc::clone(remote),
+            health: Arc::clone(health),
             catalog: Arc::clone(&basis.catalog),
             blobs: Arc::clone(&basis.blobs),
         }
@@ -81,20 +84,34 @@ impl Prover {
                 match waymark_dag::verify(&digest, content.as_ref(), &holdings, &self.policy) {
                     Ok(index) => {
                         let history =
-                            history::read(&index, &holdings, self.policy.limits.node_bytes)?;
+                            history::read(&index, &holdings, self.policy.limits.node_bytes)
+                                .map_err(|failure| holdings.blame(failure, None))?;
                         return Ok(holdings.elsewhere.into_inner().into_proof(index, history));
                     }
                     Err(IndexError::Io(error)) => unwrap_failure(error),
                     Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {
                         holdings.elsewhere.borrow_mut().changed(&blob)
                     }
-                    Err(other) => return Err(other.into()),
+                    Err(other) => {
+                        let mismatched = mismatched_blob(&other);
+                        return Err(holdings.blame(other.into(), mismatched));
+                    }
                 };
             restarts += 1;
             if restarts > MAX_RESTARTS || !holdings.elsewhere.borrow_mut().drop_failed_source() {
-                return Err(failure);
+                return Err(holdings.blame(failure, None));
             }
             tracing::debug!(restarts, "proving again from another source");
         }
+    }
+}
+
+/// The blob whose bytes did not hash to what was said of them, if that is the error.
+fn mismatched_blob(error: &IndexError) -> Option<Digest> {
+    match error {
+        IndexError::SliceMismatch { shard: blob, .. } | IndexError::Changed { blob, .. } => {
+            Some(blob.clone())
+        }
+        _ => None,
     }
 }

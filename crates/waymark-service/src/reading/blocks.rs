@@ -5,15 +5,13 @@ use std::{collections::HashSet, ops::Range};
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use waymark_block::{Digest, Link};
-use waymark_dag::{
-    Location,
-    read::{BlockSource, overlap},
-};
+use waymark_dag::{Location, read::BlockSource};
 use waymark_store::{Placement, Source};
 
 use super::{
     BlockBytes, ByteStream, Reading,
     attempts::first_found,
+    checked::part_of,
     stream::{checked, of_download},
 };
 use crate::{
@@ -63,19 +61,13 @@ impl Reading {
         range: Range<u64>,
     ) -> Result<ByteStream, Fault> {
         if self.is_held(digest).await? {
-            return self.read_blob(digest, range).await;
+            return self.serve_blob(digest, range).await;
         }
         let Some(block) = self.read_block(digest).await? else {
             return Err(Fault::new(format!("{digest} was removed meanwhile")));
         };
         // The whole block is read, since only the whole can be checked.
-        let mut offset = 0;
-        let within = move |chunk: Bytes| {
-            let part = overlap(&range, offset, chunk.len() as u64);
-            offset += chunk.len() as u64;
-            chunk.slice(part.start as usize..part.end as usize)
-        };
-        Ok(block.stream.map_ok(within).boxed())
+        Ok(part_of(block, range))
     }
 
     /// Those held here, and then the newest that live elsewhere.
@@ -100,10 +92,27 @@ impl Reading {
 
     async fn read_at(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
         let Location { blob, offset, length } = location;
-        if self.is_held(blob).await? {
-            let chunks = self.read_blob(blob, *offset..offset + length).await?;
-            return checked(block, location, chunks).await;
+        if !self.is_held(blob).await? {
+            return self
+                .reported(block, location, self.read_elsewhere(block, location).await)
+                .await;
         }
+        let read = async {
+            checked(block, location, self.read_blob(blob, *offset..offset + length).await?).await
+        };
+        match self.reported(block, location, read.await).await {
+            // Another space may have the same shard at an origin.
+            Err(fault) => self.read_elsewhere(block, location).await.or(Err(fault)),
+            read => read,
+        }
+    }
+
+    async fn read_elsewhere(
+        &self,
+        block: &Digest,
+        location: &Location,
+    ) -> Result<BlockBytes, Fault> {
+        let blob = &location.blob;
         let mut sources = Vec::new();
         for remote in self.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
             sources.extend(Locator::new(&self.remote, &remote.space).sources(blob).await?.0);

@@ -4,6 +4,7 @@ mod attempts;
 mod blame;
 mod blocks;
 mod chain;
+mod checked;
 mod claims;
 mod stream;
 #[cfg(test)]
@@ -22,23 +23,25 @@ pub use self::{
     claims::ClaimQuery,
     stream::{BlockBytes, ByteStream},
 };
-use crate::{Fault, basis::Basis, identity::Identity, remote::Remote};
+use crate::{Fault, basis::Basis, health::Health, identity::Identity, remote::Remote};
 
 /// Reads what spaces have stored or published. Nothing that it does depends on the time.
 pub(crate) struct Reading {
     /// The largest block that is gathered in memory.
     node_bytes: u64,
     remote: Arc<Remote>,
+    health: Arc<Health>,
     identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
 }
 
 impl Reading {
-    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>) -> Self {
+    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>, health: &Arc<Health>) -> Self {
         Self {
             node_bytes: basis.config.limits.index.node_bytes,
             remote: Arc::clone(remote),
+            health: Arc::clone(health),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
             blobs: Arc::clone(&basis.blobs),
@@ -68,7 +71,7 @@ impl Reading {
         }
     }
 
-    /// Part of a held blob. `range` must be within it.
+    /// Part of a held blob, as it is stored and unchecked. `range` must be within it.
     pub(crate) async fn read_blob(
         &self,
         blob: &Digest,

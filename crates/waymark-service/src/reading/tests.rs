@@ -11,7 +11,7 @@ use crate::{
 
 fn reading(rig: &Rig) -> Reading {
     let gate = Arc::new(Gate::new(&rig.basis));
-    Reading::new(&rig.basis, &Arc::new(Remote::new(&rig.basis, &gate).unwrap()))
+    rig.reading(&Arc::new(Remote::new(&rig.basis, &gate).unwrap()))
 }
 
 fn raw(text: &str) -> Link {

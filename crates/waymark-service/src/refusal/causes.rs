@@ -44,6 +44,7 @@ impl From<StoreError> for Failure {
                 named(RefusalName::QuotaExceeded).over(limit, *maximum)
             }
             StoreError::NotHeld(blob) => named(RefusalName::ShardNotFound).about(blob),
+            StoreError::BlobDamaged(blob) => named(RefusalName::BlobDamaged).about(blob),
             StoreError::NotListed(root) => named(RefusalName::UploadNotFound).with("root", **root),
             StoreError::InForce => named(RefusalName::ContextInForce),
             StoreError::Entity(pi, conflict) => {

@@ -52,6 +52,7 @@ names! {
     InvalidPieceCID,
     IndexNotFound,
     ShardNotFound,
+    BlobDamaged,
     UnknownFormat,
     DecodeFailure,
     ContentMismatch,

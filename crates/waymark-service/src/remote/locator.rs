@@ -51,13 +51,19 @@ impl Locator {
         Ok(locator)
     }
 
-    /// Whether a shard of the published `index` is now said to be where it was not proven.
+    /// Whether a shard of the published `index` is now said to be where it was not proven, or has
+    /// been found not to give its bytes.
     pub(crate) async fn has_news_of(&self, index: &Digest) -> Result<bool, Fault> {
         if !self.attached.is_empty() {
             return Ok(true);
         }
         let catalog = &self.remote.catalog;
-        for shard in catalog.shards(index, self.remote.limits.index.shards).await? {
+        let shards = catalog.shards(index, self.remote.limits.index.shards).await?;
+        let blobs = shards.iter().chain([index]).cloned().collect();
+        if !catalog.ailments_among(blobs).await?.is_empty() {
+            return Ok(true);
+        }
+        for shard in shards {
             if let Some(proven) = catalog.remote_blob(&self.space, &shard).await?
                 && let Some(claimed) = catalog.claimed_sources(&self.space, &shard).await?.first()
                 && proven.sources.first() != Some(claimed)

@@ -39,9 +39,10 @@ impl Service {
         Ok(self.0.catalog.blob_size(blob).await?)
     }
 
-    /// Part of a held blob. `range` must be within [`Service::blob_size`].
+    /// Part of a held blob. `range` must be within [`Service::blob_size`]. The whole is hashed on
+    /// its way out, and so is any part of a blob of up to 2 MiB.
     pub async fn read_blob(&self, blob: &Digest, range: Range<u64>) -> Result<ByteStream, Fault> {
-        self.0.reading.read_blob(blob, range).await
+        self.0.reading.serve_blob(blob, range).await
     }
 
     /// The URL that serves the blob of `location`, and where the block starts at that URL.

@@ -10,7 +10,9 @@ use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
 use waymark_ucan::Did;
 
 use super::Writing;
-use crate::{Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, tasks};
+use crate::{
+    Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, health::Extent, tasks,
+};
 
 /// Bytes are gathered to this before each hop to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
@@ -49,8 +51,8 @@ impl Writing {
                     .about(blob)
                     .into());
             }
-            // If the store has lost a blob, its holder can send it again.
-            Some(_) => self.blobs.size(blob).await? == Some(size),
+            // If the store has lost a blob or damaged it, its holder can send it again.
+            Some(_) => !self.reading.health().is_damaged(blob, Extent::Size).await?,
             None => {
                 self.gate.check_room(space, size).await?;
                 false

@@ -66,7 +66,7 @@ impl Writing {
         Self {
             blob_bytes: limits.blob_bytes,
             advertise_claims: basis.config.advertise_claims,
-            prover: Arc::new(Prover::new(basis, remote)),
+            prover: Arc::new(Prover::new(basis, remote, reading.health())),
             proof_slots: Semaphore::new(limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS)),
             pieces: Cache::new(MAX_CACHED_PIECES),
             gate: Arc::clone(gate),

@@ -16,7 +16,7 @@ impl Writing {
     async fn compute_piece(&self, blob: &Digest, size: u64) -> Result<Cid, Fault> {
         let _slot = self.proof_slots.acquire().await?;
         tracing::debug!(%blob, size, "computing a piece");
-        let mut chunks = self.reading.read_blob(blob, 0..size).await?;
+        let mut chunks = self.reading.serve_blob(blob, 0..size).await?;
         let mut hasher = PieceHasher::default();
         while let Some(chunk) = chunks.try_next().await? {
             let update = move || {

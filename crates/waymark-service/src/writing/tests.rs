@@ -28,7 +28,7 @@ impl Scene {
         let basis = &rig.basis;
         let gate = Arc::new(Gate::new(basis));
         let remote = Arc::new(Remote::new(basis, &gate).unwrap());
-        let reading = Arc::new(Reading::new(basis, &remote));
+        let reading = Arc::new(rig.reading(&remote));
         let indexers = Arc::new(Indexers::open(basis).await.unwrap());
         let upkeep = Arc::new(Upkeep::new(basis));
         let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
@@ -163,7 +163,7 @@ async fn an_index_is_published_only_over_the_spaces_own_shards() {
 }
 
 #[tokio::test]
-async fn an_index_removed_since_its_briefing_is_refused_and_one_that_is_lost_is_a_fault() {
+async fn an_index_removed_since_its_briefing_is_not_found_and_one_that_is_lost_is_damaged() {
     let scene = Scene::new().await;
     let (shard, car) = shard_and_index("a", "hello");
     scene.rig.hold(&space(1), shard).await;
@@ -171,7 +171,8 @@ async fn an_index_removed_since_its_briefing_is_refused_and_one_that_is_lost_is_
     let briefed = scene.candidate(&index).await;
 
     scene.rig.basis.blobs.delete(&index).await.unwrap();
-    assert!(matches!(scene.publish(scene.candidate(&index).await).await, Err(Failure::Fault(_))));
+    let lost = scene.publish(scene.candidate(&index).await).await;
+    assert_eq!(refusal(lost).kind(), RefusalName::BlobDamaged);
     scene.remove(&index).await;
     assert_eq!(refusal(scene.publish(briefed).await).kind(), RefusalName::IndexNotFound);
 }

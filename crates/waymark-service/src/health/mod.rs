@@ -1,0 +1,120 @@
+//! Whether blobs still give their bytes, here and at their origins.
+//!
+//! A failed read or proof is only a suspicion. The blob is examined afresh before it is marked, so
+//! that trouble of our own, such as a bucket that is down, is not taken for damage.
+
+mod held;
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, Mutex, PoisonError},
+    time::Duration,
+};
+
+use tokio::time::timeout;
+use waymark_block::Digest;
+use waymark_dag::Location;
+use waymark_store::{Ailment, BlobStore, Catalog, Change};
+
+pub(crate) use self::held::Extent;
+use crate::{Fault, basis::Basis, clock::Clock, remote::Remote, tasks};
+
+/// Bounds the work that readers can cause. A suspicion that is dropped comes again with the next read.
+const MAX_SUSPECTS: usize = 16;
+/// How long a reader's failure is held back, so that what it does next finds the blob marked.
+const READER_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A block of a blob, with its offset and length.
+type Part = (Digest, u64, u64);
+
+/// Examines blobs, and records what it finds in the catalog, for every node.
+pub(crate) struct Health {
+    /// The blobs that are being examined for a reader.
+    suspects: Mutex<HashSet<Digest>>,
+    clock: Clock,
+    catalog: Arc<dyn Catalog>,
+    blobs: Arc<dyn BlobStore>,
+}
+
+impl Health {
+    pub(crate) fn new(basis: &Basis, _: &Arc<Remote>) -> Self {
+        Self {
+            suspects: Mutex::default(),
+            clock: basis.clock.clone(),
+            catalog: Arc::clone(&basis.catalog),
+            blobs: Arc::clone(&basis.blobs),
+        }
+    }
+
+    /// Call it when `block` could not be read at `location`, for whatever reason.
+    pub(crate) async fn note_failed_read(self: &Arc<Self>, block: &Digest, location: &Location) {
+        let Location { blob, offset, length } = location.clone();
+        if !self.suspects(|suspects| suspects.len() < MAX_SUSPECTS && suspects.insert(blob.clone()))
+        {
+            return;
+        }
+        let part = (block.detached(), offset, length);
+        let health = Arc::clone(self);
+        // In a task of its own, since the reader may hang up.
+        let examination = tasks::spawn(async move {
+            if let Err(fault) = health.examine_suspect(&blob, part).await {
+                tracing::debug!(%blob, fault = fault.chain(), "cannot examine a blob");
+            }
+            health.suspects(|suspects| suspects.remove(&blob));
+        });
+        _ = timeout(READER_PATIENCE, examination).await;
+    }
+
+    /// Whether the copy of `blob` that is held here is marked as damaged.
+    pub(crate) async fn is_marked_damaged(&self, blob: &Digest) -> Result<bool, Fault> {
+        Ok(self.catalog.ailment(blob).await?.is_some_and(|ailment| ailment.is_damage()))
+    }
+
+    /// Whether it is marked, or else is found to be damaged and is marked now.
+    pub(crate) async fn is_damaged(&self, blob: &Digest, extent: Extent) -> Result<bool, Fault> {
+        if self.is_marked_damaged(blob).await? {
+            return Ok(true);
+        }
+        let found = self.examine_held(blob, &extent).await?;
+        let is_damaged = found.is_some();
+        self.record(blob, None, found).await?;
+        Ok(is_damaged)
+    }
+
+    async fn examine_suspect(&self, blob: &Digest, part: Part) -> Result<(), Fault> {
+        self.is_damaged(blob, Extent::Block(part)).await?;
+        Ok(())
+    }
+
+    /// Commits what was `found`, unless the catalog is `known` to say that already.
+    async fn record(
+        &self,
+        blob: &Digest,
+        known: Option<&Ailment>,
+        found: Option<Ailment>,
+    ) -> Result<(), Fault> {
+        let change = match (known, found) {
+            (None, None) => return Ok(()),
+            (Some(_), None) => {
+                tracing::info!(%blob, "a blob gives its bytes again");
+                Change::Recovered(blob.clone())
+            }
+            (None, Some(found)) => {
+                tracing::error!(%blob, symptom = ?found.symptom, "a blob does not give its bytes");
+                Change::Ailing(found)
+            }
+            (Some(known), Some(mut found)) => {
+                found.since = known.since;
+                if found == *known {
+                    return Ok(());
+                }
+                Change::Ailing(found)
+            }
+        };
+        Ok(self.catalog.note(vec![change]).await?)
+    }
+
+    fn suspects<T>(&self, work: impl FnOnce(&mut HashSet<Digest>) -> T) -> T {
+        work(&mut self.suspects.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}

@@ -50,4 +50,6 @@ pub use manifests::{
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};
-pub use reads::{IndexerStatus, Located, Overview, Queued, Status, Trouble};
+pub use reads::{
+    IndexerStatus, Located, Overview, Queued, SourceTrouble, Sources, Status, Trouble,
+};

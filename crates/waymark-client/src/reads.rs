@@ -32,6 +32,22 @@ pub struct Located {
     pub advertisement: String,
 }
 
+/// The health of all of a service's blobs, there and elsewhere. Each count stops at 10,000.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Sources {
+    /// How many held blobs are lost or have changed.
+    pub damaged: u64,
+    /// How many shards elsewhere are given by none of their origins.
+    pub dead: u64,
+    /// How many indexes are withdrawn from indexers for either reason.
+    pub suspended: u64,
+    /// When the scrub last finished a pass, in RFC 3339.
+    pub scrubbed: Option<String>,
+    /// Up to 100 of those blobs and shards.
+    pub troubles: Vec<SourceTrouble>,
+}
+
 /// Who the service is as a publisher.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -58,6 +74,16 @@ impl Client {
     /// The progress of a root, an index or any block. `None` if it was never published here.
     pub async fn status(&self, block: &Link) -> Result<Option<Status>> {
         self.read(&format!("/status/{block}")).await
+    }
+
+    /// Which blobs are damaged, and which origins are dead.
+    pub async fn sources(&self) -> Result<Sources> {
+        #[derive(Deserialize)]
+        struct Body {
+            sources: Option<Sources>,
+        }
+        let sources = self.read::<Body>("/status").await?.and_then(|body| body.sources);
+        sources.ok_or_else(|| Error::protocol("it gives no status of its blobs"))
     }
 
     pub(crate) async fn summary(&self) -> Result<Summary> {

@@ -74,7 +74,7 @@ impl Download {
     }
 
     /// The size of the whole resource, if the origin gave it.
-    pub(crate) fn total_size(&self) -> Option<u64> {
+    pub fn total_size(&self) -> Option<u64> {
         self.total_size
     }
 

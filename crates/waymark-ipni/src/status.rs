@@ -1,7 +1,7 @@
 //! The shape of what a Waymark service answers about its indexers' progress.
 
-/// Declares `Status`, `IndexerStatus`, `Overview`, `Queued` and `Trouble`, for the service and for
-/// the client.
+/// Declares `Status`, `IndexerStatus`, `Overview`, `Queued`, `Trouble` and `SourceTrouble`, for the
+/// service and for the client.
 ///
 /// They cannot share the types themselves. The service knows every stage and name that it can give,
 /// while a client keeps both as text, so that it can read the answers of a later service.
@@ -19,6 +19,20 @@ macro_rules! status_types {
             pub message: String,
             /// When it was last seen, in RFC 3339.
             pub time: String,
+        }
+
+        /// A blob that does not give its bytes.
+        #[derive(Debug, Clone, $($derive),+)]
+        #[non_exhaustive]
+        pub struct SourceTrouble {
+            /// Its multihash.
+            pub blob: String,
+            /// `BlobDamaged`, `BlobLost` or `OriginDead`.
+            pub name: $name,
+            /// What is wrong, and what to do.
+            pub message: String,
+            /// When it was first seen, in RFC 3339.
+            pub since: String,
         }
 
         /// A wait behind other advertisements. It is no fault, and needs no cure.
@@ -59,6 +73,12 @@ macro_rules! status_types {
             /// Its blocks that IPFS clients will not take, if it is live and has any.
             #[serde(default)]
             pub oversized: Option<waymark_dag::Oversized>,
+            /// Those of its blobs that do not give their bytes.
+            #[serde(default)]
+            pub sources: Vec<SourceTrouble>,
+            /// Since when it is withdrawn because of them. It is then `removed`, until they return.
+            #[serde(default)]
+            pub suspended: Option<String>,
         }
 
         /// One index's progress at one indexer.

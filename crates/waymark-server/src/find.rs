@@ -68,7 +68,11 @@ async fn find(service: &Service, digest: &Digest, headers: &HeaderMap) -> Reply 
             format!("accept application/json or {NDJSON}"),
         ));
     }
-    let places = placements(service, digest).await?;
+    let mut places = placements(service, digest).await?;
+    places.retain(|place| !place.index.is_withdrawn());
+    if places.is_empty() {
+        return Err(Problem::not_found("this block is withdrawn until its source returns"));
+    }
     let provider = address_info(service);
     let metadata = STANDARD.encode(GATEWAY_METADATA);
     // Written as text, since this is the busiest route. Base64 needs no escaping.

@@ -38,6 +38,7 @@ pub(crate) async fn status(State(service): State<Service>, Path(cid): Path<Strin
 pub(crate) async fn overview(State(service): State<Service>) -> Reply {
     let mut status = json!({"indexers": service.overview().await?});
     status["oversized"] = json!(service.oversized_indexes().await);
+    status["sources"] = json!(service.sources().await?);
     Ok(([NO_STORE], Json(status)).into_response())
 }
 
@@ -46,8 +47,8 @@ pub(crate) async fn describe(
     Placement { index, location, .. }: Placement,
 ) -> Result<Value, Fault> {
     let (url, offset) = service.address_of(&location).await?;
-    let advertisement =
-        if index.is_waiting() { String::new() } else { index.advertisement.to_string() };
+    let is_off_chain = index.is_waiting() || index.is_withdrawn();
+    let advertisement = if is_off_chain { String::new() } else { index.advertisement.to_string() };
     Ok(json!({
         "blob": location.blob.to_string(),
         "offset": offset,

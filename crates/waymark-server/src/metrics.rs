@@ -72,6 +72,14 @@ pub(crate) async fn report(
         "Entities held",
         ConstGauge::new(service.entity_count().await? as i64),
     );
+    let sources = service.sources().await?;
+    for (name, help, count) in [
+        ("blobs_damaged", "Held blobs that are lost or have changed", sources.damaged),
+        ("shards_dead", "Shards that none of their origins gives", sources.dead),
+        ("indexes_suspended", "Indexes withdrawn until their sources return", sources.suspended),
+    ] {
+        registry.register(name, help, ConstGauge::new(count as i64));
+    }
     let [lag, missing, troubled]: [Family<Labels, Gauge>; 3] = Default::default();
     for indexer in service.overview().await? {
         // A URL has no quote or backslash, which the encoder would not escape.

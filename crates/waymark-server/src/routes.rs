@@ -72,7 +72,7 @@ fn finding() -> Api {
         .get("/claims", claims::query, does("Storacha's query API").query("multihash", "In multibase base58; may be repeated").query("spaces", "A space's DID; may be repeated").query("type", "standard, location, index_or_location or standard_compressed").gives(&[CAR]))
         .get("/claim/{cid}", claims::claim, does("One signed claim").gives(&[CAR]))
         .get("/locate/{cid}", locate::locate, does("The blob, offset, length and URL of a block").gives_json("Located"))
-        .get("/status", locate::overview, does("Each indexer's standing on the whole chain").gives_json("Overview"))
+        .get("/status", locate::overview, does("Each indexer's standing on the whole chain, and the blobs that ail").gives_json("Overview"))
         .get("/status/{cid}", locate::status, does("The progress of a root, an index or a block towards each indexer").gives_json("Status"))
 }
 

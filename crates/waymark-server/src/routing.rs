@@ -33,8 +33,9 @@ pub(crate) async fn providers(
     headers: HeaderMap,
 ) -> Reply {
     let publisher = service.publisher();
-    let is_provider = !service.locate(&parse_link(&cid)?.digest).await?.is_empty()
-        && filters.pass(publisher.address());
+    let places = service.locate(&parse_link(&cid)?.digest).await?;
+    let is_provider =
+        places.iter().any(|place| !place.index.is_withdrawn()) && filters.pass(publisher.address());
     let record = is_provider.then(|| {
         json!({
             "Schema": "peer",

@@ -5,7 +5,11 @@ use std::{sync::Arc, time::Duration};
 use tokio::{task::JoinSet, time::sleep};
 use waymark_store::Head;
 
-use crate::{Fault, parts::Parts};
+use crate::{
+    Fault,
+    health::{Scrub, Watch},
+    parts::Parts,
+};
 
 /// Well inside the time for which a lease lasts.
 const TICK: Duration = Duration::from_secs(1);
@@ -75,5 +79,9 @@ fn duties(parts: &Parts) -> Result<JoinSet<()>, Fault> {
     tasks.spawn(Arc::clone(&parts.packing).keep_tending());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_reclaiming());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_sweeping());
+    tasks.spawn(Watch::new(&parts.config, &parts.health, &parts.indexers).run());
+    if let Some(scrub) = Scrub::new(&parts.config, &parts.health) {
+        tasks.spawn(scrub.run());
+    }
     Ok(tasks)
 }

@@ -266,7 +266,7 @@ mod tests {
 
     fn block_sizes(rig: &Rig) -> Arc<BlockSizes> {
         let remote = Remote::new(&rig.basis, &Arc::new(Gate::new(&rig.basis))).unwrap();
-        let reading = Arc::new(Reading::new(&rig.basis, &Arc::new(remote)));
+        let reading = Arc::new(rig.reading(&Arc::new(remote)));
         Arc::new(BlockSizes::new(&rig.basis, &reading))
     }
 

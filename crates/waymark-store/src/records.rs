@@ -202,7 +202,7 @@ impl IndexRecord {
     }
 
     /// Whether indexers have been given it under its own digest, since it was last added.
-    pub(crate) fn has_own_context(&self) -> bool {
+    pub fn has_own_context(&self) -> bool {
         self.had_own_context || (self.sequence > 0 && !self.is_packed())
     }
 

@@ -64,6 +64,18 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_REPACK_AFTER", value_name = "SECONDS", default_value_t = 600)]
     repack_after: u32,
 
+    /// Seconds for which content may have no good source before it is withdrawn from indexers
+    #[arg(long, env = "WAYMARK_WITHDRAW_AFTER", value_name = "SECONDS", default_value_t = 3600)]
+    withdraw_after: u32,
+
+    /// Bytes a second at which stored blobs are hashed in the background; 0 turns that off
+    #[arg(long, env = "WAYMARK_SCRUB_RATE", value_name = "SIZE", value_parser = size, default_value = "4MiB")]
+    scrub_rate: u64,
+
+    /// Seconds of rest between two passes of that scrub
+    #[arg(long, env = "WAYMARK_SCRUB_INTERVAL", value_name = "SECONDS", default_value_t = 604_800)]
+    scrub_interval: u32,
+
     /// Days for which a receipt is kept after its invocation has expired
     #[arg(long, env = "WAYMARK_KEEP_RECEIPTS", value_name = "DAYS", default_value_t = 30)]
     keep_receipts: u32,
@@ -189,6 +201,9 @@ impl Settings {
             Duration::from_secs(u64::from(self.keep_receipts) * 24 * 60 * 60);
         config.advertisement_rate = self.max_advertisement_rate;
         config.repack_after = Duration::from_secs(self.repack_after.into());
+        config.withdraw_after = Duration::from_secs(self.withdraw_after.into());
+        config.scrub_rate = self.scrub_rate;
+        config.scrub_interval = Duration::from_secs(self.scrub_interval.into());
         config.advertise_claims = self.advertise_claims;
         config.arweave_gateway = self.arweave_gateway.clone();
         config.origins = self.origin.clone();

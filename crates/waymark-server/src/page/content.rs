@@ -48,7 +48,8 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
             published(service, &link, name, (place, &places[1..]), &status).await
         }
         (_, Some(status)) => {
-            let title = if status.state == Stage::Removed { "Removed" } else { "Index" };
+            let is_removed = status.state == Stage::Removed && status.suspended.is_none();
+            let title = if is_removed { "Removed" } else { "Index" };
             Ok(View(title.to_owned(), html! { (facts(&about_index(&status))) (progress(&status)) }))
         }
         _ => match link.to_cid() {
@@ -168,7 +169,13 @@ async fn picture(
 fn progress(status: &Status) -> Markup {
     let is_removed = status.state == Stage::Removed;
     html! {
-        @if !is_removed {
+        @if !status.sources.is_empty() { h2 { "Sources" } }
+        @for source in &status.sources {
+            p { strong { (source.name) } " " code { (source.blob) } ": " (source.message) }
+        }
+        @if let Some(since) = &status.suspended {
+            p.quiet { "It has been withdrawn from indexers since " (since) ", until its sources return." }
+        } @else if !is_removed {
             h2 { "Indexers" }
             @if status.indexers.is_empty() { (no_indexer()) }
             @if status.waiting { p.quiet { "It waits for a pack, which it will share with other small indexes." } }

@@ -28,7 +28,7 @@ pub(super) async fn again(
     let success = ipld!({"advertised": indexes.len(), "next": next}).into();
     // One index of a pack brings all the others with it.
     let mut places = HashSet::new();
-    indexes.retain(|index| index.removal.is_some() || places.insert(index.sequence));
+    indexes.retain(|index| index.is_withdrawn() || places.insert(index.sequence));
     Ok(Outcome::Committed(writing.advertise(call, success, indexes).await?))
 }
 
@@ -44,12 +44,13 @@ async fn with_content(
         let message = format!("no index here lists {content}");
         return Err(Refusal::new(RefusalName::IndexNotFound, message).about(&digest).into());
     }
-    let is_live = known.iter().any(|index| index.removal.is_none());
+    let is_live = known.iter().any(|index| !index.is_withdrawn());
     let mut indexes = Vec::new();
     for index in known {
-        let is_wanted = match index.removal {
-            None => !index.is_waiting() && !indexers.is_queued_everywhere(&index).await?,
-            Some(_) => !is_live && catalog.withdrawal_of(&index).await?.is_some(),
+        let is_wanted = if index.is_withdrawn() {
+            !is_live && catalog.withdrawal_of(&index).await?.is_some()
+        } else {
+            !index.is_waiting() && !indexers.is_queued_everywhere(&index).await?
         };
         if is_wanted {
             indexes.push(index);

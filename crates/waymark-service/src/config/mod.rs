@@ -37,6 +37,12 @@ pub struct Config {
     pub advertisement_rate: Option<f64>,
     /// How long a pack may go on advertising a removed index, unless a quarter of it is removed.
     pub repack_after: Duration,
+    /// How long content may have no good source before it is withdrawn from indexers.
+    pub withdraw_after: Duration,
+    /// Bytes a second at which held blobs are hashed in the background. Zero turns that off.
+    pub scrub_rate: u64,
+    /// The rest between two passes of that scrub.
+    pub scrub_interval: Duration,
     /// How long a receipt is kept after its invocation has lapsed.
     pub receipt_retention: Duration,
     /// Also advertises a signed index claim for each new index.
@@ -66,6 +72,9 @@ impl Config {
             patience: Duration::from_secs(300),
             advertisement_rate: None,
             repack_after: Duration::from_secs(600),
+            withdraw_after: Duration::from_secs(60 * 60),
+            scrub_rate: 4 << 20,
+            scrub_interval: Duration::from_secs(7 * 24 * 60 * 60),
             receipt_retention: Duration::from_secs(30 * 24 * 60 * 60),
             advertise_claims: false,
             arweave_gateway: None,

@@ -17,7 +17,6 @@ pub(crate) enum Extent {
     Block(Part),
     Whole,
     /// The whole, at so many bytes a second.
-    #[expect(dead_code)]
     Slowly(u64),
 }
 
@@ -39,15 +38,20 @@ impl Health {
             (_, Extent::Slowly(rate)) => self.hash(blob, &whole, Some(*rate)).await?,
         };
         let Some(symptom) = symptom else { return Ok(None) };
-        // A disk that is not mounted, or a bucket that is gone, has lost every blob alike.
-        if self.blobs.catalog_id().await?.as_deref() != Some(self.catalog.id()) {
-            return Err(Fault::new("the blob store is gone, or is another catalog's"));
-        }
+        self.require_blob_store().await?;
         let mut ailment = Ailment::new(blob.clone(), symptom, self.clock.now());
         if let Extent::Block(part) = extent {
             ailment.wrong_block = Some(part.clone());
         }
         Ok(Some(ailment))
+    }
+
+    /// A disk that is not mounted, or a bucket that is gone, would seem to have lost every blob.
+    pub(crate) async fn require_blob_store(&self) -> Result<(), Fault> {
+        if self.blobs.catalog_id().await?.as_deref() != Some(self.catalog.id()) {
+            return Err(Fault::new("the blob store is gone, or is another catalog's"));
+        }
+        Ok(())
     }
 
     async fn hash(

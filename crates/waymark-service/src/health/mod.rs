@@ -4,6 +4,15 @@
 //! that trouble of our own, such as a bucket that is down, is not taken for damage.
 
 mod held;
+mod network;
+mod origins;
+mod report;
+mod scrub;
+mod stranded;
+mod suspender;
+#[cfg(test)]
+mod tests;
+mod watch;
 
 use std::{
     collections::HashSet,
@@ -11,13 +20,16 @@ use std::{
     time::Duration,
 };
 
+use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 use waymark_block::Digest;
 use waymark_dag::Location;
 use waymark_store::{Ailment, BlobStore, Catalog, Change};
 
-pub(crate) use self::held::Extent;
-use crate::{Fault, basis::Basis, clock::Clock, remote::Remote, tasks};
+pub use self::report::Sources;
+pub(crate) use self::{held::Extent, report::troubles_of, scrub::Scrub, watch::Watch};
+use self::{network::Network, origins::Finding};
+use crate::{Fault, basis::Basis, clock::Clock, identity::Identity, remote::Remote, tasks};
 
 /// Bounds the work that readers can cause. A suspicion that is dropped comes again with the next read.
 const MAX_SUSPECTS: usize = 16;
@@ -31,16 +43,22 @@ type Part = (Digest, u64, u64);
 pub(crate) struct Health {
     /// The blobs that are being examined for a reader.
     suspects: Mutex<HashSet<Digest>>,
+    network: Network,
+    remote: Arc<Remote>,
     clock: Clock,
+    identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
 }
 
 impl Health {
-    pub(crate) fn new(basis: &Basis, _: &Arc<Remote>) -> Self {
+    pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>) -> Self {
         Self {
             suspects: Mutex::default(),
+            network: Network::new(basis, remote),
+            remote: Arc::clone(remote),
             clock: basis.clock.clone(),
+            identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
             blobs: Arc::clone(&basis.blobs),
         }
@@ -62,7 +80,10 @@ impl Health {
             }
             health.suspects(|suspects| suspects.remove(&blob));
         });
-        _ = timeout(READER_PATIENCE, examination).await;
+        // An origin may take as long to fail again as it just has, and no sender waits for its mark.
+        if let Ok(Some(_)) = self.catalog.blob_size(&location.blob).await {
+            _ = timeout(READER_PATIENCE, examination).await;
+        }
     }
 
     /// Whether the copy of `blob` that is held here is marked as damaged.
@@ -82,7 +103,16 @@ impl Health {
     }
 
     async fn examine_suspect(&self, blob: &Digest, part: Part) -> Result<(), Fault> {
-        self.is_damaged(blob, Extent::Block(part)).await?;
+        if self.catalog.blob_size(blob).await?.is_some() {
+            self.is_damaged(blob, Extent::Block(part)).await?;
+            return Ok(());
+        }
+        let known = self.catalog.ailment(blob).await?;
+        if known.as_ref().is_none_or(|known| known.answering_since.is_some())
+            && let Finding::Fails(found) = self.examine_origins(blob, Some(part)).await?
+        {
+            self.record(blob, known.as_ref(), Some(found)).await?;
+        }
         Ok(())
     }
 
@@ -112,6 +142,17 @@ impl Health {
             }
         };
         Ok(self.catalog.note(vec![change]).await?)
+    }
+
+    /// How far some background work had come. If that cannot be read, the work starts again.
+    async fn recall<T: DeserializeOwned + Default>(&self, name: &str) -> Result<T, Fault> {
+        let memo = self.catalog.memo(name).await?;
+        Ok(memo.and_then(|bytes| serde_json::from_slice(&bytes).ok()).unwrap_or_default())
+    }
+
+    async fn remember(&self, name: &str, progress: &impl Serialize) -> Result<(), Fault> {
+        let bytes = serde_json::to_vec(progress).map_err(Fault::new)?;
+        Ok(self.catalog.note(vec![Change::Memo(name.to_owned(), bytes)]).await?)
     }
 
     fn suspects<T>(&self, work: impl FnOnce(&mut HashSet<Digest>) -> T) -> T {

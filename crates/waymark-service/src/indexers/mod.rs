@@ -28,7 +28,7 @@ use tokio::{sync::watch, task::JoinSet};
 use waymark_block::Block;
 use waymark_store::Catalog;
 
-pub use self::status::{IndexerStatus, Overview, Queued, Stage, Status, Trouble};
+pub use self::status::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
 use self::{announcer::Announcer, fetches::Fetches, tracked::Tracked, tracker::Tracker};
 use crate::{Fault, basis::Basis, clock::Clock, identity::Identity};
 

@@ -9,7 +9,7 @@ use super::{
     subject::Subject,
     tracked::{Tracked, shown},
 };
-use crate::{Fault, timestamp};
+use crate::{Fault, health::troubles_of, timestamp};
 
 /// A common block may be in any number of indexes, and each costs a read for every indexer.
 const MAX_INDEXES: usize = 16;
@@ -17,7 +17,7 @@ const MAX_INDEXES: usize = 16;
 impl Indexers {
     /// Of the indexes that have `digest`, the status of the one that has come furthest.
     pub(crate) async fn status(&self, digest: &Digest) -> Result<Option<Status>, Fault> {
-        let rank = |status: &Status| (status.state, !status.waiting);
+        let rank = |status: &Status| (status.state, status.suspended.is_some(), !status.waiting);
         let mut best: Option<Status> = None;
         for index in self.indexes_with(digest).await? {
             let status = self.status_of(&index).await?;
@@ -56,7 +56,7 @@ impl Indexers {
     /// The indexes that `digest` names or is the root of. If none is in force, those that list it too.
     pub(crate) async fn indexes_with(&self, digest: &Digest) -> Result<Vec<IndexRecord>, Fault> {
         let mut indexes = self.catalog.indexes_of(digest, MAX_INDEXES).await?;
-        if indexes.iter().all(|index| index.removal.is_some()) {
+        if indexes.iter().all(IndexRecord::is_withdrawn) {
             let places = self.catalog.locate(digest, None, MAX_INDEXES).await?;
             indexes.extend(places.into_iter().map(|place| place.index));
         }
@@ -75,8 +75,13 @@ impl Indexers {
             waiting: index.is_waiting(),
             removal: Vec::new(),
             oversized: None,
+            sources: Vec::new(),
+            suspended: index.suspension.as_ref().map(|suspension| timestamp(suspension.since)),
         };
-        if index.removal.is_some() {
+        if index.removal.is_none() {
+            status.sources = troubles_of(&*self.catalog, &index.digest).await?;
+        }
+        if index.is_withdrawn() {
             status.state = Stage::Removed;
             match self.catalog.withdrawal_of(index).await? {
                 Some(removal) => {

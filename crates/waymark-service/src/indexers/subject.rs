@@ -92,7 +92,7 @@ impl Indexers {
     pub(super) async fn is_overtaken(&self, subject: &Subject) -> Result<bool, StoreError> {
         let Subject::Removal(removal) = subject else { return Ok(false) };
         let Some(index) = self.index_withdrawn_by(removal).await? else { return Ok(false) };
-        if index.removal.is_none() {
+        if !index.is_withdrawn() {
             return Ok(true);
         }
         Ok(self.catalog.withdrawal_of(&index).await? != Some(removal.advertisement))

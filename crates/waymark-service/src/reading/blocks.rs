@@ -16,13 +16,8 @@ use super::{
 };
 use crate::{
     Fault,
-    remote::{Locator, logged},
+    remote::{Locator, MAX_COPIES, MAX_REMOTE_COPIES, logged},
 };
-
-/// When a block's oldest copy fails, so many are searched for one that is held here.
-const MAX_COPIES: usize = 1000;
-/// Each may take until its timeout.
-const MAX_REMOTE_COPIES: usize = 8;
 
 impl Reading {
     /// The bytes of a published or inline block, from the first place that still has them.

@@ -52,10 +52,7 @@ impl Reading {
     pub(crate) async fn check_ready(&self) -> Result<(), Fault> {
         self.catalog.check_ready().await?;
         waymark_store::witness::check_own(&*self.catalog).await?;
-        if self.blobs.catalog_id().await?.as_deref() != Some(self.catalog.id()) {
-            return Err(Fault::new("the blob store is gone, or is another catalog's"));
-        }
-        Ok(())
+        self.health.require_blob_store().await
     }
 
     /// Whether any space holds `blob` here.

@@ -19,6 +19,11 @@ use crate::{
     Fault, Limits, Origin, admission::Gate, basis::Basis, clock::Clock, identity::Identity,
 };
 
+/// When a block's oldest copy fails, so many are searched for one that is held here.
+pub(crate) const MAX_COPIES: usize = 1000;
+/// Each may take until its timeout.
+pub(crate) const MAX_REMOTE_COPIES: usize = 8;
+
 /// Knows whose word on a location counts, and owns the one fetcher for URLs that users give.
 pub(crate) struct Remote {
     fetcher: Fetcher,

@@ -8,7 +8,7 @@ use waymark_dag::{Location, read::BlockSource};
 use waymark_store::Placement;
 use waymark_ucan::Did;
 
-use crate::{BlockBytes, ByteStream, ClaimQuery, Copies, Fault, Service};
+use crate::{BlockBytes, ByteStream, ClaimQuery, Copies, Fault, Service, Sources};
 
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_PLACEMENTS: usize = 100;
@@ -17,6 +17,11 @@ impl Service {
     /// Whether both stores answer, and still belong together.
     pub async fn check_ready(&self) -> Result<(), Fault> {
         self.0.reading.check_ready().await
+    }
+
+    /// Which blobs are damaged, and which origins are dead.
+    pub async fn sources(&self) -> Result<Sources, Fault> {
+        self.0.health.sources().await
     }
 
     /// Where the oldest indexes that list `block` say that it lies.

@@ -101,7 +101,7 @@ impl Writing {
         Ok(receipt)
     }
 
-    /// Puts `indexes` at the end of the chain again, or their removals if they are removed.
+    /// Puts `indexes` at the end of the chain again, or their removals if they are withdrawn.
     pub(crate) async fn advertise(
         &self,
         call: &Authorized,
@@ -109,12 +109,14 @@ impl Writing {
         indexes: Vec<IndexRecord>,
     ) -> Result<StoredReceipt, Failure> {
         let changes = indexes.into_iter().map(|record| {
+            let is_withdrawn = record.is_withdrawn();
             let index = record.digest;
             let publisher = Arc::clone(self.identity.publisher());
             let now = self.clock.now();
-            match record.removal {
-                None => Change::Advertise { index, publisher, now },
-                Some(_) => Change::WithdrawAgain { index, publisher, now },
+            if is_withdrawn {
+                Change::WithdrawAgain { index, publisher, now }
+            } else {
+                Change::Advertise { index, publisher, now }
             }
         });
         let receipt = self.commit(call, success, changes.collect()).await?;

@@ -9,7 +9,7 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::{Value, json};
 use waymark_block::Link;
-use waymark_client::{IndexerStatus, Status};
+use waymark_client::{IndexerStatus, SourceTrouble, Sources, Status};
 
 use super::Connection;
 use crate::{
@@ -22,12 +22,12 @@ const POLL: Duration = Duration::from_millis(500);
 
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// The CID of a root, an index or any block
+    /// The CID of a root, an index or any block [default: show damaged blobs and dead origins]
     #[arg(value_parser = values::link)]
-    cid: Link,
+    cid: Option<Link>,
 
     /// Wait until every indexer has it, and fail if one does not in time
-    #[arg(long)]
+    #[arg(long, requires = "cid")]
     wait: bool,
 
     /// How long to wait
@@ -40,12 +40,17 @@ pub(crate) struct Arguments {
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     let client = arguments.connection.open().await?;
-    let cid = &arguments.cid;
+    let Some(cid) = &arguments.cid else {
+        let sources = client.sources().await?;
+        output.print(&json!(sources), &describe_sources(&sources))?;
+        return Ok(ExitCode::SUCCESS);
+    };
     let started = Instant::now();
     let progress = arguments.wait.then(|| spinner("waiting for the indexers"));
     let status = loop {
         let status = client.status(cid).await?.ok_or_else(|| NotFound::unpublished(cid))?;
-        let may_move = status.state != "confirmed" && !status.indexers.is_empty();
+        let is_followed = !status.indexers.is_empty() || status.suspended.is_some();
+        let may_move = status.state != "confirmed" && is_followed;
         if !arguments.wait || !may_move || started.elapsed().as_secs() >= arguments.timeout.into() {
             break status;
         }
@@ -55,6 +60,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     output.print(&json!(status), &describe(&status))?;
     warn_of(status.oversized.as_ref());
     if arguments.wait {
+        ensure!(status.suspended.is_none(), "{cid} is withdrawn until its sources return");
         ensure!(status.state != "removed", "{cid} has been removed");
         ensure!(
             !status.indexers.is_empty(),
@@ -77,11 +83,28 @@ fn describe(status: &Status) -> String {
         (true, "removed") => json!("for its pack to be replaced, which tells the indexers"),
         (true, _) => json!("for a pack, which it will share with other small indexes"),
     };
+    if let Some(since) = &status.suspended {
+        fields["state"] = json!(format!("withdrawn since {since}, until its sources return"));
+    }
     let names = ["state", "waiting", "content", "index", "advertisement", "advertised"];
     let mut tables = vec![table_of_known(&fields, &names)];
+    tables.extend(status.sources.iter().map(describe_source));
     tables.extend(status.indexers.iter().map(|indexer| describe_at(indexer, "state")));
     tables.extend(status.removal.iter().map(|indexer| describe_at(indexer, "removal")));
     tables.join("\n\n")
+}
+
+fn describe_sources(sources: &Sources) -> String {
+    let names = ["damaged", "dead", "suspended", "scrubbed"];
+    let mut tables = vec![table_of_known(&json!(sources), &names)];
+    tables.extend(sources.troubles.iter().map(describe_source));
+    tables.join("\n\n")
+}
+
+fn describe_source(source: &SourceTrouble) -> String {
+    let mut fields = json!(source);
+    fields["error"] = json!(format!("{}: {}", source.name, source.message));
+    table(&fields, &["blob", "since", "error"])
 }
 
 /// `label` says what the state is the state of.

@@ -85,7 +85,7 @@ impl Tracker {
         for resent in self.tracked.known().memo.resent {
             let Ok(digest) = resent.index.parse() else { continue };
             let index = self.indexers.index(&digest).await?;
-            let Some(index) = index.filter(|index| index.removal.is_none()) else { continue };
+            let Some(index) = index.filter(|index| !index.is_withdrawn()) else { continue };
             let progress = self.progress(index.sequence).await?.unwrap_or_default();
             let was_confirmed = progress.confirmed.is_some() || progress.was_forgotten;
             if index.sequence == resent.from || !was_confirmed {

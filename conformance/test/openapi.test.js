@@ -41,7 +41,7 @@ async function successes(waymark) {
     randomBytes(32),
   ]
   const backup = await grant(operator, await ed25519.derive(sha256(secret).digest), {
-    can: 'waymark/store/backup',
+    can: 'waymark/store/*',
     with: waymark.did,
   })
   const token = [secret, (await backup.archive()).ok]
@@ -57,6 +57,7 @@ async function successes(waymark) {
     'post /': { ...message },
     'post /bridge': post({ tasks: [['space/info', space.did, {}]] }),
     'get /backup': { headers: { authorization: `Bearer ${token}` } },
+    'get /check': { headers: { authorization: `Bearer ${token}` } },
     'get /receipt/{cid}': { values: [added.ran.link()] },
     'put /blob/{digest}': { values: [address.pathname.split('/')[2]], query: address.search, body: bytes },
     'get /blob/{digest}': { values: [index] },

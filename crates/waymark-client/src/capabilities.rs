@@ -207,14 +207,39 @@ impl Client {
         &self,
         operator: &Agent,
     ) -> Result<impl Stream<Item = Result<Bytes>> + use<>> {
-        let abilities = vec!["waymark/store/backup".to_owned()];
+        Ok(self
+            .get_as(operator, "waymark/store/backup", "/backup")
+            .await?
+            .bytes_stream()
+            .err_into())
+    }
+
+    /// Has the service check its whole store, and returns what `waymark check --json` prints of it.
+    /// `operator` must act on the service's own key.
+    pub async fn check(&self, operator: &Agent) -> Result<serde_json::Value> {
+        let answer = self.get_as(operator, "waymark/store/check", "/check").await?;
+        let audit: serde_json::Value = answer.json().await?;
+        match audit["error"].as_str() {
+            Some(error) => Err(Error::Protocol(format!("the check did not finish: {error}"))),
+            None if audit["problems"].is_array() => Ok(audit),
+            None => Err(Error::protocol("its check has no list of problems")),
+        }
+    }
+
+    async fn get_as(
+        &self,
+        operator: &Agent,
+        ability: &str,
+        path: &str,
+    ) -> Result<reqwest::Response> {
+        let abilities = vec![ability.to_owned()];
         let token = operator.bridge_token(&Terms {
             abilities,
             expires: Some(now() + 600),
             space_name: None,
         })?;
-        let request = self.http.get(self.url("/backup")).bearer_auth(token.bearer());
-        Ok(succeeded(request.send().await?).await?.bytes_stream().err_into())
+        let request = self.http.get(self.url(path)).bearer_auth(token.bearer());
+        succeeded(request.send().await?).await
     }
 
     /// Admits `space`, or stops admitting it. `operator` must act on the service's own DID.

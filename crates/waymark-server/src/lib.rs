@@ -15,6 +15,7 @@ mod about;
 mod api;
 mod blobs;
 mod chain;
+mod check;
 mod claims;
 mod connections;
 mod entities;

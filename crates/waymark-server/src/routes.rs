@@ -5,7 +5,7 @@ use axum::{extract::DefaultBodyLimit, handler::Handler, routing::any};
 use crate::{
     about,
     api::{ANY, Api, BYTES, CAR, DAG_CBOR, JSON, RAW, does},
-    blobs, chain, claims,
+    blobs, chain, check, claims,
     entities::{self, reads, writes},
     find, gateway, locate, manifests, metrics,
     reply::NDJSON,
@@ -31,6 +31,7 @@ fn service() -> Api {
         .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
         .get("/readyz", about::readiness, does("Whether both stores answer, and belong together").gives(&["text/plain"]))
         .get("/metrics", metrics::report, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]))
+        .get("/check", check::run, does("Check the store, for a holder of waymark/store/check").needs_token().gives(&[JSON]))
         .get("/backup", rpc::backup, does("A backup of the store, for a holder of waymark/store/backup on the service's key").needs_token().gives(&[BYTES]))
 }
 

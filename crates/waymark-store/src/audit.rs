@@ -13,7 +13,7 @@ use waymark_dag::Location;
 use waymark_ipni::{Advertisement, EntryChunk, PeerId};
 
 use crate::{
-    BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, VersionRecord,
+    BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, Symptom, VersionRecord,
     rules::Context, witness,
 };
 
@@ -45,6 +45,8 @@ pub struct Audit {
     pub entities: u64,
     /// The first thousand problems.
     pub problems: Vec<String>,
+    /// The multihashes of the held blobs that are lost or have changed.
+    pub damaged: Vec<String>,
 }
 
 /// The advertisements that nothing later overrides, by their context IDs.
@@ -62,13 +64,23 @@ pub async fn audit(
     blobs: &dyn BlobStore,
     publisher: PeerId,
 ) -> Result<Audit> {
+    audit_copy(catalog, catalog, blobs, publisher).await
+}
+
+/// Reads the rows from `catalog`, which has those of `original`.
+pub(crate) async fn audit_copy(
+    original: &dyn Catalog,
+    catalog: &dyn Catalog,
+    blobs: &dyn BlobStore,
+    publisher: PeerId,
+) -> Result<Audit> {
     let mut auditor = Auditor { catalog, blobs, audit: Audit::default() };
-    if catalog.has_content().await? && blobs.catalog_id().await?.as_deref() != Some(catalog.id()) {
+    if catalog.has_content().await? && blobs.catalog_id().await?.as_deref() != Some(original.id()) {
         auditor.note("the blob store", Err(StoreError::corrupt("it belongs to another catalog")));
     } else {
-        auditor.note("the witness", witness::check(catalog, blobs).await);
+        auditor.note("the witness", witness::check(original, blobs).await);
     }
-    auditor.note("the catalog", catalog.verify_files().await);
+    auditor.note("the catalog", original.verify_files().await);
     let mut in_force = HashMap::new();
     let walked = auditor.chain(publisher, &mut in_force).await;
     let is_chain_whole = walked.is_ok();
@@ -78,6 +90,22 @@ pub async fn audit(
     auditor.held_blobs().await?;
     auditor.entities().await?;
     Ok(auditor.audit)
+}
+
+/// What is wrong with the stored bytes of `blob`, which should be `size`.
+pub(crate) async fn symptom_of(
+    blobs: &dyn BlobStore,
+    blob: &Digest,
+    size: u64,
+) -> Result<Option<Symptom>> {
+    Ok(match blobs.size(blob).await? {
+        None => Some(Symptom::Lost),
+        Some(stored) if stored != size => Some(Symptom::Resized(stored)),
+        Some(_) => {
+            let mut window = Window::new(blobs.open(blob).await?, size);
+            (!window.hashes_to(0..size, blob).await?).then_some(Symptom::Changed)
+        }
+    })
 }
 
 fn require(holds: bool, otherwise: impl std::fmt::Display) -> Result<()> {
@@ -233,19 +261,15 @@ impl Auditor<'_> {
     async fn held_blobs(&mut self) -> Result<()> {
         let mut after = None;
         while let Some((blob, size)) = self.catalog.next_blob(after).await? {
-            let check = async {
-                require(
-                    self.blobs.size(&blob).await? == Some(size),
-                    "it is missing, or has another size",
-                )?;
-                require(
-                    Window::new(self.blobs.open(&blob).await?, size)
-                        .hashes_to(0..size, &blob)
-                        .await?,
-                    "its bytes have changed",
-                )
-            };
-            let outcome = check.await;
+            let outcome = symptom_of(self.blobs, &blob, size).await.and_then(|symptom| {
+                let why = match symptom {
+                    None => return Ok(()),
+                    Some(Symptom::Changed) => "its bytes have changed",
+                    Some(_) => "it is missing, or has another size",
+                };
+                self.audit.damaged.push(blob.to_string());
+                Err(StoreError::corrupt(why))
+            });
             self.note(format_args!("blob {blob}"), outcome);
             after = Some(blob);
             self.audit.blobs += 1;

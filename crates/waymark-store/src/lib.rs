@@ -41,6 +41,7 @@ mod fixtures;
 mod format;
 mod health;
 mod indexers;
+mod live_audit;
 #[cfg(test)]
 mod model;
 mod notes;
@@ -66,6 +67,7 @@ pub use entities::{Conflict, Standing, VersionRecord};
 pub use error::{Result, StoreError};
 pub use health::{Ailment, HealthRecords, Suspension, Symptom};
 pub use indexers::{IndexerState, Progress};
+pub use live_audit::audit_live;
 pub use packer::tend_chain;
 pub use packs::{PackRecord, Ration, Withdrawal};
 pub use postgres::PostgresCatalog;

@@ -59,8 +59,8 @@ enum Command {
     Rm(uploads::Remove),
     /// Check the service from outside, as an indexer sees it
     Doctor(doctor::Arguments),
-    /// Check a stopped service's store: its chain, slices, blobs and entities
-    Check(stores::Stores),
+    /// Check a store, in use or not: its chain, slices, blobs and entities
+    Check(check::Arguments),
     /// Copy a service's key, catalog and blobs into a folder, also while it runs
     Backup(backup::Save),
     /// Fill new stores, of any kind, from a backup
@@ -129,7 +129,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Get(arguments) => get::run(arguments, output).await,
             Command::Ls(arguments) => uploads::list(arguments, output).await,
             Command::Rm(arguments) => uploads::remove(arguments, output).await,
-            Command::Check(stores) => check::run(stores, output).await,
+            Command::Check(arguments) => check::run(arguments, output).await,
             Command::Backup(arguments) => backup::save(arguments, output).await,
             Command::Restore(arguments) => backup::restore(arguments, output).await,
             Command::Doctor(arguments) => doctor::run(arguments, output).await,

@@ -24,7 +24,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::timeout;
 use waymark_block::Digest;
 use waymark_dag::Location;
-use waymark_store::{Ailment, BlobStore, Catalog, Change};
+use waymark_store::{Ailment, Audit, BlobStore, Catalog, Change, audit_live};
 
 pub use self::report::Sources;
 pub(crate) use self::{held::Extent, report::troubles_of, scrub::Scrub, watch::Watch};
@@ -100,6 +100,14 @@ impl Health {
         let is_damaged = found.is_some();
         self.record(blob, None, found).await?;
         Ok(is_damaged)
+    }
+
+    /// Checks the whole store beside the service's work, and marks the damage that it finds.
+    pub(crate) async fn check(&self) -> Result<Audit, Fault> {
+        let publisher = self.identity.publisher().peer_id();
+        let audit = audit_live(&*self.catalog, &*self.blobs, publisher).await?;
+        audit.mark_damage(&*self.catalog, &*self.blobs, self.clock.now()).await?;
+        Ok(audit)
     }
 
     async fn examine_suspect(&self, blob: &Digest, part: Part) -> Result<(), Fault> {

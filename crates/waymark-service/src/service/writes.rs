@@ -59,6 +59,18 @@ impl Service {
         self.0.writing.put_blob(blob, put, declared_size, body).await
     }
 
+    /// Admits one who holds `waymark/store/check` on the service's key. What it returns then checks
+    /// the whole store, which may take hours.
+    pub async fn check(
+        &self,
+        credentials: &Credentials,
+    ) -> Result<impl Future<Output = Result<waymark_store::Audit, Fault>> + use<>, Failure> {
+        let asked = Capability::new("waymark/store/check", self.key_did());
+        self.0.gate.check_granted(credentials, asked).await?;
+        let health = std::sync::Arc::clone(&self.0.health);
+        Ok(async move { health.check().await })
+    }
+
     /// A backup of the whole store, for one who holds `waymark/store/backup` on the service's key.
     pub async fn back_up(&self, credentials: &Credentials) -> Result<ByteStream, Failure> {
         let asked = Capability::new("waymark/store/backup", self.key_did());

@@ -22,7 +22,7 @@ const FIRST_MAGIC: &[u8] = b"waymark backup 1\n";
 /// How much of a blob is held at a time.
 const COPY_BYTES: u64 = 4 << 20;
 /// A fact may be an entry chunk of 4 MB.
-const FACTS_IN_FLIGHT: usize = 8;
+pub(crate) const FACTS_IN_FLIGHT: usize = 8;
 
 /// Every fact comes before the first blob.
 #[derive(Serialize, Deserialize)]

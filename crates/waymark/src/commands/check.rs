@@ -1,35 +1,58 @@
 //! `waymark check`.
 
-use std::process::ExitCode;
+use std::{process::ExitCode, time::UNIX_EPOCH};
 
 use anyhow::{Context, Result};
-use serde_json::json;
+use clap::Args;
+use serde_json::{Value, json};
+use waymark_client::Agent;
+use waymark_store::{BlobStore, Catalog, StoreError, audit, audit_live};
+use waymark_ucan::Signer;
 
-use waymark_store::{StoreError, audit};
-
+use super::Connection;
 use crate::{
     exit::REPAIR,
     output::{Output, note, spinner},
     stores::Stores,
 };
 
-pub(crate) async fn run(stores: Stores, output: Output) -> Result<ExitCode> {
-    let (catalog, blobs) = match stores.open_existing().await {
+#[derive(Args)]
+pub(crate) struct Arguments {
+    #[command(flatten)]
+    stores: Stores,
+
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
+    let Arguments { stores, connection } = arguments;
+    let progress = spinner("checking");
+    let mut result = match stores.open_existing().await {
+        Ok((catalog, blobs)) => check(&*catalog, &*blobs, &stores.data_dir.key()?).await?,
         Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
-            return Err(error).context("stop the service first, or use `waymark doctor`");
+            let key = stores.data_dir.key()?;
+            let client =
+                connection.open_as_operator(&key, &stores.data_dir).await.with_context(|| {
+                    format!("{error}, so the check must go through it; give the service's --url")
+                })?;
+            client.check(&Agent::owner(key)).await?
         }
-        other => other?,
+        Err(error) => return Err(error),
     };
-    let (publisher, progress) =
-        (waymark_ipni::peer_id(stores.data_dir.key()?.seed())?, spinner("checking"));
-    let audit = audit(&*catalog, &*blobs, publisher).await?;
     drop(progress);
-    audit.problems.iter().for_each(|problem| note(format_args!("error: {problem}")));
-    if !audit.problems.is_empty() {
+    let problems = result["problems"].as_array().cloned().unwrap_or_default();
+    for problem in &problems {
+        note(format_args!("error: {}", problem.as_str().unwrap_or_default()));
+    }
+    if result["damaged"].as_array().is_some_and(|damaged| !damaged.is_empty()) {
+        note(format_args!(
+            "a holder mends a blob by sending it again; for anything else, {REPAIR}"
+        ));
+    } else if !problems.is_empty() {
         note(format_args!("the store is damaged; {REPAIR}"));
     }
-    let mut result = json!(audit);
-    result["sound"] = json!(audit.problems.is_empty());
+    result["sound"] = json!(problems.is_empty());
     output.print_fields(
         &result,
         &[
@@ -45,5 +68,21 @@ pub(crate) async fn run(stores: Stores, output: Output) -> Result<ExitCode> {
             "entities",
         ],
     )?;
-    Ok(if audit.problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    Ok(if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn check(catalog: &dyn Catalog, blobs: &dyn BlobStore, key: &Signer) -> Result<Value> {
+    let publisher = waymark_ipni::peer_id(key.seed())?;
+    // No lock tells whether the nodes of a shared catalog are stopped.
+    let audit = if catalog.is_shared() {
+        audit_live(catalog, blobs, publisher).await?
+    } else {
+        audit(catalog, blobs, publisher).await?
+    };
+    if let Err(error) =
+        audit.mark_damage(catalog, blobs, UNIX_EPOCH.elapsed()?.as_secs() as i64).await
+    {
+        note(format_args!("warning: the damaged blobs are not all marked as such: {error}"));
+    }
+    Ok(json!(audit))
 }

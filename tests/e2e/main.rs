@@ -6,6 +6,7 @@ mod announce;
 mod backup;
 mod cli;
 mod content;
+mod damage;
 mod disk;
 mod durability;
 mod entities;

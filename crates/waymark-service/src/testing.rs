@@ -25,7 +25,7 @@ use crate::{
 
 pub(crate) struct Rig {
     pub(crate) basis: Basis,
-    _folder: TempDir,
+    pub(crate) folder: TempDir,
 }
 
 impl Rig {
@@ -39,7 +39,7 @@ impl Rig {
             Arc::new(EmbeddedCatalog::open_fjall(&folder.path().join("catalog")).unwrap());
         let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs")).unwrap());
         let basis = Basis::open(config, Clock::fake(), key(0), catalog, blobs).await.unwrap();
-        Self { basis, _folder: folder }
+        Self { basis, folder }
     }
 
     pub(crate) fn reading(&self, remote: &Arc<Remote>) -> Reading {
@@ -87,11 +87,25 @@ impl Rig {
 
     /// Publishes `text` as one raw block, in a shard that starts with `padding`.
     pub(crate) async fn publish(&self, space: &Did, padding: &str, text: &str) -> IndexRecord {
+        self.publish_from(space, padding, text, None).await
+    }
+
+    /// The same, with the shard `elsewhere` if that is given.
+    pub(crate) async fn publish_from(
+        &self,
+        space: &Did,
+        padding: &str,
+        text: &str,
+        elsewhere: Option<waymark_store::RemoteBlob>,
+    ) -> IndexRecord {
         let (shard, car) = shard_and_index(padding, text);
         let mut held = InMemory::default();
         held.add(shard.clone());
         held.add(car.clone());
-        self.hold(space, shard).await;
+        match elsewhere {
+            Some(remote) => self.note(Change::Remote(remote)).await,
+            None => _ = self.hold(space, shard).await,
+        }
         let digest = self.hold(space, car).await;
         let publication = Publication {
             replay_key: Digest::of(&receipt().task),

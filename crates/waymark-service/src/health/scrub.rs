@@ -53,12 +53,12 @@ impl Scrub {
     }
 
     async fn finish_pass(&self) -> Result<(), Fault> {
-        while self.step().await? {}
+        while self.step(self.rate.saturating_mul(SAVE_SECONDS)).await? {}
         Ok(())
     }
 
-    /// Goes on to the next save, if a pass is under way or due. Returns whether there is more.
-    pub(super) async fn step(&self) -> Result<bool, Fault> {
+    /// Hashes about `bytes` and saves its place, if a pass is under way or due. Returns whether there is more.
+    pub(super) async fn step(&self, bytes: u64) -> Result<bool, Fault> {
         let health = &self.health;
         let Progress { after, finished } = health.recall(MEMO).await?;
         let mut after = after.and_then(|blob| blob.parse().ok());
@@ -67,7 +67,7 @@ impl Scrub {
             return Ok(false);
         }
         let mut read = 0;
-        while read < self.rate.saturating_mul(SAVE_SECONDS) {
+        while read < bytes {
             let Some((blob, size)) = health.catalog.next_blob(after.clone()).await? else {
                 if after.is_some() {
                     tracing::info!("every blob has been scrubbed");

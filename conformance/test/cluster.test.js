@@ -11,6 +11,7 @@ import { Arke, created, elsewhere } from '../src/arke.js'
 import { cases } from '../src/cases/index.js'
 import { bodyOf, index, leaf, pack } from '../src/content.js'
 import { Target, assertOk, assertRefused, assertSameBytes } from '../src/target.js'
+import { HASTY, damageIsWithdrawnUntilMended, sourcesOf } from './damage.js'
 import { certify, freePort, newDatabase } from './database.js'
 import {
   cliWith,
@@ -40,6 +41,7 @@ async function startStores(t) {
   const startBucket = () => start(t, process.execPath, [here('../peers/s3.js'), objects, bucketPort])
   let bucket = await startBucket()
   return {
+    objects,
     // With credentials given, the S3 client asks no metadata service for them.
     env: {
       WAYMARK_STORE: `${database.url}?sslmode=require`,
@@ -105,6 +107,26 @@ test('every conformance case passes on PostgreSQL with S3, over verified TLS', a
   assert.equal(report.passed, cases.length, table)
   await waymark.stop()
   assert.deepEqual((await waymark.cli('check')).problems, [])
+})
+
+test('two nodes withdraw a damaged object until it is mended, and not for a bucket that is down', async (t) => {
+  const stores = await startStores(t)
+  const indexer = await startIndexer(t)
+  const options = { env: stores.env, dataDir: scratch(), quiet: true }
+  const flags = [...HASTY, '--announce', indexer.url, '--open']
+  const first = await startWaymark(t, { ...options, flags })
+  const second = await startWaymark(t, { ...options, flags: [...flags, '--public-url', first.url] })
+  await damageIsWithdrawnUntilMended([first, second], indexer, stores.objects)
+
+  const { root } = await first.cli('publish', here('damage.js'))
+  const head = async () => (await (await fetch(first.url)).json()).head
+  const before = await head()
+  await stores.withoutBucket(async () => {
+    assert.equal((await fetch(`${second.url}/ipfs/${root}?format=raw`)).status, 503)
+    // Twice the grace time.
+    await sleep(4000)
+  })
+  assert.deepEqual([(await sourcesOf(second)).troubles, await head()], [[], before])
 })
 
 test('a store moves from PostgreSQL to the embedded catalog, and back', async (t) => {

@@ -139,7 +139,7 @@ async fn check_names_a_changed_blob_and_a_foreign_key() {
     add(&server.client().await, &agent(), "sound").await.unwrap();
     let (home, blob, key) =
         (server.home.clone(), server.blob_file("sound"), server.path("data/service.key"));
-    assert_fails(&check(home.path()), "stop the service first");
+    assert_eq!(server.cli_json(&["check", "--data-dir", "data"])["slices"], 1);
     drop(server);
     assert_eq!(assert_sound(home.path())["slices"], 1);
 
@@ -255,7 +255,7 @@ async fn a_catalog_on_sled_survives_a_crash() {
     assert_eq!(server.chain().await[0].0, advertisement);
     let check =
         || waymark(home.path()).args(["check", "--data-dir", "data"]).args(flags).output().unwrap();
-    assert_fails(&check(), "stop the service first");
+    server.cli_json(&[&["check", "--data-dir", "data"][..], &flags].concat());
     drop(server);
     assert!(check().status.success());
 }

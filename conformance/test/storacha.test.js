@@ -84,3 +84,29 @@ test('the CLI lists what it uploaded, and a CAR from either client has one root'
   assert.equal((await waymark.cli('publish', car, '--car')).root, root)
   assert.equal(await storacha.up(car, '--car'), root)
 })
+
+test('rm --shards keeps the shards that another upload has, and leaves nothing after the last', async (t) => {
+  const waymark = await startWaymark(t)
+  const storacha = await storachaFor(waymark)
+  const common = randomBytes(3 * MiB)
+  const upload = (last) => {
+    const folder = scratch()
+    writeFileSync(join(folder, 'a'), common)
+    writeFileSync(join(folder, 'b'), last)
+    return storacha.up(folder, '--shard-size', `${1.5 * MiB}`)
+  }
+  const first = await upload(randomBytes(MiB))
+  const second = await upload(randomBytes(MiB))
+  const listed = (await storacha('ls', '--json')).trim().split('\n')
+  const shards = listed.flatMap((line) => JSON.parse(line).shards.map((shard) => shard['/']))
+  assert.ok(new Set(shards).size < shards.length, 'the folders share no shard')
+
+  await storacha('rm', first, '--shards')
+  assert.equal((await fetch(`${waymark.url}/ipfs/${first}?format=raw`)).status, 404)
+  const served = await fetch(`${waymark.url}/ipfs/${second}/a`)
+  assert.equal(served.status, 200)
+  assert.ok(common.equals(Buffer.from(await served.arrayBuffer())))
+
+  await storacha('rm', second, '--shards')
+  assert.deepEqual(JSON.parse(await storacha('can', 'blob', 'ls', '--json')).results, [])
+})

@@ -287,3 +287,20 @@ pub(crate) async fn eventually(mut holds: impl FnMut() -> bool) {
     }
     panic!("it never happened");
 }
+
+/// Publishes a node that has `name` and links `linked`, in an index that lists only the node.
+pub(crate) async fn add_linking(
+    client: &Client,
+    agent: &Agent,
+    name: &str,
+    linked: &[Cid],
+) -> Result<Cid, Error> {
+    let links = Vec::from_iter(linked.iter().map(ipld_core::ipld::Ipld::from));
+    let node = Block::dag_cbor(&ipld_core::ipld!({"name": name, "links": links}))?;
+    let digest = client.add_bytes(agent, node.bytes().to_vec()).await?;
+    let length = node.bytes().len() as u64;
+    let mut index = IndexBuilder::default();
+    index.add(digest.clone(), [Slice { digest, offset: 0, length }]);
+    client.add_index(agent, &client.add_bytes(agent, index.encode(*node.cid())?).await?).await?;
+    Ok(*node.cid())
+}

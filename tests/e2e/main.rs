@@ -22,6 +22,7 @@ mod manifests;
 mod memory;
 mod oversized;
 mod packs;
+mod removal;
 mod spaces;
 mod status;
 #[cfg(target_os = "linux")]

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict'
 import { Blob, Upload } from '@storacha/upload-client'
 import { advertisedDuring } from '../chain.js'
-import { carLink, index, leaf, sha256, storedDag } from '../content.js'
+import { carLink, cbor, index, leaf, pack, sha256, storedDag } from '../content.js'
 import { assertOk, assertRefused, assertSameBytes } from '../target.js'
 import { base58btc } from 'multiformats/bases/base58'
 
@@ -142,6 +142,52 @@ export const removal = [
       )
       assert.deepEqual(await statuses(target, blocks[4].cid), [200, 200])
       assertRefused(await space.invoke('space/content/remove', { root: leaf().cid }), 'UploadNotFound')
+    },
+  },
+  {
+    requirement: 'RM-6',
+    title: 'a removed index stays for as long as another borrows from it',
+    async run(target) {
+      const { space, root, blocks } = await uploaded(target)
+      const later = cbor({ earlier: root.cid })
+      const own = pack([later])
+      await space.store(own.bytes)
+      assertOk(await space.addIndex(index(later, [own])))
+      const quiet = await advertisedDuring(target, async () => {
+        const { size, kept } = assertOk(await space.invoke('space/content/remove', { root: root.cid }))
+        assert.deepEqual([size, kept.indexes.length, `${kept.neededBy}`], [0, 1, `${later.cid}`])
+      })
+      assert.deepEqual(quiet, [])
+      for (const { cid } of blocks) assert.deepEqual(await statuses(target, cid), [200, 200])
+
+      assertOk(await space.invoke('space/content/remove', { root: later.cid }))
+      for (const { cid } of blocks) assert.deepEqual(await statuses(target, cid), [404, 404])
+      assert.equal(assertOk(await space.invoke('space/blob/list', {})).size, 0)
+    },
+  },
+  {
+    requirement: 'RM-7',
+    title: 'a shard that another upload has is kept until that goes, unless it is forced',
+    async run(target) {
+      for (const force of [false, true]) {
+        const { space, root, blocks, shards } = await uploaded(target)
+        const other = blocks[4]
+        const { digest, bytes } = shards[1]
+        assertOk(await space.addIndex(index(other, [shards[1]])))
+        await Upload.add(space.config, other.cid, [carLink(bytes)], target.options)
+        // The upload goes first here, so only one is left to need the shard.
+        await Upload.remove(space.config, root.cid, target.options)
+        const { size, kept } = assertOk(await space.invoke('space/blob/remove', { digest: digest.bytes }))
+        assert.deepEqual([size, kept.blobs.length, `${kept.neededBy}`], [0, 1, `${other.cid}`])
+        assert.deepEqual(await statuses(target, other.cid), [200, 200])
+
+        if (force) assertOk(await space.invoke('space/blob/remove', { digest: digest.bytes, force }))
+        else await Upload.remove(space.config, other.cid, target.options)
+        assert.deepEqual(
+          [await statuses(target, other.cid), await blobStatus(target, digest)],
+          [[404, 404], 404]
+        )
+      }
     },
   },
 ]

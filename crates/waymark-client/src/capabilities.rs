@@ -31,6 +31,22 @@ pub struct Removed {
     pub indexes: Vec<Cid>,
     /// The bytes of its blobs.
     pub size: u64,
+    /// What it goes on holding, because its other content needs it.
+    #[serde(default)]
+    pub kept: Kept,
+}
+
+/// What stays in a space after its removal, until the last content that needs it goes.
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Kept {
+    /// Blobs that other content has too.
+    pub blobs: Vec<Digest>,
+    /// Indexes from which other content borrows blocks. They are still served and advertised.
+    pub indexes: Vec<Cid>,
+    /// The roots of up to 16 of those that need them.
+    pub needed_by: Vec<Cid>,
 }
 
 /// Which indexes to advertise again.
@@ -150,6 +166,13 @@ impl Client {
     /// Gives up the upload of `root`, its indexes, and the blobs that the space needs for nothing else.
     pub async fn remove(&self, agent: &Agent, root: Cid) -> Result<Removed> {
         self.ask(agent, agent.capability("space/content/remove").with("root", root)).await
+    }
+
+    /// As [`Client::remove`], and keeps nothing. The space's other content that needs any of the
+    /// blobs is withdrawn too.
+    pub async fn remove_by_force(&self, agent: &Agent, root: Cid) -> Result<Removed> {
+        let remove = agent.capability("space/content/remove").with("root", root);
+        self.ask(agent, remove.with("force", true)).await
     }
 
     /// Puts indexes on the chain again, and says how many. `operator` must act on the service's own DID.

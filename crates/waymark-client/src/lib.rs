@@ -34,7 +34,7 @@ mod reads;
 mod withdraw;
 
 pub use agent::{Agent, BridgeToken, Terms};
-pub use capabilities::{Removed, Selection, Upload};
+pub use capabilities::{Kept, Removed, Selection, Upload};
 pub(crate) use car_file::CarFile;
 pub use client::{Answer, Client};
 pub use compact::Compacted;

@@ -8,9 +8,9 @@ use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Ailment, Allocation, Briefing, Epoch, Head, HealthRecords, Holding, IndexRecord, IndexerState,
-    Inquiry, ManifestRecord, PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source,
-    Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    Ailment, Allocation, Briefing, Epoch, GiveUp, Head, HealthRecords, Holding, IndexRecord,
+    IndexerState, Inquiry, ManifestRecord, PackRecord, Placement, Progress, Ration, RemoteBlob,
+    Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     backup::Portable,
     packer::Packable,
     witness::{Decree, Witnessed},
@@ -70,7 +70,15 @@ pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync
 
     /// As [`Catalog::commit`], for a removal: ends the space's hold on the indexes that depend on
     /// what it removes, withdraws those that no space holds, and lists unheld blobs as garbage.
-    async fn remove(&self, removal: Removal) -> Result<StoredReceipt>;
+    async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
+        self.give_up(removal.into()).await
+    }
+
+    /// As [`Catalog::remove`], with a receipt that can tell what was kept.
+    async fn give_up(&self, removal: GiveUp) -> Result<StoredReceipt>;
+
+    /// Whether `space` has removed `blob`, and holds it only because other content needs it.
+    async fn is_only_kept(&self, space: &Did, blob: &Digest) -> Result<bool>;
 
     /// Applies changes that no task asked for, such as what was learned of an indexer.
     async fn note(&self, changes: Vec<Change>) -> Result<()>;
@@ -278,7 +286,7 @@ pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync
     /// How many entities there are.
     async fn entity_count(&self) -> Result<u64>;
 
-    /// The index, if `space` has published it.
+    /// The index, if `space` has published it and has not removed it since.
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>>;
 
     /// Up to `limit` places of `block`, one for each index that lists it, oldest first. With a
@@ -454,6 +462,15 @@ pub enum Change {
     },
     /// Stores the receipt of another task, unless it has one.
     Receipt(StoredReceipt),
+    /// Records what the proof of a space's index found. In a [`Publication`] it follows the index.
+    Borrow {
+        /// Whose index it is.
+        space: Did,
+        /// The index's digest.
+        index: Digest,
+        /// The space's other indexes in which the DAG has blocks, or `None` if it need not be whole.
+        lenders: Option<Vec<Digest>>,
+    },
 }
 
 /// An index to put on the chain.
@@ -511,15 +528,20 @@ pub struct Removal {
 pub enum Unwanted {
     /// An entity, and the indexes and blobs of its versions.
     Entity(Pi),
-    /// A blob, unless an index of the space needs it.
+    /// A blob, unless an index or an upload of the space needs it.
     UnusedBlob(Digest),
-    /// A blob, and the indexes that need it.
+    /// A blob, the indexes that need it, and those that borrow from them.
     Blob(Digest),
+    /// A blob and the indexes that need it, as long as no other content is harmed. A blob that an
+    /// upload shares with other content, or that is borrowed from, goes when nothing needs it.
+    UnsharedBlob(Digest),
+    /// An upload, the indexes of its root, and the blobs of both, each as a [`Unwanted::Blob`].
+    AllOf(Cid),
     /// An upload, and the indexes of its root.
     Content {
         /// The root.
         root: Cid,
-        /// Also the blobs of both that no other index of the space needs.
+        /// Also the blobs of both, each as soon as nothing else in the space needs it.
         with_blobs: bool,
     },
 }

@@ -30,6 +30,23 @@ async fn nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile(
     assert!(!catalog.begin_reclaim(&shard).await.unwrap());
 }
 
+async fn an_index_is_refused_if_a_removal_took_its_lender_meanwhile(catalog: &dyn Catalog) {
+    let lender = index_of(3).digest().clone();
+    catalog.publish(publication(1, 1, 3)).await.unwrap();
+    // Another space's hold keeps the lender live, and is of no use to the first.
+    catalog.publish(publication(2, 2, 3)).await.unwrap();
+    let mut proven = publication(3, 1, 2);
+    let index = proven.index.digest().clone();
+    let lenders = Some(vec![lender.clone()]);
+    proven.changes.push(Change::Borrow { space: space(1), index: index.clone(), lenders });
+    catalog.remove(removal(4, 1, Unwanted::UnsharedBlob(lender.clone()))).await.unwrap();
+
+    assert!(
+        matches!(catalog.publish(proven).await, Err(StoreError::NotLent(gone)) if gone == lender)
+    );
+    assert_eq!(catalog.index(&space(1), &index).await.unwrap(), None);
+}
+
 async fn a_replayed_task_returns_its_first_receipt_and_changes_nothing(catalog: &dyn Catalog) {
     let allow = |task, body, allowed| write(task, body, vec![Change::Allow(space(1), allowed)]);
     catalog.commit(allow(1, 10, true)).await.unwrap();
@@ -264,6 +281,7 @@ macro_rules! on_every_catalog {
 
 on_every_catalog!(
     nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile,
+    an_index_is_refused_if_a_removal_took_its_lender_meanwhile,
     a_replayed_task_returns_its_first_receipt_and_changes_nothing,
     the_chain_keeps_its_key_and_follows_its_address,
     of_two_indexes_that_race_for_a_quota_one_wins,

@@ -53,6 +53,11 @@ pub enum StoreError {
          send the blob again with space/blob/add"
     )]
     BlobDamaged(Digest),
+    /// An index borrows from one that its space removed while the index was being proven.
+    #[error(
+        "the DAG has blocks in the index {0}, which the space has just removed; publish them again"
+    )]
+    NotLent(Digest),
     /// There is nothing to remove.
     #[error("the space has no upload or index of {0}")]
     NotListed(Box<Cid>),
@@ -96,6 +101,7 @@ impl StoreError {
             Self::OverQuota { .. }
                 | Self::NotHeld(_)
                 | Self::BlobDamaged(_)
+                | Self::NotLent(_)
                 | Self::NotListed(_)
                 | Self::InForce
                 | Self::Entity(..)

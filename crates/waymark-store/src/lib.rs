@@ -49,6 +49,7 @@ mod packer;
 mod packs;
 mod postgres;
 mod records;
+mod removal;
 mod rules;
 pub mod witness;
 
@@ -75,3 +76,4 @@ pub use records::{
     Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,
     StoredReceipt, Upload, Usage,
 };
+pub use removal::{GiveUp, GivenUp, Kept};

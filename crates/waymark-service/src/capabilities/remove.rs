@@ -1,36 +1,41 @@
 //! The abilities that remove.
 
 use ipld_core::{ipld, ipld::Ipld};
-use waymark_block::{Cid, codec};
-use waymark_store::{Removed, Unwanted};
-use waymark_ucan::Authorized;
+use waymark_block::{Cid, Digest, codec};
+use waymark_store::{GivenUp, Kept, Unwanted};
+use waymark_ucan::{Arguments, Authorized};
 
 use super::Outcome;
 use crate::{
     Failure,
-    arguments::{optional, required},
+    arguments::{invalid, optional, required},
     identity::Success,
     writing::Writing,
 };
 
 pub(super) async fn blob(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let if_unused = optional(call, "ifUnused")?.unwrap_or(false);
+    let force = optional(call, "force")?.unwrap_or(false);
     let digest = required(call, "digest")?;
-    let target = if if_unused { Unwanted::UnusedBlob(digest) } else { Unwanted::Blob(digest) };
-    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
+    let target = match (if_unused, force) {
+        (false, false) => Unwanted::UnsharedBlob(digest),
+        (true, false) => Unwanted::UnusedBlob(digest),
+        (false, true) => Unwanted::Blob(digest),
+        (true, true) => return Err(invalid("force", "left out when `ifUnused` is true").into()),
+    };
+    Ok(Outcome::Committed(writing.remove(call, target, |outcome| describe([], outcome)).await?))
 }
 
 pub(super) async fn entity(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let target = Unwanted::Entity(required(call, "pi")?);
-    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
+    Ok(Outcome::Committed(writing.remove(call, target, |outcome| describe([], outcome)).await?))
 }
 
 pub(super) async fn upload(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
-    let describe = move |removed: &Removed| {
-        let shards = Ipld::List(removed.shards.iter().map(Ipld::from).collect());
-        let indexes = indexes(removed);
-        ipld!({"root": root, "shards": shards, "size": removed.bytes, "indexes": indexes}).into()
+    let describe = move |outcome: &GivenUp| {
+        let shards = Ipld::List(outcome.removed.shards.iter().map(Ipld::from).collect());
+        describe([("root", root.into()), ("shards", shards)], outcome)
     };
     let target = Unwanted::Content { root, with_blobs: false };
     Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
@@ -39,24 +44,29 @@ pub(super) async fn upload(writing: &Writing, call: &Authorized) -> Result<Outco
 /// Both at once. It has an ability of its own, so that neither of the others grants more than it says.
 pub(super) async fn content(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
-    let describe = move |removed: &Removed| {
-        ipld!({"root": root, "size": removed.bytes, "indexes": indexes(removed)}).into()
+    let target = match optional(call, "force")? {
+        Some(true) => Unwanted::AllOf(root),
+        _ => Unwanted::Content { root, with_blobs: true },
     };
-    let target = Unwanted::Content { root, with_blobs: true };
+    let describe = move |outcome: &GivenUp| describe([("root", root.into())], outcome);
     Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
-fn describe(removed: &Removed) -> Success {
-    ipld!({"size": removed.bytes, "indexes": indexes(removed)}).into()
+fn describe<const N: usize>(own: [(&str, Ipld); N], outcome: &GivenUp) -> Success {
+    let GivenUp { removed, kept, .. } = outcome;
+    let mut fields = Arguments::from(own.map(|(name, value)| (name.to_owned(), value)));
+    fields.insert("size".to_owned(), removed.bytes.into());
+    fields.insert("indexes".to_owned(), links(&removed.indexes));
+    if *kept != Kept::default() {
+        let blobs = Vec::from_iter(kept.blobs.iter().map(|blob| Ipld::from(blob.as_bytes())));
+        let needed_by = Vec::from_iter(kept.needed_by.iter().map(Ipld::from));
+        let kept = ipld!({"blobs": blobs, "indexes": links(&kept.indexes), "neededBy": needed_by});
+        fields.insert("kept".to_owned(), kept);
+    }
+    Ipld::Map(fields).into()
 }
 
-fn indexes(removed: &Removed) -> Ipld {
-    Ipld::List(
-        removed
-            .indexes
-            .iter()
-            .filter_map(|index| index.to_cid(codec::CAR).ok())
-            .map(Ipld::from)
-            .collect(),
-    )
+fn links(indexes: &[Digest]) -> Ipld {
+    let cids = indexes.iter().filter_map(|index| index.to_cid(codec::CAR).ok());
+    Ipld::List(cids.map(Ipld::from).collect())
 }

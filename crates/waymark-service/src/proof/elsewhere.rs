@@ -196,7 +196,12 @@ impl<'a> Elsewhere<'a> {
         true
     }
 
-    pub(super) fn into_proof(self, index: VerifiedIndex, history: Option<History>) -> Proof {
+    pub(super) fn into_proof(
+        self,
+        index: VerifiedIndex,
+        history: Option<History>,
+        lenders: Option<Vec<Digest>>,
+    ) -> Proof {
         let mut remote_shards = Vec::new();
         for (digest, shard) in self.shards {
             if let Shard { is_proven: true, size: Some(size), sources, .. } = shard {
@@ -204,7 +209,13 @@ impl<'a> Elsewhere<'a> {
                 remote_shards.push(RemoteBlob { digest, space, size, sources });
             }
         }
-        Proof { index, history, remote_shards, fetched: self.fetched.into_iter().collect() }
+        Proof {
+            index,
+            history,
+            lenders,
+            remote_shards,
+            fetched: self.fetched.into_iter().collect(),
+        }
     }
 
     async fn sources(&self, refusal: RefusalName, blob: &Digest) -> Result<Vec<Source>, Failure> {

@@ -1,6 +1,13 @@
 //! Shows one space's blobs and blocks to verification, which runs on a blocking thread.
 
-use std::{cell::RefCell, collections::HashMap, fs::File, io, os::unix::fs::FileExt, sync::Arc};
+use std::{
+    cell::RefCell,
+    collections::{BTreeSet, HashMap},
+    fs::File,
+    io,
+    os::unix::fs::FileExt,
+    sync::Arc,
+};
 
 use bytes::Bytes;
 use tokio::runtime::Handle;
@@ -24,6 +31,8 @@ pub(super) struct SpaceHoldings<'a> {
     loaded: RefCell<Vec<Digest>>,
     last_opened: RefCell<Option<Digest>>,
     pub(super) elsewhere: RefCell<Elsewhere<'a>>,
+    /// The space's indexes in which blocks were found that the candidate leaves out.
+    pub(super) lenders: RefCell<BTreeSet<Digest>>,
 }
 
 #[derive(Clone)]
@@ -51,6 +60,7 @@ impl<'a> SpaceHoldings<'a> {
             loaded: RefCell::default(),
             last_opened: RefCell::default(),
             elsewhere: RefCell::new(elsewhere),
+            lenders: RefCell::default(),
         }
     }
 
@@ -229,6 +239,8 @@ impl Holdings for SpaceHoldings<'_> {
 
     fn published(&self, block: &Digest) -> io::Result<Option<Location>> {
         let mut places = self.wait(self.prover.catalog.locate(block, Some(&self.space), 1))?;
-        Ok(places.pop().map(|place| place.location))
+        let Some(place) = places.pop() else { return Ok(None) };
+        self.lenders.borrow_mut().insert(place.index.digest);
+        Ok(Some(place.location))
     }
 }

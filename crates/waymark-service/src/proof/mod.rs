@@ -50,6 +50,8 @@ pub(crate) struct Candidate {
 pub(crate) struct Proof {
     pub(crate) index: VerifiedIndex,
     pub(crate) history: Option<History>,
+    /// The space's other indexes in which the DAG has blocks, or `None` if it need not be whole.
+    pub(crate) lenders: Option<Vec<Digest>>,
     pub(crate) remote_shards: Vec<RemoteBlob>,
     /// The index and shard lists that were fetched, to be cached.
     pub(crate) fetched: Vec<(Digest, Bytes)>,
@@ -86,7 +88,12 @@ impl Prover {
                         let history =
                             history::read(&index, &holdings, self.policy.limits.node_bytes)
                                 .map_err(|failure| holdings.blame(failure, None))?;
-                        return Ok(holdings.elsewhere.into_inner().into_proof(index, history));
+                        let lenders = Vec::from_iter(holdings.lenders.take());
+                        let lenders = (!self.policy.allow_partial_dags).then_some(lenders);
+                        return Ok(holdings
+                            .elsewhere
+                            .into_inner()
+                            .into_proof(index, history, lenders));
                     }
                     Err(IndexError::Io(error)) => unwrap_failure(error),
                     Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {

@@ -45,6 +45,7 @@ impl From<StoreError> for Failure {
             }
             StoreError::NotHeld(blob) => named(RefusalName::ShardNotFound).about(blob),
             StoreError::BlobDamaged(blob) => named(RefusalName::BlobDamaged).about(blob),
+            StoreError::NotLent(index) => named(RefusalName::IncompleteDAG).about(index),
             StoreError::NotListed(root) => named(RefusalName::UploadNotFound).with("root", **root),
             StoreError::InForce => named(RefusalName::ContextInForce),
             StoreError::Entity(pi, conflict) => {

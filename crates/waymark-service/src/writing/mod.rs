@@ -12,7 +12,7 @@ use quick_cache::sync::Cache;
 use tokio::sync::Semaphore;
 use waymark_block::{Cid, Digest};
 use waymark_store::{
-    BlobStore, Catalog, Change, IndexRecord, Removal, Removed, SignReceipt, StoreError,
+    BlobStore, Catalog, Change, GiveUp, GivenUp, IndexRecord, SignReceipt, StoreError,
     StoredReceipt, Unwanted, Write, witness,
 };
 use waymark_ucan::Authorized;
@@ -143,9 +143,9 @@ impl Writing {
         &self,
         call: &Authorized,
         target: Unwanted,
-        describe: impl FnOnce(&Removed) -> Success + Send + 'static,
+        describe: impl FnOnce(&GivenUp) -> Success + Send + 'static,
     ) -> Result<StoredReceipt, Failure> {
-        let removal = Removal {
+        let removal = GiveUp {
             replay_key: call.replay_key(),
             space: call.subject().clone(),
             target,
@@ -153,7 +153,7 @@ impl Writing {
             receipt: self.receipt_signer(call, describe),
             now: self.clock.now(),
         };
-        let receipt = self.catalog.remove(removal).await?;
+        let receipt = self.catalog.give_up(removal).await?;
         tracing::debug!("removal committed");
         self.indexers.note_chain_changed();
         // After the commit, so that a crash can leave bytes that nothing names, and never the reverse.

@@ -31,7 +31,7 @@ impl Writing {
         let slot = self.proof_slots.acquire().await?;
         tracing::debug!(index = %candidate.digest, "proving");
         let prover = Arc::clone(&self.prover);
-        let Proof { index, history, remote_shards, fetched } =
+        let Proof { index, history, lenders, remote_shards, fetched } =
             tasks::blocking(move || prover.prove(candidate)).await??;
         let root = index.content();
         let slices = index.slices().len();
@@ -48,6 +48,13 @@ impl Writing {
         let kept = fetched.into_iter().map(|(blob, bytes)| self.keep(call, blob, bytes));
         let mut changes = try_join_all(kept).await?;
         changes.extend(remote_shards.into_iter().map(Change::Remote));
+        if lenders != Some(Vec::new()) {
+            changes.push(Change::Borrow {
+                space: space.clone(),
+                index: index.digest().clone(),
+                lenders,
+            });
+        }
         let claim = if self.advertise_claims {
             Some(self.identity.index_claim(index.digest(), root)?)
         } else {

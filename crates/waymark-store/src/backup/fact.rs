@@ -12,7 +12,9 @@ use waymark_ucan::Did;
 
 use crate::{
     Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source,
-    StoreError, StoredReceipt, Upload, Usage, packs::Compaction,
+    StoreError, StoredReceipt, Upload, Usage,
+    packs::Compaction,
+    removal::{BlobMark, Tenure},
 };
 
 const SLICES_PER_FACT: usize = 4096;
@@ -48,6 +50,10 @@ pub enum Fact {
     /// With the entity that pins it, if one does.
     IndexHolder(u64, Did, Option<Pi>),
     Dependent(Did, Digest, u64),
+    /// A borrower, and its lender.
+    Borrow(Did, u64, u64),
+    Tenure(Did, Digest, Tenure),
+    BlobMark(Did, Digest, BlobMark),
     Usage(Did, Usage),
     Replay(Digest, Cid),
     Revocation(Digest, Did),

@@ -87,6 +87,15 @@ impl Export<'_> {
         self.each(Table::Dependents, |key, number| {
             Ok(Fact::Dependent(key.did()?, key.digest()?, number))
         })?;
+        self.each(Table::Lenders, |key, lender| {
+            Ok(Fact::Borrow(key.did()?, key.number()?, lender))
+        })?;
+        self.each(Table::Tenures, |key, tenure| {
+            Ok(Fact::Tenure(key.did()?, key.digest()?, tenure))
+        })?;
+        self.each(Table::BlobMarks, |key, mark| {
+            Ok(Fact::BlobMark(key.did()?, key.digest()?, mark))
+        })?;
         self.each_row(Table::Chunks, |key, bytes| {
             let cid = key.cid()?;
             let number = key.number()?;

@@ -61,6 +61,11 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         revocations,
         upload_shards,
         dependents,
+        blob_marks,
+        tenures,
+        shard_uploads,
+        lenders,
+        borrowers,
         indexes_of_root,
         piece_datasets,
         parents,
@@ -92,6 +97,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Remotes, remotes, |(space, blob)| key(&[blob, space]))?;
     out.records(Table::Epochs, epochs, KeyPart::to_key)?;
     out.records(Table::Ailments, ailments, KeyPart::to_key)?;
+    out.records(Table::BlobMarks, blob_marks, |(space, blob)| key(&[space, blob]))?;
+    out.records(Table::Tenures, tenures, |(space, index)| key(&[space, index]))?;
     out.records(Table::Uploads, uploads, |(space, root)| key(&[space, root]))?;
     out.records(Table::Recognized, recognized, KeyPart::to_key)?;
     out.records(Table::Versions, versions, |(pi, ver)| key(&[pi, ver]))?;
@@ -101,6 +108,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.members(Table::Revocations, revocations, KeyPart::to_key)?;
     out.members(Table::UploadShards, upload_shards, |(space, root)| key(&[space, root]))?;
     out.members(Table::Dependents, dependents, |(space, blob)| key(&[space, blob]))?;
+    out.members(Table::ShardUploads, shard_uploads, |(space, blob)| key(&[space, blob]))?;
+    out.members(Table::Lenders, lenders, |(space, borrower)| key(&[space, borrower]))?;
+    out.members(Table::Borrowers, borrowers, |(space, lender)| key(&[space, lender]))?;
     out.members(Table::Contents, indexes_of_root, KeyPart::to_key)?;
     out.members(Table::Parents, parents, KeyPart::to_key)?;
     out.members(Table::EntityIndexes, entity_indexes, KeyPart::to_key)?;

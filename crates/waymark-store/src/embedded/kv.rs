@@ -56,6 +56,16 @@ pub(super) enum Table {
     Slices,
     /// number ‖ chunk CID → the CID, for each chunk written ahead of its commit
     Staged,
+    /// space ‖ blob → `BlobMark`
+    BlobMarks,
+    /// space ‖ index digest → `Tenure`
+    Tenures,
+    /// space ‖ blob ‖ root → root, for each upload that lists the blob
+    ShardUploads,
+    /// space ‖ borrower's number ‖ lender's number → the lender's
+    Lenders,
+    /// space ‖ lender's number ‖ borrower's number → the borrower's
+    Borrowers,
     /// blob → blob, while its bytes wait to be deleted
     Garbage,
     /// blob → `Epoch`
@@ -161,6 +171,11 @@ impl Table {
         (Self::Shards, "shards"),
         (Self::Slices, "slices"),
         (Self::Staged, "staged"),
+        (Self::BlobMarks, "blob_marks"),
+        (Self::Tenures, "tenures"),
+        (Self::ShardUploads, "shard_uploads"),
+        (Self::Lenders, "lenders"),
+        (Self::Borrowers, "borrowers"),
         (Self::Garbage, "garbage"),
         (Self::Epochs, "epochs"),
         (Self::Dependents, "dependents"),

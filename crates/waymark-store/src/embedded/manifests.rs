@@ -6,7 +6,7 @@ use waymark_ucan::Did;
 
 use super::{
     kv::{Kv, Table, under},
-    queries::visible_index,
+    queries::{visible_index, wanted_index},
     rows::{decode, key, trailing_number},
 };
 use crate::{ManifestRecord, Result};
@@ -19,7 +19,7 @@ pub(super) fn of_space(
 ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
     let held = |(row, value): (Vec<u8>, Vec<u8>)| {
         let number = trailing_number(&row)?;
-        visible_index(kv, number, space)?.map(|_| Ok((number, decode(&value)?))).transpose()
+        wanted_index(kv, number, space)?.map(|_| Ok((number, decode(&value)?))).transpose()
     };
     let rows = kv.scan(
         Table::Recognized,

@@ -45,12 +45,13 @@ use self::{
     writer::Engine,
 };
 use crate::{
-    Allocation, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    PackRecord, Page, Placement, Progress, Publication, Ration, RemoteBlob, Removal, Result,
+    Allocation, Catalog, Change, Epoch, GiveUp, Head, Holding, IndexRecord, IndexerState,
+    ManifestRecord, PackRecord, Page, Placement, Progress, Publication, Ration, RemoteBlob, Result,
     Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal, Write,
     commit::Committer,
     error::blocking,
     format::{self, Format},
+    removal::BlobMark,
     rules::{
         self, MAX_INLINE_SLICES, Prepared,
         tables::{Entity, Stored},
@@ -236,8 +237,13 @@ impl Catalog for EmbeddedCatalog {
         self.committer.run((), move |rows| rules::adopt(rows, &publisher, now)).await
     }
 
-    async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
+    async fn give_up(&self, removal: GiveUp) -> Result<StoredReceipt> {
         self.committer.run((), |rows| rules::remove(rows, removal)).await
+    }
+
+    async fn is_only_kept(&self, space: &Did, blob: &Digest) -> Result<bool> {
+        let marked = key(&[space, blob]);
+        Ok(self.record(Table::BlobMarks, marked).await? == Some(BlobMark::Removed))
     }
 
     async fn note(&self, changes: Vec<Change>) -> Result<()> {

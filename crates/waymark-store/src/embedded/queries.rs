@@ -10,7 +10,9 @@ use super::{
     kv::{Get, Kv, Table, under},
     rows::{decode, decode_slice, key, page, record, trailing_number},
 };
-use crate::{IndexRecord, PackRecord, Page, Placement, Result, StoreError, StoredReceipt};
+use crate::{
+    IndexRecord, PackRecord, Page, Placement, Result, StoreError, StoredReceipt, removal::Tenure,
+};
 
 pub(super) fn chain_block(kv: &dyn Kv, cid: Cid) -> Result<Option<Block>> {
     let checked =
@@ -53,9 +55,24 @@ pub(super) fn revocations(kv: &dyn Kv, tokens: &[TokenId]) -> Result<Vec<(TokenI
 
 pub(super) fn index(kv: &dyn Kv, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
     match record(kv, Table::IndexNumbers, &key(&[index]))? {
-        Some(number) => visible_index(kv, number, Some(space)),
+        Some(number) => wanted_index(kv, number, Some(space)),
         None => Ok(None),
     }
+}
+
+/// As [`visible_index`], unless `holder` has removed it and only lends from it.
+pub(super) fn wanted_index(
+    kv: &dyn Kv,
+    number: u64,
+    holder: Option<&Did>,
+) -> Result<Option<IndexRecord>> {
+    let index = visible_index(kv, number, holder)?;
+    if let (Some(space), Some(index)) = (holder, &index)
+        && record(kv, Table::Tenures, &key(&[space, &index.digest]))? == Some(Tenure::Lent)
+    {
+        return Ok(None);
+    }
+    Ok(index)
 }
 
 pub(super) fn locate(

@@ -56,6 +56,8 @@ records! {
     Allocations: Allocations at |put| put.to_key(),
     Holdings: Holdings at |(space, blob)| key(&[space, blob]),
     Remotes: Remotes at |(space, blob)| key(&[blob, space]),
+    BlobMarks: BlobMarks at |(space, blob)| key(&[space, blob]),
+    Tenures: Tenures at |(space, index)| key(&[space, index]),
     Pieces: Pieces at |blob| blob.to_key(),
     Ailments: Ailments at |blob| blob.to_key(),
     Epochs: Epochs at |blob| blob.to_key(),
@@ -81,6 +83,9 @@ macro_rules! lists {
 lists! {
     UploadShards: UploadShards under |(space, root)| key(&[space, root]),
     Dependents: Dependents under |(space, blob)| key(&[space, blob]),
+    ShardUploads: ShardUploads under |(space, blob)| key(&[space, blob]),
+    Lenders: Lenders under |(space, borrower)| key(&[space, borrower]),
+    Borrowers: Borrowers under |(space, lender)| key(&[space, lender]),
     IndexesOfRoot: Contents under |root| root.to_key(),
     Parents: Parents under |child| child.to_key(),
     EntityIndexes: EntityIndexes under |pi| pi.to_key(),

@@ -18,6 +18,7 @@ use crate::{
     backup::{Fact, Facts, Portable, Reprieve},
     packer::{Packable, Work},
     packs::Compaction,
+    removal::BlobMark,
     witness::{Decree, Tally, Witnessed},
     *,
 };
@@ -158,8 +159,12 @@ impl Catalog for Model {
         self.once(publication.replay_key.clone(), |state| state.publish(publication))
     }
 
-    async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
+    async fn give_up(&self, removal: GiveUp) -> Result<StoredReceipt> {
         self.once(removal.replay_key.clone(), |state| state.remove(removal))
+    }
+
+    async fn is_only_kept(&self, space: &Did, blob: &Digest) -> Result<bool> {
+        Ok(self.state().marks.get(&(space.clone(), blob.clone())) == Some(&BlobMark::Removed))
     }
 
     async fn note(&self, changes: Vec<Change>) -> Result<()> {
@@ -389,7 +394,10 @@ impl Catalog for Model {
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
         let state = self.state();
         let later = (1..).zip(&state.indexes).skip(after as usize);
-        let held = later.filter(|(_, index)| index.is_held(space));
+        let held = later.filter(|(_, index)| match space {
+            Some(space) => state.wanted(space, &index.record.digest).is_some(),
+            None => index.is_held(None),
+        });
         let listed = held.filter_map(|(place, index)| Some((place, index.manifests.clone()?)));
         Ok(listed.take(limit).collect())
     }
@@ -442,9 +450,7 @@ impl Catalog for Model {
     }
 
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
-        let state = self.state();
-        let known = state.position(index).map(|at| &state.indexes[at]);
-        Ok(known.filter(|index| index.is_held(Some(space))).map(|index| index.record.clone()))
+        Ok(self.state().wanted(space, index).map(|index| index.record.clone()))
     }
 
     async fn locate(

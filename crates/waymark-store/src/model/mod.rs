@@ -8,6 +8,7 @@ mod health;
 mod indexer;
 mod packs;
 mod reads;
+mod removal;
 mod state;
 mod world;
 mod writes;

@@ -134,6 +134,7 @@ impl Comparison<'_> {
             same!(self.holdings_among(space, blobs.clone()));
             for blob in &blobs {
                 same!(self.holding(space, blob));
+                same!(self.is_only_kept(space, blob));
                 same!(self.claimed_sources(space, blob));
                 same!(self.remote_blob(space, blob));
             }

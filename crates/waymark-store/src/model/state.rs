@@ -9,7 +9,10 @@ use waymark_ipni::{ContextId, Publisher};
 use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::Did;
 
-use crate::*;
+use crate::{
+    removal::{BlobMark, Tenure},
+    *,
+};
 
 #[derive(Clone, Default)]
 pub(super) struct State {
@@ -29,6 +32,10 @@ pub(super) struct State {
     pub(super) garbage: BTreeMap<Digest, bool>,
     pub(super) epochs: BTreeMap<Digest, Epoch>,
     pub(super) uploads: BTreeMap<(Did, Cid), (Upload, BTreeSet<Cid>)>,
+    pub(super) marks: BTreeMap<(Did, Digest), BlobMark>,
+    pub(super) tenures: BTreeMap<(Did, Digest), Tenure>,
+    /// A space, a borrower and its lender.
+    pub(super) borrows: BTreeSet<(Did, Digest, Digest)>,
     pub(super) signed_claims: BTreeMap<Cid, Block>,
     /// Oldest first.
     pub(super) indexes: Vec<Index>,
@@ -135,6 +142,7 @@ impl State {
                 Change::Allow(space, true) => _ = self.allowed.insert(space),
                 Change::Allow(space, false) => _ = self.allowed.remove(&space),
                 Change::Allocate(allocation) => {
+                    self.marks.remove(&(allocation.space.clone(), allocation.digest.clone()));
                     self.allocations.insert(allocation.put, *allocation);
                 }
                 Change::Hold(space, holding, epoch) => self.hold(space, holding, epoch, quota)?,
@@ -209,6 +217,7 @@ impl State {
                     upload.updated = now;
                     listed.extend(shards);
                 }
+                Change::Borrow { space, index, lenders } => self.borrow(&space, &index, lenders)?,
                 Change::Receipt(receipt) => {
                     self.receipts.entry(receipt.task).or_insert(receipt);
                 }
@@ -233,7 +242,9 @@ impl State {
 
     pub(super) fn publish(&mut self, publication: Publication) -> Result<StoredReceipt> {
         let Publication { space, index, quota, .. } = &publication;
-        self.apply(publication.changes.clone(), *quota)?;
+        let is_borrow = |change: &Change| matches!(change, Change::Borrow { .. });
+        let (borrows, changes) = publication.changes.iter().cloned().partition(is_borrow);
+        self.apply(changes, *quota)?;
         for blob in index.blobs() {
             let key = (space.clone(), blob.clone());
             if !self.holdings.contains_key(&key) && !self.remotes.contains_key(&key) {
@@ -252,6 +263,7 @@ impl State {
             self.indexes[at].holders.insert(space.clone(), None);
             within(self.usage(space).slices, quota.slices, "max-space-slices")?;
         }
+        self.tenures.remove(&(space.clone(), index.digest().clone()));
         let mut versions = 0;
         if let Some(history) = &publication.history {
             versions = self.advance(space, history)?;
@@ -270,6 +282,7 @@ impl State {
             &publication.publisher,
             publication.now,
         );
+        self.apply(borrows, Quota::default())?;
         let added = Added { index: self.indexes[at].record.clone(), versions };
         Ok(self.keep(publication.replay_key, (publication.receipt)(&added)?))
     }
@@ -306,104 +319,6 @@ impl State {
         children.any(|child| child == lower || self.is_above(child, lower))
     }
 
-    pub(super) fn remove(&mut self, removal: Removal) -> Result<StoredReceipt> {
-        let space = &removal.space;
-        let mut removed = Removed::default();
-        let mut doomed: Vec<usize> = (0..self.indexes.len()).collect();
-        doomed.retain(|&at| self.indexes[at].is_held(Some(space)));
-        let mut blobs = Vec::new();
-        let mut takes_index_blobs = false;
-        match &removal.target {
-            Unwanted::UnusedBlob(blob) => {
-                doomed.clear();
-                blobs.push(blob.clone());
-            }
-            Unwanted::Blob(blob) => {
-                doomed.retain(|&at| self.indexes[at].blobs().contains(blob));
-                blobs.push(blob.clone());
-            }
-            Unwanted::Content { root, with_blobs } => {
-                let digest = Digest::of(root);
-                doomed.retain(|&at| Digest::of(&self.indexes[at].record.content) == digest);
-                let listed = self.unlist(space, *root);
-                if listed.is_none() && doomed.is_empty() {
-                    return Err(StoreError::NotListed(Box::new(*root)));
-                }
-                removed.shards = listed.unwrap_or_default();
-                takes_index_blobs = *with_blobs;
-                if *with_blobs {
-                    blobs.extend(removed.shards.iter().map(Digest::of));
-                }
-            }
-            Unwanted::Entity(pi) => {
-                self.forget(space, pi)?;
-                doomed.retain(|&at| self.indexes[at].holders[space].as_ref() == Some(pi));
-                for &at in &doomed {
-                    self.indexes[at].holders.insert(space.clone(), None);
-                }
-                takes_index_blobs = true;
-            }
-        }
-        for at in doomed {
-            self.drop_index(at, &removal)?;
-            removed.indexes.push(self.indexes[at].record.digest.clone());
-            if takes_index_blobs {
-                blobs.extend(self.indexes[at].blobs());
-            }
-        }
-        for blob in blobs {
-            removed.bytes += self.release(space, blob);
-        }
-        Ok(self.keep(removal.replay_key, (removal.receipt)(&removed)?))
-    }
-
-    /// The shards of the upload, if it was listed under either version of its CID.
-    fn unlist(&mut self, space: &Did, root: Cid) -> Option<Vec<Cid>> {
-        let mut roots = vec![root.into_v1().unwrap()];
-        if root.codec() == codec::DAG_PB {
-            roots.push(Cid::new_v0(*root.hash()).unwrap());
-        }
-        let mut listed = None;
-        for root in roots {
-            if let Some((_, shards)) = self.uploads.remove(&(space.clone(), root)) {
-                let mut shards = Vec::from_iter(shards);
-                shards.sort_by_key(Cid::to_bytes);
-                listed.get_or_insert(Vec::new()).extend(shards);
-            }
-        }
-        listed
-    }
-
-    fn forget(&mut self, space: &Did, pi: &Pi) -> Result<()> {
-        match self.entities.get_mut(pi).filter(|(_, versions)| !versions.is_empty()) {
-            None => Err(StoreError::entity(pi, Conflict::Absent)),
-            Some((owner, _)) if owner != space => Err(StoreError::entity(pi, Conflict::NotOwner)),
-            Some((_, versions)) => {
-                versions.clear();
-                Ok(())
-            }
-        }
-    }
-
-    fn drop_index(&mut self, at: usize, removal: &Removal) -> Result<()> {
-        let Removal { space, publisher, now, .. } = removal;
-        if let Some(Some(pi)) = self.indexes[at].holders.remove(space) {
-            return Err(StoreError::entity(&pi, Conflict::Pinned));
-        }
-        for blob in self.indexes[at].blobs() {
-            if !self.needs(space, &blob) {
-                self.remotes.remove(&(space.clone(), blob));
-            }
-        }
-        if !self.indexes[at].is_held(None) {
-            match self.indexes[at].record.suspension.take() {
-                Some(suspension) => self.indexes[at].record.removal = Some(suspension.withdrawal),
-                None => self.withdraw_index(at, publisher, *now),
-            }
-        }
-        Ok(())
-    }
-
     pub(super) fn withdraw_index(&mut self, at: usize, publisher: &Publisher, now: i64) {
         let IndexRecord { digest, claim, samples, .. } = self.indexes[at].record.clone();
         if claim.is_some() {
@@ -436,24 +351,6 @@ impl State {
         let advertisement = *block.cid();
         self.withdrawals.push(Withdrawal { sequence, advertisement, context, time, samples });
         self.append(block, publisher, time);
-    }
-
-    fn needs(&self, space: &Did, blob: &Digest) -> bool {
-        self.indexes.iter().any(|index| index.is_held(Some(space)) && index.blobs().contains(blob))
-    }
-
-    /// Returns the bytes that it frees.
-    fn release(&mut self, space: &Did, blob: Digest) -> u64 {
-        if self.needs(space, &blob) {
-            return 0;
-        }
-        self.claims.remove(&(space.clone(), blob.clone()));
-        let Some(holding) = self.holdings.remove(&(space.clone(), blob.clone())) else { return 0 };
-        if self.holdings_of(&blob).is_empty() {
-            self.ailments.remove(&blob);
-            self.garbage.entry(blob).or_insert(false);
-        }
-        holding.size
     }
 
     pub(super) fn advertise(&mut self, at: usize, publisher: &Publisher, now: i64) {

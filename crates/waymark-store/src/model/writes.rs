@@ -18,7 +18,7 @@ use crate::{fixtures::*, *};
 pub(super) enum Step {
     Commit(Write),
     Publish(Box<Publication>),
-    Remove(Removal),
+    Remove(GiveUp),
     Note(Vec<Change>),
     Adopt(Arc<Publisher>, i64),
     BeginReclaim(Digest),
@@ -55,7 +55,7 @@ impl Step {
         match self {
             Self::Commit(write) => outcome(catalog.commit(write).await),
             Self::Publish(publication) => outcome(catalog.publish(*publication).await),
-            Self::Remove(removal) => outcome(catalog.remove(removal).await),
+            Self::Remove(removal) => outcome(catalog.give_up(removal).await),
             Self::Note(changes) => format!("{:?}", catalog.note(changes).await),
             Self::Adopt(publisher, now) => format!("{:?}", catalog.adopt(publisher, now).await),
             Self::BeginReclaim(blob) => format!("{:?}", catalog.begin_reclaim(&blob).await),
@@ -139,6 +139,19 @@ impl Draw<'_> {
                 _ => changes.push(self.hold(&space, blob)),
             }
         }
+        if history.is_none() && !self.one_in(3) {
+            changes.insert(0, self.borrow(&space, &content.index));
+        }
+        if self.one_in(2) {
+            let shards = content.blobs.split_last().unwrap().1.iter();
+            let shards = shards.map(|(shard, _)| shard.to_cid(codec::CAR).unwrap()).collect();
+            changes.push(Change::Upload {
+                space: space.clone(),
+                root: content.root,
+                shards,
+                now: self.now,
+            });
+        }
         let task = self.task();
         let sign = self.receipt(task);
         let is_rationed = self.is_rationed;
@@ -161,14 +174,16 @@ impl Draw<'_> {
         Step::Publish(Box::new(publication))
     }
 
-    fn removal(&mut self) -> Removal {
+    fn removal(&mut self) -> GiveUp {
         let world = self.world;
         let mut space = self.space();
         let content = self.known_content();
         let blob = self.pick(&content.blobs).0;
-        let target = match self.random.u8(..10) {
-            0..2 => Unwanted::Blob(blob),
-            2..4 => Unwanted::UnusedBlob(blob),
+        let target = match self.random.u8(..14) {
+            0 => Unwanted::Blob(blob),
+            1 => Unwanted::AllOf(content.root),
+            2 => Unwanted::UnusedBlob(blob),
+            3 | 10.. => Unwanted::UnsharedBlob(blob),
             4..6 => Unwanted::Content { root: content.root, with_blobs: self.random.bool() },
             6..8 => Unwanted::Content { root: self.pick(&world.roots), with_blobs: self.one_in(2) },
             _ => {
@@ -183,7 +198,7 @@ impl Draw<'_> {
         };
         let task = self.task();
         let sign = self.receipt(task);
-        Removal {
+        GiveUp {
             replay_key: digest(task),
             space,
             target,
@@ -274,6 +289,18 @@ impl Draw<'_> {
                 Change::Upload { space, root: self.pick(&world.roots), shards, now }
             }
         }
+    }
+
+    /// Mostly from indexes that the space holds.
+    fn borrow(&mut self, space: &Did, index: &Digest) -> Change {
+        let mut lenders = Vec::new();
+        for other in self.state.indexes.iter().filter(|other| other.record.digest != *index) {
+            if self.one_in(if other.is_held(Some(space)) { 2 } else { 100 }) {
+                lenders.push(other.record.digest.clone());
+            }
+        }
+        let lenders = (!self.one_in(8)).then_some(lenders);
+        Change::Borrow { space: space.clone(), index: index.clone(), lenders }
     }
 
     fn hold(&mut self, space: &Did, (blob, size): &(Digest, u64)) -> Change {

@@ -21,12 +21,18 @@ use super::{
     writer::{Hint, MAX_IDLE_UNDER_LOCK},
 };
 use crate::{
-    Allocation, Briefing, Catalog, Change, Epoch, Head, Holding, IndexRecord, IndexerState,
+    Allocation, Briefing, Catalog, Change, Epoch, GiveUp, Head, Holding, IndexRecord, IndexerState,
     Inquiry, ManifestRecord, PackRecord, Page, Placement, Progress, Publication, Ration,
-    RemoteBlob, Removal, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
-    VersionRecord, Withdrawal, Write,
+    RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
+    Withdrawal, Write,
     rules::{self, Expired, MAX_INLINE_SLICES, Prepared, tables::Entity},
 };
+
+/// Of a row of `indexes` and one of `index_holders`.
+const IS_LENT: &str = "EXISTS (
+    SELECT FROM tenures
+    WHERE (space, digest, tenure) = (index_holders.space, indexes.digest, 'lent')
+)";
 
 #[async_trait]
 impl Catalog for PostgresCatalog {
@@ -97,8 +103,8 @@ impl Catalog for PostgresCatalog {
         self.committer.run(hint, |rows| rules::publish(rows, publication, prepared)).await
     }
 
-    async fn remove(&self, removal: Removal) -> Result<StoredReceipt> {
-        let Removal { replay_key, space, target, .. } = &removal;
+    async fn give_up(&self, removal: GiveUp) -> Result<StoredReceipt> {
+        let GiveUp { replay_key, space, target, .. } = &removal;
         let wanted = foresee(&self.readers, |ahead| {
             ahead.task(replay_key);
             ahead.removal(space, target)
@@ -106,6 +112,11 @@ impl Catalog for PostgresCatalog {
         .await?;
         let hint = Hint { wanted, ..Hint::default() };
         self.committer.run(hint, |rows| rules::remove(rows, removal)).await
+    }
+
+    async fn is_only_kept(&self, space: &Did, blob: &Digest) -> Result<bool> {
+        let query = "SELECT is_removed FROM blob_marks WHERE space = $1 AND blob = $2";
+        Ok(self.read(query, (space, blob)).await?.first()?.unwrap_or(false))
     }
 
     async fn note(&self, changes: Vec<Change>) -> Result<()> {
@@ -249,18 +260,20 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn brief(&self, inquiry: Inquiry) -> Result<Briefing> {
-        let query = "
+        let query = format!(
+            "
             SELECT tokens, revokers,
                 (SELECT record FROM replays JOIN receipts USING (task) WHERE key = $2),
                 EXISTS (SELECT FROM spaces WHERE space = $1 AND is_allowed),
                 (SELECT record FROM indexes JOIN index_holders USING (number)
-                 WHERE space = $1 AND digest = $4),
+                 WHERE space = $1 AND digest = $4 AND NOT {IS_LENT}),
                 blob, size, cause, inserted
             FROM (
                 SELECT array_agg(token) AS tokens, array_agg(revoker) AS revokers
                 FROM revocations WHERE token = ANY ($3)
             ) AS revoked
-            LEFT JOIN holdings ON space = $1 AND blob = $4";
+            LEFT JOIN holdings ON space = $1 AND blob = $4"
+        );
         let Inquiry { space, replay_key, tokens, index } = inquiry;
         let answer = self.read(query, (space, replay_key, digests(&tokens), index)).await?;
         let (revoked, replay, is_allowed, index, index_blob) = answer.one()?;
@@ -396,13 +409,16 @@ impl Catalog for PostgresCatalog {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>> {
-        let query = "
+        let query = format!(
+            "
             SELECT number, record FROM manifests
             WHERE number > $2 AND EXISTS (
-                SELECT FROM index_holders
+                SELECT FROM index_holders JOIN indexes USING (number)
                 WHERE number = manifests.number AND space = coalesce($1, space)
+                    AND ($1 IS NULL OR NOT {IS_LENT})
             )
-            ORDER BY number LIMIT $3";
+            ORDER BY number LIMIT $3"
+        );
         self.read(query, (space.cloned(), after, limit)).await?.all()
     }
 
@@ -459,9 +475,10 @@ impl Catalog for PostgresCatalog {
     }
 
     async fn index(&self, space: &Did, index: &Digest) -> Result<Option<IndexRecord>> {
-        let query = "
-            SELECT record FROM indexes JOIN index_holders USING (number)
-            WHERE space = $1 AND digest = $2";
+        let query = format!(
+            "SELECT record FROM indexes JOIN index_holders USING (number)
+             WHERE space = $1 AND digest = $2 AND NOT {IS_LENT}"
+        );
         self.read(query, (space, index)).await?.first()
     }
 

@@ -77,6 +77,12 @@ impl Export<'_> {
         self.each(query, |(number, space, pin)| Fact::IndexHolder(number, space, pin)).await?;
         let query = "SELECT space, blob, number FROM dependents";
         self.each(query, |(space, blob, number)| Fact::Dependent(space, blob, number)).await?;
+        let query = "SELECT space, borrower, lender FROM borrows";
+        self.each(query, |(space, borrower, lender)| Fact::Borrow(space, borrower, lender)).await?;
+        let query = "SELECT space, digest, tenure FROM tenures";
+        self.each(query, |(space, index, tenure)| Fact::Tenure(space, index, tenure)).await?;
+        let query = "SELECT space, blob, is_removed FROM blob_marks";
+        self.each(query, |(space, blob, mark)| Fact::BlobMark(space, blob, mark)).await?;
         let query = "SELECT number, cid, bytes FROM chunks";
         self.each(query, |(number, chunk)| Fact::Chunk(number, chunk)).await?;
         let mut slices = Vec::new();

@@ -11,6 +11,7 @@ use super::{
 };
 use crate::{
     Result, VersionRecord,
+    removal::BlobMark,
     rules::tables::{Changes, Disposal, Edits, Numbered, SetEdits},
 };
 
@@ -57,6 +58,10 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         revocations,
         upload_shards,
         dependents,
+        blob_marks,
+        tenures,
+        shard_uploads,
+        lenders,
         piece_datasets,
         parents,
         // These are other views of the rows above, which the tables' own indexes give.
@@ -65,6 +70,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         pack_members: _,
         blob_holders: _,
         index_holders: _,
+        borrowers: _,
         indexes_of_root: _,
         entity_indexes: _,
         backups: _,
@@ -142,6 +148,12 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     })?;
     out.rows("index_holders", "number, space", "pi", index_holds, |hold| Ok(hold.pin))?;
     out.members("dependents", "space, blob, number", dependents);
+    out.members("borrows", "space, borrower, lender", lenders);
+    out.members("shard_uploads", "space, blob, root", shard_uploads);
+    out.rows("tenures", "space, digest", "tenure", tenures, |tenure| Ok(tenure.name().to_owned()))?;
+    out.rows("blob_marks", "space, blob", "is_removed", blob_marks, |mark| {
+        Ok(mark == BlobMark::Removed)
+    })?;
     out.rows("manifests", "number", "record", recognized, |manifests| cbor(&manifests))?;
     out.members("dataset_pieces", "commitment, dataset, number", piece_datasets);
 

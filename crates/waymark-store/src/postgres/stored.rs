@@ -64,6 +64,11 @@ queries! {
     IndexHolds => "SELECT pi FROM index_holders WHERE number = k1 AND space = k2",
     IndexHolders => "SELECT space FROM index_holders WHERE number = k1",
     Dependents => "SELECT number FROM dependents WHERE space = k1 AND blob = k2",
+    Lenders => "SELECT lender FROM borrows WHERE space = k1 AND borrower = k2",
+    Borrowers => "SELECT borrower FROM borrows WHERE space = k1 AND lender = k2",
+    Tenures => "SELECT tenure FROM tenures WHERE space = k1 AND digest = k2",
+    BlobMarks => "SELECT is_removed FROM blob_marks WHERE space = k1 AND blob = k2",
+    ShardUploads => "SELECT root FROM shard_uploads WHERE space = k1 AND blob = k2",
 
     Entities => "
         SELECT owner, record

@@ -19,6 +19,7 @@ use crate::{
     Upload, Usage, VersionRecord, Withdrawal,
     packs::Compaction,
     records::key_bytes,
+    removal::{BlobMark, Tenure},
     rules::tables::{Disposal, Entity, IndexHold, Numbered},
 };
 
@@ -301,8 +302,26 @@ composites! {
     Numbered = |(number, record): (u64, IndexRecord)| Numbered { number, record };
     Entity = |(owner, tip): (Did, Option<VersionRecord>)| Entity { owner, tip };
     IndexHold = |pin: Option<Pi>| IndexHold { since: 0, pin };
+    BlobMark = |is_removed: bool| if is_removed { BlobMark::Removed } else { BlobMark::Shared };
+    Tenure = |name: String| Tenure::named(&name)?;
     Disposal = |has_begun: bool| if has_begun { Disposal::Begun } else { Disposal::Waiting };
     Holding = |(digest, size, cause, inserted): (Digest, u64, Cid, i64)| {
         Holding { digest, size, cause, inserted }
     };
+}
+
+impl Tenure {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Lent => "lent",
+            Self::Partial => "partial",
+            Self::Untraced => "untraced",
+        }
+    }
+
+    fn named(name: &str) -> Result<Self> {
+        let mut all = [Self::Lent, Self::Partial, Self::Untraced].into_iter();
+        all.find(|tenure| tenure.name() == name)
+            .ok_or_else(|| StoreError::corrupt(format_args!("{name:?} is no tenure")))
+    }
 }

@@ -2,19 +2,21 @@
 
 use waymark_block::{Cid, Digest};
 use waymark_dag::piece::Commitment;
-use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    borrow::borrow,
     chain::{Appender, change_ration},
     compact, health, hold,
     tables::{
-        Allocations, Allowed, Claims, Indexers, Indexes, Memos, PieceDatasets, Pieces, Progresses,
-        Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed, UploadShards, Uploads,
+        Allocations, Allowed, BlobMarks, Claims, Indexers, Indexes, Memos, PieceDatasets, Pieces,
+        Progresses, Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed,
     },
+    uploads,
 };
 use crate::{
-    Change, ManifestRecord, Quota, Result, Upload, records::MAX_KEY_DIGEST_BYTES, witness::Decree,
+    Change, ManifestRecord, Quota, Result, records::MAX_KEY_DIGEST_BYTES, removal::Tenure,
+    witness::Decree,
 };
 
 pub(crate) fn note(rows: &mut Overlay<'_>, changes: Vec<Change>) -> Result<()> {
@@ -31,7 +33,14 @@ pub(super) fn apply(rows: &mut Overlay<'_>, changes: Vec<Change>, quota: Quota) 
 fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()> {
     match change {
         Change::Allow(space, is_allowed) => rows.put::<Allowed>(space, is_allowed),
-        Change::Allocate(allocation) => rows.put::<Allocations>(allocation.put, *allocation),
+        Change::Allocate(allocation) => {
+            // A space that still has the bytes is told to send none, so this is all its adding does.
+            rows.delete_if_there::<BlobMarks>((
+                allocation.space.clone(),
+                allocation.digest.clone(),
+            ))?;
+            rows.put::<Allocations>(allocation.put, *allocation);
+        }
         Change::Hold(space, holding, epoch) => hold::hold(rows, space, holding, epoch, quota)?,
         Change::Orphan(blob) => hold::discard(rows, blob)?,
         Change::SignedClaim(claim) => rows.put::<SignedClaims>(*claim.cid(), claim),
@@ -97,9 +106,11 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
             rows.put::<Surveyed>((), before.max(sequence));
         }
         Change::Upload { space, root, shards, now } => {
-            let earlier = rows.get::<Uploads>(&(space.clone(), root))?;
-            let inserted = earlier.map_or(now, |earlier| earlier.inserted);
-            list_upload(rows, space, Upload { root, inserted, updated: now }, shards);
+            uploads::list(rows, space, root, shards, now)?
+        }
+        Change::Borrow { space, index, lenders } => {
+            let tenure = lenders.is_none().then_some(Tenure::Partial);
+            borrow(rows, &space, &index, &lenders.unwrap_or_default(), tenure)?;
         }
         Change::Receipt(receipt) => {
             if rows.get::<Receipts>(&receipt.task)?.is_none() {
@@ -123,11 +134,4 @@ fn recognize(
         }
     }
     Ok(())
-}
-
-pub(super) fn list_upload(rows: &mut Overlay<'_>, space: Did, upload: Upload, shards: Vec<Cid>) {
-    for shard in shards {
-        rows.insert::<UploadShards>((space.clone(), upload.root), shard);
-    }
-    rows.put::<Uploads>((space, upload.root), upload);
 }

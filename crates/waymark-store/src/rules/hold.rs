@@ -6,7 +6,9 @@ use waymark_ucan::Did;
 use super::{
     Overlay,
     health::forget_ailment,
-    tables::{Backups, BlobHolders, Claims, Disposal, Epochs, Garbage, Holdings, Usages},
+    tables::{
+        Backups, BlobHolders, BlobMarks, Claims, Disposal, Epochs, Garbage, Holdings, Usages,
+    },
 };
 use crate::{Epoch, Holding, Quota, Result, Usage};
 
@@ -36,6 +38,7 @@ pub(super) fn put_holding(rows: &mut Overlay<'_>, space: Did, holding: Holding) 
 pub(super) fn release(rows: &mut Overlay<'_>, space: &Did, blob: &Digest) -> Result<u64> {
     let key = (space.clone(), blob.clone());
     rows.delete::<Claims>(key.clone());
+    rows.delete_if_there::<BlobMarks>(key.clone())?;
     let Some(holding) = rows.get::<Holdings>(&key)? else { return Ok(0) };
     rows.delete::<Holdings>(key);
     rows.remove::<BlobHolders>(blob.clone(), space.clone());

@@ -6,6 +6,7 @@
 //! it is mapped.
 
 mod advertise;
+mod borrow;
 mod chain;
 mod change;
 mod compact;
@@ -20,6 +21,7 @@ mod restore;
 mod sweep;
 pub(crate) mod tables;
 mod task;
+mod uploads;
 
 pub(crate) use self::{
     advertise::Context,

@@ -42,6 +42,17 @@ impl<'a> Overlay<'a> {
         T::edits_mut(&mut self.own).insert(key, None);
     }
 
+    /// For a row that is seldom there, since a deletion is a row to write and compact like any other.
+    pub(super) fn delete_if_there<T: Table>(&mut self, key: T::Key) -> Result<()>
+    where
+        dyn Stored + 'a: Read<T>,
+    {
+        if self.get::<T>(&key)?.is_some() {
+            self.delete::<T>(key);
+        }
+        Ok(())
+    }
+
     pub(super) fn members<S: Set>(&self, key: &S::Key) -> Result<BTreeSet<S::Member>>
     where
         dyn Stored + 'a: List<S>,
@@ -49,16 +60,22 @@ impl<'a> Overlay<'a> {
         Ok(self.edited::<S>(key, self.stored.list(key, usize::MAX)?))
     }
 
+    /// At least one member, if there is any, and seldom more than a few.
+    pub(super) fn some_members<S: Set>(&self, key: &S::Key) -> Result<BTreeSet<S::Member>>
+    where
+        dyn Stored + 'a: List<S>,
+    {
+        let stored = self.stored.list(key, FEW)?;
+        let may_have_more = stored.len() == FEW;
+        let some = self.edited::<S>(key, stored);
+        if some.is_empty() && may_have_more { self.members::<S>(key) } else { Ok(some) }
+    }
+
     pub(super) fn is_empty<S: Set>(&self, key: &S::Key) -> Result<bool>
     where
         dyn Stored + 'a: List<S>,
     {
-        let some = self.stored.list(key, FEW)?;
-        let may_have_more = some.len() == FEW;
-        if !self.edited::<S>(key, some).is_empty() {
-            return Ok(false);
-        }
-        Ok(!may_have_more || self.members::<S>(key)?.is_empty())
+        Ok(self.some_members::<S>(key)?.is_empty())
     }
 
     pub(super) fn insert<S: Set>(&mut self, key: S::Key, member: S::Member) {

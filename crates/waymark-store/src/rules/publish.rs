@@ -6,6 +6,7 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    borrow::held_number,
     chain::Appender,
     change::apply,
     entities,
@@ -14,10 +15,11 @@ use super::{
     tables::{
         Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
         IndexHolds, Indexes, IndexesOfRoot, Numbered, Place, Remotes, SignedClaims, Slices,
+        Tenures,
     },
     task::once,
 };
-use crate::{Added, Publication, Result, StoreError, StoredReceipt, Usage, entries};
+use crate::{Added, Change, Publication, Result, StoreError, StoredReceipt, Usage, entries};
 
 /// An index up to this size goes into its commit whole. A larger one would hold up other writes,
 /// so its backend stores the slices and the chunks first.
@@ -47,21 +49,23 @@ pub(crate) fn publish(
 ) -> Result<StoredReceipt> {
     let Publication { space, index, quota, now, .. } = publication;
     once(rows, publication.replay_key, |rows| {
-        apply(rows, publication.changes, quota)?;
+        let (borrows, changes) = publication
+            .changes
+            .into_iter()
+            .partition(|change| matches!(change, Change::Borrow { .. }));
+        apply(rows, changes, quota)?;
         require_blobs(rows, &space, &index)?;
         let known = rows.get::<Indexes>(index.digest())?;
         let is_live = known.as_ref().is_some_and(|known| known.record.removal.is_none());
-        let (numbered, was_held) = match known {
-            Some(known) => {
-                // Asked by digest and not by number, so that a backend can read it ahead.
-                let own_car = (space.clone(), index.digest().clone());
-                let was_held = rows.members::<Dependents>(&own_car)?.contains(&known.number);
-                (known, was_held)
-            }
-            None => (store(rows, &index, prepared)?, false),
+        let was_held = held_number(rows, &space, index.digest())?.is_some();
+        let numbered = match known {
+            Some(known) => known,
+            None => store(rows, &index, prepared)?,
         };
         let number = numbered.number;
-        if !was_held {
+        if was_held {
+            rows.delete_if_there::<Tenures>((space.clone(), index.digest().clone()))?;
+        } else {
             charge(rows, &space, Usage { bytes: 0, slices: numbered.record.slices }, quota)?;
             put_hold(rows, number, space.clone(), now);
             for blob in index.blobs() {
@@ -83,6 +87,7 @@ pub(crate) fn publish(
             }
             appender.admit(rows, numbered, claim)?
         };
+        apply(rows, borrows, quota)?;
         (publication.receipt)(&Added { index: record, versions })
     })
 }

@@ -1,4 +1,7 @@
 //! Taking content out of a space.
+//!
+//! A removal first names all that the space gives up. Then whatever nothing needs goes, and the
+//! rest is marked, so that it goes with the last that needs it.
 
 use std::collections::BTreeSet;
 
@@ -6,31 +9,38 @@ use waymark_block::{Cid, Digest};
 use waymark_ucan::Did;
 
 use super::{
-    Overlay,
+    Overlay, borrow,
     chain::Appender,
     entities,
     hold::{refund, release},
     tables::{
-        Dependents, IndexBlobs, IndexDigests, IndexHolders, IndexHolds, Indexes, IndexesOfRoot,
-        Numbered, Remotes, UploadShards, Uploads,
+        BlobMarks, Borrowers, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHolders,
+        IndexHolds, Indexes, IndexesOfRoot, Numbered, Remotes, ShardUploads, Tenures,
     },
     task::once,
+    uploads,
 };
 use crate::{
-    Conflict, Removal, Removed, Result, StoreError, StoredReceipt, Unwanted, Usage,
-    records::spellings,
+    Conflict, GiveUp, GivenUp, Result, StoreError, StoredReceipt, Unwanted, Usage,
+    removal::{BlobMark, Tenure},
 };
 
-pub(crate) fn remove(rows: &mut Overlay<'_>, removal: Removal) -> Result<StoredReceipt> {
+/// Bounds the roots that a receipt names.
+const MAX_NEEDED_BY: usize = 16;
+
+pub(crate) fn remove(rows: &mut Overlay<'_>, removal: GiveUp) -> Result<StoredReceipt> {
     once(rows, removal.replay_key, |rows| {
         let mut remover = Remover {
             rows,
             appender: Appender::new(&removal.publisher, removal.now),
             space: &removal.space,
-            removed: Removed::default(),
+            named: Named::default(),
+            outcome: GivenUp::default(),
         };
-        remover.remove(removal.target)?;
-        (removal.receipt)(&remover.removed)
+        remover.name(removal.target)?;
+        let loosened = remover.settle_indexes()?;
+        remover.settle_blobs(loosened)?;
+        (removal.receipt)(&remover.outcome)
     })
 }
 
@@ -38,115 +48,261 @@ struct Remover<'a, 'b> {
     rows: &'a mut Overlay<'b>,
     appender: Appender<'a>,
     space: &'a Did,
-    removed: Removed,
+    named: Named,
+    outcome: GivenUp,
+}
+
+/// What the space gives up.
+#[derive(Default)]
+struct Named {
+    indexes: BTreeSet<u64>,
+    blobs: BTreeSet<Digest>,
+    /// Those of the blobs that go even if an upload lists them.
+    despite_uploads: BTreeSet<Digest>,
+    /// The shards of its upload.
+    unlisted: BTreeSet<Digest>,
 }
 
 impl Remover<'_, '_> {
-    fn remove(&mut self, target: Unwanted) -> Result<()> {
+    fn name(&mut self, target: Unwanted) -> Result<()> {
         match target {
-            Unwanted::UnusedBlob(blob) => self.release_unused([blob]),
+            Unwanted::UnusedBlob(blob) if self.has_index(&blob)? || self.has_upload(&blob)? => {
+                self.note_kept_blob(blob)?;
+            }
+            Unwanted::UnusedBlob(blob) => _ = self.named.blobs.insert(blob),
+            Unwanted::UnsharedBlob(blob) => {
+                if !self.is_shared(&blob)? {
+                    self.named.indexes = self.rows.members::<Dependents>(&self.key(&blob))?;
+                    self.named.despite_uploads.insert(blob.clone());
+                }
+                self.named.blobs.insert(blob);
+            }
             Unwanted::Blob(blob) => {
-                let dependents = self.rows.members::<Dependents>(&self.key(&blob))?;
-                self.drop_indexes(dependents)?;
-                self.release_unused([blob])
+                self.named.blobs.insert(blob);
+                self.name_all_that_need_the_blobs()?;
             }
             Unwanted::Entity(pi) => {
-                let unpinned = entities::forget(self.rows, self.space, &pi)?;
-                let blobs = self.drop_indexes(unpinned)?;
-                self.release_unused(blobs)
+                self.named.indexes = entities::forget(self.rows, self.space, &pi)?;
+                for &number in &self.named.indexes {
+                    self.named.blobs.extend(self.blobs_of(number)?);
+                }
             }
             Unwanted::Content { root, with_blobs } => {
-                let was_listed = self.unlist(root)?;
-                let indexes = self.indexes_of(root)?;
-                if !was_listed && indexes.is_empty() {
+                let was_listed = self.name_content(root, with_blobs)?;
+                let mut is_wanted = was_listed;
+                for &number in &self.named.indexes {
+                    is_wanted |= !self.is_lent(number)?;
+                }
+                if !is_wanted {
                     return Err(StoreError::NotListed(Box::new(root)));
                 }
-                let mut blobs = self.drop_indexes(indexes)?;
-                if with_blobs {
-                    blobs.extend(self.removed.shards.iter().map(Digest::of));
-                    self.release_unused(blobs)?;
+            }
+            Unwanted::AllOf(root) => {
+                if !self.name_content(root, true)? && self.named.indexes.is_empty() {
+                    return Err(StoreError::NotListed(Box::new(root)));
                 }
-                Ok(())
+                self.name_all_that_need_the_blobs()?;
             }
         }
+        Ok(())
     }
 
     /// Returns whether the space listed an upload of `root`.
-    fn unlist(&mut self, root: Cid) -> Result<bool> {
-        let mut was_listed = false;
-        for root in spellings(root) {
-            let upload = (self.space.clone(), root);
-            if self.rows.get::<Uploads>(&upload)?.is_none() {
+    fn name_content(&mut self, root: Cid, with_blobs: bool) -> Result<bool> {
+        let listed = uploads::unlist(self.rows, self.space, root)?;
+        let was_listed = listed.is_some();
+        self.outcome.removed.shards = listed.unwrap_or_default();
+        self.named.unlisted = self.outcome.removed.shards.iter().map(Digest::of).collect();
+        if with_blobs {
+            self.named.blobs.clone_from(&self.named.unlisted);
+        }
+        // The stock client removes each shard and then the upload, and never the index's own blob.
+        let mut has_no_shards_left = true;
+        for shard in &self.named.unlisted {
+            has_no_shards_left = has_no_shards_left && self.is_removed(shard)?;
+        }
+        for number in self.rows.members::<IndexesOfRoot>(&Digest::of(&root))? {
+            let is_held = self.rows.get::<IndexHolds>(&(number, self.space.clone()))?.is_some();
+            if is_held {
+                self.named.indexes.insert(number);
+            } else if !self.holds(&self.index(number)?.record.digest)? {
                 continue;
             }
-            was_listed = true;
-            let mut shards = Vec::from_iter(self.rows.members::<UploadShards>(&upload)?);
-            // The receipt has them in the order in which they were listed.
-            shards.sort_by_cached_key(Cid::to_bytes);
-            for shard in &shards {
-                self.rows.remove::<UploadShards>(upload.clone(), *shard);
+            let blobs = self.blobs_of(number)?;
+            let is_of_upload = blobs.iter().any(|blob| self.named.unlisted.contains(blob));
+            if (is_held && with_blobs) || (is_of_upload && (with_blobs || has_no_shards_left)) {
+                self.named.blobs.extend(blobs);
             }
-            self.rows.delete::<Uploads>(upload);
-            self.removed.shards.extend(shards);
         }
         Ok(was_listed)
     }
 
-    /// Those that the space holds.
-    fn indexes_of(&self, root: Cid) -> Result<BTreeSet<u64>> {
-        let mut held = BTreeSet::new();
-        for number in self.rows.members::<IndexesOfRoot>(&Digest::of(&root))? {
-            if self.rows.get::<IndexHolds>(&(number, self.space.clone()))?.is_some() {
-                held.insert(number);
+    /// Leaves nothing that could keep them, and no DAG that lacks their blocks.
+    fn name_all_that_need_the_blobs(&mut self) -> Result<()> {
+        for blob in &self.named.blobs {
+            for number in self.rows.members::<Dependents>(&self.key(blob))? {
+                self.named.indexes.insert(number);
+                let borrowers = self.rows.members::<Borrowers>(&(self.space.clone(), number))?;
+                self.named.indexes.extend(borrowers);
             }
         }
-        Ok(held)
+        self.named.despite_uploads.clone_from(&self.named.blobs);
+        Ok(())
     }
 
-    /// Ends the space's hold on them, and returns the blobs that they needed.
-    fn drop_indexes(&mut self, numbers: BTreeSet<u64>) -> Result<BTreeSet<Digest>> {
-        let mut blobs = BTreeSet::new();
-        for number in numbers {
-            blobs.extend(self.drop_index(number)?);
+    /// A blob's removal does not say which content it is meant for. So it may take an upload down
+    /// only if no other content has the blob, or had it.
+    fn is_shared(&self, blob: &Digest) -> Result<bool> {
+        let mut roots = self.rows.some_members::<ShardUploads>(&self.key(blob))?;
+        for number in self.rows.members::<Dependents>(&self.key(blob))? {
+            roots.insert(self.index(number)?.record.content);
         }
-        // Once for each blob, however many of the indexes shared it.
-        for blob in &blobs {
-            if self.rows.is_empty::<Dependents>(&self.key(blob))? {
-                self.rows.delete::<Remotes>(self.key(blob));
+        let distinct: BTreeSet<Digest> = roots.iter().map(Digest::of).collect();
+        if distinct.len() < 2 && self.rows.get::<BlobMarks>(&self.key(blob))?.is_none() {
+            return Ok(false);
+        }
+        for root in roots {
+            if uploads::is_listed(self.rows, self.space, root)? {
+                return Ok(true);
             }
         }
-        Ok(blobs)
+        Ok(false)
+    }
+
+    /// Drops the indexes that the space has removed, now or earlier, and that none borrows from any
+    /// more. Returns the blobs that they needed.
+    fn settle_indexes(&mut self) -> Result<BTreeSet<Digest>> {
+        let mut unwanted = self.named.indexes.clone();
+        for &number in &self.named.indexes {
+            let hold = self.rows.get::<IndexHolds>(&(number, self.space.clone()))?;
+            if let Some(pi) = hold.and_then(|hold| hold.pin) {
+                return Err(StoreError::entity(&pi, Conflict::Pinned));
+            }
+            for lender in borrow::give_back(self.rows, self.space, number)? {
+                if self.is_lent(lender)? {
+                    unwanted.insert(lender);
+                }
+            }
+        }
+        let mut loosened = BTreeSet::new();
+        for number in unwanted {
+            let borrowers = self.rows.some_members::<Borrowers>(&(self.space.clone(), number))?;
+            if borrowers.is_empty() {
+                loosened.extend(self.drop_index(number)?);
+            } else if self.named.indexes.contains(&number) {
+                let index = self.index(number)?.record.digest;
+                self.rows.put::<Tenures>(self.key(&index), Tenure::Lent);
+                self.outcome.kept.indexes.push(index);
+                for borrower in borrowers {
+                    self.note_needed_by(self.index(borrower)?.record.content);
+                }
+            }
+        }
+        Ok(loosened)
     }
 
     fn drop_index(&mut self, number: u64) -> Result<Vec<Digest>> {
-        let hold = (number, self.space.clone());
-        if let Some(pi) = self.rows.get::<IndexHolds>(&hold)?.and_then(|hold| hold.pin) {
-            return Err(StoreError::entity(&pi, Conflict::Pinned));
-        }
-        self.rows.delete::<IndexHolds>(hold);
+        self.rows.delete::<IndexHolds>((number, self.space.clone()));
         self.rows.remove::<IndexHolders>(number, self.space.clone());
 
         let index = self.index(number)?;
-        let mut blobs = self.rows.get::<IndexBlobs>(&number)?.unwrap_or_default();
-        blobs.push(index.record.digest.clone());
+        self.rows.delete_if_there::<Tenures>(self.key(&index.record.digest))?;
+        let blobs = self.blobs_of(number)?;
         for blob in &blobs {
             self.rows.remove::<Dependents>(self.key(blob), number);
         }
         refund(self.rows, self.space, Usage { bytes: 0, slices: index.record.slices })?;
-        self.removed.indexes.push(index.record.digest.clone());
+        self.outcome.removed.indexes.push(index.record.digest.clone());
         if self.rows.is_empty::<IndexHolders>(&number)? {
             self.appender.retire(self.rows, index)?;
         }
         Ok(blobs)
     }
 
-    fn release_unused(&mut self, blobs: impl IntoIterator<Item = Digest>) -> Result<()> {
+    /// Judges each blob once, however many of the indexes shared it.
+    fn settle_blobs(&mut self, mut blobs: BTreeSet<Digest>) -> Result<()> {
+        blobs.extend(self.named.blobs.union(&self.named.unlisted).cloned());
         for blob in blobs {
-            if self.rows.is_empty::<Dependents>(&self.key(&blob))? {
-                self.removed.bytes += release(self.rows, self.space, &blob)?;
+            let key = self.key(&blob);
+            let has_index = self.has_index(&blob)?;
+            if !has_index {
+                self.rows.delete_if_there::<Remotes>(key.clone())?;
+            }
+            let is_needed = has_index
+                || (!self.named.despite_uploads.contains(&blob) && self.has_upload(&blob)?);
+            let is_named = self.named.blobs.contains(&blob);
+            let is_unwanted =
+                is_named || self.rows.get::<BlobMarks>(&key)? == Some(BlobMark::Removed);
+            match (is_unwanted, is_needed) {
+                (true, false) => {
+                    self.outcome.removed.bytes += release(self.rows, self.space, &blob)?
+                }
+                (true, true) => {
+                    self.rows.put::<BlobMarks>(key, BlobMark::Removed);
+                    if is_named {
+                        self.note_kept_blob(blob)?;
+                    }
+                }
+                (false, false) => self.rows.delete_if_there::<BlobMarks>(key)?,
+                (false, true) if has_index || self.named.unlisted.contains(&blob) => {
+                    self.rows.put::<BlobMarks>(key, BlobMark::Shared);
+                }
+                // The upload that lists it may be that of the index which has just gone.
+                (false, true) => {}
             }
         }
         Ok(())
+    }
+
+    fn note_kept_blob(&mut self, blob: Digest) -> Result<()> {
+        for root in self.rows.some_members::<ShardUploads>(&self.key(&blob))? {
+            self.note_needed_by(root);
+        }
+        for number in self.rows.some_members::<Dependents>(&self.key(&blob))? {
+            if !self.is_lent(number)? {
+                self.note_needed_by(self.index(number)?.record.content);
+            }
+        }
+        self.outcome.kept.blobs.push(blob);
+        Ok(())
+    }
+
+    fn note_needed_by(&mut self, root: Cid) {
+        let roots = &mut self.outcome.kept.needed_by;
+        roots.insert(root);
+        if roots.len() > MAX_NEEDED_BY {
+            roots.pop_last();
+        }
+    }
+
+    fn has_index(&self, blob: &Digest) -> Result<bool> {
+        Ok(!self.rows.is_empty::<Dependents>(&self.key(blob))?)
+    }
+
+    /// An upload may list anything, and needs only what is here.
+    fn has_upload(&self, blob: &Digest) -> Result<bool> {
+        Ok(self.holds(blob)? && !self.rows.is_empty::<ShardUploads>(&self.key(blob))?)
+    }
+
+    fn holds(&self, blob: &Digest) -> Result<bool> {
+        Ok(self.rows.get::<Holdings>(&self.key(blob))?.is_some())
+    }
+
+    fn is_removed(&self, blob: &Digest) -> Result<bool> {
+        let is_marked = self.rows.get::<BlobMarks>(&self.key(blob))? == Some(BlobMark::Removed);
+        Ok(is_marked || !(self.holds(blob)? || self.has_index(blob)?))
+    }
+
+    fn is_lent(&self, number: u64) -> Result<bool> {
+        let index = self.index(number)?.record.digest;
+        Ok(self.rows.get::<Tenures>(&self.key(&index))? == Some(Tenure::Lent))
+    }
+
+    /// Its shards, its linked shard lists and its own CAR.
+    fn blobs_of(&self, number: u64) -> Result<Vec<Digest>> {
+        let mut blobs = self.rows.get::<IndexBlobs>(&number)?.unwrap_or_default();
+        blobs.push(self.index(number)?.record.digest);
+        Ok(blobs)
     }
 
     fn index(&self, number: u64) -> Result<Numbered> {

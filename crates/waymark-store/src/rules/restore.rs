@@ -4,16 +4,18 @@ use waymark_manifest::entity::Version;
 
 use super::{
     Overlay,
+    borrow::link,
     chain::change_ration,
-    change::list_upload,
     entities::{pin, put_version},
     hold::put_holding,
     publish::{put_hold, register},
     tables::{
-        Advertisements, Ailments, Allocations, Allowed, ChainHead, ChainOwner, Chunks, Claims,
-        Compactions, Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs, Parents,
-        Pieces, Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices, Usages,
+        Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner, Chunks,
+        Claims, Compactions, Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs,
+        Parents, Pieces, Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices,
+        Tenures, Usages,
     },
+    uploads::put_upload,
 };
 use crate::{
     Result, StoreError, VersionRecord,
@@ -57,6 +59,9 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
             }
         }
         Fact::Dependent(space, blob, number) => rows.insert::<Dependents>((space, blob), number),
+        Fact::Borrow(space, borrower, lender) => link(rows, &space, borrower, lender),
+        Fact::Tenure(space, index, tenure) => rows.put::<Tenures>((space, index), tenure),
+        Fact::BlobMark(space, blob, mark) => rows.put::<BlobMarks>((space, blob), mark),
         Fact::Usage(space, usage) => rows.put::<Usages>(space, usage),
         Fact::Replay(replay_key, task) => rows.put::<Replays>(replay_key, task),
         Fact::Revocation(token, revoker) => rows.insert::<Revocations>(token, revoker),
@@ -89,7 +94,7 @@ fn restore_plain(rows: &mut Overlay<'_>, fact: Plain) {
         Plain::Remote(blob) => rows.put::<Remotes>((blob.space.clone(), blob.digest.clone()), blob),
         Plain::Ailment(ailment) => rows.put::<Ailments>(ailment.blob.clone(), ailment),
         Plain::Piece(blob, piece) => rows.put::<Pieces>(blob, piece),
-        Plain::Upload(space, upload, shards) => list_upload(rows, space, upload, shards),
+        Plain::Upload(space, upload, shards) => put_upload(rows, space, upload, shards),
         Plain::Receipt(receipt) => rows.put::<Receipts>(receipt.task, receipt),
     }
 }

@@ -10,7 +10,9 @@ use waymark_ucan::Did;
 use crate::{
     Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
     PackRecord, Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload,
-    Usage, VersionRecord, Withdrawal, packs::Compaction,
+    Usage, VersionRecord, Withdrawal,
+    packs::Compaction,
+    removal::{BlobMark, Tenure},
 };
 
 /// All that the rules ask of a backend: the rows as they were before the group that is being judged.
@@ -42,6 +44,8 @@ pub(crate) trait Stored:
     + Read<IndexDigests>
     + Read<IndexBlobs>
     + Read<IndexHolds>
+    + Read<Tenures>
+    + Read<BlobMarks>
     + Read<Entities>
     + Read<Versions>
     + Read<VersionBlocks>
@@ -49,6 +53,9 @@ pub(crate) trait Stored:
     + List<UploadShards>
     + List<IndexHolders>
     + List<Dependents>
+    + List<ShardUploads>
+    + List<Lenders>
+    + List<Borrowers>
     + List<IndexesOfRoot>
     + List<PackMembers>
     + List<Parents>
@@ -186,6 +193,7 @@ declare! {
         /// By their put tasks.
         Allocations in allocations: Cid => Allocation,
         Holdings in holdings: (Did, Digest) => Holding,
+        BlobMarks in blob_marks: (Did, Digest) => BlobMark,
         /// Where a space's blob is said to be.
         Claims in claims: (Did, Digest) => Vec<Source>,
         Remotes in remotes: (Did, Digest) => RemoteBlob,
@@ -202,6 +210,8 @@ declare! {
         /// An index's shards, and then its linked shard lists.
         IndexBlobs in index_blobs: u64 => Vec<Digest>,
         IndexHolds in index_holds: (u64, Did) => IndexHold,
+        /// Has no row for a usual hold.
+        Tenures in tenures: (Did, Digest) => Tenure,
         Chunks in chunks: (Cid, u64) => Block,
         Slices in slices: (Digest, u64) => Place,
         /// The manifests in an index's content.
@@ -223,6 +233,12 @@ declare! {
         /// `Holdings`, by blob.
         BlobHolders in blob_holders: Digest => Did,
         UploadShards in upload_shards: (Did, Cid) => Cid,
+        /// The roots of a space's uploads that list a blob.
+        ShardUploads in shard_uploads: (Did, Digest) => Cid,
+        /// The other indexes of a space in which the DAG of this one has blocks.
+        Lenders in lenders: (Did, u64) => u64,
+        /// `Lenders`, from the other side.
+        Borrowers in borrowers: (Did, u64) => u64,
         /// `IndexHolds`, by index.
         IndexHolders in index_holders: u64 => Did,
         /// The indexes of a space that need a blob. An index needs its own CAR too.

@@ -6,6 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::json;
 use waymark_block::Cid;
+use waymark_client::Removed;
 
 use super::{Actor, Connection};
 use crate::{output::Output, values};
@@ -24,6 +25,10 @@ pub(crate) struct Remove {
     /// The root that `publish` printed
     #[arg(value_parser = values::cid)]
     root: Cid,
+
+    /// Keep nothing, and also withdraw the space's other content that needs any of its blobs
+    #[arg(long)]
+    force: bool,
 
     #[command(flatten)]
     connection: Connection,
@@ -55,12 +60,30 @@ pub(crate) async fn list(arguments: List, output: Output) -> Result<ExitCode> {
 }
 
 pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode> {
-    let (agent, root) = (arguments.actor.open()?.1.agent, arguments.root);
-    let removed = arguments.connection.open().await?.remove(&agent, root).await?;
-    let result = json!({"root": root.to_string(), "indexes": removed.indexes.iter().map(Cid::to_string).collect::<Vec<_>>(), "bytes": removed.size});
-    output.print(
-        &result,
-        &format!("removed {root}: {} indexes and {} bytes", removed.indexes.len(), removed.size),
-    )?;
+    let agent = arguments.actor.open()?.1.agent;
+    let client = arguments.connection.open().await?;
+    let root = arguments.root;
+    let Removed { indexes, size, kept, .. } = if arguments.force {
+        client.remove_by_force(&agent, root).await?
+    } else {
+        client.remove(&agent, root).await?
+    };
+    let mut result = json!({"root": root.to_string(), "indexes": texts(&indexes), "bytes": size});
+    let mut for_people = format!("removed {root}: {} indexes and {size} bytes", indexes.len());
+    if !kept.indexes.is_empty() || !kept.blobs.is_empty() {
+        let needed_by = texts(&kept.needed_by);
+        for_people += &format!(
+            "\nkept {} indexes and {} blobs, which are served until the content that needs them is removed:\n{}",
+            kept.indexes.len(),
+            kept.blobs.len(),
+            needed_by.join("\n")
+        );
+        result["kept"] = json!({"indexes": texts(&kept.indexes), "blobs": texts(&kept.blobs), "neededBy": needed_by});
+    }
+    output.print(&result, &for_people)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn texts(items: &[impl ToString]) -> Vec<String> {
+    items.iter().map(ToString::to_string).collect()
 }

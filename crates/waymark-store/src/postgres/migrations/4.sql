@@ -7,3 +7,17 @@ CREATE TABLE runs (run text PRIMARY KEY, last_commit bigint NOT NULL);
 -- Blobs that do not give their bytes. An index that is off the chain for that is at place -1.
 CREATE TABLE ailments (blob bytea PRIMARY KEY, record bytea NOT NULL);
 CREATE INDEX ON indexes (digest) WHERE sequence = -1;
+
+-- `upload_shards`, by the digests of the shards.
+CREATE TABLE shard_uploads (space text, blob bytea, root bytea, PRIMARY KEY (space, blob, root));
+-- The DAG of the borrower has blocks that only the lender lists.
+CREATE TABLE borrows (
+    space text,
+    borrower bigint REFERENCES indexes,
+    lender bigint REFERENCES indexes,
+    PRIMARY KEY (space, borrower, lender)
+);
+CREATE INDEX ON borrows (space, lender);
+-- These two have rows only for the holds on indexes and on blobs that are not as usual.
+CREATE TABLE tenures (space text, digest bytea, tenure text NOT NULL, PRIMARY KEY (space, digest));
+CREATE TABLE blob_marks (space text, blob bytea, is_removed boolean NOT NULL, PRIMARY KEY (space, blob));

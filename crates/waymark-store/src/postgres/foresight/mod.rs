@@ -4,6 +4,8 @@
 //! costs a round trip there. An add needs no read to be foreseen. A removal or an entity's version
 //! does, since which rows it wants depends on other rows.
 
+mod removal;
+
 use std::mem;
 
 use waymark_block::Digest;
@@ -19,10 +21,9 @@ use super::{
     values::{Columns, Params},
 };
 use crate::{
-    Change, Result, Unwanted,
+    Change, Result,
     packer::Work,
     packs::MIN_UNPACKED_SLICES,
-    records::spellings,
     rules::{Context, Expired, FEW, tables::*},
 };
 
@@ -102,8 +103,13 @@ impl Foresight {
                 Change::Surveyed(_) => self.row::<Surveyed>(()),
                 Change::Upload { space, root, .. } => self.row::<Uploads>((space, root)),
                 Change::Receipt(receipt) => self.row::<Receipts>(receipt.task),
+                Change::Allocate(allocation) => {
+                    self.row::<BlobMarks>((&allocation.space, &allocation.digest));
+                }
+                Change::Borrow { space, index, lenders } => {
+                    self.borrows(space, index, lenders.as_deref().unwrap_or_default());
+                }
                 Change::Allow(..)
-                | Change::Allocate(_)
                 | Change::SignedClaim(_)
                 | Change::Indexer(..)
                 | Change::Progress(..)
@@ -124,13 +130,24 @@ impl Foresight {
     pub(super) fn index(&mut self, space: &Did, index: &VerifiedIndex) {
         self.chain();
         self.row::<Usages>(space);
-        self.row::<Indexes>(index.digest());
-        self.members::<Dependents>((space, index.digest()));
+        self.borrows(space, index.digest(), &[]);
         for blob in index.blobs() {
             self.row::<Holdings>((space, blob));
             self.row::<Remotes>((space, blob));
             self.row::<Ailments>(blob);
         }
+    }
+
+    fn borrows(&mut self, space: &Did, index: &Digest, lenders: &[Digest]) {
+        self.row::<Tenures>((space, index));
+        for index in lenders.iter().chain([index]) {
+            self.held_index(space, index);
+        }
+    }
+
+    fn held_index(&mut self, space: &Did, index: &Digest) {
+        self.row::<Indexes>(index);
+        self.members::<Dependents>((space, index));
     }
 
     pub(super) fn history(&mut self, history: &History) -> Result<()> {
@@ -158,67 +175,6 @@ impl Foresight {
             self.row::<VersionBlocks>(tip.cid);
         }
         Ok(tip.ver)
-    }
-
-    pub(super) fn removal(&mut self, space: &Did, target: &Unwanted) -> Result<()> {
-        let mut indexes = Vec::new();
-        let mut blobs = Vec::new();
-        match target {
-            Unwanted::UnusedBlob(blob) => blobs.push(blob.clone()),
-            Unwanted::Blob(blob) => {
-                blobs.push(blob.clone());
-                indexes = self.follow_members::<Dependents>((space, blob))?;
-            }
-            Unwanted::Entity(pi) => {
-                for ver in 1..=self.entity(pi)? {
-                    self.row::<Versions>((pi, ver));
-                }
-                indexes = self.follow_members::<EntityIndexes>(pi)?;
-            }
-            Unwanted::Content { root, with_blobs } => {
-                for root in spellings(*root) {
-                    self.row::<Uploads>((space, root));
-                    self.members::<UploadShards>((space, root));
-                    if *with_blobs {
-                        let shards = self.follow_members::<UploadShards>((space, root))?;
-                        blobs.extend(shards.iter().map(Digest::of));
-                    }
-                }
-                for number in self.follow_members::<IndexesOfRoot>(Digest::of(root))? {
-                    if self.follow::<IndexHolds>((number, space))?.is_some() {
-                        indexes.push(number);
-                    }
-                }
-            }
-        }
-        for &number in &indexes {
-            blobs.extend(self.dropped_index(space, number)?);
-        }
-        self.row::<Usages>(space);
-        for blob in &blobs {
-            self.some_members::<Dependents>((space, blob));
-            if indexes.len() >= FEW {
-                self.members::<Dependents>((space, blob));
-            }
-            self.row::<Holdings>((space, blob));
-            self.some_members::<BlobHolders>(blob);
-            self.row::<Garbage>(blob);
-            self.row::<Ailments>(blob);
-        }
-        Ok(())
-    }
-
-    /// Returns the blobs that it needs.
-    fn dropped_index(&mut self, space: &Did, number: u64) -> Result<Vec<Digest>> {
-        self.chain();
-        self.row::<IndexHolds>((number, space));
-        self.some_members::<IndexHolders>(number);
-        let mut blobs = self.follow::<IndexBlobs>(number)?.unwrap_or_default();
-        if let Some(digest) = self.follow::<IndexDigests>(number)? {
-            self.moved_index(&digest)?;
-            blobs.push(digest);
-        }
-        Ok(blobs)
     }
 
     pub(super) fn work(&mut self, work: &Work) -> Result<()> {
@@ -331,6 +287,14 @@ impl Foresight {
     ) -> Result<Vec<S::Member>> {
         self.members::<S>(&key);
         self.see(Lookup::new::<S>(key, usize::MAX))
+    }
+
+    fn follow_some<S: Set<Member: Columns> + Query>(
+        &mut self,
+        key: impl Params,
+    ) -> Result<Vec<S::Member>> {
+        self.some_members::<S>(&key);
+        self.see(Lookup::new::<S>(key, FEW))
     }
 
     /// Gives nothing until the next run of the plan.

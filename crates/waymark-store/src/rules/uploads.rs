@@ -1,0 +1,62 @@
+//! A space's list of uploads.
+
+use waymark_block::{Cid, Digest};
+use waymark_ucan::Did;
+
+use super::{
+    Overlay,
+    tables::{ShardUploads, UploadShards, Uploads},
+};
+use crate::{Result, Upload, records::spellings};
+
+/// Lists an upload, or adds shards to one that is listed.
+pub(super) fn list(
+    rows: &mut Overlay<'_>,
+    space: Did,
+    root: Cid,
+    shards: Vec<Cid>,
+    now: i64,
+) -> Result<()> {
+    let earlier = rows.get::<Uploads>(&(space.clone(), root))?;
+    let inserted = earlier.map_or(now, |earlier| earlier.inserted);
+    put_upload(rows, space, Upload { root, inserted, updated: now }, shards);
+    Ok(())
+}
+
+pub(super) fn put_upload(rows: &mut Overlay<'_>, space: Did, upload: Upload, shards: Vec<Cid>) {
+    for shard in shards {
+        rows.insert::<UploadShards>((space.clone(), upload.root), shard);
+        rows.insert::<ShardUploads>((space.clone(), Digest::of(&shard)), upload.root);
+    }
+    rows.put::<Uploads>((space, upload.root), upload);
+}
+
+/// Returns the shards of the upload, if the space listed one of `root`.
+pub(super) fn unlist(rows: &mut Overlay<'_>, space: &Did, root: Cid) -> Result<Option<Vec<Cid>>> {
+    let mut listed = None;
+    for root in spellings(root) {
+        let upload = (space.clone(), root);
+        if rows.get::<Uploads>(&upload)?.is_none() {
+            continue;
+        }
+        let mut shards = Vec::from_iter(rows.members::<UploadShards>(&upload)?);
+        // The receipt has them in the order in which they were listed.
+        shards.sort_by_cached_key(Cid::to_bytes);
+        for shard in &shards {
+            rows.remove::<UploadShards>(upload.clone(), *shard);
+            rows.remove::<ShardUploads>((space.clone(), Digest::of(shard)), root);
+        }
+        rows.delete::<Uploads>(upload);
+        listed.get_or_insert_with(Vec::new).extend(shards);
+    }
+    Ok(listed)
+}
+
+pub(super) fn is_listed(rows: &Overlay<'_>, space: &Did, root: Cid) -> Result<bool> {
+    for root in spellings(root) {
+        if rows.get::<Uploads>(&(space.clone(), root))?.is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -121,3 +121,25 @@ async fn rm_says_what_it_keeps_and_can_be_forced() {
     assert!(server.cli_json(&["rm", &root, "--force"])["kept"].is_null());
     assert_eq!(served(&server, [raw("text"), later]).await, [false; 2]);
 }
+
+#[tokio::test]
+async fn shards_that_are_only_listed_count_against_the_quota() {
+    let server = Server::start(&["--max-space-bytes", "1MiB"]);
+    let client = server.client().await;
+    let holder = agent();
+    let shards = Vec::from_iter(
+        (0..2000_u32).map(|number| waymark_block::Digest::sha256(&number.to_be_bytes())),
+    );
+    client.add_upload(&holder, raw("first"), &shards).await.unwrap();
+    let refused = refusal(client.add_upload(&holder, raw("second"), &shards).await);
+    assert!(
+        refused.starts_with("QuotaExceeded") && refused.contains("max-space-bytes"),
+        "{refused}"
+    );
+
+    // The room for blobs is apart, and so is another space's.
+    client.add_bytes(&holder, vec![0; 1 << 20]).await.unwrap();
+    client.add_upload(&agent(), raw("second"), &shards).await.unwrap();
+    client.remove(&holder, raw("first")).await.unwrap();
+    client.add_upload(&holder, raw("second"), &shards).await.unwrap();
+}

@@ -194,6 +194,9 @@ pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync
     /// What `space` takes of its quotas.
     async fn usage(&self, space: &Did) -> Result<Usage>;
 
+    /// The bytes for which the rows of `space` in the catalog are charged.
+    async fn footprint(&self, space: &Did) -> Result<u64>;
+
     /// Where `blob` was last said to be, for `space`.
     async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>>;
 
@@ -316,7 +319,7 @@ pub struct Write {
 #[derive(Debug, Clone, Copy, Default)]
 #[non_exhaustive]
 pub struct Quota {
-    /// Bytes of blobs held here.
+    /// Bytes of blobs held here. The space's rows in the catalog may take as much again.
     pub bytes: Option<u64>,
     /// Slices of published indexes.
     pub slices: Option<u64>,

@@ -47,6 +47,38 @@ async fn an_index_is_refused_if_a_removal_took_its_lender_meanwhile(catalog: &dy
     assert_eq!(catalog.index(&space(1), &index).await.unwrap(), None);
 }
 
+async fn rows_are_charged_to_their_space_until_they_go(catalog: &dyn Catalog) {
+    let quota = Quota { bytes: Some(1 << 20), slices: None };
+    let root = *block(0).cid();
+    let upload = |task, shards| {
+        let shards = (0..shards).map(|number| *block(number).cid()).collect();
+        let change = Change::Upload { space: space(1), root, shards, now: 0 };
+        Write { quota, ..write(task, 0, vec![change]) }
+    };
+    let is_refused = |outcome| matches!(outcome, Err(StoreError::TooManyRows(0x10_0000)));
+    assert!(is_refused(catalog.commit(upload(1, 4000)).await));
+    assert!(is_refused(catalog.publish(Publication { quota, ..publication(2, 1, 9000) }).await));
+    let far = Source { url: "x".repeat(4000), offset: 0, length: None, node: None };
+    let claims = (0..300).map(|blob| Change::Claim(space(1), digest(blob), vec![far.clone()]));
+    assert!(is_refused(catalog.commit(Write { quota, ..write(3, 0, claims.collect()) }).await));
+    assert_eq!(catalog.footprint(&space(1)).await.unwrap(), 0);
+
+    // The same upload again has no new rows, but it has a new receipt.
+    let with_large_receipt = |task| {
+        let mut write = upload(task, 10);
+        write.receipt.root = waymark_block::Block::new(0x55, vec![0; 600_000]);
+        write.receipt.expires = Some(1);
+        write
+    };
+    catalog.commit(with_large_receipt(4)).await.unwrap();
+    assert!(is_refused(catalog.commit(with_large_receipt(5)).await));
+    assert_eq!(catalog.usage(&space(1)).await.unwrap(), Usage::default());
+
+    catalog.remove(removal(6, 1, Unwanted::Content { root, with_blobs: false })).await.unwrap();
+    catalog.expire(0, 2).await.unwrap();
+    assert_eq!(catalog.footprint(&space(1)).await.unwrap(), 0);
+}
+
 async fn a_replayed_task_returns_its_first_receipt_and_changes_nothing(catalog: &dyn Catalog) {
     let allow = |task, body, allowed| write(task, body, vec![Change::Allow(space(1), allowed)]);
     catalog.commit(allow(1, 10, true)).await.unwrap();
@@ -282,6 +314,7 @@ macro_rules! on_every_catalog {
 on_every_catalog!(
     nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile,
     an_index_is_refused_if_a_removal_took_its_lender_meanwhile,
+    rows_are_charged_to_their_space_until_they_go,
     a_replayed_task_returns_its_first_receipt_and_changes_nothing,
     the_chain_keeps_its_key_and_follows_its_address,
     of_two_indexes_that_race_for_a_quota_one_wins,

@@ -44,6 +44,11 @@ pub enum StoreError {
         /// The setting's value.
         maximum: u64,
     },
+    /// The write would take a space's rows in the catalog past these bytes.
+    #[error(
+        "the space's uploads, slices and locations would pass the {0} bytes of the catalog that max-space-bytes allows it; list fewer, or remove content"
+    )]
+    TooManyRows(u64),
     /// An index needs a blob that its space removed while the index was being proven.
     #[error("the space no longer holds {0}; store it again")]
     NotHeld(Digest),
@@ -99,6 +104,7 @@ impl StoreError {
         matches!(
             self,
             Self::OverQuota { .. }
+                | Self::TooManyRows(_)
                 | Self::NotHeld(_)
                 | Self::BlobDamaged(_)
                 | Self::NotLent(_)

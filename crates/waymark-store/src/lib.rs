@@ -38,6 +38,7 @@ mod error;
 mod fault;
 #[cfg(test)]
 mod fixtures;
+mod footprint;
 mod format;
 mod health;
 mod indexers;

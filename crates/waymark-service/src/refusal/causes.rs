@@ -43,6 +43,9 @@ impl From<StoreError> for Failure {
             StoreError::OverQuota { limit, maximum } => {
                 named(RefusalName::QuotaExceeded).over(limit, *maximum)
             }
+            StoreError::TooManyRows(maximum) => {
+                named(RefusalName::QuotaExceeded).over("max-space-bytes", *maximum)
+            }
             StoreError::NotHeld(blob) => named(RefusalName::ShardNotFound).about(blob),
             StoreError::BlobDamaged(blob) => named(RefusalName::BlobDamaged).about(blob),
             StoreError::NotLent(index) => named(RefusalName::IncompleteDAG).about(index),

@@ -55,6 +55,8 @@ pub enum Fact {
     Tenure(Did, Digest, Tenure),
     BlobMark(Did, Digest, BlobMark),
     Usage(Did, Usage),
+    Footprint(Did, u64),
+    ReceiptCharge(Cid, (Did, u64)),
     Replay(Digest, Cid),
     Revocation(Digest, Did),
     /// With its owner, and its tip unless it was removed.

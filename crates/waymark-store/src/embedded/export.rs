@@ -49,6 +49,10 @@ impl Export<'_> {
 
     fn spaces(&self) -> Result<()> {
         self.each(Table::Usage, |key, usage| Ok(Fact::Usage(key.did()?, usage)))?;
+        self.each(Table::Footprints, |key, bytes| Ok(Fact::Footprint(key.did()?, bytes)))?;
+        self.each(Table::ReceiptCharges, |key, charge| {
+            Ok(Fact::ReceiptCharge(key.cid()?, charge))
+        })?;
         self.each(Table::Allowed, |key, _: Option<()>| Ok(Plain::Allowed(key.did()?)))?;
         self.each(Table::Allocations, |_, allocation| Ok(Plain::Allocation(allocation)))?;
         self.each(Table::SignedClaims, |_, claim| Ok(Plain::SignedClaim(claim)))?;

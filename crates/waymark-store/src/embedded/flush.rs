@@ -38,6 +38,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         replays,
         allowed,
         usages,
+        footprints,
+        receipt_charges,
         allocations,
         holdings,
         claims,
@@ -92,6 +94,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Receipts, receipts, KeyPart::to_key)?;
     out.records(Table::Replays, replays, KeyPart::to_key)?;
     out.records(Table::Usage, usages, KeyPart::to_key)?;
+    out.records(Table::Footprints, footprints, KeyPart::to_key)?;
+    out.records(Table::ReceiptCharges, receipt_charges, KeyPart::to_key)?;
     out.records(Table::Allocations, allocations, KeyPart::to_key)?;
     out.records(Table::Claims, claims, |(space, blob)| key(&[space, blob]))?;
     out.records(Table::Remotes, remotes, |(space, blob)| key(&[blob, space]))?;

@@ -56,6 +56,10 @@ pub(super) enum Table {
     Slices,
     /// number ‖ chunk CID → the CID, for each chunk written ahead of its commit
     Staged,
+    /// space → the bytes for which its rows are charged
+    Footprints,
+    /// task → a space, and the bytes for which the receipt is charged to it
+    ReceiptCharges,
     /// space ‖ blob → `BlobMark`
     BlobMarks,
     /// space ‖ index digest → `Tenure`
@@ -171,6 +175,8 @@ impl Table {
         (Self::Shards, "shards"),
         (Self::Slices, "slices"),
         (Self::Staged, "staged"),
+        (Self::Footprints, "footprints"),
+        (Self::ReceiptCharges, "receipt_charges"),
         (Self::BlobMarks, "blob_marks"),
         (Self::Tenures, "tenures"),
         (Self::ShardUploads, "shard_uploads"),

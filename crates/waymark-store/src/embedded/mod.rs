@@ -356,6 +356,10 @@ impl Catalog for EmbeddedCatalog {
         Ok(self.record(Table::Usage, space.to_key()).await?.unwrap_or_default())
     }
 
+    async fn footprint(&self, space: &Did) -> Result<u64> {
+        Ok(self.record(Table::Footprints, space.to_key()).await?.unwrap_or(0))
+    }
+
     async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>> {
         let claim = key(&[space, blob]);
         Ok(self.record(Table::Claims, claim).await?.unwrap_or_default())

@@ -302,6 +302,10 @@ impl Catalog for Model {
         Ok(self.state().usage(space))
     }
 
+    async fn footprint(&self, space: &Did) -> Result<u64> {
+        Ok(self.state().footprint(space))
+    }
+
     async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>> {
         Ok(self.state().claims.get(&(space.clone(), blob.clone())).cloned().unwrap_or_default())
     }

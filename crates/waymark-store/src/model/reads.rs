@@ -130,6 +130,7 @@ impl Comparison<'_> {
         let blobs: Vec<Digest> = world.blobs.iter().rev().map(|(blob, _)| blob.clone()).collect();
         for space in &world.spaces {
             same!(self.usage(space));
+            same!(self.footprint(space));
             same!(self.is_allowed(space));
             same!(self.holdings_among(space, blobs.clone()));
             for blob in &blobs {

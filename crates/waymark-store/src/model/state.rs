@@ -123,6 +123,23 @@ impl State {
         }
     }
 
+    pub(super) fn footprint(&self, space: &Did) -> u64 {
+        let mut bytes = 0;
+        for index in self.indexes.iter().filter(|index| index.is_held(Some(space))) {
+            bytes += footprint::of_index(index.record.slices, index.blobs().len());
+        }
+        for (_, (_, shards)) in self.uploads.iter().filter(|((of, _), _)| of == space) {
+            bytes += footprint::of_upload(shards.len());
+        }
+        let remotes = self.remotes.iter().map(|(key, remote)| (key, &remote.sources));
+        for (_, sources) in self.claims.iter().chain(remotes).filter(|((of, _), _)| of == space) {
+            bytes += footprint::of_sources(sources);
+        }
+        let holdings = self.holdings.keys().filter(|(of, _)| of == space).count() as u64;
+        let borrows = self.borrows.iter().filter(|(of, ..)| of == space).count() as u64;
+        bytes + holdings * footprint::HOLDING + borrows * footprint::BORROW
+    }
+
     pub(super) fn position(&self, index: &Digest) -> Option<usize> {
         self.indexes.iter().position(|known| known.record.digest == *index)
     }

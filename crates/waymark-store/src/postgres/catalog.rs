@@ -302,6 +302,11 @@ impl Catalog for PostgresCatalog {
         Ok(self.read(query, space).await?.first()?.unwrap_or_default())
     }
 
+    async fn footprint(&self, space: &Did) -> Result<u64> {
+        let query = "SELECT footprint FROM spaces WHERE space = $1";
+        Ok(self.read(query, space).await?.first()?.unwrap_or(0))
+    }
+
     async fn claimed_sources(&self, space: &Did, blob: &Digest) -> Result<Vec<Source>> {
         let query = "SELECT record FROM claims WHERE space = $1 AND blob = $2";
         Ok(self.read(query, (space, blob)).await?.first()?.unwrap_or_default())

@@ -39,6 +39,10 @@ impl Export<'_> {
     async fn spaces(&self) -> Result<()> {
         let query = "SELECT space, bytes, slices FROM spaces";
         self.each(query, |(space, usage)| Fact::Usage(space, usage)).await?;
+        let query = "SELECT space, footprint FROM spaces";
+        self.each(query, |(space, bytes)| Fact::Footprint(space, bytes)).await?;
+        let query = "SELECT task, space, bytes FROM receipt_charges";
+        self.each(query, |(task, charge)| Fact::ReceiptCharge(task, charge)).await?;
         self.each("SELECT space FROM spaces WHERE is_allowed", Plain::Allowed).await?;
         let query = "SELECT record FROM allocations";
         self.each(query, |allocation| Plain::Allocation(Box::new(allocation))).await?;

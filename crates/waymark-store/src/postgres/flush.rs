@@ -36,6 +36,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         replays,
         allowed,
         usages,
+        footprints,
+        receipt_charges,
         allocations,
         holdings,
         claims,
@@ -101,6 +103,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.members("revocations", "token, revoker", revocations);
     out.rows("spaces", "space", "is_allowed", allowed, Ok)?;
     out.rows("spaces", "space", "bytes, slices", usages, |used| Ok((used.bytes, used.slices)))?;
+    out.rows("spaces", "space", "footprint", footprints, Ok)?;
+    out.rows("receipt_charges", "task", "space, bytes", receipt_charges, Ok)?;
 
     out.rows("allocations", "put", "expires, record", allocations, |allocation| {
         Ok((allocation.expires, cbor(&allocation)?))

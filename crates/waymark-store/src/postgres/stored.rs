@@ -45,7 +45,10 @@ queries! {
     Receipts => "SELECT record FROM receipts WHERE task = k1",
     Replays => "SELECT task FROM replays WHERE key = k1",
     Usages => "SELECT bytes, slices FROM spaces WHERE space = k1",
+    Footprints => "SELECT footprint FROM spaces WHERE space = k1",
+    ReceiptCharges => "SELECT space, bytes FROM receipt_charges WHERE task = k1",
 
+    Claims => "SELECT record FROM claims WHERE space = k1 AND blob = k2",
     Allocations => "SELECT record FROM allocations WHERE put = k1",
     Holdings => "SELECT blob, size, cause, inserted FROM holdings WHERE space = k1 AND blob = k2",
     BlobHolders => "SELECT space FROM holdings WHERE blob = k1",

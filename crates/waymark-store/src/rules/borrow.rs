@@ -7,9 +7,10 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    charge::{grow, shrink},
     tables::{Borrowers, Dependents, Indexes, Lenders, Tenures},
 };
-use crate::{Result, StoreError, removal::Tenure};
+use crate::{Quota, Result, StoreError, footprint, removal::Tenure};
 
 /// Adds to what `index` borrows. It does nothing once the space has removed `index`.
 pub(super) fn borrow(
@@ -18,6 +19,7 @@ pub(super) fn borrow(
     index: &Digest,
     lenders: &[Digest],
     tenure: Option<Tenure>,
+    quota: Quota,
 ) -> Result<()> {
     let Some(borrower) = held_number(rows, space, index)? else { return Ok(()) };
     let hold = (space.clone(), index.clone());
@@ -28,11 +30,20 @@ pub(super) fn borrow(
         Some(tenure) => rows.put::<Tenures>(hold, tenure),
         None => rows.delete_if_there::<Tenures>(hold)?,
     }
+    if lenders.is_empty() {
+        return Ok(());
+    }
+    let key = (space.clone(), borrower);
+    let mut known =
+        if rows.is_new_index(borrower) { BTreeSet::new() } else { rows.members::<Lenders>(&key)? };
     for digest in lenders {
         // The proof read with no lock, so the lender may have gone since.
         let gone = || StoreError::NotLent(digest.clone());
         let lender = held_number(rows, space, digest)?.ok_or_else(gone)?;
-        link(rows, space, borrower, lender);
+        if known.insert(lender) {
+            grow(rows, space, footprint::BORROW, quota)?;
+            link(rows, space, borrower, lender);
+        }
     }
     Ok(())
 }
@@ -53,6 +64,7 @@ pub(super) fn give_back(
         rows.remove::<Lenders>((space.clone(), borrower), lender);
         rows.remove::<Borrowers>((space.clone(), lender), borrower);
     }
+    shrink(rows, space, footprint::BORROW * lenders.len() as u64)?;
     Ok(lenders)
 }
 

@@ -7,10 +7,11 @@ use super::{
     Overlay,
     borrow::borrow,
     chain::{Appender, change_ration},
+    charge::{put_claim, put_remote},
     compact, health, hold,
     tables::{
-        Allocations, Allowed, BlobMarks, Claims, Indexers, Indexes, Memos, PieceDatasets, Pieces,
-        Progresses, Receipts, Recognized, Remotes, Revocations, SignedClaims, Surveyed,
+        Allocations, Allowed, BlobMarks, Indexers, Indexes, Memos, PieceDatasets, Pieces,
+        Progresses, Receipts, Recognized, Revocations, SignedClaims, Surveyed,
     },
     uploads,
 };
@@ -70,7 +71,7 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         Change::Claim(space, blob, sources) => {
             // No such blob can be proven, and two of them could be cut down to one key.
             if blob.as_bytes().len() <= MAX_KEY_DIGEST_BYTES {
-                rows.put::<Claims>((space, blob), sources);
+                put_claim(rows, (space, blob), sources, quota)?;
             }
         }
         Change::Ailing(ailment) => health::note_ailment(rows, ailment)?,
@@ -85,7 +86,7 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         }
         Change::Remote(blob) => {
             health::forget_dead_origin(rows, &blob.digest)?;
-            rows.put::<Remotes>((blob.space.clone(), blob.digest.clone()), blob)
+            put_remote(rows, blob, quota)?;
         }
         Change::Revoke(token, revoker) => {
             rows.insert::<Revocations>(token.digest().clone(), revoker)
@@ -106,11 +107,11 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
             rows.put::<Surveyed>((), before.max(sequence));
         }
         Change::Upload { space, root, shards, now } => {
-            uploads::list(rows, space, root, shards, now)?
+            uploads::list(rows, space, root, shards, now, quota)?
         }
         Change::Borrow { space, index, lenders } => {
             let tenure = lenders.is_none().then_some(Tenure::Partial);
-            borrow(rows, &space, &index, &lenders.unwrap_or_default(), tenure)?;
+            borrow(rows, &space, &index, &lenders.unwrap_or_default(), tenure, quota)?;
         }
         Change::Receipt(receipt) => {
             if rows.get::<Receipts>(&receipt.task)?.is_none() {

@@ -5,12 +5,11 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    charge::{delete_claim, grow, shrink},
     health::forget_ailment,
-    tables::{
-        Backups, BlobHolders, BlobMarks, Claims, Disposal, Epochs, Garbage, Holdings, Usages,
-    },
+    tables::{Backups, BlobHolders, BlobMarks, Disposal, Epochs, Garbage, Holdings, Usages},
 };
-use crate::{Epoch, Holding, Quota, Result, Usage};
+use crate::{Epoch, Holding, Quota, Result, Usage, footprint};
 
 pub(super) fn hold(
     rows: &mut Overlay<'_>,
@@ -24,6 +23,7 @@ pub(super) fn hold(
     forget_ailment(rows, &holding.digest)?;
     if rows.get::<Holdings>(&(space.clone(), holding.digest.clone()))?.is_none() {
         charge(rows, &space, Usage { bytes: holding.size, slices: 0 }, quota)?;
+        grow(rows, &space, footprint::HOLDING, quota)?;
         put_holding(rows, space, holding);
     }
     Ok(())
@@ -37,12 +37,13 @@ pub(super) fn put_holding(rows: &mut Overlay<'_>, space: Did, holding: Holding) 
 /// Ends the space's hold on a blob, if it has one. Returns the bytes that it no longer holds.
 pub(super) fn release(rows: &mut Overlay<'_>, space: &Did, blob: &Digest) -> Result<u64> {
     let key = (space.clone(), blob.clone());
-    rows.delete::<Claims>(key.clone());
+    delete_claim(rows, key.clone())?;
     rows.delete_if_there::<BlobMarks>(key.clone())?;
     let Some(holding) = rows.get::<Holdings>(&key)? else { return Ok(0) };
     rows.delete::<Holdings>(key);
     rows.remove::<BlobHolders>(blob.clone(), space.clone());
     refund(rows, space, Usage { bytes: holding.size, slices: 0 })?;
+    shrink(rows, space, footprint::HOLDING)?;
     if rows.is_empty::<BlobHolders>(blob)? {
         forget_ailment(rows, blob)?;
         discard(rows, blob.clone())?;

@@ -9,6 +9,7 @@ mod advertise;
 mod borrow;
 mod chain;
 mod change;
+mod charge;
 mod compact;
 mod entities;
 mod health;

@@ -86,6 +86,11 @@ impl<'a> Overlay<'a> {
         S::edits_mut(&mut self.own).entry(key).or_default().insert(member, false);
     }
 
+    /// Whether this write gave out the number. Then no stored row has it, and none need be read.
+    pub(super) fn is_new_index(&self, number: u64) -> bool {
+        self.own.index_digests.contains_key(&number)
+    }
+
     pub(super) fn new_index_number(&self) -> Result<u64> {
         self.stored.new_index_number()
     }

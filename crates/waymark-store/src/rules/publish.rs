@@ -9,6 +9,7 @@ use super::{
     borrow::held_number,
     chain::Appender,
     change::apply,
+    charge::grow,
     entities,
     health::require_undamaged,
     hold::charge,
@@ -19,7 +20,9 @@ use super::{
     },
     task::once,
 };
-use crate::{Added, Change, Publication, Result, StoreError, StoredReceipt, Usage, entries};
+use crate::{
+    Added, Change, Publication, Result, StoreError, StoredReceipt, Usage, entries, footprint,
+};
 
 /// An index up to this size goes into its commit whole. A larger one would hold up other writes,
 /// so its backend stores the slices and the chunks first.
@@ -67,6 +70,12 @@ pub(crate) fn publish(
             rows.delete_if_there::<Tenures>((space.clone(), index.digest().clone()))?;
         } else {
             charge(rows, &space, Usage { bytes: 0, slices: numbered.record.slices }, quota)?;
+            grow(
+                rows,
+                &space,
+                footprint::of_index(numbered.record.slices, index.blobs().count()),
+                quota,
+            )?;
             put_hold(rows, number, space.clone(), now);
             for blob in index.blobs() {
                 rows.insert::<Dependents>((space.clone(), blob.clone()), number);

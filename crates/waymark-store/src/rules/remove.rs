@@ -11,17 +11,18 @@ use waymark_ucan::Did;
 use super::{
     Overlay, borrow,
     chain::Appender,
+    charge::{delete_remote, shrink},
     entities,
     hold::{refund, release},
     tables::{
         BlobMarks, Borrowers, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHolders,
-        IndexHolds, Indexes, IndexesOfRoot, Numbered, Remotes, ShardUploads, Tenures,
+        IndexHolds, Indexes, IndexesOfRoot, Numbered, ShardUploads, Tenures,
     },
     task::once,
     uploads,
 };
 use crate::{
-    Conflict, GiveUp, GivenUp, Result, StoreError, StoredReceipt, Unwanted, Usage,
+    Conflict, GiveUp, GivenUp, Result, StoreError, StoredReceipt, Unwanted, Usage, footprint,
     removal::{BlobMark, Tenure},
 };
 
@@ -212,6 +213,7 @@ impl Remover<'_, '_> {
             self.rows.remove::<Dependents>(self.key(blob), number);
         }
         refund(self.rows, self.space, Usage { bytes: 0, slices: index.record.slices })?;
+        shrink(self.rows, self.space, footprint::of_index(index.record.slices, blobs.len()))?;
         self.outcome.removed.indexes.push(index.record.digest.clone());
         if self.rows.is_empty::<IndexHolders>(&number)? {
             self.appender.retire(self.rows, index)?;
@@ -226,7 +228,7 @@ impl Remover<'_, '_> {
             let key = self.key(&blob);
             let has_index = self.has_index(&blob)?;
             if !has_index {
-                self.rows.delete_if_there::<Remotes>(key.clone())?;
+                delete_remote(self.rows, key.clone())?;
             }
             let is_needed = has_index
                 || (!self.named.despite_uploads.contains(&blob) && self.has_upload(&blob)?);

@@ -11,9 +11,9 @@ use super::{
     publish::{put_hold, register},
     tables::{
         Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner, Chunks,
-        Claims, Compactions, Dependents, Entities, Entity, EntityCount, Indexes, Numbered, Packs,
-        Parents, Pieces, Place, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices,
-        Tenures, Usages,
+        Claims, Compactions, Dependents, Entities, Entity, EntityCount, Footprints, Indexes,
+        Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts, Remotes, Replays,
+        Revocations, SignedClaims, Slices, Tenures, Usages,
     },
     uploads::put_upload,
 };
@@ -63,6 +63,8 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
         Fact::Tenure(space, index, tenure) => rows.put::<Tenures>((space, index), tenure),
         Fact::BlobMark(space, blob, mark) => rows.put::<BlobMarks>((space, blob), mark),
         Fact::Usage(space, usage) => rows.put::<Usages>(space, usage),
+        Fact::Footprint(space, bytes) => rows.put::<Footprints>(space, bytes),
+        Fact::ReceiptCharge(task, charge) => rows.put::<ReceiptCharges>(task, charge),
         Fact::Replay(replay_key, task) => rows.put::<Replays>(replay_key, task),
         Fact::Revocation(token, revoker) => rows.insert::<Revocations>(token, revoker),
         Fact::Entity(pi, owner, _) => rows.put::<Entities>(pi, Entity { owner, tip: None }),

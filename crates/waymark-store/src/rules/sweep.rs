@@ -5,7 +5,7 @@ use waymark_block::{Cid, Digest};
 use super::{
     Overlay,
     tables::{Allocations, Receipts, Replays},
-    task::replayed,
+    task::{delete_receipt, replayed},
 };
 use crate::{Result, StoredReceipt};
 
@@ -38,7 +38,7 @@ pub(crate) fn sweep(rows: &mut Overlay<'_>, expired: Expired, before: i64) -> Re
         Expired::Receipts(tasks) => {
             for task in tasks {
                 if rows.get::<Receipts>(&task)?.is_some_and(is_old) {
-                    rows.delete::<Receipts>(task);
+                    delete_receipt(rows, task)?;
                     deleted += 1;
                 }
             }

@@ -44,6 +44,9 @@ pub(crate) trait Stored:
     + Read<IndexDigests>
     + Read<IndexBlobs>
     + Read<IndexHolds>
+    + Read<Footprints>
+    + Read<ReceiptCharges>
+    + Read<Claims>
     + Read<Tenures>
     + Read<BlobMarks>
     + Read<Entities>
@@ -189,6 +192,10 @@ declare! {
         /// Whether the operator allows a space.
         Allowed in allowed: Did => bool,
         Usages in usages: Did => Usage,
+        /// The bytes for which a space's rows are charged.
+        Footprints in footprints: Did => u64,
+        /// Who pays how much for a large receipt, by its task.
+        ReceiptCharges in receipt_charges: Cid => (Did, u64),
 
         /// By their put tasks.
         Allocations in allocations: Cid => Allocation,

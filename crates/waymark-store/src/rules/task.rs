@@ -1,19 +1,43 @@
 //! A task takes effect once, and its receipt is kept in the same commit.
 
-use waymark_block::Digest;
+use waymark_block::{Cid, Digest};
 
 use super::{
     Overlay,
     change::apply,
-    tables::{Receipts, Replays},
+    charge::{grow, shrink},
+    tables::{ReceiptCharges, Receipts, Replays},
 };
-use crate::{Result, StoredReceipt, Write};
+use crate::{Change, Result, StoredReceipt, Write, footprint};
 
 pub(crate) fn commit(rows: &mut Overlay<'_>, write: Write) -> Result<StoredReceipt> {
-    once(rows, write.replay_key, |rows| {
+    once(rows, write.replay_key.clone(), |rows| {
+        charge_for_receipt(rows, &write)?;
         apply(rows, write.changes, write.quota)?;
         Ok(write.receipt)
     })
+}
+
+/// The receipt of an upload repeats its shards, and outlives it. No other write's can be large
+/// without content that its space has paid for.
+fn charge_for_receipt(rows: &mut Overlay<'_>, write: &Write) -> Result<()> {
+    let bytes = footprint::of_receipt(&write.receipt);
+    if let [Change::Upload { space, .. }] = &write.changes[..]
+        && bytes > 0
+    {
+        grow(rows, space, bytes, write.quota)?;
+        rows.put::<ReceiptCharges>(write.receipt.task, (space.clone(), bytes));
+    }
+    Ok(())
+}
+
+pub(super) fn delete_receipt(rows: &mut Overlay<'_>, task: Cid) -> Result<()> {
+    rows.delete::<Receipts>(task);
+    if let Some((space, bytes)) = rows.get::<ReceiptCharges>(&task)? {
+        shrink(rows, &space, bytes)?;
+        rows.delete::<ReceiptCharges>(task);
+    }
+    Ok(())
 }
 
 /// Runs `task` and keeps its receipt, unless one is kept under `replay_key` already.

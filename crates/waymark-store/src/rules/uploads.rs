@@ -5,9 +5,10 @@ use waymark_ucan::Did;
 
 use super::{
     Overlay,
+    charge::{resize, shrink},
     tables::{ShardUploads, UploadShards, Uploads},
 };
-use crate::{Result, Upload, records::spellings};
+use crate::{Quota, Result, Upload, footprint, records::spellings};
 
 /// Lists an upload, or adds shards to one that is listed.
 pub(super) fn list(
@@ -16,8 +17,13 @@ pub(super) fn list(
     root: Cid,
     shards: Vec<Cid>,
     now: i64,
+    quota: Quota,
 ) -> Result<()> {
     let earlier = rows.get::<Uploads>(&(space.clone(), root))?;
+    let mut listed = rows.members::<UploadShards>(&(space.clone(), root))?;
+    let before = if earlier.is_some() { footprint::of_upload(listed.len()) } else { 0 };
+    listed.extend(&shards);
+    resize(rows, &space, before, footprint::of_upload(listed.len()), quota)?;
     let inserted = earlier.map_or(now, |earlier| earlier.inserted);
     put_upload(rows, space, Upload { root, inserted, updated: now }, shards);
     Ok(())
@@ -47,6 +53,7 @@ pub(super) fn unlist(rows: &mut Overlay<'_>, space: &Did, root: Cid) -> Result<O
             rows.remove::<ShardUploads>((space.clone(), Digest::of(shard)), root);
         }
         rows.delete::<Uploads>(upload);
+        shrink(rows, space, footprint::of_upload(shards.len()))?;
         listed.get_or_insert_with(Vec::new).extend(shards);
     }
     Ok(listed)

@@ -76,6 +76,7 @@ impl Foresight {
                     self.row::<Ailments>(&holding.digest);
                     self.row::<Holdings>((space, &holding.digest));
                     self.row::<Usages>(space);
+                    self.row::<Footprints>(space);
                 }
                 Change::Orphan(blob) => self.row::<Garbage>(blob),
                 Change::Advertise { index, .. } | Change::WithdrawAgain { index, .. } => {
@@ -101,19 +102,30 @@ impl Foresight {
                 Change::Piece(blob, _) => self.row::<Pieces>(blob),
                 Change::Recognized { index, .. } => self.row::<Indexes>(index),
                 Change::Surveyed(_) => self.row::<Surveyed>(()),
-                Change::Upload { space, root, .. } => self.row::<Uploads>((space, root)),
+                Change::Upload { space, root, .. } => {
+                    self.row::<Uploads>((space, root));
+                    self.members::<UploadShards>((space, root));
+                    self.row::<Footprints>(space);
+                }
+                Change::Claim(space, blob, _) => {
+                    self.row::<Claims>((space, blob));
+                    self.row::<Footprints>(space);
+                }
+                Change::Remote(blob) => {
+                    self.row::<Remotes>((&blob.space, &blob.digest));
+                    self.row::<Footprints>(&blob.space);
+                }
                 Change::Receipt(receipt) => self.row::<Receipts>(receipt.task),
                 Change::Allocate(allocation) => {
                     self.row::<BlobMarks>((&allocation.space, &allocation.digest));
                 }
                 Change::Borrow { space, index, lenders } => {
-                    self.borrows(space, index, lenders.as_deref().unwrap_or_default());
+                    self.borrows(space, index, lenders.as_deref().unwrap_or_default())?;
                 }
                 Change::Allow(..)
                 | Change::SignedClaim(_)
                 | Change::Indexer(..)
                 | Change::Progress(..)
-                | Change::Claim(..)
                 | Change::Memo(..)
                 | Change::Reinstate(_)
                 | Change::Revoke(..) => {}
@@ -130,7 +142,9 @@ impl Foresight {
     pub(super) fn index(&mut self, space: &Did, index: &VerifiedIndex) {
         self.chain();
         self.row::<Usages>(space);
-        self.borrows(space, index.digest(), &[]);
+        self.row::<Footprints>(space);
+        self.held_index(space, index.digest());
+        self.row::<Tenures>((space, index.digest()));
         for blob in index.blobs() {
             self.row::<Holdings>((space, blob));
             self.row::<Remotes>((space, blob));
@@ -138,11 +152,18 @@ impl Foresight {
         }
     }
 
-    fn borrows(&mut self, space: &Did, index: &Digest, lenders: &[Digest]) {
+    fn borrows(&mut self, space: &Did, index: &Digest, lenders: &[Digest]) -> Result<()> {
         self.row::<Tenures>((space, index));
+        self.row::<Footprints>(space);
         for index in lenders.iter().chain([index]) {
             self.held_index(space, index);
         }
+        if !lenders.is_empty()
+            && let Some(known) = self.follow::<Indexes>(index)?
+        {
+            self.members::<Lenders>((space, known.number));
+        }
+        Ok(())
     }
 
     fn held_index(&mut self, space: &Did, index: &Digest) {
@@ -255,7 +276,12 @@ impl Foresight {
     pub(super) fn sweep(&mut self, expired: &Expired) {
         match expired {
             Expired::Replays(keys) => keys.iter().for_each(|key| self.row::<Replays>(key)),
-            Expired::Receipts(tasks) => tasks.iter().for_each(|task| self.row::<Receipts>(task)),
+            Expired::Receipts(tasks) => {
+                for task in tasks {
+                    self.row::<Receipts>(task);
+                    self.row::<ReceiptCharges>(task);
+                }
+            }
             Expired::Allocations(puts) => puts.iter().for_each(|put| self.row::<Allocations>(put)),
         }
     }

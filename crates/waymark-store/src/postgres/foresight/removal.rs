@@ -34,6 +34,7 @@ impl Foresight {
             blobs.extend(self.dropped_index(space, number)?);
         }
         self.row::<Usages>(space);
+        self.row::<Footprints>(space);
         for blob in &blobs {
             for number in self.follow_some::<Dependents>((space, blob))? {
                 self.tenure(space, number)?;
@@ -45,6 +46,7 @@ impl Foresight {
             self.row::<BlobMarks>((space, blob));
             self.row::<Holdings>((space, blob));
             self.row::<Remotes>((space, blob));
+            self.row::<Claims>((space, blob));
             self.some_members::<BlobHolders>(blob);
             self.row::<Garbage>(blob);
             self.row::<Ailments>(blob);

@@ -21,3 +21,7 @@ CREATE INDEX ON borrows (space, lender);
 -- These two have rows only for the holds on indexes and on blobs that are not as usual.
 CREATE TABLE tenures (space text, digest bytea, tenure text NOT NULL, PRIMARY KEY (space, digest));
 CREATE TABLE blob_marks (space text, blob bytea, is_removed boolean NOT NULL, PRIMARY KEY (space, blob));
+
+-- The bytes for which a space's rows are charged, and the large receipts among them.
+ALTER TABLE spaces ADD COLUMN footprint bigint NOT NULL DEFAULT 0;
+CREATE TABLE receipt_charges (task bytea PRIMARY KEY, space text NOT NULL, bytes bigint NOT NULL);

@@ -1,0 +1,44 @@
+//! What a space is charged for its rows in the catalog, in bytes.
+//!
+//! Each is about what the rows take in PostgreSQL with their indexes. Catalogs keep the sums, so
+//! these are part of their formats.
+
+use crate::{Quota, Source, StoredReceipt};
+
+pub(crate) const HOLDING: u64 = 512;
+pub(crate) const BORROW: u64 = 256;
+const UPLOAD: u64 = 512;
+const SHARD: u64 = 320;
+const INDEX: u64 = 1024;
+const SLICE: u64 = 128;
+const SOURCE: u64 = 256;
+/// Any write may have a receipt of this size, even in a space that is full.
+const FREE_RECEIPT: u64 = 16 << 10;
+/// However small its quota, a space has room for the rows of a few thousand blocks.
+const MIN_ALLOWANCE: u64 = 1 << 20;
+
+pub(crate) fn of_upload(shards: usize) -> u64 {
+    UPLOAD + SHARD * shards as u64
+}
+
+/// `blobs` counts its shards, its linked lists and its own CAR.
+pub(crate) fn of_index(slices: u64, blobs: usize) -> u64 {
+    INDEX + SLICE * slices + SHARD * blobs as u64
+}
+
+pub(crate) fn of_sources(sources: &[Source]) -> u64 {
+    sources.iter().map(|source| SOURCE + source.url.len() as u64).sum()
+}
+
+pub(crate) fn of_receipt(receipt: &StoredReceipt) -> u64 {
+    (receipt.root.bytes().len() as u64).saturating_sub(FREE_RECEIPT)
+}
+
+impl Quota {
+    /// The most that a space's rows may take. It is apart from the room for its blobs, so that a
+    /// space can fill that to the byte. Slices that have a quota of their own come on top.
+    pub(crate) fn for_rows(self) -> Option<u64> {
+        let of_slices = self.slices.unwrap_or(0).saturating_mul(SLICE);
+        Some(self.bytes?.max(MIN_ALLOWANCE).saturating_add(of_slices))
+    }
+}

@@ -28,6 +28,7 @@ pub mod unixfs;
 mod verify;
 
 pub use index::{IndexBuilder, Location, Slice};
+pub use links::{can_link, links_of};
 pub use oversized::{MAX_BLOCK_BYTES, Oversized};
 pub use verify::{
     Holdings, InMemory, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list,

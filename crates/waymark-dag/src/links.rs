@@ -19,8 +19,13 @@ pub(crate) enum LinksError {
 }
 
 /// Whether blocks of this codec can link. Any other codec is a leaf.
-pub(crate) fn can_link(codec: u64) -> bool {
+pub fn can_link(codec: u64) -> bool {
     matches!(codec, codec::DAG_PB | codec::DAG_CBOR | codec::DAG_JSON)
+}
+
+/// The links in `block`, or `None` if it is not valid in `codec`, or nests past the default limit.
+pub fn links_of(codec: u64, block: &Bytes) -> Option<Vec<Link>> {
+    links(codec, block, crate::Limits::default().nesting).ok()
 }
 
 pub(crate) fn links(

@@ -76,6 +76,7 @@ impl Node {
 fn duties(parts: &Parts) -> Result<JoinSet<()>, Fault> {
     let mut tasks = parts.indexers.watch()?;
     tasks.spawn(Arc::clone(&parts.manifests).keep_surveying(parts.indexers.announcements_due()));
+    tasks.spawn(Arc::clone(&parts.tidying).keep_tidying());
     tasks.spawn(Arc::clone(&parts.packing).keep_tending());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_reclaiming());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_sweeping());

@@ -53,6 +53,7 @@ mod service;
 mod tasks;
 #[cfg(test)]
 mod testing;
+mod tidying;
 mod upkeep;
 mod witnessing;
 mod writing;

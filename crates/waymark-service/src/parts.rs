@@ -7,7 +7,8 @@ use waymark_store::Catalog;
 use crate::{
     Config, Fault, admission::Gate, basis::Basis, block_sizes::BlockSizes, clock::Clock,
     health::Health, identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
-    reading::Reading, remote::Remote, upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
+    reading::Reading, remote::Remote, tidying::Tidying, upkeep::Upkeep, witnessing::Witnessing,
+    writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -25,6 +26,7 @@ pub(crate) struct Parts {
     pub(crate) manifests: Arc<Manifests>,
     pub(crate) indexers: Arc<Indexers>,
     pub(crate) packing: Arc<Packing>,
+    pub(crate) tidying: Arc<Tidying>,
     pub(crate) upkeep: Arc<Upkeep>,
     pub(crate) witnessing: Arc<Witnessing>,
     pub(crate) writing: Writing,
@@ -40,6 +42,7 @@ impl Parts {
         let manifests = Arc::new(Manifests::new(basis, &reading, &remote)?);
         let indexers = Arc::new(Indexers::open(basis).await?);
         let packing = Arc::new(Packing::open(basis, &indexers).await?);
+        let tidying = Arc::new(Tidying::open(basis, &reading).await?);
         let upkeep = Arc::new(Upkeep::new(basis));
         let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
         Ok(Self {
@@ -55,6 +58,7 @@ impl Parts {
             manifests,
             indexers,
             packing,
+            tidying,
             upkeep,
             witnessing: Arc::new(Witnessing::new(basis)),
             writing,

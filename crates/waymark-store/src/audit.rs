@@ -14,7 +14,7 @@ use waymark_ipni::{Advertisement, EntryChunk, PeerId};
 
 use crate::{
     BlobReader, BlobStore, Catalog, IndexRecord, Page, Result, StoreError, Symptom, VersionRecord,
-    rules::Context, witness,
+    rules::Context, trace::require_whole, witness,
 };
 
 const BATCH: usize = 1000;
@@ -202,7 +202,10 @@ impl Auditor<'_> {
     }
 
     async fn index(&mut self, index: &IndexRecord, on_the_chain: Result<()>) {
-        let outcome = self.slices(index).await.and(on_the_chain);
+        let mut outcome = self.slices(index).await.and(on_the_chain);
+        if outcome.is_ok() {
+            outcome = require_whole(self.catalog, self.blobs, index).await;
+        }
         self.note(format_args!("index {} of {}", index.digest, index.content), outcome);
         self.audit.indexes += 1;
     }

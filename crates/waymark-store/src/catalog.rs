@@ -12,6 +12,7 @@ use crate::{
     IndexerState, Inquiry, ManifestRecord, PackRecord, Placement, Progress, Ration, RemoteBlob,
     Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     backup::Portable,
+    chores::Tidy,
     packer::Packable,
     witness::{Decree, Witnessed},
 };
@@ -23,7 +24,7 @@ use crate::{
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync {
+pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Tidy + Send + Sync {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -233,7 +234,8 @@ pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Send + Sync
     /// The held blob that follows `after` in digest order, and its size.
     async fn next_blob(&self, after: Option<Digest>) -> Result<Option<(Digest, u64)>>;
 
-    /// Those of `blocks` that the one index `index` has, each with where it lies.
+    /// Those of `blocks` that the one index `index` has, each with where it lies. A withdrawn
+    /// index soon has none.
     async fn places(&self, index: &Digest, blocks: Vec<Digest>) -> Result<Vec<(Digest, Location)>>;
 
     /// Up to `limit` of the shards of `index`, and then its linked shard lists.

@@ -79,6 +79,42 @@ async fn rows_are_charged_to_their_space_until_they_go(catalog: &dyn Catalog) {
     assert_eq!(catalog.footprint(&space(1)).await.unwrap(), 0);
 }
 
+async fn a_withdrawn_index_loses_its_slices_and_gets_all_back_when_added(catalog: &dyn Catalog) {
+    // Two entry chunks, and two writes of slices.
+    const SLICES: u64 = 17_000;
+    let index = index_of(SLICES).digest().clone();
+    let rows = async || {
+        let sampled = (0..SLICES).step_by(20).map(digest).collect();
+        catalog.places(&index, sampled).await.unwrap().len()
+    };
+    let unwanted = Unwanted::Content { root: *block(0).cid(), with_blobs: false };
+    catalog.publish(publication(1, 1, SLICES)).await.unwrap();
+    catalog.remove(removal(2, 1, unwanted.clone())).await.unwrap();
+    catalog.run_chore(chores::Chore::Prune { indexes: vec![index.clone()], now: 6 }).await.unwrap();
+    assert!((1..850).contains(&rows().await));
+
+    catalog.publish(publication(3, 1, SLICES)).await.unwrap();
+    prune_slices(catalog, i64::MAX).await.unwrap();
+    assert_eq!(rows().await, 850);
+
+    catalog.remove(removal(4, 1, unwanted)).await.unwrap();
+    prune_slices(catalog, 6).await.unwrap();
+    assert_eq!(rows().await, 0);
+    assert_eq!(catalog.leftovers(i64::MAX, 1).await.unwrap(), []);
+}
+
+async fn a_receipt_that_never_expires_goes_and_its_task_never_runs_again(catalog: &dyn Catalog) {
+    let allow = |task, allowed| write(task, 0, vec![Change::Allow(space(1), allowed)]);
+    catalog.commit(allow(1, true)).await.unwrap();
+    catalog.commit(allow(2, false)).await.unwrap();
+    for (now, is_kept) in [(1000, true), (1100, true), (1101, false)] {
+        age_receipts(catalog, now, 100).await.unwrap();
+        assert_eq!(catalog.receipt(*block(1).cid()).await.unwrap().is_some(), is_kept);
+    }
+    assert!(matches!(catalog.commit(allow(1, true)).await, Err(StoreError::Spent)));
+    assert!(!catalog.is_allowed(&space(1)).await.unwrap());
+}
+
 async fn a_replayed_task_returns_its_first_receipt_and_changes_nothing(catalog: &dyn Catalog) {
     let allow = |task, body, allowed| write(task, body, vec![Change::Allow(space(1), allowed)]);
     catalog.commit(allow(1, 10, true)).await.unwrap();
@@ -315,6 +351,8 @@ on_every_catalog!(
     nothing_is_advertised_or_held_on_bytes_that_a_removal_took_meanwhile,
     an_index_is_refused_if_a_removal_took_its_lender_meanwhile,
     rows_are_charged_to_their_space_until_they_go,
+    a_withdrawn_index_loses_its_slices_and_gets_all_back_when_added,
+    a_receipt_that_never_expires_goes_and_its_task_never_runs_again,
     a_replayed_task_returns_its_first_receipt_and_changes_nothing,
     the_chain_keeps_its_key_and_follows_its_address,
     of_two_indexes_that_race_for_a_quota_one_wins,

@@ -63,6 +63,9 @@ pub enum StoreError {
         "the DAG has blocks in the index {0}, which the space has just removed; publish them again"
     )]
     NotLent(Digest),
+    /// The task has run, and its receipt has been swept.
+    #[error("this task ran long ago, and its receipt is no longer kept; send it with a new nonce")]
+    Spent,
     /// There is nothing to remove.
     #[error("the space has no upload or index of {0}")]
     NotListed(Box<Cid>),
@@ -110,6 +113,7 @@ impl StoreError {
                 | Self::NotLent(_)
                 | Self::NotListed(_)
                 | Self::InForce
+                | Self::Spent
                 | Self::Entity(..)
         )
     }

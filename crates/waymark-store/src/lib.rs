@@ -27,6 +27,7 @@ mod blobs;
 mod briefing;
 mod bucket;
 mod catalog;
+mod chores;
 mod commit;
 #[cfg(test)]
 mod contract;
@@ -52,6 +53,8 @@ mod postgres;
 mod records;
 mod removal;
 mod rules;
+mod trace;
+mod upgrade;
 pub mod witness;
 
 pub use audit::{Audit, audit};
@@ -63,6 +66,7 @@ pub use catalog::{
     Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,
     Write,
 };
+pub use chores::{age_receipts, prune_slices};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
 pub use entities::{Conflict, Standing, VersionRecord};
@@ -78,3 +82,4 @@ pub use records::{
     StoredReceipt, Upload, Usage,
 };
 pub use removal::{GiveUp, GivenUp, Kept};
+pub use upgrade::{finish_upgrade, upgrade};

@@ -50,6 +50,7 @@ impl From<StoreError> for Failure {
             StoreError::BlobDamaged(blob) => named(RefusalName::BlobDamaged).about(blob),
             StoreError::NotLent(index) => named(RefusalName::IncompleteDAG).about(index),
             StoreError::NotListed(root) => named(RefusalName::UploadNotFound).with("root", **root),
+            StoreError::Spent => named(RefusalName::ReplayTooOld),
             StoreError::InForce => named(RefusalName::ContextInForce),
             StoreError::Entity(pi, conflict) => {
                 of_conflict(conflict, &error).with("pi", pi.as_str())

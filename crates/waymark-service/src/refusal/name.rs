@@ -71,6 +71,7 @@ names! {
     EntityVersion,
     LimitExceeded,
     ContextInForce,
+    ReplayTooOld,
 
     // Only in HTTP answers.
     InvalidRequest,

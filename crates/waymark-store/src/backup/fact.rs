@@ -13,8 +13,10 @@ use waymark_ucan::Did;
 use crate::{
     Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source,
     StoreError, StoredReceipt, Upload, Usage,
+    chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
+    upgrade::Stage,
 };
 
 const SLICES_PER_FACT: usize = 4096;
@@ -58,6 +60,9 @@ pub enum Fact {
     Footprint(Did, u64),
     ReceiptCharge(Cid, (Did, u64)),
     Replay(Digest, Cid),
+    SpentKey(Digest, i64),
+    Leftover(Digest, Leftover),
+    Stage(Stage),
     Revocation(Digest, Did),
     /// With its owner, and its tip unless it was removed.
     Entity(Pi, Did, Option<u64>),

@@ -71,6 +71,7 @@ impl Export<'_> {
             Ok(Plain::Upload(space, upload, shards))
         })?;
         self.each(Table::Receipts, |_, receipt| Ok(Plain::Receipt(receipt)))?;
+        self.each(Table::SpentKeys, |key, since| Ok(Fact::SpentKey(key.digest()?, since)))?;
         self.each(Table::Replays, |key, task| Ok(Fact::Replay(key.digest()?, task)))?;
         self.each(Table::Revocations, |key, revoker| Ok(Fact::Revocation(key.digest()?, revoker)))
     }
@@ -100,6 +101,10 @@ impl Export<'_> {
         self.each(Table::BlobMarks, |key, mark| {
             Ok(Fact::BlobMark(key.did()?, key.digest()?, mark))
         })?;
+        self.each(Table::Leftovers, |key, leftover| Ok(Fact::Leftover(key.digest()?, leftover)))?;
+        if let Some(stage) = record(self.rows, Table::Meta, meta::UPGRADE)? {
+            self.facts.send_blocking(Fact::Stage(stage))?;
+        }
         self.each_row(Table::Chunks, |key, bytes| {
             let cid = key.cid()?;
             let number = key.number()?;

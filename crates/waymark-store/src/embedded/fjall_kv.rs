@@ -33,6 +33,10 @@ const VERIFIED_BYTES: u64 = 1 << 30;
 /// A quiet catalog is flushed no more often than this, since each flush makes a file for each table.
 const FLUSH_PAUSE: Duration = Duration::from_secs(30);
 const FLUSH_PATIENCE: Duration = Duration::from_secs(60);
+/// Fewer deleted rows slow no read by much.
+const MIN_SHED_ROWS: usize = 256;
+/// A larger table takes long to rewrite, so it is left to fjall's own compactions.
+const MAX_SHED_TABLE_ROWS: usize = 4_000_000;
 
 pub(super) struct FjallKv {
     /// What every read sees. A snapshot taken at any moment could show half a batch, if a
@@ -288,6 +292,21 @@ impl Kv for FjallKv {
 
     fn verify(&self) -> Result<()> {
         fjall_files::verify(&self.folder, u64::MAX)
+    }
+
+    /// A scan steps over each deleted row until a compaction drops it, and a quiet table has none.
+    fn shed(&self, table: Table, deleted: usize) -> Result<bool> {
+        let table = self.table(table);
+        let rows = table.approximate_len();
+        if deleted < MIN_SHED_ROWS.max(rows / 100) || rows > MAX_SHED_TABLE_ROWS {
+            return Ok(false);
+        }
+        // Readers must move past the deletions, or the compaction keeps the rows for them.
+        self.change(|| Ok(()))?;
+        self.flush()?;
+        table.major_compact().map_err(failure)?;
+        self.change(|| Ok(()))?;
+        Ok(true)
     }
 
     fn snapshot(&self) -> Option<Arc<dyn Scan>> {

@@ -38,6 +38,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         replays,
         allowed,
         usages,
+        spent_keys,
+        leftovers,
+        upgrade_stage,
         footprints,
         receipt_charges,
         allocations,
@@ -96,6 +99,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Usage, usages, KeyPart::to_key)?;
     out.records(Table::Footprints, footprints, KeyPart::to_key)?;
     out.records(Table::ReceiptCharges, receipt_charges, KeyPart::to_key)?;
+    out.records(Table::SpentKeys, spent_keys, KeyPart::to_key)?;
+    out.records(Table::Leftovers, leftovers, KeyPart::to_key)?;
+    out.records(Table::Meta, upgrade_stage, |()| meta::UPGRADE.to_vec())?;
     out.records(Table::Allocations, allocations, KeyPart::to_key)?;
     out.records(Table::Claims, claims, |(space, blob)| key(&[space, blob]))?;
     out.records(Table::Remotes, remotes, |(space, blob)| key(&[blob, space]))?;
@@ -158,9 +164,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     for ((cid, number), chunk) in chunks {
         out.bytes(Table::Chunks, key(&[&cid, &number]), chunk);
     }
-    for ((block, number), place) in written(slices) {
-        let row = encode_slice(place.shard, place.offset, place.length);
-        out.batch.insert((Table::Slices, key(&[&block, &number])), Some(row));
+    for ((block, number), place) in slices {
+        let row = place.map(|place| encode_slice(place.shard, place.offset, place.length));
+        out.batch.insert((Table::Slices, key(&[&block, &number])), row);
     }
     for (piece, datasets) in piece_datasets {
         for ((dataset, number), is_in) in datasets {

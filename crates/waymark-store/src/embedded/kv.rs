@@ -60,6 +60,10 @@ pub(super) enum Table {
     Footprints,
     /// task → a space, and the bytes for which the receipt is charged to it
     ReceiptCharges,
+    /// replay key → when a sweep first saw its receipt, which never expires
+    SpentKeys,
+    /// index digest → `Leftover`
+    Leftovers,
     /// space ‖ blob → `BlobMark`
     BlobMarks,
     /// space ‖ index digest → `Tenure`
@@ -129,6 +133,8 @@ pub(super) mod meta {
     pub(crate) const HEAD: &[u8] = b"head";
     /// → the peer ID that signs the chain
     pub(crate) const PUBLISHER: &[u8] = b"publisher";
+    /// → `Stage`
+    pub(crate) const UPGRADE: &[u8] = b"upgrade";
     /// → `Ration`
     pub(crate) const RATION: &[u8] = b"ration";
     /// → `Compaction`
@@ -177,6 +183,8 @@ impl Table {
         (Self::Staged, "staged"),
         (Self::Footprints, "footprints"),
         (Self::ReceiptCharges, "receipt_charges"),
+        (Self::SpentKeys, "spent_keys"),
+        (Self::Leftovers, "leftovers"),
         (Self::BlobMarks, "blob_marks"),
         (Self::Tenures, "tenures"),
         (Self::ShardUploads, "shard_uploads"),
@@ -267,6 +275,11 @@ pub(super) trait Kv: Scan {
             }
         }
         Ok(())
+    }
+
+    /// Rewrites `table` without its deleted rows, if that is worth it. Writes go on meanwhile.
+    fn shed(&self, _table: Table, _deleted: usize) -> Result<bool> {
+        Ok(false)
     }
 
     /// The tables as they are now, if the engine can keep that while writes go on.

@@ -1,5 +1,6 @@
 //! The catalog on an ordered key-value engine inside the process.
 
+mod chores;
 mod entities;
 mod export;
 mod fjall_files;
@@ -26,7 +27,10 @@ mod writer;
 
 use std::{
     path::Path,
-    sync::{Arc, atomic::Ordering::SeqCst},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
     time::Duration,
 };
 
@@ -48,6 +52,7 @@ use crate::{
     Allocation, Catalog, Change, Epoch, GiveUp, Head, Holding, IndexRecord, IndexerState,
     ManifestRecord, PackRecord, Page, Placement, Progress, Publication, Ration, RemoteBlob, Result,
     Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal, Write,
+    chores::restock,
     commit::Committer,
     error::blocking,
     format::{self, Format},
@@ -67,6 +72,8 @@ pub struct EmbeddedCatalog {
     id: String,
     engine: Arc<Engine>,
     committer: Committer<()>,
+    /// About how many slices have been deleted since their table was last rewritten.
+    pruned: AtomicUsize,
 }
 
 impl Drop for EmbeddedCatalog {
@@ -104,7 +111,7 @@ impl EmbeddedCatalog {
             last_write_failed: false.into(),
             kv,
         });
-        Ok(Self { id, committer: Committer::start(Arc::clone(&engine))?, engine })
+        Ok(Self { id, pruned: 0.into(), committer: Committer::start(Arc::clone(&engine))?, engine })
     }
 
     fn read_or_make_id(kv: &dyn Kv) -> Result<String> {
@@ -119,6 +126,7 @@ impl EmbeddedCatalog {
     }
 
     async fn publish_large(&self, publication: Publication) -> Result<StoredReceipt> {
+        restock(self, &publication.index, publication.now).await?;
         let number = self.engine.new_index_number()?;
         let stage = move |kv: &dyn Kv| {
             let prepared =

@@ -83,8 +83,8 @@ impl Portable for EmbeddedCatalog {
 
 /// The one field of an allocation or a receipt that a search for expired rows reads.
 #[derive(Deserialize)]
-struct Expiring {
-    expires: Option<i64>,
+pub(super) struct Expiring {
+    pub(super) expires: Option<i64>,
 }
 
 impl EmbeddedCatalog {

@@ -52,7 +52,11 @@ impl Model {
         replay_key: Digest,
         change: impl FnOnce(&mut State) -> Result<StoredReceipt>,
     ) -> Result<StoredReceipt> {
-        self.write(|state| state.replay(&replay_key).map_or_else(|| change(state), Ok))
+        self.write(|state| match state.replay(&replay_key) {
+            Some(receipt) => Ok(receipt),
+            None if state.spent.contains_key(&replay_key) => Err(StoreError::Spent),
+            None => change(state),
+        })
     }
 
     fn history(&self, pi: &Pi) -> Vec<VersionRecord> {
@@ -352,8 +356,9 @@ impl Catalog for Model {
     async fn places(&self, index: &Digest, blocks: Vec<Digest>) -> Result<Vec<(Digest, Location)>> {
         let state = self.state();
         let place = |block: Digest| {
-            let location = state.indexes[state.position(index)?].places.get(&block)?.clone();
-            Some((block, location))
+            let known = &state.indexes[state.position(index)?];
+            let location = known.places.get(&block)?.clone();
+            (!known.is_pruned).then_some((block, location))
         };
         Ok(blocks.into_iter().filter_map(place).collect())
     }

@@ -4,6 +4,7 @@
 //! `TEST_SEED=N` runs one seed again, and `TEST_SEEDS=N` runs more of them.
 
 mod catalog;
+mod chores;
 mod health;
 mod indexer;
 mod packs;

@@ -10,7 +10,7 @@ use super::{
     catalog::Model,
     world::{INDEXERS, PIECES, World},
 };
-use crate::{fixtures::*, witness::Witnessed, *};
+use crate::{chores::Tidy, fixtures::*, witness::Witnessed, *};
 
 /// What of an index's record is compared.
 type Shown = fn(IndexRecord) -> IndexRecord;
@@ -178,7 +178,12 @@ impl Comparison<'_> {
         }
         for content in &world.contents {
             same!(self.shards(&content.index, 1));
-            same!(self.places(&content.index, world.blocks()));
+            // A large index has its slices put back ahead of a commit that may then be refused.
+            let is_large = content.blobs[0].1 > 8 * rules::MAX_INLINE_SLICES as u64;
+            if !is_large || !self.model.holds(&content.index).await.unwrap().is_empty() {
+                same!(self.places(&content.index, world.blocks()));
+            }
+            same!(self.holds(&content.index), sorted);
             for chunk in &content.chunks {
                 same!(self.chain_block(*chunk));
             }

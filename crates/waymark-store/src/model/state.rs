@@ -21,6 +21,7 @@ pub(super) struct State {
     pub(super) receipts: BTreeMap<Cid, StoredReceipt>,
     pub(super) replays: BTreeMap<Digest, Cid>,
     pub(super) revocations: BTreeSet<(Digest, Did)>,
+    pub(super) spent: BTreeMap<Digest, i64>,
     pub(super) allowed: BTreeSet<Did>,
     pub(super) allocations: BTreeMap<Cid, Allocation>,
     pub(super) holdings: BTreeMap<(Did, Digest), Holding>,
@@ -53,6 +54,7 @@ pub(super) struct Index {
     pub(super) record: IndexRecord,
     pub(super) shards: Vec<Digest>,
     pub(super) places: BTreeMap<Digest, Location>,
+    pub(super) is_pruned: bool,
     pub(super) chunks: Vec<Block>,
     /// Each with the entity that pins it there.
     pub(super) holders: BTreeMap<Did, Option<Pi>>,
@@ -69,6 +71,7 @@ impl Index {
             record: entries::unadvertised(index, &cids).unwrap(),
             shards: index.shards().to_vec(),
             places: digests.map(|block| (block.clone(), index.locate(block).unwrap())).collect(),
+            is_pruned: false,
             chunks,
             holders: BTreeMap::new(),
             manifests: None,
@@ -275,6 +278,7 @@ impl State {
             self.indexes.push(Index::new(index));
         }
         let at = self.position(index.digest()).unwrap();
+        self.indexes[at].is_pruned = false;
         let was_live = self.indexes[at].is_held(None);
         if !self.indexes[at].is_held(Some(space)) {
             self.indexes[at].holders.insert(space.clone(), None);

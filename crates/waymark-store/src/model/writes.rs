@@ -24,6 +24,8 @@ pub(super) enum Step {
     BeginReclaim(Digest),
     EndReclaim(Digest),
     Expire(i64, i64),
+    Prune(i64),
+    Age(i64),
 }
 
 impl Step {
@@ -31,7 +33,7 @@ impl Step {
     /// catalog remembers that a deletion has begun for just one group.
     pub(super) fn can_follow_in_a_group(&self) -> bool {
         match self {
-            Self::Expire(..) | Self::BeginReclaim(_) => false,
+            Self::Expire(..) | Self::Prune(_) | Self::Age(_) | Self::BeginReclaim(_) => false,
             Self::Publish(new) => new.index.slices().len() <= rules::MAX_INLINE_SLICES,
             _ => true,
         }
@@ -46,6 +48,8 @@ impl Step {
             Self::Adopt(publisher, _) => format!("adopt {}", publisher.address()),
             Self::BeginReclaim(blob) => format!("begin to reclaim {blob}"),
             Self::EndReclaim(blob) => format!("reclaim {blob}"),
+            Self::Prune(_) => "prune slices".to_owned(),
+            Self::Age(_) => "age receipts".to_owned(),
             Self::Expire(allocations, receipts) => format!("expire {allocations}, {receipts}"),
         }
     }
@@ -60,6 +64,8 @@ impl Step {
             Self::Adopt(publisher, now) => format!("{:?}", catalog.adopt(publisher, now).await),
             Self::BeginReclaim(blob) => format!("{:?}", catalog.begin_reclaim(&blob).await),
             Self::EndReclaim(blob) => format!("{:?}", catalog.end_reclaim(&blob).await),
+            Self::Prune(now) => format!("{:?}", prune_slices(catalog, now).await),
+            Self::Age(now) => format!("{:?}", age_receipts(catalog, now, 30).await),
             Self::Expire(allocations, receipts) => {
                 format!("{:?}", catalog.expire(allocations, receipts).await)
             }
@@ -91,7 +97,9 @@ pub(super) struct Draw<'a> {
 
 impl Draw<'_> {
     pub(super) fn step(mut self) -> Step {
-        match self.random.u8(..110) {
+        match self.random.u8(..118) {
+            110..115 => Step::Prune(self.now),
+            115.. => Step::Age(self.now),
             0..36 => self.publication(),
             36..58 => Step::Remove(self.removal()),
             58..76 => {

@@ -25,6 +25,7 @@ use crate::{
     Inquiry, ManifestRecord, PackRecord, Page, Placement, Progress, Publication, Ration,
     RemoteBlob, Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
     Withdrawal, Write,
+    chores::restock,
     rules::{self, Expired, MAX_INLINE_SLICES, Prepared, tables::Entity},
 };
 
@@ -97,6 +98,7 @@ impl Catalog for PostgresCatalog {
         let (prepared, load) = if is_small {
             (Prepared::inline(index)?, None)
         } else {
+            restock(self, index, publication.now).await?;
             load(&self.loaders, index).await?
         };
         let hint = Hint { wanted, needs_number: is_small, load };

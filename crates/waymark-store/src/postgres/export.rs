@@ -63,6 +63,8 @@ impl Export<'_> {
             FROM uploads";
         self.each(query, |(space, upload, shards)| Plain::Upload(space, upload, shards)).await?;
         self.each("SELECT record FROM receipts", Plain::Receipt).await?;
+        self.each("SELECT key, since FROM spent_keys", |(key, since)| Fact::SpentKey(key, since))
+            .await?;
         self.each("SELECT key, task FROM replays", |(key, task)| Fact::Replay(key, task)).await?;
         let query = "SELECT token, revoker FROM revocations";
         self.each(query, |(token, revoker)| Fact::Revocation(token, revoker)).await
@@ -87,6 +89,9 @@ impl Export<'_> {
         self.each(query, |(space, index, tenure)| Fact::Tenure(space, index, tenure)).await?;
         let query = "SELECT space, blob, is_removed FROM blob_marks";
         self.each(query, |(space, blob, mark)| Fact::BlobMark(space, blob, mark)).await?;
+        let query = "SELECT digest, record FROM leftovers";
+        self.each(query, |(index, leftover)| Fact::Leftover(index, leftover)).await?;
+        self.each("SELECT upgrade FROM service WHERE upgrade IS NOT NULL", Fact::Stage).await?;
         let query = "SELECT number, cid, bytes FROM chunks";
         self.each(query, |(number, chunk)| Fact::Chunk(number, chunk)).await?;
         let mut slices = Vec::new();

@@ -12,7 +12,7 @@ use super::{
 use crate::{
     Result, VersionRecord,
     removal::BlobMark,
-    rules::tables::{Changes, Disposal, Edits, Numbered, SetEdits},
+    rules::tables::{Changes, Disposal, Edits, Numbered, Place, SetEdits},
 };
 
 /// A table is listed after those that it refers to.
@@ -36,6 +36,9 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         replays,
         allowed,
         usages,
+        spent_keys,
+        leftovers,
+        upgrade_stage,
         footprints,
         receipt_charges,
         allocations,
@@ -84,6 +87,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.rows("runs", "run", "last_commit", runs, Ok)?;
     out.service("entities", entity_count, Ok)?;
     out.service("surveyed", surveyed, Ok)?;
+    out.service("upgrade", upgrade_stage, |stage| cbor(&stage))?;
     out.service("ration", ration, |ration| cbor(&ration))?;
     out.service("compaction", compaction, |compaction| cbor(&compaction))?;
     out.append("advertisements", "sequence, cid", "bytes", advertisements, |block| {
@@ -100,6 +104,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     })?;
     out.delete("replays", "task", swept);
     out.rows("replays", "key", "task", replays, Ok)?;
+    out.rows("spent_keys", "key", "since", spent_keys, Ok)?;
     out.members("revocations", "token, revoker", revocations);
     out.rows("spaces", "space", "is_allowed", allowed, Ok)?;
     out.rows("spaces", "space", "bytes, slices", usages, |used| Ok((used.bytes, used.slices)))?;
@@ -147,8 +152,9 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     )?;
     out.shards(index_blobs);
     out.append("chunks", "cid, number", "bytes", chunks, |chunk| chunk.bytes().clone())?;
-    out.append("slices", "digest, number", "shard, start, length", slices, |place| {
-        (u64::from(place.shard), place.offset, place.length)
+    out.slices(slices)?;
+    out.rows("leftovers", "digest", "due, record", leftovers, |leftover| {
+        Ok((leftover.due, cbor(&leftover)?))
     })?;
     out.rows("index_holders", "number, space", "pi", index_holds, |hold| Ok(hold.pin))?;
     out.members("dependents", "space, blob, number", dependents);
@@ -267,6 +273,20 @@ impl Output {
             let sql = format!("UPDATE service SET {column} = $1");
             self.writes.push(Statement::new(sql, to_column(value)?));
         }
+        Ok(())
+    }
+
+    /// An index that is added again may still have some.
+    fn slices(&mut self, edits: Edits<(Digest, u64), Place>) -> Result<()> {
+        let written = self.delete_or_keep("slices", "digest, number", edits, |place| {
+            Ok((u64::from(place.shard), place.offset, place.length))
+        })?;
+        self.writes.extend(Statement::over_rows(written, |rows| {
+            format!(
+                "INSERT INTO slices (digest, number, shard, start, length) SELECT * FROM {rows}
+                 ON CONFLICT DO NOTHING"
+            )
+        }));
         Ok(())
     }
 

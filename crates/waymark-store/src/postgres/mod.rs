@@ -3,6 +3,7 @@
 mod address;
 mod advice;
 mod catalog;
+mod chores;
 mod database;
 mod export;
 mod flush;

@@ -45,6 +45,9 @@ queries! {
     Receipts => "SELECT record FROM receipts WHERE task = k1",
     Replays => "SELECT task FROM replays WHERE key = k1",
     Usages => "SELECT bytes, slices FROM spaces WHERE space = k1",
+    SpentKeys => "SELECT since FROM spent_keys WHERE key = k1",
+    Leftovers => "SELECT record FROM leftovers WHERE digest = k1",
+    UpgradeStage => "SELECT upgrade FROM service WHERE upgrade IS NOT NULL",
     Footprints => "SELECT footprint FROM spaces WHERE space = k1",
     ReceiptCharges => "SELECT space, bytes FROM receipt_charges WHERE task = k1",
 

@@ -17,10 +17,12 @@ use crate::{
     Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
     PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, StoreError, StoredReceipt,
     Upload, Usage, VersionRecord, Withdrawal,
+    chores::Leftover,
     packs::Compaction,
     records::key_bytes,
     removal::{BlobMark, Tenure},
     rules::tables::{Disposal, Entity, IndexHold, Numbered},
+    upgrade::Stage,
 };
 
 type BoxError = Box<dyn Error + Sync + Send>;
@@ -273,6 +275,7 @@ macro_rules! records {
 }
 
 records!(Allocation, Head, IndexRecord, IndexerState, Progress, RemoteBlob, StoredReceipt);
+records!(Leftover, Stage);
 records!(Compaction, PackRecord, Ration, Withdrawal);
 records!(Ailment);
 records!(VersionRecord, Vec<ManifestRecord>, Vec<Source>);

@@ -7,9 +7,11 @@ use super::{
     Overlay,
     chain::{Appender, change_ration},
     packs,
-    tables::{ChainHead, Indexes, Numbered, PackMembers, Packs},
+    tables::{ChainHead, Indexes, Leftovers, Numbered, PackMembers, Packs},
 };
-use crate::{IndexRecord, PackRecord, Result, StoreError, packs::MIN_UNPACKED_SLICES};
+use crate::{
+    IndexRecord, PackRecord, Result, StoreError, chores::Leftover, packs::MIN_UNPACKED_SLICES,
+};
 
 impl Appender<'_> {
     /// For an index that is new, or was removed: advertises it, or has it wait for a pack.
@@ -54,14 +56,15 @@ impl Appender<'_> {
         Ok(())
     }
 
-    /// For an index that no space holds any more. Its slices and chunks stay: an indexer that is
-    /// behind needs the chunks, and adding it again needs both.
+    /// For an index that no space holds any more. Its slices are deleted later. Its chunks stay,
+    /// since an indexer that is behind needs them.
     pub(super) fn retire(self, rows: &mut Overlay<'_>, mut index: Numbered) -> Result<()> {
         let record = &mut index.record;
         record.removal = Some(match record.suspension.take() {
             Some(suspension) => suspension.withdrawal,
             None => self.leave_chain(rows, record)?,
         });
+        rows.put::<Leftovers>(record.digest.clone(), Leftover::of(record, record.slices, self.now));
         save(rows, index);
         Ok(())
     }

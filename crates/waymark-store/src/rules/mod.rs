@@ -10,6 +10,7 @@ mod borrow;
 mod chain;
 mod change;
 mod charge;
+mod chores;
 mod compact;
 mod entities;
 mod health;
@@ -28,6 +29,7 @@ pub(crate) use self::{
     advertise::Context,
     chain::adopt,
     change::note,
+    chores::run_chore,
     hold::{begin_reclaim, end_reclaim},
     overlay::{FEW, Overlay},
     packs::work,

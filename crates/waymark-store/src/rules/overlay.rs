@@ -24,6 +24,11 @@ impl<'a> Overlay<'a> {
         self.own
     }
 
+    /// How many this write has deleted.
+    pub(crate) fn deleted_slices(&self) -> usize {
+        self.own.slices.values().filter(|place| place.is_none()).count()
+    }
+
     pub(super) fn get<T: Table>(&self, key: &T::Key) -> Result<Option<T::Value>>
     where
         dyn Stored + 'a: Read<T>,

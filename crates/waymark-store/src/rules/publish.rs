@@ -10,13 +10,13 @@ use super::{
     chain::Appender,
     change::apply,
     charge::grow,
+    chores::{put_slices, revive},
     entities,
     health::require_undamaged,
     hold::charge,
     tables::{
         Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
-        IndexHolds, Indexes, IndexesOfRoot, Numbered, Place, Remotes, SignedClaims, Slices,
-        Tenures,
+        IndexHolds, Indexes, IndexesOfRoot, Numbered, Remotes, SignedClaims, Tenures,
     },
     task::once,
 };
@@ -62,7 +62,11 @@ pub(crate) fn publish(
         let is_live = known.as_ref().is_some_and(|known| known.record.removal.is_none());
         let was_held = held_number(rows, &space, index.digest())?.is_some();
         let numbered = match known {
-            Some(known) => known,
+            Some(known) if is_live => known,
+            Some(known) => {
+                revive(rows, known.number, &index)?;
+                known
+            }
             None => store(rows, &index, prepared)?,
         };
         let number = numbered.number;
@@ -121,10 +125,7 @@ fn store(rows: &mut Overlay<'_>, index: &VerifiedIndex, prepared: Prepared) -> R
         Prepared::Staged { number, chunks } => (number, chunks),
         Prepared::Inline(chunks) => {
             let number = rows.new_index_number()?;
-            for (slice, shard) in index.slices() {
-                let place = Place { shard: *shard, offset: slice.offset, length: slice.length };
-                rows.put::<Slices>((slice.digest.clone(), number), place);
-            }
+            put_slices(rows, number, index.slices());
             let cids = chunks.iter().map(|chunk| *chunk.cid()).collect();
             for chunk in chunks {
                 rows.put::<Chunks>((*chunk.cid(), number), chunk);

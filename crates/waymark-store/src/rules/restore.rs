@@ -12,8 +12,8 @@ use super::{
     tables::{
         Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner, Chunks,
         Claims, Compactions, Dependents, Entities, Entity, EntityCount, Footprints, Indexes,
-        Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts, Remotes, Replays,
-        Revocations, SignedClaims, Slices, Tenures, Usages,
+        Leftovers, Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts, Remotes,
+        Replays, Revocations, SignedClaims, Slices, SpentKeys, Tenures, UpgradeStage, Usages,
     },
     uploads::put_upload,
 };
@@ -65,6 +65,9 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
         Fact::Usage(space, usage) => rows.put::<Usages>(space, usage),
         Fact::Footprint(space, bytes) => rows.put::<Footprints>(space, bytes),
         Fact::ReceiptCharge(task, charge) => rows.put::<ReceiptCharges>(task, charge),
+        Fact::SpentKey(key, since) => rows.put::<SpentKeys>(key, since),
+        Fact::Leftover(index, leftover) => rows.put::<Leftovers>(index, leftover),
+        Fact::Stage(stage) => rows.put::<UpgradeStage>((), stage),
         Fact::Replay(replay_key, task) => rows.put::<Replays>(replay_key, task),
         Fact::Revocation(token, revoker) => rows.insert::<Revocations>(token, revoker),
         Fact::Entity(pi, owner, _) => rows.put::<Entities>(pi, Entity { owner, tip: None }),

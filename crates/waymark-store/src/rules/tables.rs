@@ -11,8 +11,10 @@ use crate::{
     Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
     PackRecord, Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload,
     Usage, VersionRecord, Withdrawal,
+    chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
+    upgrade::Stage,
 };
 
 /// All that the rules ask of a backend: the rows as they were before the group that is being judged.
@@ -47,6 +49,9 @@ pub(crate) trait Stored:
     + Read<Footprints>
     + Read<ReceiptCharges>
     + Read<Claims>
+    + Read<Leftovers>
+    + Read<SpentKeys>
+    + Read<UpgradeStage>
     + Read<Tenures>
     + Read<BlobMarks>
     + Read<Entities>
@@ -178,6 +183,7 @@ declare! {
         Surveyed in surveyed: () => u64,
         /// Has a row while a backup runs. No rule writes it.
         Backups in backups: () => (),
+        UpgradeStage in upgrade_stage: () => Stage,
         Rations in ration: () => Ration,
         Compactions in compaction: () => Compaction,
         /// These three are by their places in the chain.
@@ -189,6 +195,9 @@ declare! {
         Receipts in receipts: Cid => StoredReceipt,
         /// The task of the write that had a replay key.
         Replays in replays: Digest => Cid,
+        /// The replay keys of receipts that never expire, each with when a sweep first saw it. They
+        /// outlive those receipts.
+        SpentKeys in spent_keys: Digest => i64,
         /// Whether the operator allows a space.
         Allowed in allowed: Did => bool,
         Usages in usages: Did => Usage,
@@ -210,7 +219,7 @@ declare! {
         Epochs in epochs: Digest => Epoch,
         Uploads in uploads: (Did, Cid) => Upload,
 
-        /// A withdrawn index keeps its rows.
+        /// A withdrawn index keeps its rows, but for its slices.
         Indexes in indexes: Digest => Numbered,
         /// `Indexes`, from the other side.
         IndexDigests in index_digests: u64 => Digest,
@@ -221,6 +230,8 @@ declare! {
         Tenures in tenures: (Did, Digest) => Tenure,
         Chunks in chunks: (Cid, u64) => Block,
         Slices in slices: (Digest, u64) => Place,
+        /// By the digest of the withdrawn index.
+        Leftovers in leftovers: Digest => Leftover,
         /// The manifests in an index's content.
         Recognized in recognized: u64 => Vec<ManifestRecord>,
 

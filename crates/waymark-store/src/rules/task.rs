@@ -6,9 +6,9 @@ use super::{
     Overlay,
     change::apply,
     charge::{grow, shrink},
-    tables::{ReceiptCharges, Receipts, Replays},
+    tables::{ReceiptCharges, Receipts, Replays, SpentKeys},
 };
-use crate::{Change, Result, StoredReceipt, Write, footprint};
+use crate::{Change, Result, StoreError, StoredReceipt, Write, footprint};
 
 pub(crate) fn commit(rows: &mut Overlay<'_>, write: Write) -> Result<StoredReceipt> {
     once(rows, write.replay_key.clone(), |rows| {
@@ -49,6 +49,9 @@ pub(super) fn once(
     if let Some(earlier) = replayed(rows, &replay_key)? {
         tracing::debug!("the write is a replay");
         return Ok(earlier);
+    }
+    if rows.get::<SpentKeys>(&replay_key)?.is_some() {
+        return Err(StoreError::Spent);
     }
     let receipt = task(rows)?;
     rows.put::<Replays>(replay_key, receipt.task);

@@ -4,6 +4,7 @@
 //! costs a round trip there. An add needs no read to be foreseen. A removal or an entity's version
 //! does, since which rows it wants depends on other rows.
 
+mod chores;
 mod removal;
 
 use std::mem;
@@ -66,6 +67,7 @@ impl Foresight {
 
     pub(super) fn task(&mut self, replay_key: &Digest) {
         self.row::<Replays>(replay_key);
+        self.row::<SpentKeys>(replay_key);
     }
 
     pub(super) fn changes(&mut self, changes: &[Change]) -> Result<()> {
@@ -93,7 +95,6 @@ impl Foresight {
                     self.row::<Ailments>(&ailment.blob);
                 }
                 Change::Recovered(blob) => self.row::<Ailments>(blob),
-                Change::Remote(blob) => self.row::<Ailments>(&blob.digest),
                 Change::Suspend { index, blob, .. } => {
                     self.row::<Ailments>(blob);
                     self.moved_index(index)?;
@@ -112,6 +113,7 @@ impl Foresight {
                     self.row::<Footprints>(space);
                 }
                 Change::Remote(blob) => {
+                    self.row::<Ailments>(&blob.digest);
                     self.row::<Remotes>((&blob.space, &blob.digest));
                     self.row::<Footprints>(&blob.space);
                 }
@@ -144,6 +146,7 @@ impl Foresight {
         self.row::<Usages>(space);
         self.row::<Footprints>(space);
         self.held_index(space, index.digest());
+        self.row::<Leftovers>(index.digest());
         self.row::<Tenures>((space, index.digest()));
         for blob in index.blobs() {
             self.row::<Holdings>((space, blob));

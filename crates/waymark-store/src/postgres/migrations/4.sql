@@ -25,3 +25,10 @@ CREATE TABLE blob_marks (space text, blob bytea, is_removed boolean NOT NULL, PR
 -- The bytes for which a space's rows are charged, and the large receipts among them.
 ALTER TABLE spaces ADD COLUMN footprint bigint NOT NULL DEFAULT 0;
 CREATE TABLE receipt_charges (task bytea PRIMARY KEY, space text NOT NULL, bytes bigint NOT NULL);
+
+-- Withdrawn indexes whose slices are yet to be deleted.
+CREATE TABLE leftovers (digest bytea PRIMARY KEY, due bigint NOT NULL, record bytea NOT NULL);
+-- The replay keys of receipts that never expire. They outlive those receipts.
+CREATE TABLE spent_keys (key bytea PRIMARY KEY, since bigint NOT NULL);
+-- How far the service has come in filling the tables above for the rows that were here before.
+ALTER TABLE service ADD COLUMN upgrade bytea;

@@ -23,6 +23,7 @@ mod memory;
 mod oversized;
 mod packs;
 mod removal;
+mod replays;
 mod spaces;
 mod status;
 #[cfg(target_os = "linux")]

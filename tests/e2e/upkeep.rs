@@ -54,7 +54,7 @@ async fn a_sweep_takes_old_orphans_and_receipts_and_lets_nothing_be_replayed() {
     assert!(server.blob_file("held").exists() && server.blob_file("new orphan").exists());
     for ((task, message), is_kept) in [(lapsing, false), (lasting, true), (renewable, true)] {
         assert_eq!(server.get(&format!("/receipt/{task}")).await.status() == 200, is_kept);
-        assert_eq!(send(&server, &message).await, is_kept);
+        assert!(!send(&server, &message).await);
     }
     assert!(server.client().await.uploads(&agent).await.unwrap().is_empty());
     let home = server.home.clone();

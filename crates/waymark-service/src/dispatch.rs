@@ -12,7 +12,7 @@ use waymark_ucan::{Dialect, Invocation, MessageError, Receipt, Request};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
     admission::Entry,
-    capabilities::{Ability, Outcome},
+    capabilities::{Ability, Outcome, replay},
     identity::{LOCATION, Ticket, from_stored},
     parts::Parts,
     tasks,
@@ -70,6 +70,8 @@ async fn follow_road(parts: &Parts, invocation: &Invocation) -> Result<StoredRec
     let ability = Ability::named(invocation.ability())?;
     let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {
         Entry::Replay(receipt) => {
+            replay::check(&*parts.catalog, &parts.remote, &parts.clock, invocation, &receipt)
+                .await?;
             tracing::debug!("replayed");
             return Ok(*receipt);
         }

@@ -11,6 +11,7 @@ mod manifest;
 mod outcome;
 mod paging;
 mod remove;
+pub(crate) mod replay;
 mod revoke;
 mod space;
 mod upload;

@@ -72,6 +72,7 @@ names! {
     LimitExceeded,
     ContextInForce,
     ReplayTooOld,
+    ReplayUndone,
 
     // Only in HTTP answers.
     InvalidRequest,

@@ -34,6 +34,11 @@ impl Claim {
     }
 
     pub(crate) fn read(remote: &Remote, claim: &Authorized) -> Result<Self, Refusal> {
+        Self::of_token(remote, claim)
+    }
+
+    /// What a token says, whether or not it has the authority to.
+    pub(crate) fn of_token(remote: &Remote, claim: &Invocation) -> Result<Self, Refusal> {
         let claimant = claim.subject();
         let node = remote.trusted_nodes.contains(claimant).then(|| claimant.clone());
         let space = if node.is_some() { optional(claim, "space")? } else { Some(claimant.clone()) };

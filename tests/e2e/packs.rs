@@ -14,8 +14,8 @@ use waymark_client::{Agent, Client, Error, keyfile};
 use waymark_ipni::{Advertisement, EntryChunk, SignedHead};
 
 use crate::harness::{
-    Server, add, agent, assert_fails, assert_sound, eventually, http, store_wide_index,
-    unpack_format, waymark,
+    Server, add, add_linking, agent, assert_fails, assert_sound, eventually, http,
+    store_wide_index, unpack_format, waymark,
 };
 
 /// No turn comes in a test's lifetime, so whatever passes the burst waits.
@@ -28,6 +28,8 @@ struct Indexer {
     read: BTreeSet<Cid>,
     /// A context's multihashes outlive its removal, as they do at a real indexer.
     entries: BTreeMap<Vec<u8>, BTreeSet<Digest>>,
+    /// `entries`, from the other side.
+    contexts: BTreeMap<Digest, Vec<Vec<u8>>>,
     in_force: BTreeSet<Vec<u8>>,
 }
 
@@ -57,9 +59,15 @@ impl Indexer {
         for advertisement in unread.into_iter().rev() {
             let context = advertisement.context().to_vec();
             if advertisement.is_removal() {
-                let before = &self.found() & kept;
-                self.in_force.remove(&context);
-                assert!(before.is_subset(&self.found()), "a survivor was off the chain");
+                if self.in_force.remove(&context) {
+                    for block in self.entries[&context].intersection(kept) {
+                        let mut others = self.contexts[block].iter();
+                        assert!(
+                            others.any(|other| self.in_force.contains(other)),
+                            "a survivor was off the chain"
+                        );
+                    }
+                }
             } else if advertisement.has_entries() {
                 let is_reused =
                     context.starts_with(b"pack/") && self.entries.contains_key(&context);
@@ -67,6 +75,9 @@ impl Indexer {
                 let mut next = Some(advertisement.entries());
                 while let Some(cid) = next {
                     let chunk = EntryChunk::decode(&block(cid).await).unwrap();
+                    for block in &chunk.entries {
+                        self.contexts.entry(block.clone()).or_default().push(context.clone());
+                    }
                     self.entries.entry(context.clone()).or_default().extend(chunk.entries);
                     next = chunk.next;
                 }
@@ -305,11 +316,16 @@ async fn kills_lose_no_waiting_index_and_take_no_survivor_off_the_chain() {
             let name = format!("{round} {worker}");
             load.spawn(add_and_remove(client.clone(), holder.clone(), name, Arc::clone(&told)));
         }
-        if round % 3 == 2 {
+        let name = format!("{round} lender");
+        load.spawn(borrow_and_remove(client.clone(), holder.clone(), name, Arc::clone(&told)));
+        // A compaction moves all that is live, so a long run has few of them.
+        if round % (kills / 20).max(3) == 2 {
             let operator = Agent::owner(keyfile::load(&server.path("data/service.key")).unwrap());
             client.invoke(&operator, operator.capability("waymark/chain/compact")).await.unwrap();
         }
-        let moment = 400 + 5 * u64::from(Digest::sha256(&round.to_be_bytes()).hash()[0]);
+        let before = told.lock().unwrap().removed.len();
+        eventually(|| told.lock().unwrap().removed.len() > before).await;
+        let moment = 2 * u64::from(Digest::sha256(&round.to_be_bytes()).hash()[0]);
         tokio::time::sleep(Duration::from_millis(moment)).await;
         let home = server.home.clone();
         let listen = server.url.replace("http://", "");
@@ -333,6 +349,12 @@ async fn kills_lose_no_waiting_index_and_take_no_survivor_off_the_chain() {
         }
         assert!(attempt < 300, "the chain never came to say what was acknowledged");
         tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    for (blocks, status) in [(&kept, 200), (&removed, 404)] {
+        for block in blocks {
+            let path = format!("/ipfs/{}?format=raw", Link::new(codec::RAW, block.clone()));
+            assert_eq!(server.get(&path).await.status(), status, "{block}");
+        }
     }
     let packs = indexer.entries.keys().filter(|context| context.starts_with(b"pack/")).count();
     assert!(packs > 1 && !removed.is_empty());
@@ -362,6 +384,32 @@ async fn add_and_remove(
             told.lock().unwrap().kept.remove(&older);
             remove(&client, &holder, &older).await?;
             told.lock().unwrap().removed.insert(older);
+        }
+    }
+    Ok(())
+}
+
+/// Removes each block once another index borrows it, and then every other one of those borrowers.
+async fn borrow_and_remove(
+    client: Client,
+    holder: Agent,
+    name: String,
+    told: Arc<Mutex<Told>>,
+) -> Result<(), Error> {
+    for number in 0..1000 {
+        let text = format!("{name} {number}");
+        let lent = Digest::sha256(text.as_bytes());
+        let lender = lent.to_cid(codec::RAW).unwrap();
+        add(&client, &holder, &text).await?;
+        let borrower = add_linking(&client, &holder, &text, &[lender]).await?;
+        let both = [lent, Digest::of(&borrower)];
+        if number % 2 == 0 {
+            told.lock().unwrap().kept.extend(both);
+            client.remove(&holder, lender).await?;
+        } else {
+            client.remove(&holder, lender).await?;
+            client.remove(&holder, borrower).await?;
+            told.lock().unwrap().removed.extend(both);
         }
     }
     Ok(())

@@ -56,6 +56,28 @@ test('a database of schema 2 opens whole, and takes more writes', async (t) => {
   assertHolds(await check(), { problems: [], advertisements, entities: released.check.entities + 1 }, 'check')
 })
 
+test('a dump of schema 2 has its borrows worked out', async (t) => {
+  const home = scratch()
+  await run('tar', ['xzf', here('../../tests/formats/1-borrows.tar.gz'), '-C', home])
+  const { lender, borrower, one, two } = JSON.parse(readFileSync(join(home, 'names.json')))
+  const database = (await startDatabase(t)).url
+  const psql = (...args) => run('psql', ['-X', '-qAt', '--set=ON_ERROR_STOP=1', '-d', database, ...args])
+  await psql('--file', join(home, 'dump.sql'))
+  const env = { WAYMARK_STORE: database, WAYMARK_PROFILE: join(home, 'profile') }
+  const waymark = await startWaymark(t, { env, dataDir: join(home, 'postgres-data') })
+  const statusOf = async (cid) => (await fetch(`${waymark.url}/ipfs/${cid}?format=raw`)).status
+
+  assert.deepEqual((await waymark.cli('rm', lender)).kept.neededBy, [borrower])
+  assert.deepEqual((await waymark.cli('rm', one)).kept.neededBy, [two])
+  assert.equal(await statusOf(lender), 200)
+  await waymark.cli('rm', borrower)
+  await waymark.cli('rm', two)
+  assert.equal(await statusOf(lender), 404)
+
+  const left = 'SELECT (SELECT count(*) FROM slices) + (SELECT sum(footprint) FROM spaces)'
+  await eventually(async () => (await psql('--command', left)).trim() === '0')
+})
+
 async function assertSameAnswers({ reads, tasks, commands }, target, cli) {
   for (const { path, ...expected } of reads) {
     const response = await target.fetch(path)

@@ -29,6 +29,7 @@ mod status;
 #[cfg(target_os = "linux")]
 mod syncs;
 mod unreadable;
+mod upgrade;
 mod upkeep;
 mod vectors;
 mod witness;

@@ -3,7 +3,10 @@ use std::ops::Range;
 use bytes::Bytes;
 use waymark_block::Link;
 
-use super::{BlockSource, MAX_DEPTH, Node, ReadError, fetch, node::FileNode};
+use super::{
+    BlockSource, MAX_DEPTH, Node, Plan, ReadError, Scope, fetch_planned, node::FileNode,
+    plan::foresee,
+};
 
 /// Gives a range of a UnixFS file's bytes in order, reading only the blocks that hold them.
 #[derive(Debug)]
@@ -43,7 +46,7 @@ impl FileReader {
             let Some(Part { link, size, range, depth }) = self.unread.pop() else {
                 return Ok(None);
             };
-            match Node::decode(&link, &fetch(source, &link).await?)? {
+            match Node::decode(&link, &fetch_planned(source, &link, self).await?)? {
                 _ if depth > MAX_DEPTH => {
                     return Err(ReadError::Invalid(link, "the file is nested too deep"));
                 }
@@ -69,5 +72,12 @@ impl FileReader {
             range,
             depth: depth + 1,
         }));
+    }
+}
+
+impl Plan for FileReader {
+    fn upcoming(&self, limit: usize, known: &mut dyn FnMut(&Link) -> Option<Bytes>) -> Vec<Link> {
+        let step = |part: &Part| (part.link.clone(), Scope::Entity(part.range.clone()));
+        foresee(self.unread.iter().rev().map(step), limit, known, |_| false)
     }
 }

@@ -5,6 +5,7 @@ mod address;
 mod file;
 mod node;
 mod path;
+mod plan;
 mod walk;
 
 use std::ops::Range;
@@ -12,8 +13,9 @@ use std::ops::Range;
 pub use address::Address;
 use bytes::Bytes;
 pub use file::FileReader;
-pub use node::{DirectoryEntry, DirectoryNode, FileNode, Node};
+pub use node::{Child, DirectoryEntry, DirectoryNode, FileNode, Node};
 pub use path::{Resolved, child, list, resolve};
+pub use plan::Plan;
 pub use walk::{Scope, Walk};
 use waymark_block::Link;
 
@@ -27,6 +29,11 @@ pub trait BlockSource: Sync {
 
     /// The block, or `None` if the source lacks it. It is never asked for an inline block.
     fn get(&self, link: &Link) -> impl Future<Output = Result<Option<Bytes>, Self::Error>> + Send;
+
+    /// A reader calls this before it asks for `next`, with what it will want after that.
+    fn read_ahead(&self, _next: &Link, _later: &dyn Plan) -> impl Future<Output = ()> + Send {
+        async {}
+    }
 }
 
 /// Why a DAG could not be read.
@@ -67,4 +74,16 @@ pub async fn fetch<S: BlockSource>(source: &S, link: &Link) -> Result<Bytes, Rea
             .map_err(ReadError::Source)?
             .ok_or_else(|| ReadError::Missing(link.clone())),
     }
+}
+
+/// As [`fetch`], for a reader that can say what it will want `later`.
+pub async fn fetch_planned<S: BlockSource>(
+    source: &S,
+    link: &Link,
+    later: &dyn Plan,
+) -> Result<Bytes, ReadError<S::Error>> {
+    if link.digest.inline_content().is_none() {
+        source.read_ahead(link, later).await;
+    }
+    fetch(source, link).await
 }

@@ -9,7 +9,7 @@ use waymark_block::{Link, codec};
 use super::ReadError;
 use crate::{
     links::{PbNode, dag_pb_node},
-    unixfs::{Data, Kind},
+    unixfs::{Attributes, Data, Kind},
 };
 
 /// A decoded block.
@@ -31,6 +31,7 @@ pub struct FileNode {
     pub(super) data: Bytes,
     parts: Vec<(Link, u64)>,
     size: u64,
+    attributes: Attributes,
 }
 
 /// Named links. In a sharded folder each name starts with its bucket, in hex.
@@ -39,6 +40,7 @@ pub struct DirectoryNode {
     pub(super) links: Vec<DirectoryEntry>,
     /// How many bits of a name's hash pick a bucket, if it is sharded.
     pub(super) bucket_bits: Option<u32>,
+    attributes: Attributes,
 }
 
 /// One name in a folder.
@@ -52,6 +54,15 @@ pub struct DirectoryEntry {
     pub dag_size: u64,
 }
 
+/// What one link of a folder's node leads to.
+#[derive(Debug, Clone)]
+pub enum Child {
+    /// A name in the folder.
+    Entry(DirectoryEntry),
+    /// Another node of the same sharded folder. Its name is empty.
+    Subshard(DirectoryEntry),
+}
+
 impl Node {
     /// Decodes the block `bytes` that `link` names.
     pub fn decode<E>(link: &Link, bytes: &Bytes) -> Result<Self, ReadError<E>> {
@@ -60,6 +71,7 @@ impl Node {
                 data: bytes.clone(),
                 parts: Vec::new(),
                 size: bytes.len() as u64,
+                attributes: Attributes::default(),
             })),
             codec::DAG_PB => {
                 let node = dag_pb_node(bytes).map_err(|_| "it is not dag-pb");
@@ -71,6 +83,7 @@ impl Node {
     }
 
     fn from_pb(PbNode { data, links }: PbNode) -> Result<Self, &'static str> {
+        let attributes = data.clone().map(Attributes::decode).unwrap_or_default();
         let Some(data) = data.and_then(|data| Data::decode(data).ok()) else {
             return Ok(Self::Other);
         };
@@ -86,15 +99,18 @@ impl Node {
                     .ok_or("its sizes do not fit its links")?;
                 let parts =
                     links.into_iter().map(|entry| entry.link).zip(data.block_sizes).collect();
-                Self::File(FileNode { data: own, parts, size })
+                Self::File(FileNode { data: own, parts, size, attributes })
             }
-            Some(Kind::Directory) => Self::Directory(DirectoryNode { links, bucket_bits: None }),
+            Some(Kind::Directory) => {
+                Self::Directory(DirectoryNode { links, bucket_bits: None, attributes })
+            }
             Some(Kind::DirectoryShard) => {
                 let fanout = data
                     .fanout
                     .filter(|fanout| fanout.is_power_of_two() && (2..=1024).contains(fanout));
                 Self::Directory(DirectoryNode {
                     links,
+                    attributes,
                     bucket_bits: Some(
                         fanout.ok_or("its fanout is not a power of two up to 1024")?.ilog2(),
                     ),
@@ -112,6 +128,21 @@ impl FileNode {
         self.size
     }
 
+    /// The bytes that the node holds itself, which come before its parts.
+    pub fn data(&self) -> &Bytes {
+        &self.data
+    }
+
+    /// Each part in order, with its size.
+    pub fn parts(&self) -> &[(Link, u64)] {
+        &self.parts
+    }
+
+    /// The file's mode and time, if this is its root and has them.
+    pub fn attributes(&self) -> Attributes {
+        self.attributes
+    }
+
     /// Each part that `range` touches, with the part's size and the range within it.
     pub(super) fn parts_in(&self, range: &Range<u64>) -> Vec<(Link, u64, Range<u64>)> {
         let mut start = self.data.len() as u64;
@@ -126,6 +157,28 @@ impl FileNode {
 }
 
 impl DirectoryNode {
+    /// Decodes the block that a [`Child::Subshard`] names.
+    pub fn decode_subshard<E>(link: &Link, bytes: &Bytes) -> Result<Self, ReadError<E>> {
+        match Node::decode(link, bytes)? {
+            Node::Directory(node) if node.bucket_bits.is_some() => Ok(node),
+            _ => Err(ReadError::Invalid(link.clone(), "it is not part of a sharded folder")),
+        }
+    }
+
+    /// The folder's mode and time, if it has them.
+    pub fn attributes(&self) -> Attributes {
+        self.attributes
+    }
+
+    /// Its links in the block's own order, without their buckets.
+    pub fn children(&self) -> impl DoubleEndedIterator<Item = Child> + ExactSizeIterator {
+        self.links.iter().map(|entry| {
+            let name = entry.name.get(self.prefix_length()..).unwrap_or_default().to_owned();
+            let named = DirectoryEntry { name, link: entry.link.clone(), dag_size: entry.dag_size };
+            if self.is_subshard(entry) { Child::Subshard(named) } else { Child::Entry(named) }
+        })
+    }
+
     /// How many characters of each link's name are its bucket.
     pub(super) fn prefix_length(&self) -> usize {
         self.bucket_bits.map_or(0, |bits| bits.div_ceil(4) as usize)

@@ -4,7 +4,10 @@ use bytes::Bytes;
 use ipld_core::ipld::Ipld;
 use waymark_block::{Link, codec};
 
-use super::{BlockSource, DirectoryEntry, Node, ReadError, fetch, node::DirectoryNode};
+use super::{
+    BlockSource, Child, DirectoryEntry, Node, Plan, ReadError, Scope, fetch, node::DirectoryNode,
+    plan::foresee,
+};
 use crate::unixfs::name_hash;
 
 /// A path through DAG-CBOR or DAG-JSON decodes the block, at up to 100 times its size.
@@ -67,27 +70,38 @@ pub async fn list<S: BlockSource>(
     folder: &DirectoryNode,
     limit: usize,
 ) -> Result<(Vec<DirectoryEntry>, bool), ReadError<S::Error>> {
-    let (mut entries, mut unread, mut links_seen) = (Vec::new(), Vec::new(), 0);
+    let mut entries = Vec::new();
+    let mut unread = Subshards(Vec::new());
+    let mut links_seen = 0;
     let mut node = Some(folder.clone());
     while let Some(current) = node.take() {
-        for entry in current.links.iter().take(limit - links_seen) {
-            match entry.name.get(current.prefix_length()..) {
-                _ if current.is_subshard(entry) => unread.push(entry.link.clone()),
-                name => entries.push(DirectoryEntry {
-                    name: name.unwrap_or_default().to_owned(),
-                    ..entry.clone()
-                }),
+        // The last first, so that subshards are read in the order in which a CAR has them.
+        for child in current.children().take(limit - links_seen).rev() {
+            match child {
+                Child::Subshard(entry) => unread.0.push(entry.link),
+                Child::Entry(entry) => entries.push(entry),
             }
         }
         links_seen += current.links.len();
         if links_seen <= limit
-            && let Some(link) = unread.pop()
+            && let Some(link) = unread.0.pop()
         {
+            source.read_ahead(&link, &unread).await;
             node = Some(subshard(source, &link).await?.0);
         }
     }
     entries.sort_by(|a, b| a.name.cmp(&b.name));
     Ok((entries, links_seen > limit))
+}
+
+/// The nodes of a sharded folder that are still to be listed, the next one last.
+struct Subshards(Vec<Link>);
+
+impl Plan for Subshards {
+    fn upcoming(&self, limit: usize, known: &mut dyn FnMut(&Link) -> Option<Bytes>) -> Vec<Link> {
+        let steps = self.0.iter().rev().map(|link| (link.clone(), Scope::Entity(0..0)));
+        foresee(steps, limit, known, |_| false)
+    }
 }
 
 async fn look_up<S: BlockSource>(
@@ -122,10 +136,7 @@ async fn subshard<S: BlockSource>(
     link: &Link,
 ) -> Result<(DirectoryNode, Bytes), ReadError<S::Error>> {
     let bytes = fetch(source, link).await?;
-    match Node::decode(link, &bytes)? {
-        Node::Directory(node) if node.bucket_bits.is_some() => Ok((node, bytes)),
-        _ => Err(ReadError::Invalid(link.clone(), "it is not part of a sharded folder")),
-    }
+    Ok((DirectoryNode::decode_subshard(link, &bytes)?, bytes))
 }
 
 fn decode_value<E>(link: &Link, bytes: &[u8]) -> Result<Option<Ipld>, ReadError<E>> {

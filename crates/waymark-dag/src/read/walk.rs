@@ -3,7 +3,7 @@ use std::{collections::HashSet, ops::Range};
 use bytes::Bytes;
 use waymark_block::Link;
 
-use super::{BlockSource, Node, ReadError, fetch};
+use super::{BlockSource, Node, Plan, ReadError, fetch_planned, plan::foresee};
 use crate::links::links;
 
 const MAX_NESTING: usize = 128;
@@ -58,7 +58,7 @@ impl Walk {
             {
                 continue;
             }
-            let bytes = fetch(source, &link).await?;
+            let bytes = fetch_planned(source, &link, self).await?;
             self.unread.extend(
                 children(&link, &bytes, scope)?
                     .into_iter()
@@ -76,7 +76,15 @@ impl Walk {
     }
 }
 
-fn children<E>(
+impl Plan for Walk {
+    fn upcoming(&self, limit: usize, known: &mut dyn FnMut(&Link) -> Option<Bytes>) -> Vec<Link> {
+        let is_walked =
+            |step: &_| self.seen.as_ref().is_some_and(|seen| seen.walked.contains(step));
+        foresee(self.unread.iter().rev().cloned(), limit, known, is_walked)
+    }
+}
+
+pub(super) fn children<E>(
     link: &Link,
     bytes: &Bytes,
     scope: Scope,

@@ -1,6 +1,9 @@
 use std::io::{self, Read};
 
-use waymark_block::{Block, codec};
+use bytes::Bytes;
+use ipld_dagpb::PbNode;
+use prost::Message;
+use waymark_block::{Block, Hasher, Link, codec};
 
 use super::{BlockSink, Data, Entry, Kind, write_node};
 
@@ -76,10 +79,48 @@ pub fn write_file(source: impl Read, sink: &mut impl BlockSink) -> io::Result<En
     file.finish(sink)
 }
 
+/// Whether `link` names a leaf of just `bytes`, as the usual importers write one. If not, only
+/// its block can tell what it holds.
+pub fn is_leaf_of(link: &Link, bytes: Bytes) -> bool {
+    let is_named = |block: &[u8]| Hasher::check(&link.digest, block).unwrap_or(false);
+    let is_named_as = |kind: Kind| {
+        let data = Data {
+            file_size: Some(bytes.len() as u64),
+            data: (!bytes.is_empty()).then(|| bytes.clone()),
+            ..Data::of(kind)
+        };
+        is_named(
+            &PbNode { links: Vec::new(), data: Some(data.encode_to_vec().into()) }.into_bytes(),
+        )
+    };
+    match link.codec {
+        codec::RAW => is_named(&bytes),
+        codec::DAG_PB => is_named_as(Kind::File) || is_named_as(Kind::Raw),
+        _ => false,
+    }
+}
+
 fn join(parts: &[(Entry, u64)], sink: &mut impl BlockSink) -> io::Result<(Entry, u64)> {
     let block_sizes: Vec<u64> = parts.iter().map(|part| part.1).collect();
     let size = block_sizes.iter().sum();
     let data = Data { file_size: Some(size), block_sizes, ..Data::of(Kind::File) };
     let links = parts.iter().map(|part| (String::new(), part.0)).collect();
     Ok((write_node(&data, links, sink)?, size))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_leaf_is_known_by_its_bytes_alone() {
+        // "hello world" as a dag-pb leaf, and as a raw one.
+        for cid in [
+            "Qmf412jQZiuVUtdgnB36FXFX7xg5V6KEbSJ4dpQuhkLyfD",
+            "bafkreifzjut3te2nhyekklss27nh3k72ysco7y32koao5eei66wof36n5e",
+        ] {
+            assert!(is_leaf_of(&cid.parse().unwrap(), "hello world".into()));
+            assert!(!is_leaf_of(&cid.parse().unwrap(), "hello World".into()));
+        }
+    }
 }

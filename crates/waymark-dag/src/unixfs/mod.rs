@@ -1,13 +1,15 @@
 //! Encodes files and folders as UnixFS, by default with the stock client's settings so that CIDs agree:
 //! raw 1 MiB leaves, 1,024 links to a node, and sharded folders past 1,000 entries.
 
+mod attributes;
 mod directory;
 mod file;
 
 use std::io;
 
+pub use attributes::Attributes;
 pub use directory::write_directory;
-pub use file::{FileWriter, Layout, write_file};
+pub use file::{FileWriter, Layout, is_leaf_of, write_file};
 use ipld_dagpb::{PbLink, PbNode};
 use prost::Message;
 use waymark_block::{Block, Cid, codec};

@@ -13,6 +13,7 @@
 
 mod about;
 mod api;
+mod batches;
 mod blobs;
 mod chain;
 mod check;

@@ -122,7 +122,7 @@ pub(crate) fn file_stream(
     service: Service,
     reader: FileReader,
 ) -> impl Stream<Item = Result<Bytes, ReadError<Fault>>> {
-    stream::try_unfold((reader, service), async |(mut reader, service)| {
+    stream::try_unfold((reader, service.reader()), async |(mut reader, service)| {
         Ok(reader.next(&service).await?.map(|bytes| (bytes, (reader, service))))
     })
 }

@@ -13,7 +13,10 @@ use waymark_dag::{
 use waymark_service::{Fault, RefusalName};
 
 use super::{CAR, RAW, Visit};
-use crate::reply::{Problem, Reply};
+use crate::{
+    batches::batched,
+    reply::{Problem, Reply},
+};
 
 pub(super) async fn block(visit: Visit) -> Reply {
     let target = &visit.resolved.target;
@@ -72,7 +75,7 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
         .into_iter()
         .filter(|(link, _)| link.digest.inline_content().is_none());
     let walk = stream::try_unfold(
-        (Walk::new(target, scope, with_repeats), visit.source.service.clone()),
+        (Walk::new(target, scope, with_repeats), visit.source.service.reader()),
         async |(mut walk, service)| {
             Ok::<_, ReadError<Fault>>(
                 walk.next(&service).await?.map(|block| (block, (walk, service))),
@@ -88,7 +91,7 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
     let sections = stream::iter(trail.map(Ok)).chain(walk).map_ok(framed).try_flatten();
     Ok(visit.finish(
         &tag,
-        (headers, Body::from_stream(stream::iter([Ok(header.into())]).chain(sections))),
+        (headers, Body::from_stream(stream::iter([Ok(header.into())]).chain(batched(sections)))),
     ))
 }
 

@@ -90,7 +90,7 @@ impl Files for PublishedFiles {
     fn read(&self, path: &str, max_bytes: u64) -> Result<Vec<u8>, String> {
         self.runtime.block_on(async {
             let start =
-                read_start(&self.reading, &self.resolve(path).await?, max_bytes.saturating_add(1))
+                read_start(&*self.reading, &self.resolve(path).await?, max_bytes.saturating_add(1))
                     .await
                     .map_err(|error| self.describe(error))?;
             Ok(start.ok_or("it is not a file")?.0)

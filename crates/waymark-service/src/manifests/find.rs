@@ -2,16 +2,22 @@
 
 use futures_util::TryStreamExt;
 use waymark_block::{Link, codec};
-use waymark_dag::read::{self, DirectoryNode, FileReader, Node, ReadError};
+use waymark_dag::read::{self, BlockSource, DirectoryNode, FileReader, Node, ReadError};
 use waymark_manifest::{Kind, could_start_manifest, recognize};
 
 use super::Manifests;
-use crate::{Fault, reading::Reading, tasks};
+use crate::{
+    Fault,
+    reading::{ReadAhead, Reading},
+    tasks,
+};
 
 /// Of a larger folder, only these and `manifest.json` are looked at.
 const MAX_CANDIDATES: usize = 1000;
 /// Enough of a file's start to tell that it is no manifest.
 const PEEK_BYTES: u64 = 4096;
+/// Files up to this size are read many at a time, which costs a bucket less than their starts would.
+const SMALL_FILE_BYTES: u64 = 64 << 10;
 
 pub(super) type Read<T> = Result<T, ReadError<Fault>>;
 
@@ -28,6 +34,7 @@ impl Manifests {
     pub(super) async fn find(&self, root: &Link) -> Read<(Vec<Found>, Option<Link>)> {
         let reading = &*self.reading;
         let mut candidates = Vec::new();
+        let mut small = Vec::new();
         let mut folder = None;
         if let Some(node) = as_folder(reading, root).await? {
             if let Some(usual) = read::child(reading, &node, "manifest.json").await? {
@@ -36,7 +43,11 @@ impl Manifests {
             let (entries, _) = read::list(reading, &node, MAX_CANDIDATES).await?;
             for entry in entries {
                 if entry.name != "manifest.json" && entry.name.len() <= 255 {
-                    candidates.push((Some(entry.name), entry.link.detached()));
+                    let link = entry.link.detached();
+                    if entry.dag_size <= SMALL_FILE_BYTES {
+                        small.push(link.clone());
+                    }
+                    candidates.push((Some(entry.name), link));
                 }
             }
             folder = Some(root.clone());
@@ -47,8 +58,17 @@ impl Manifests {
         let mut found = Vec::new();
         // All that is found stays in memory together.
         let mut allowance = options.max_bytes.saturating_mul(2);
+        let ahead = ReadAhead::new(&self.reading);
+        let mut small = &small[..];
         for (name, link) in candidates {
-            let bytes = match self.read_if_likely(&link, options.max_bytes.min(allowance)).await {
+            if let [next, later @ ..] = small
+                && *next == link
+            {
+                small = later;
+                ahead.read_ahead(&link, &small).await;
+            }
+            let most = options.max_bytes.min(allowance);
+            let bytes = match self.read_if_likely(&ahead, &link, most).await {
                 Err(ReadError::Source(fault)) => return Err(ReadError::Source(fault)),
                 Ok(Some(bytes)) => bytes,
                 _ => continue,
@@ -67,17 +87,25 @@ impl Manifests {
         Ok((found, folder))
     }
 
-    async fn read_if_likely(&self, link: &Link, max_bytes: u64) -> Read<Option<Vec<u8>>> {
-        let start = match self.peek_raw(link).await.map_err(ReadError::Source)? {
-            None => read_start(&self.reading, link, PEEK_BYTES).await?,
-            peeked => peeked,
+    async fn read_if_likely(
+        &self,
+        ahead: &ReadAhead,
+        link: &Link,
+        max_bytes: u64,
+    ) -> Read<Option<Vec<u8>>> {
+        let start = if ahead.has(link).await {
+            read_start(ahead, link, PEEK_BYTES).await?
+        } else if let Some(peeked) = self.peek_raw(link).await.map_err(ReadError::Source)? {
+            Some(peeked)
+        } else {
+            read_start(&*self.reading, link, PEEK_BYTES).await?
         };
         if !start.is_some_and(|(start, size)| {
             (1..=max_bytes).contains(&size) && could_start_manifest(&start)
         }) {
             return Ok(None);
         }
-        Ok(read_start(&self.reading, link, max_bytes).await?.map(|(bytes, _)| bytes))
+        Ok(read_start(&*self.reading, link, max_bytes).await?.map(|(bytes, _)| bytes))
     }
 
     /// As [`read_start`] for a raw block on this machine, without reading and hashing all of it.
@@ -109,7 +137,7 @@ pub(super) async fn as_folder(reading: &Reading, link: &Link) -> Read<Option<Dir
 
 /// Up to `max_bytes` from the start of the file `link`, and its size. `None` if it is no file.
 pub(super) async fn read_start(
-    reading: &Reading,
+    reading: &impl BlockSource<Error = Fault>,
     link: &Link,
     max_bytes: u64,
 ) -> Read<Option<(Vec<u8>, u64)>> {

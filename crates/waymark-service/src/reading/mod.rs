@@ -1,11 +1,13 @@
 //! Public reads: blobs, blocks, signed claims and the chain. They need no authority.
 
+mod ahead;
 mod attempts;
 mod blame;
 mod blocks;
 mod chain;
 mod checked;
 mod claims;
+mod runs;
 mod stream;
 #[cfg(test)]
 mod tests;
@@ -13,11 +15,13 @@ mod tests;
 use std::{ops::Range, sync::Arc};
 
 use futures_util::{StreamExt, TryStreamExt};
+use tokio::sync::Semaphore;
 use waymark_block::Digest;
 use waymark_dag::Location;
 use waymark_store::{BlobStore, Catalog};
 
 pub use self::{
+    ahead::ReadAhead,
     blame::Copies,
     chain::ChainLink,
     claims::ClaimQuery,
@@ -29,6 +33,8 @@ use crate::{Fault, basis::Basis, health::Health, identity::Identity, remote::Rem
 pub(crate) struct Reading {
     /// The largest block that is gathered in memory.
     node_bytes: u64,
+    /// The memory that answers may read ahead into.
+    ahead_bytes: Arc<Semaphore>,
     remote: Arc<Remote>,
     health: Arc<Health>,
     identity: Arc<Identity>,
@@ -40,6 +46,7 @@ impl Reading {
     pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>, health: &Arc<Health>) -> Self {
         Self {
             node_bytes: basis.config.limits.index.node_bytes,
+            ahead_bytes: Arc::new(Semaphore::new(ahead::SHARED_BYTES)),
             remote: Arc::clone(remote),
             health: Arc::clone(health),
             identity: Arc::clone(&basis.identity),

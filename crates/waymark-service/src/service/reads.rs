@@ -8,7 +8,7 @@ use waymark_dag::{Location, read::BlockSource};
 use waymark_store::Placement;
 use waymark_ucan::Did;
 
-use crate::{BlockBytes, ByteStream, ClaimQuery, Copies, Fault, Service, Sources};
+use crate::{BlockBytes, ByteStream, ClaimQuery, Copies, Fault, ReadAhead, Service, Sources};
 
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_PLACEMENTS: usize = 100;
@@ -69,6 +69,11 @@ impl Service {
     /// a dead origin, a lost blob, or bytes that fail their hash.
     pub async fn is_block_at_fault(&self, block: &Digest, fault: &Fault) -> bool {
         self.0.reading.is_block_at_fault(block, fault).await
+    }
+
+    /// A source of blocks for one long answer, which reads many at once.
+    pub fn reader(&self) -> ReadAhead {
+        ReadAhead::new(&self.0.reading)
     }
 
     /// The size of the published block or held blob whose bytes hash to `digest`.

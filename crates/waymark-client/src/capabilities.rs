@@ -10,7 +10,11 @@ use serde::{Deserialize, de::DeserializeOwned};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ucan::{Capability, Dialect, Did, v1};
 
-use crate::{Agent, Client, Error, Proof, Result, Terms, agent::now, client::succeeded};
+use crate::{
+    Agent, Client, Error, Proof, Result, Terms,
+    agent::now,
+    transport::{retried, succeeded},
+};
 
 /// One entry in a space's list of uploads.
 #[derive(Debug, Clone, Deserialize)]
@@ -87,15 +91,29 @@ impl Client {
     ) -> Result<bool> {
         let Some(url) = self.allocate(agent, digest, size).await? else { return Ok(false) };
         // Waymark accepts a blob when its bytes arrive, so there is nothing to conclude.
-        succeeded(self.http.put(url).header("content-length", size).body(body).send().await?)
-            .await
-            .map(|_| true)
+        self.transport.put(&url, size, body.into()).await?;
+        Ok(true)
+    }
+
+    /// As [`Client::add_blob`], and again after a failure that may pass, with a fresh `body`.
+    pub(crate) async fn add_blob_with_retries(
+        &self,
+        agent: &Agent,
+        digest: &Digest,
+        size: u64,
+        body: impl Fn() -> Body,
+    ) -> Result<bool> {
+        let Some(url) = self.allocate(agent, digest, size).await? else { return Ok(false) };
+        retried(|| self.transport.put(&url, size, body())).await?;
+        Ok(true)
     }
 
     /// Stores `bytes` as a blob, and returns its digest.
     pub async fn add_bytes(&self, agent: &Agent, bytes: Vec<u8>) -> Result<Digest> {
         let digest = Digest::sha256(&bytes);
-        self.add_blob(agent, &digest, bytes.len() as u64, bytes).await?;
+        let bytes = Bytes::from(bytes);
+        let body = || bytes.clone().into();
+        self.add_blob_with_retries(agent, &digest, bytes.len() as u64, body).await?;
         Ok(digest)
     }
 
@@ -261,7 +279,7 @@ impl Client {
             expires: Some(now() + 600),
             space_name: None,
         })?;
-        let request = self.http.get(self.url(path)).bearer_auth(token.bearer());
+        let request = self.transport.prompt.get(self.url(path)).bearer_auth(token.bearer());
         succeeded(request.send().await?).await
     }
 

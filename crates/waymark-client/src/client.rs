@@ -1,32 +1,34 @@
 //! The connection: signed invocations out, checked receipts back.
 
-use std::{net::SocketAddr, time::Duration};
+use std::time::Duration;
 
-use backon::{ConstantBuilder, ExponentialBuilder, Retryable};
+use backon::{ConstantBuilder, Retryable};
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
-use reqwest::{ClientBuilder, Response, StatusCode};
 use serde::Deserialize;
 use url::Url;
 use waymark_block::{Block, Cid};
 use waymark_ucan::{Arguments, Bundle, Capability, Dialect, Did, Limits, PublicKey, Receipt};
 
-use crate::{Agent, Error, Result, agent::now, capabilities::field};
+use crate::{
+    Agent, Error, Result,
+    agent::now,
+    capabilities::field,
+    transport::{ConnectOptions, Transport, retried, retried_once_reached, succeeded},
+};
 
 /// Long enough for clocks that disagree by minutes.
 const INVOCATION_SECONDS: i64 = 600;
 /// Only their number is set here. The service says how long each is.
 const RATE_WAITS: ConstantBuilder = ConstantBuilder::new().with_max_times(10);
-/// 250 ms, a second, then four: enough to outlast a restart.
-const RETRIES: ExponentialBuilder = ExponentialBuilder::new()
-    .with_min_delay(Duration::from_millis(250))
-    .with_factor(4.0)
-    .with_max_times(3);
+/// The service answers these at once. Any other may first read much content.
+const QUICK_ABILITIES: [&str; 5] =
+    ["space/blob/add", "upload/add", "upload/list", "assert/location", "ucan/revoke"];
 
 /// A connection to one service.
 #[derive(Debug, Clone)]
 pub struct Client {
-    pub(crate) http: reqwest::Client,
+    pub(crate) transport: Transport,
     base: String,
     public_base: String,
     service: Did,
@@ -69,23 +71,19 @@ struct Endpoint {
 impl Client {
     /// Learns who the service at `url` is.
     pub async fn connect(url: &Url) -> Result<Self> {
-        Self::connect_with(waymark_fetch::client_for(url), url).await
+        Self::connect_with(url, ConnectOptions::default()).await
     }
 
-    /// As [`Client::connect`], but dials `address` for the host name in `url`, and uses no proxy.
-    /// The certificate must still be for that name.
-    pub async fn connect_at(url: &Url, address: SocketAddr) -> Result<Self> {
-        let name = url.host_str().unwrap_or_default();
-        Self::connect_with(waymark_fetch::client_for(url).no_proxy().resolve(name, address), url)
-            .await
-    }
-
-    async fn connect_with(http: ClientBuilder, url: &Url) -> Result<Self> {
-        let http = http.build()?;
+    /// As [`Client::connect`], with another timeout or address.
+    pub async fn connect_with(url: &Url, options: ConnectOptions) -> Result<Self> {
+        let transport = Transport::new(url, options)?;
         let base = url.as_str().trim_end_matches('/').to_owned();
-        let request =
-            http.get(format!("{base}/.well-known/did.json")).timeout(Duration::from_secs(30));
-        let document: DidDocument = succeeded(request.send().await?).await?.json().await?;
+        let attempt = || async {
+            let request = transport.prompt.get(format!("{base}/.well-known/did.json"));
+            Ok(succeeded(request.send().await?).await?.bytes().await?)
+        };
+        let document: DidDocument = serde_json::from_slice(&retried_once_reached(attempt).await?)
+            .map_err(Error::protocol)?;
         Ok(Self {
             public_base: document
                 .service
@@ -98,7 +96,7 @@ impl Client {
                 _ => document.id.clone(),
             },
             service: document.id,
-            http,
+            transport,
             base,
         })
     }
@@ -130,6 +128,7 @@ impl Client {
         capability: Capability,
         attached: &[Block],
     ) -> Result<Answer> {
+        let is_quick = QUICK_ABILITIES.contains(&capability.ability.as_str());
         let (task, proofs) = agent.sign(
             &self.service,
             capability,
@@ -140,7 +139,11 @@ impl Client {
         let request = Bytes::from(
             dialect.encode_request(std::slice::from_ref(&task), proofs.iter().chain(attached))?,
         );
-        let attempt = || self.run(dialect, task.task, &request);
+        // Sending a message again is safe: a write that did finish only returns its receipt.
+        let attempt = || async {
+            let answer = retried(|| self.post(dialect, &request, is_quick)).await?;
+            self.read_receipt(dialect, task.task, &answer)
+        };
         attempt
             .retry(RATE_WAITS)
             .when(|error| asked_pause(error).is_some())
@@ -161,12 +164,10 @@ impl Client {
         }
     }
 
-    /// Sends `request`, and reads the receipt for `task`.
-    async fn run(&self, dialect: Dialect, task: Cid, request: &Bytes) -> Result<Answer> {
+    fn read_receipt(&self, dialect: Dialect, task: Cid, answer: &[u8]) -> Result<Answer> {
         let key = PublicKey::of(&self.service_key).map_err(Error::protocol)?;
-        let response = self.post(dialect, request).await?.bytes().await?;
         let (receipts, bundle) =
-            dialect.decode_response(&response, &answer_limits()).map_err(Error::protocol)?;
+            dialect.decode_response(answer, &answer_limits()).map_err(Error::protocol)?;
         let receipt = receipts
             .into_iter()
             .find(|receipt| receipt.task() == task && receipt.is_signed_by(&key))
@@ -177,22 +178,15 @@ impl Client {
         }
     }
 
-    /// Sending a message again is safe: a write that did finish only returns its receipt.
-    async fn post(&self, dialect: Dialect, message: &Bytes) -> Result<Response> {
-        let attempt = || async {
-            let request =
-                self.http.post(self.url("/")).header("content-type", dialect.content_type());
-            match request.body(message.clone()).send().await {
-                Ok(response) if response.status() != StatusCode::SERVICE_UNAVAILABLE => {
-                    Ok(response)
-                }
-                may_pass => Err(may_pass),
-            }
+    async fn post(&self, dialect: Dialect, message: &Bytes, is_quick: bool) -> Result<Bytes> {
+        let url = self.url("/");
+        let request = if is_quick {
+            self.transport.prompt.post(url)
+        } else {
+            self.transport.long_post(&url)?
         };
-        match attempt.retry(RETRIES).await {
-            Ok(response) => succeeded(response).await,
-            Err(last) => succeeded(last?).await,
-        }
+        let request = request.header("content-type", dialect.content_type()).body(message.clone());
+        Ok(succeeded(request.send().await?).await?.bytes().await?)
     }
 }
 
@@ -210,19 +204,4 @@ fn asked_pause(error: &Error) -> Option<Duration> {
     let Error::Refused { details, .. } = error else { return None };
     let milliseconds = u16::try_from(field(details, "retryAfterMs")?.clone()).ok()?;
     Some(Duration::from_millis(milliseconds.into()))
-}
-
-/// Passes a 2xx on, and reads any other answer as an error.
-pub(crate) async fn succeeded(response: Response) -> Result<Response> {
-    let status = response.status();
-    let url = response.url().clone();
-    if status.is_success() {
-        return Ok(response);
-    }
-    match response.json::<Ipld>().await {
-        Ok(problem) if matches!(problem.get("message"), Ok(Some(_))) => {
-            Err(Error::refused(problem))
-        }
-        _ => Err(Error::Protocol(format!("{status} from {}", url.path()))),
-    }
 }

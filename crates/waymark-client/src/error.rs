@@ -25,6 +25,9 @@ pub enum Error {
     /// The service could not be reached.
     #[error(transparent)]
     Connection(#[from] reqwest::Error),
+    /// The service, or a proxy before it, is away or fell silent.
+    #[error("the service is unavailable: {0}")]
+    Unavailable(String),
     /// The other end does not answer like a Waymark service.
     #[error("unexpected answer from the service: {0}")]
     Protocol(String),
@@ -72,6 +75,18 @@ impl From<Invalid> for Error {
 }
 
 impl Error {
+    /// Whether the same request may well succeed a little later.
+    pub(crate) fn may_pass(&self) -> bool {
+        match self {
+            Self::Connection(cause) => !cause.is_builder() && !cause.is_redirect(),
+            Self::Unavailable(_) => true,
+            Self::Refused { name, .. } => {
+                matches!(name.as_str(), "Unavailable" | "Overloaded" | "IPFS_ERROR")
+            }
+            _ => false,
+        }
+    }
+
     pub(crate) fn protocol(cause: impl std::fmt::Display) -> Self {
         Self::Protocol(cause.to_string())
     }

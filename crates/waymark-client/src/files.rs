@@ -1,12 +1,15 @@
 //! Writing files whole or not at all, and off the async threads.
 
 use std::{
-    fs::{DirBuilder, Permissions},
+    fs::{DirBuilder, File, Permissions},
     io::{self, Write},
-    os::unix::fs::{DirBuilderExt, PermissionsExt},
+    os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt},
     path::Path,
+    sync::Arc,
 };
 
+use bytes::Bytes;
+use futures_util::{Stream, stream};
 use tempfile::NamedTempFile;
 
 use crate::Result;
@@ -34,4 +37,17 @@ pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(io::Error::from)?
+}
+
+/// All of `file`, read by position, so that a reading that was abandoned cannot disturb the next.
+pub(crate) fn chunks_of(file: &Arc<File>) -> impl Stream<Item = Result<Bytes>> + use<> {
+    let next = |(file, offset): (Arc<File>, u64)| {
+        blocking(move || {
+            let mut chunk = vec![0; 1 << 20];
+            let length = file.read_at(&mut chunk, offset)?;
+            chunk.truncate(length);
+            Ok((length > 0).then(|| (chunk.into(), (file, offset + length as u64))))
+        })
+    };
+    stream::try_unfold((Arc::clone(file), 0), next)
 }

@@ -31,6 +31,7 @@ mod profile;
 mod proof;
 mod publish;
 mod reads;
+mod transport;
 mod withdraw;
 
 pub use agent::{Agent, BridgeToken, Terms};
@@ -53,3 +54,4 @@ pub use publish::{Event, PublishOptions, Published};
 pub use reads::{
     IndexerStatus, Located, Overview, Queued, SourceTrouble, Sources, Status, Trouble,
 };
+pub use transport::ConnectOptions;

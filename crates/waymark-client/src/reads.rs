@@ -1,16 +1,16 @@
 //! What anyone may ask a service: where a block lies, its bytes, and how far indexers have got.
 
 use bytes::{Bytes, BytesMut};
-use reqwest::{Response, StatusCode};
+use reqwest::Response;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use url::Url;
 use waymark_block::{Block, Cid, Link};
 use waymark_dag::read::BlockSource;
 
-use crate::{Client, Error, Result, client::succeeded};
+use crate::{Client, Error, Result, transport::retried};
 
 /// A block is held in memory until its hash is checked.
-const MAX_BLOCK_BYTES: usize = 512 << 20;
+pub(crate) const MAX_BLOCK_BYTES: usize = 512 << 20;
 
 /// One place where a block lies.
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -109,17 +109,20 @@ impl Client {
     /// The JSON at `path`, or `None` for a 404.
     pub(crate) async fn read<T: DeserializeOwned>(&self, path: &str) -> Result<Option<T>> {
         match self.found(path).await? {
-            Some(response) => Ok(Some(response.json().await?)),
+            Some(body) => serde_json::from_slice(&body).map(Some).map_err(Error::protocol),
             None => Ok(None),
         }
     }
 
-    async fn found(&self, path: &str) -> Result<Option<Response>> {
-        let response = self.http.get(self.url(path)).send().await?;
-        if response.status() == StatusCode::NOT_FOUND {
-            return Ok(None);
-        }
-        succeeded(response).await.map(Some)
+    async fn found(&self, path: &str) -> Result<Option<Bytes>> {
+        let url = self.url(path);
+        let attempt = || async {
+            match self.transport.get(&url).await? {
+                Some(response) => bounded(response, MAX_BLOCK_BYTES).await.map(Some),
+                None => Ok(None),
+            }
+        };
+        retried(attempt).await
     }
 }
 
@@ -129,16 +132,23 @@ impl BlockSource for Client {
 
     async fn get(&self, link: &Link) -> Result<Option<Bytes>> {
         match self.found(&format!("/ipfs/{link}?format=raw")).await? {
-            Some(response) => Ok(Some(checked_block(link, response).await?.bytes().clone())),
+            Some(bytes) => Ok(Some(checked(link, bytes)?.bytes().clone())),
             None => Ok(None),
         }
     }
 }
 
 pub(crate) async fn checked_block(link: &Link, response: Response) -> Result<Block> {
+    checked(link, bounded(response, MAX_BLOCK_BYTES).await?)
+}
+
+pub(crate) fn checked(link: &Link, bytes: Bytes) -> Result<Block> {
     let cid = link.digest.to_cid(link.codec).map_err(Error::protocol)?;
-    Block::checked(cid, bounded(response, MAX_BLOCK_BYTES).await?)
-        .map_err(|_| Error::Protocol(format!("the bytes sent for {link} do not match its hash")))
+    Block::checked(cid, bytes).map_err(|_| mismatch(link))
+}
+
+pub(crate) fn mismatch(link: &Link) -> Error {
+    Error::Protocol(format!("the bytes sent for {link} do not match its hash"))
 }
 
 pub(crate) async fn bounded(mut response: Response, limit: usize) -> Result<Bytes> {

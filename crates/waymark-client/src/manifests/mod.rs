@@ -8,6 +8,7 @@ use std::{
     fs::{self, File},
     io::Read,
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 pub use pack::{Packed, pack_dataset};
@@ -154,15 +155,10 @@ impl Client {
     }
 
     async fn add_file(&self, agent: &Agent, digest: &Digest, size: u64, path: &Path) -> Result<()> {
-        let file = tokio::fs::File::open(path).await.map_err(|error| Error::file(path, error))?;
-        self.add_blob(
-            agent,
-            digest,
-            size,
-            reqwest::Body::wrap_stream(tokio_util::io::ReaderStream::with_capacity(file, 1 << 20)),
-        )
-        .await
-        .map(drop)
+        let file = Arc::new(File::open(path).map_err(|error| Error::file(path, error))?);
+        let body = || reqwest::Body::wrap_stream(crate::files::chunks_of(&file));
+        self.add_blob_with_retries(agent, digest, size, body).await?;
+        Ok(())
     }
 }
 

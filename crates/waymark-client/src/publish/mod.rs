@@ -10,12 +10,15 @@ mod source;
 use std::{
     io,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
 };
 
-use futures_util::TryStreamExt;
-use tokio::{io::AsyncReadExt, sync::mpsc, task::spawn_blocking};
-use tokio_util::io::ReaderStream;
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::{sync::mpsc, task::spawn_blocking};
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{IndexBuilder, Oversized};
 use waymark_ucan::Did;
@@ -26,7 +29,7 @@ pub(crate) use self::{
     source::Node,
 };
 use self::{shards::Shard, source::Source};
-use crate::{Agent, Client, Result, capabilities::car_link};
+use crate::{Agent, Client, Result, capabilities::car_link, files};
 
 /// How to publish.
 #[derive(Clone)]
@@ -191,11 +194,22 @@ impl Client {
         let (digest, size) = (whole.digest.clone(), whole.length);
         index.add(digest.clone(), slices.into_iter().chain([whole]));
 
-        let observer = Arc::clone(&options.observer);
-        let bytes = io::Cursor::new(header).chain(tokio::fs::File::from_std(body));
-        let chunks = ReaderStream::with_capacity(bytes, 1 << 20)
-            .inspect_ok(move |chunk| observer(Event::Sent(chunk.len() as u64)));
-        if !self.add_blob(agent, &digest, size, reqwest::Body::wrap_stream(chunks)).await? {
+        let header = Bytes::from(header);
+        let body = Arc::new(body);
+        // A second attempt reports only what takes it past the first.
+        let furthest = Arc::new(AtomicU64::new(0));
+        let attempt = || {
+            let observer = Arc::clone(&options.observer);
+            let furthest = Arc::clone(&furthest);
+            let mut sent = 0;
+            let report = move |chunk: &Bytes| {
+                sent += chunk.len() as u64;
+                observer(Event::Sent(sent.saturating_sub(furthest.fetch_max(sent, Relaxed))));
+            };
+            let chunks = stream::iter([Ok(header.clone())]).chain(files::chunks_of(&body));
+            reqwest::Body::wrap_stream(chunks.inspect_ok(report))
+        };
+        if !self.add_blob_with_retries(agent, &digest, size, attempt).await? {
             (options.observer)(Event::AlreadyHeld(size));
         }
         Ok(digest)

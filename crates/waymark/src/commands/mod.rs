@@ -15,12 +15,12 @@ pub(crate) mod space;
 pub(crate) mod status;
 pub(crate) mod uploads;
 
-use std::{fmt::Display, path::PathBuf};
+use std::{fmt::Display, net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, builder::TypedValueParser};
 use url::Url;
-use waymark_client::{Agent, Client, Profile, Space};
+use waymark_client::{Agent, Client, ConnectOptions, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
 use crate::{https::HttpsListener, settings::DEFAULT_LISTEN, stores::DataDir, values::http_url};
@@ -30,6 +30,12 @@ pub(crate) struct Connection {
     /// The service
     #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = default_url())]
     url: Url,
+
+    /// How long the service may say nothing before a request is given up or tried again
+    #[arg(long, global = true, env = "WAYMARK_READ_TIMEOUT", value_name = "SECONDS")]
+    #[arg(value_parser = clap::value_parser!(u64).range(1..=86_400))]
+    #[arg(default_value_t = ConnectOptions::default().timeout.as_secs())]
+    read_timeout: u64,
 }
 
 fn default_url() -> String {
@@ -38,7 +44,15 @@ fn default_url() -> String {
 
 impl Connection {
     pub(crate) async fn open(&self) -> Result<Client> {
-        Client::connect(&self.url).await.map_err(|error| with_advice(error, &self.url))
+        let client = Client::connect_with(&self.url, self.options(None)).await;
+        client.map_err(|error| with_advice(error, &self.url))
+    }
+
+    fn options(&self, address: Option<SocketAddr>) -> ConnectOptions {
+        let mut options = ConnectOptions::default();
+        options.timeout = Duration::from_secs(self.read_timeout);
+        options.address = address;
+        options
     }
 
     /// With no other `--url`, a service that speaks HTTPS is found through its data folder.
@@ -49,7 +63,7 @@ impl Connection {
     ) -> Result<Client> {
         let client = match HttpsListener::read(&data_dir.path()?) {
             Some(HttpsListener { url, address }) if self.url == default_url().parse()? => {
-                let client = Client::connect_at(&url, address).await;
+                let client = Client::connect_with(&url, self.options(Some(address))).await;
                 client.map_err(|error| with_advice(error, format!("{address}, as {url}")))?
             }
             _ => self.open().await?,

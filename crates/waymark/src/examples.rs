@@ -15,6 +15,7 @@ find ipfs://CID/2024/beach.jpg
 status CID
 status CID --wait --timeout 60
 get CID --output photos
+get CID --car
 get https://gateway.example/ipfs/CID/2024/beach.jpg
 ls
 ls --space photos --json

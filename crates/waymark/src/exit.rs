@@ -32,6 +32,13 @@ impl NotFound {
     }
 }
 
+/// A signal stopped the command, and it has cleaned up.
+#[derive(Debug, thiserror::Error)]
+#[error("interrupted")]
+pub(crate) struct Interrupted {
+    pub(crate) signal: u8,
+}
+
 pub(crate) fn report(error: &anyhow::Error, output: Output) -> ExitCode {
     let (code, name) = error.chain().find_map(classify).unwrap_or((1, "Failed"));
     let cure = if name == DAMAGED { format!("; {REPAIR}") } else { String::new() };
@@ -49,6 +56,10 @@ fn is_damage(cause: &(dyn std::error::Error + 'static)) -> bool {
 }
 
 fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a str)> {
+    if let Some(Interrupted { signal }) = cause.downcast_ref() {
+        // As a shell reports a command that the signal killed.
+        return Some((128 + signal, "Interrupted"));
+    }
     match (cause.downcast_ref(), cause.downcast_ref()) {
         _ if cause.is::<NotFound>() => Some((3, "NotFound")),
         _ if is_damage(cause) => Some((1, DAMAGED)),
@@ -58,9 +69,8 @@ fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a
             "Unavailable" | "Overloaded" | "RateLimited" | "IPFS_ERROR" => (5, name),
             _ => (4, name),
         }),
-        (Some(Error::Connection(_)), _) | (_, Some(StoreError::Unavailable(_))) => {
-            Some((5, "Unavailable"))
-        }
+        (Some(Error::Connection(_) | Error::Unavailable(_)), _)
+        | (_, Some(StoreError::Unavailable(_))) => Some((5, "Unavailable")),
         _ => None,
     }
 }

@@ -1,14 +1,18 @@
 //! `waymark get`.
 
-use std::{path::PathBuf, process::ExitCode};
+use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 use waymark_dag::read::Address;
 
 use super::Connection;
-use crate::output::{Output, note, spinner};
+use crate::{
+    exit::Interrupted,
+    output::{Output, note, spinner},
+};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -20,33 +24,71 @@ pub(crate) struct Arguments {
     #[arg(long, short, value_name = "PATH")]
     output: Option<PathBuf>,
 
+    /// Write the whole DAG as one CAR file, not as files and folders
+    #[arg(long)]
+    car: bool,
+
     #[command(flatten)]
     connection: Connection,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     let Address { root, segments } = arguments.content;
-    let plain_name = segments.last().filter(|name| !name.starts_with('.') && !name.contains('/'));
-    let path = arguments
-        .output
-        .unwrap_or_else(|| plain_name.cloned().unwrap_or_else(|| root.to_string()).into());
+    let path = arguments.output.unwrap_or_else(|| {
+        let plain_name =
+            segments.last().filter(|name| !name.starts_with('.') && !name.contains('/'));
+        let name = plain_name.cloned().unwrap_or_else(|| root.to_string());
+        if arguments.car { format!("{name}.car").into() } else { name.into() }
+    });
     ensure!(
         path.as_os_str() != "-",
         "`get` checks a file whole before it appears, so it cannot print one; give a path"
     );
+    let client = arguments.connection.open().await?;
+    let download = async {
+        if arguments.car {
+            client.download_car(root, &segments, &path).await
+        } else {
+            client.download(root, &segments, &path).await
+        }
+    };
     let progress = spinner("downloading");
-    let downloaded = arguments
-        .connection
-        .open()
-        .await?
-        .download(root, &segments, &path)
-        .await
-        .context("nothing was written")?;
+    // Dropping the download deletes the file that it was writing.
+    let outcome = tokio::select! {
+        biased;
+        signal = interruption() => Err(signal?.into()),
+        outcome = download => outcome.map_err(anyhow::Error::from),
+    };
+    let downloaded = outcome.with_context(|| {
+        if path.is_dir() && !arguments.car {
+            format!("{} is not complete (run the same command again to go on)", path.display())
+        } else {
+            "nothing was written".to_owned()
+        }
+    })?;
     drop(progress);
     for link in &downloaded.skipped {
         note(format_args!("left out {}: it is a symbolic link", link.display()));
     }
-    let result = json!({"path": downloaded.path.to_string_lossy(), "files": downloaded.files, "bytes": downloaded.bytes});
+    if downloaded.kept > 0 && !output.json {
+        note(format_args!("{} of the files were there already", downloaded.kept));
+    }
+    let result = json!({
+        "path": downloaded.path.to_string_lossy(),
+        "files": downloaded.files,
+        "bytes": downloaded.bytes,
+        "kept": downloaded.kept,
+    });
     output.print_fields(&result, &["path", "files", "bytes"])?;
     Ok(ExitCode::SUCCESS)
+}
+
+async fn interruption() -> io::Result<Interrupted> {
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
+    let kind = tokio::select! {
+        _ = interrupt.recv() => SignalKind::interrupt(),
+        _ = terminate.recv() => SignalKind::terminate(),
+    };
+    Ok(Interrupted { signal: kind.as_raw_value() as u8 })
 }

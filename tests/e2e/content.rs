@@ -9,11 +9,11 @@ use waymark_dag::{IndexBuilder, Slice, car};
 
 use crate::harness::{Server, agent, assert_fails, refusal, serve};
 
-const FOLDER: &[u8] = &[0x08, 1];
+pub(crate) const FOLDER: &[u8] = &[0x08, 1];
 const LINK_TO_ROOT: &[u8] = &[0x08, 4, 0x12, 1, b'/'];
 
 /// A dag-pb node, by hand, since our encoder would not write these names.
-fn node(data: &[u8], links: &[(&str, &Block)]) -> Block {
+pub(crate) fn node(data: &[u8], links: &[(&str, &Block)]) -> Block {
     let field = |tag: u8, bytes: &[u8]| [&[tag, bytes.len() as u8], bytes].concat();
     let link = |(name, block): &(&str, &Block)| {
         field(0x12, &[field(0x0a, &block.cid().to_bytes()), field(0x12, name.as_bytes())].concat())
@@ -24,7 +24,7 @@ fn node(data: &[u8], links: &[(&str, &Block)]) -> Block {
     )
 }
 
-fn publish(server: &Server, blocks: &[&Block]) -> String {
+pub(crate) fn publish(server: &Server, blocks: &[&Block]) -> String {
     fs::write(
         server.path("dag.car"),
         car::encode(&[*blocks[0].cid()], blocks.iter().copied()).unwrap(),

@@ -12,6 +12,7 @@ mod durability;
 mod entities;
 mod entity_commands;
 mod faults;
+mod get;
 mod harness;
 mod https;
 mod index_files;

@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use crate::{
     floors, large,
-    processes::{Postgres, Process, disk_used, free_port},
+    processes::{Bucket, Postgres, disk_used},
     report::{self, Target, ms},
     service::{Service, warmed},
 };
@@ -67,17 +67,10 @@ pub(crate) async fn on_other_stores() -> Result<()> {
 }
 
 async fn on_shared_stores(fjall_rate: f64) -> Result<()> {
-    let (database, port) = (Postgres::start()?, free_port()?);
-    let _bucket = Process::start("node", |node, home| {
-        _ = node.arg("conformance/peers/s3.js").arg(home).arg(&port)
-    })?;
-    // With credentials given, the S3 client asks no metadata service for them.
+    let database = Postgres::start()?;
+    let bucket = Bucket::start()?;
     let share = |command: &mut Command| {
-        command.args(["--store", &database.url, "--blobs", "s3://bucket"]);
-        command
-            .env("AWS_ENDPOINT", format!("http://127.0.0.1:{port}"))
-            .env("AWS_ALLOW_HTTP", "true");
-        command.env("AWS_ACCESS_KEY_ID", "S3RVER").env("AWS_SECRET_ACCESS_KEY", "S3RVER");
+        Bucket::use_at(bucket.port, command.args(["--store", &database.url]))
     };
     let first = Service::waymark_with(|command, _| share(command)).await?;
     let alone = first.add_rate(400, &[]).await?;

@@ -1,5 +1,7 @@
 //! Content that no service has seen, laid out as the stock client's indexes describe it.
 
+use std::{fs::File, io::Write, path::Path};
+
 use anyhow::Result;
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Slice};
@@ -78,4 +80,12 @@ pub(crate) fn random(size: usize) -> Result<Vec<u8>> {
     let mut bytes = vec![0; size];
     getrandom::fill(&mut bytes).map_err(|error| anyhow::anyhow!("{error}"))?;
     Ok(bytes)
+}
+
+pub(crate) fn write_random(path: &Path, mebibytes: usize) -> Result<()> {
+    let mut file = File::create(path)?;
+    for _ in 0..mebibytes {
+        file.write_all(&random(1 << 20)?)?;
+    }
+    Ok(file.sync_all()?)
 }

@@ -49,7 +49,7 @@ async fn embedded(program: &str) -> Result<f64> {
 async fn on_postgres(program: &str, delay: Option<Duration>, adds: usize) -> Result<f64> {
     let database = Postgres::start()?;
     let url = match delay {
-        Some(delay) => Postgres::url_at(relay::start(database.port, delay)?),
+        Some(delay) => Postgres::url_at(relay::start(database.port, delay)?.port),
         None => database.url.clone(),
     };
     let node = Service::start(program, |command, _| _ = command.args(["--store", &url])).await?;

@@ -11,13 +11,15 @@ mod processes;
 mod publish;
 mod relay;
 mod report;
+mod retrieve;
 mod scale;
 mod service;
 
 use anyhow::{Result, bail};
 
-const PARTS: [&str; 10] = [
-    "adds", "large", "steps", "proof", "scale", "publish", "findable", "packs", "stores", "groups",
+const PARTS: [&str; 11] = [
+    "adds", "large", "steps", "proof", "scale", "publish", "retrieve", "findable", "packs",
+    "stores", "groups",
 ];
 
 // One thread, so that the load takes as little of the machine as it can.
@@ -36,6 +38,7 @@ async fn main() -> Result<()> {
             "proof" => large::proof().await?,
             "scale" => scale::run().await?,
             "publish" => publish::against_storacha().await?,
+            "retrieve" => retrieve::run().await?,
             "findable" => publish::findable().await?,
             "packs" => packs::run().await?,
             "stores" => adds::on_other_stores().await?,

@@ -99,6 +99,30 @@ impl Drop for Process {
     }
 }
 
+/// s3rver, with one bucket.
+pub(crate) struct Bucket {
+    pub(crate) port: u16,
+    _process: Process,
+}
+
+impl Bucket {
+    pub(crate) fn start() -> Result<Self> {
+        let port = free_port()?;
+        let process = Process::start("node", |node, home| {
+            node.arg("conformance/peers/s3.js").arg(home).arg(&port);
+        })?;
+        Ok(Self { port: port.parse()?, _process: process })
+    }
+
+    /// Has `serve` keep its blobs in the bucket that `port` leads to.
+    pub(crate) fn use_at(port: u16, serve: &mut Command) {
+        serve.args(["--blobs", "s3://bucket"]);
+        serve.env("AWS_ENDPOINT", format!("http://127.0.0.1:{port}")).env("AWS_ALLOW_HTTP", "true");
+        // With credentials given, the S3 client asks no metadata service for them.
+        serve.env("AWS_ACCESS_KEY_ID", "S3RVER").env("AWS_SECRET_ACCESS_KEY", "S3RVER");
+    }
+}
+
 /// PostgreSQL with its default settings.
 pub(crate) struct Postgres {
     pub(crate) folder: TempDir,

@@ -1,16 +1,12 @@
 //! What a user waits for: an upload, and an indexer.
 
-use std::{
-    fs::File,
-    io::Write,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use tempfile::TempDir;
 
 use crate::{
-    content::{Content, random},
+    content::{Content, write_random},
     processes::{Process, built, command, output},
     report::{self, Target, ms, percentile},
     service::Service,
@@ -19,9 +15,7 @@ use crate::{
 pub(crate) async fn against_storacha() -> Result<()> {
     let home = TempDir::new()?;
     let path = home.path().join("file");
-    let mut file = File::create(&path)?;
-    (0..1024).try_for_each(|_| anyhow::Ok(file.write_all(&random(1 << 20)?)?))?;
-    file.sync_all()?;
+    write_random(&path, 1024)?;
 
     let (service, started) = (Service::waymark().await?, Instant::now());
     output(

@@ -3,28 +3,46 @@
 use std::{
     io::{self, Read, Write},
     net::{Shutdown, TcpListener, TcpStream},
-    sync::mpsc,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+        mpsc,
+    },
     thread,
     time::{Duration, Instant},
 };
 
 use anyhow::Result;
 
-/// Returns a port that leads to `port`, and adds `delay` to every round trip. It lasts as long as
-/// the benchmark. It uses threads, since the runtime's timers tick only once a millisecond.
-pub(crate) fn start(port: u16, delay: Duration) -> Result<u16> {
+/// A port that leads to another. It lasts as long as the benchmark.
+pub(crate) struct Relay {
+    pub(crate) port: u16,
+    reads: Arc<AtomicUsize>,
+}
+
+impl Relay {
+    /// How many GET and HEAD requests have passed.
+    pub(crate) fn reads(&self) -> usize {
+        self.reads.load(Relaxed)
+    }
+}
+
+/// Adds `delay` to every round trip to `port`. It uses threads, since the runtime's timers tick
+/// only once a millisecond.
+pub(crate) fn start(port: u16, delay: Duration) -> Result<Relay> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    let own_port = listener.local_addr()?.port();
+    let relay = Relay { port: listener.local_addr()?.port(), reads: Arc::default() };
+    let reads = Arc::clone(&relay.reads);
     thread::spawn(move || {
         for client in listener.incoming().flatten() {
             // A client that cannot be served sees its connection close.
-            _ = join(client, port, delay);
+            _ = join(client, port, delay, Arc::clone(&reads));
         }
     });
-    Ok(own_port)
+    Ok(relay)
 }
 
-fn join(client: TcpStream, port: u16, delay: Duration) -> io::Result<()> {
+fn join(client: TcpStream, port: u16, delay: Duration, reads: Arc<AtomicUsize>) -> io::Result<()> {
     let server = TcpStream::connect(("127.0.0.1", port))?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
@@ -34,6 +52,10 @@ fn join(client: TcpStream, port: u16, delay: Duration) -> io::Result<()> {
     thread::spawn(move || {
         let mut buffer = vec![0; 64 << 10];
         while let Ok(length @ 1..) = from_client.read(&mut buffer) {
+            // Such a request is written at once, after the answer to the one before.
+            if buffer.starts_with(b"GET /") || buffer.starts_with(b"HEAD /") {
+                reads.fetch_add(1, Relaxed);
+            }
             _ = send.send((Instant::now() + delay, buffer[..length].to_vec()));
         }
     });

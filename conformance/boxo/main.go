@@ -11,7 +11,8 @@ import (
 
 // Each subcommand is given the arguments that follow its name.
 var subcommands = map[string]func(arguments []string) error{
-	"get": get,
+	"gateway": serveGateway,
+	"get":     get,
 }
 
 func main() {

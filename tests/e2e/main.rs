@@ -23,6 +23,7 @@ mod manifests;
 mod memory;
 mod oversized;
 mod packs;
+mod reach;
 mod removal;
 mod replays;
 mod spaces;

@@ -13,6 +13,7 @@ mod address;
 mod download;
 mod error;
 mod fetcher;
+mod reach;
 mod roots;
 mod trust;
 
@@ -23,6 +24,7 @@ pub use download::Download;
 pub use error::FetchError;
 pub use fetcher::{FetchSettings, Fetcher, Target};
 pub use ipnet::IpNet;
+pub use reach::Reach;
 pub use roots::displaced_roots;
 pub use trust::is_about_certificate;
 use url::Url;

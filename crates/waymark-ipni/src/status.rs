@@ -79,6 +79,9 @@ macro_rules! status_types {
             /// Since when it is withdrawn because of them. It is then `removed`, until they return.
             #[serde(default)]
             pub suspended: Option<String>,
+            /// Whether IPFS clients dial the address that it is advertised at. Older services do not say.
+            #[serde(default)]
+            pub retrieval: Option<waymark_fetch::Reach>,
         }
 
         /// One index's progress at one indexer.

@@ -7,6 +7,7 @@ use axum::{
 };
 use serde_json::{Value, json};
 use waymark_block::{Link, codec};
+use waymark_fetch::Reach;
 use waymark_service::{Fault, Service};
 use waymark_store::Placement;
 
@@ -37,6 +38,7 @@ pub(crate) async fn status(State(service): State<Service>, Path(cid): Path<Strin
 
 pub(crate) async fn overview(State(service): State<Service>) -> Reply {
     let mut status = json!({"indexers": service.overview().await?});
+    status["retrieval"] = json!(Reach::of(&service.config().public_url));
     status["oversized"] = json!(service.oversized_indexes().await);
     status["sources"] = json!(service.sources().await?);
     Ok(([NO_STORE], Json(status)).into_response())

@@ -5,7 +5,7 @@ use std::{net::SocketAddr, num::NonZeroU32, path::PathBuf, time::Duration};
 use anyhow::{Result, ensure};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
-use waymark_fetch::{AddressRule, FetchSettings, IpNet, is_private};
+use waymark_fetch::{AddressRule, FetchSettings, IpNet, Reach, is_private};
 use waymark_ipni::Multiaddr;
 use waymark_server::p2p;
 use waymark_service::{Admission, Config, Indexer, Limits, Origin};
@@ -177,6 +177,10 @@ impl Settings {
         };
         // Checked here as well, so that a bad address is refused before any store is created.
         waymark_ipni::to_multiaddr(&config.public_url)?;
+        let reach = Reach::of(&config.public_url);
+        if let Some(name) = reach.name {
+            tracing::warn!(name, "{}", reach.message);
+        }
         config.indexers = self
             .announce
             .iter()

@@ -8,7 +8,7 @@ use waymark_store::Placement;
 
 use super::{
     Drawn, PAGE_ROWS, View, chain,
-    parts::{escaped, facts, figure, named, no_indexer, size, table, text, trouble, view},
+    parts::{escaped, facts, figure, named, no_indexer, reach, size, table, text, trouble, view},
 };
 use crate::{find::parse_multihash, reply::Problem};
 
@@ -177,6 +177,7 @@ fn progress(status: &Status) -> Markup {
             p.quiet { "It has been withdrawn from indexers since " (since) ", until its sources return." }
         } @else if !is_removed {
             h2 { "Indexers" }
+            @if let Some(retrieval) = &status.retrieval { @if retrieval.name.is_some() { p { (reach(retrieval)) } } }
             @if status.indexers.is_empty() { (no_indexer()) }
             @if status.waiting { p.quiet { "It waits for a pack, which it will share with other small indexes." } }
         } @else if status.waiting {

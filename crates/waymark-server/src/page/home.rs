@@ -1,12 +1,13 @@
 //! What is new, and how the indexers are doing.
 
 use maud::{Markup, html};
+use waymark_fetch::Reach;
 use waymark_service::{Admission, Overview, Service};
 use waymark_store::IndexRecord;
 
 use super::{
     Drawn, View,
-    parts::{facts, figure, named, no_indexer, table, text, time, trouble},
+    parts::{facts, figure, named, no_indexer, reach, table, text, time, trouble},
 };
 
 pub(super) async fn draw(service: &Service) -> Drawn {
@@ -26,6 +27,7 @@ pub(super) async fn draw(service: &Service) -> Drawn {
             ("Waiting for a pack", html! { (service.waiting_count().await?) }),
             ("Entities", html! { a href="?view=entities" { (service.entity_count().await?) } }),
             ("Address", html! { code { (service.url("")) } }),
+            ("Retrieval", reach(&Reach::of(&service.config().public_url))),
             ("DID", html! { code { (service.did()) } }),
             ("Peer ID", html! { code { (service.publisher().peer_id()) } }),
         ]))

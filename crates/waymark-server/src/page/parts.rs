@@ -4,6 +4,7 @@ use std::fmt::Display;
 
 use maud::{Markup, html};
 use percent_encoding::utf8_percent_encode;
+use waymark_fetch::Reach;
 use waymark_service::{Trouble, timestamp};
 
 use crate::gateway::ESCAPED;
@@ -78,6 +79,15 @@ pub(super) fn more(label: &str, link: Option<String>) -> Markup {
 
 pub(super) fn trouble(trouble: &Trouble) -> Markup {
     html! { p.bad { strong { (trouble.name) } ": " (trouble.message) } }
+}
+
+pub(super) fn reach(reach: &Reach) -> Markup {
+    html! {
+        @match &reach.name {
+            Some(name) => { span.bad { strong { (name) } ": " (reach.message) } }
+            None => { (reach.message) }
+        }
+    }
 }
 
 pub(super) fn no_indexer() -> Markup {

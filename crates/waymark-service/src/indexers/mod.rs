@@ -26,6 +26,7 @@ use std::sync::{Arc, atomic::AtomicI64};
 
 use tokio::{sync::watch, task::JoinSet};
 use waymark_block::Block;
+use waymark_fetch::Reach;
 use waymark_store::Catalog;
 
 pub use self::status::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
@@ -45,6 +46,8 @@ pub(crate) struct Indexers {
     patience: i64,
     /// Advertisements a second, if they are rationed.
     ration: Option<f64>,
+    /// Being indexed is of no use if clients will not dial the address.
+    reach: Reach,
     /// The Unix millisecond from which a tracker may advertise something again.
     next_resend: AtomicI64,
     clock: Clock,
@@ -69,6 +72,7 @@ impl Indexers {
             started: basis.clock.now(),
             patience: basis.config.patience.as_secs().try_into().unwrap_or(i64::MAX),
             ration: basis.config.advertisement_rate,
+            reach: Reach::of(&basis.config.public_url),
             next_resend: AtomicI64::new(0),
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),

@@ -77,6 +77,7 @@ impl Indexers {
             oversized: None,
             sources: Vec::new(),
             suspended: index.suspension.as_ref().map(|suspension| timestamp(suspension.since)),
+            retrieval: Some(self.reach.clone()),
         };
         if index.removal.is_none() {
             status.sources = troubles_of(&*self.catalog, &index.digest).await?;

@@ -86,7 +86,12 @@ fn describe(status: &Status) -> String {
     if let Some(since) = &status.suspended {
         fields["state"] = json!(format!("withdrawn since {since}, until its sources return"));
     }
-    let names = ["state", "waiting", "content", "index", "advertisement", "advertised"];
+    fields["retrieval"] = json!(status.retrieval.as_ref().map(|reach| match &reach.name {
+        Some(name) => format!("{name}: {}", reach.message),
+        None => reach.message.clone(),
+    }));
+    let names =
+        ["state", "waiting", "content", "index", "advertisement", "advertised", "retrieval"];
     let mut tables = vec![table_of_known(&fields, &names)];
     tables.extend(status.sources.iter().map(describe_source));
     tables.extend(status.indexers.iter().map(|indexer| describe_at(indexer, "state")));

@@ -39,7 +39,7 @@ pub use capabilities::{Kept, Removed, Selection, Upload};
 pub(crate) use car_file::CarFile;
 pub use client::{Answer, Client};
 pub use compact::Compacted;
-pub use doctor::{Finding, Verdict};
+pub use doctor::{Clients, Finding, Verdict};
 pub use download::Downloaded;
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};

@@ -3,7 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use reqwest::StatusCode;
-use waymark_block::{Block, Cid, Digest, Link, codec};
+use waymark_block::{Block, Cid, Digest, Link};
 use waymark_ipni::{Advertisement, EntryChunk, SignedHead};
 
 use super::{Finding, Verdict};
@@ -117,29 +117,9 @@ impl Chain {
         Finding::new("chain", Verdict::Ok, message)
     }
 
-    /// There is no finding if nothing that was read is published now.
-    pub(super) async fn check_retrieval(
-        &self,
-        client: &Client,
-        public: &Peer,
-    ) -> Result<Option<Finding>> {
-        for sample in &self.samples {
-            let link = Link::new(codec::RAW, sample.clone());
-            let Err(cause) = start_fetching(public, &link).await else {
-                let message = format!("the gateway serves {link}");
-                return Ok(Some(Finding::new("retrieval", Verdict::Ok, message)));
-            };
-            // It may have been removed since the walk, or from a pack that is still in force.
-            if client.locate(&link).await.is_ok_and(|places| places.is_empty()) {
-                continue;
-            }
-            let message = format!(
-                "{link} is advertised, and cannot be fetched: {cause}; \
-                 /ipfs/ must reach the service, and so must any origin of its blobs"
-            );
-            return Ok(Some(Finding::new("retrieval", Verdict::Problem, message)));
-        }
-        Ok(None)
+    /// A few of the entries in force, newest first.
+    pub(super) fn samples(&self) -> &[Digest] {
+        &self.samples
     }
 
     async fn read_entries(&mut self, public: &Peer, first: Cid) -> Checked<()> {
@@ -180,11 +160,4 @@ async fn signed_head(public: &Peer, service: &Summary) -> Checked<Option<Cid>> {
 async fn block(public: &Peer, cid: Cid) -> Checked<Block> {
     let response = expect_ok(public.get(&format!("/ipni/v1/ad/{cid}")).await?)?;
     checked_block(&Link::from(&cid), response).await.map_err(plainly)
-}
-
-/// An entry may be a whole shard, so only its start is asked for.
-async fn start_fetching(public: &Peer, link: &Link) -> Checked<()> {
-    let mut response = expect_ok(public.get(&format!("/ipfs/{link}?format=raw")).await?)?;
-    response.chunk().await.map_err(|error| plainly(error.into()))?;
-    Ok(())
 }

@@ -6,10 +6,12 @@ mod address;
 mod blocks;
 mod chain;
 mod indexer;
+mod retrieval;
 
 use serde::Serialize;
 
 use self::indexer::{Evidence, View};
+pub use self::retrieval::Clients;
 use crate::{Client, Result, peer::Peer};
 
 /// The result of one check.
@@ -25,6 +27,9 @@ pub struct Finding {
     pub name: Option<String>,
     /// What was seen, and what to do about it.
     pub message: String,
+    /// For `retrieval`, which clients can fetch.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub clients: Option<Clients>,
 }
 
 /// How a check went.
@@ -67,13 +72,17 @@ impl Client {
             match chain::walk(&public, head, &service, depth).await {
                 Ok(chain) => {
                     findings.push(chain.finding());
-                    findings.extend(chain.check_retrieval(self, &public).await?);
                     walked = Some(chain);
                 }
                 Err(cause) => findings.push(Finding::new("chain", Verdict::Problem, cause)),
             }
         }
 
+        if let Some(undialled) = retrieval::check_address(&service.url)? {
+            findings.push(undialled);
+        } else if let Some(chain) = &walked {
+            findings.push(retrieval::check(self, &service.url, chain.samples()).await?);
+        }
         findings.extend(blocks::check(self).await?);
 
         if views.is_empty() {
@@ -92,7 +101,7 @@ impl Client {
 
 impl Finding {
     fn new(check: &'static str, verdict: Verdict, message: impl Into<String>) -> Self {
-        Self { check, verdict, name: None, message: message.into() }
+        Self { check, verdict, name: None, message: message.into(), clients: None }
     }
 
     fn named(self, name: &str) -> Self {

@@ -4,7 +4,7 @@ import assert from 'node:assert/strict'
 import { execFile, spawn } from 'node:child_process'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, openSync, readFileSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer, request as httpRequest } from 'node:http'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
@@ -16,7 +16,8 @@ import { promisify } from 'node:util'
 
 export const here = (path) => fileURLToPath(new URL(path, import.meta.url))
 
-const built = (variable) => process.env[variable] ?? assert.fail(`${variable} is not set; use tests/run`)
+export const built = (variable) =>
+  process.env[variable] ?? assert.fail(`${variable} is not set; use tests/run`)
 
 const scratchRoot = mkdtempSync(join(tmpdir(), 'waymark-test-'))
 process.on('exit', () => rmSync(scratchRoot, { recursive: true, force: true }))
@@ -30,11 +31,11 @@ export async function run(program, args, env = environment(scratch())) {
   return stdout.trim()
 }
 
-/** Starts a server that prints one line when it is ready, and stops it after the test. */
-export async function start(t, program, args, { env, quiet } = {}) {
+/** Starts a server that prints one line when it is ready, and stops it after the test. `log` is a file. */
+export async function start(t, program, args, { env, quiet, log } = {}) {
   const child = spawn(program, args, {
     env: environment(scratch(), env),
-    stdio: ['ignore', 'pipe', quiet ? 'ignore' : 'inherit'],
+    stdio: ['ignore', 'pipe', log ? openSync(log, 'w') : quiet ? 'ignore' : 'inherit'],
   })
   const exited = once(child, 'exit')
   const stop = async () => {
@@ -207,8 +208,9 @@ export async function startWaymarkBehind(t, proxy, { flags = [], ...options } = 
 }
 
 /** The stock CLI with a new space, pointed at `waymark` and kept from every public service. */
-export async function storachaFor({ url, did }) {
+export async function storachaFor({ url, did }, variables = {}) {
   const env = environment(scratch(), {
+    ...variables,
     NO_UPDATE_NOTIFIER: '1',
     STORACHA_SERVICE_URL: url,
     STORACHA_SERVICE_DID: did,

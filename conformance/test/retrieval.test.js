@@ -1,65 +1,83 @@
-/** Helia finds and verifies content, knowing only the routing URL. */
+/** boxo and Helia find and verify content with their default settings, knowing only a routing URL. */
 
 import assert from 'node:assert/strict'
-import { randomBytes } from 'node:crypto'
-import { mkdirSync, readFileSync, readdirSync, writeFileSync } from 'node:fs'
+import { once } from 'node:events'
+import { readFileSync, readdirSync } from 'node:fs'
+import { connect } from 'node:http2'
 import { join } from 'node:path'
+import { json } from 'node:stream/consumers'
 import { test } from 'node:test'
-import { trustlessGateway } from '@helia/block-brokers'
-import { createHeliaHTTP } from '@helia/http'
-import { delegatedHTTPRouting } from '@helia/routers'
-import { createVerifiedFetch } from '@helia/verified-fetch'
 import * as dagPb from '@ipld/dag-pb'
-import { bodyOf } from '../src/content.js'
-import { assertSameBytes } from '../src/target.js'
-import { scratch, startWaymark, storachaFor } from './processes.js'
+import { NAME, assertCopy, certify, fetches, randomFolder, startNginx, trusting } from './https.js'
+import { built, cliWith, here, randomFile, scratch, start, startWaymark, storachaFor } from './processes.js'
 
-// Some of Helia's dependencies use this, and Node.js 20 lacks it.
-Promise.withResolvers ??= () => {
-  const resolvers = {}
-  resolvers.promise = new Promise((resolve, reject) => Object.assign(resolvers, { resolve, reject }))
-  return resolvers
+const url = `https://${NAME}`
+const { authority, cert, key } = await certify(`/etc/letsencrypt/live/${NAME}`)
+const env = trusting(authority)
+const files = ['--tls-cert', cert, '--tls-key', key]
+
+/** Starts a request over HTTP/2. */
+function request(t, headers) {
+  const session = connect(url, { ca: readFileSync(authority) })
+  t.after(() => session.destroy())
+  return session.request(headers)
 }
 
-/** Helia's defaults name public routers and gateways. Each is replaced, and `fetch` is fenced too. */
-async function heliaFor(t, url) {
-  const realFetch = globalThis.fetch
-  t.mock.method(globalThis, 'fetch', (resource, init) => {
-    assert.equal(new URL(resource.url ?? resource).origin, url)
-    return realFetch(resource, init)
-  })
-  const local = { allowInsecure: true, allowLocal: true }
-  const helia = await createHeliaHTTP({
-    libp2p: { services: {} },
-    routers: [
-      delegatedHTTPRouting(url, { filterAddrs: ['http'], filterProtocols: ['transport-ipfs-gateway-http'] }),
-    ],
-    blockBrokers: [trustlessGateway(local)],
-  })
-  const verifiedFetch = await createVerifiedFetch(helia)
-  t.after(() => verifiedFetch.stop())
-  return (path) => verifiedFetch(`ipfs://${path}`, { ...local, session: false })
-}
+test('boxo, Helia and `waymark get` fetch a folder by name over our own TLS', async (t) => {
+  const many = Array.from({ length: 1100 }, (_, number) => [`many/${number}.txt`, 20])
+  const folder = randomFolder({ 'large.bin': 7 << 20, ...Object.fromEntries(many) })
+  const flags = ['--open', '--public-url', url, ...files]
+  const { did } = await startWaymark(t, { listen: '127.0.0.1:443', flags })
+  const cli = cliWith({ ...env, WAYMARK_URL: url })
 
-test('Helia and `waymark get` retrieve a folder with a multi-shard file and a sharded directory', async (t) => {
-  const files = new Map([['large.bin', randomBytes(7 << 20)]])
-  for (let number = 0; number < 1100; number++) files.set(`many/${number}.txt`, randomBytes(20))
-  const folder = scratch()
-  mkdirSync(join(folder, 'many'))
-  for (const [name, bytes] of files) writeFileSync(join(folder, name), bytes)
-  const waymark = await startWaymark(t)
-  const storacha = await storachaFor(waymark)
-  const root = await storacha.up(folder, '--shard-size', '2500000')
+  const storacha = await storachaFor({ url, did }, env)
+  const root = await storacha.up(folder.path, '--shard-size', '2500000')
   assert.ok(JSON.parse(await storacha('ls', '--json')).shards.length >= 4)
-  const many = dagPb.decode(await bodyOf(await fetch(`${waymark.url}/ipfs/${root}/many?format=raw`)))
-  assert.deepEqual([...many.Data.subarray(0, 2)], [0x08, 5], 'it is not a sharded directory')
+  const block = await request(t, { ':path': `/ipfs/${root}/many?format=raw` }).toArray()
+  const { Data } = dagPb.decode(Buffer.concat(block))
+  assert.deepEqual([...Data.subarray(0, 2)], [0x08, 5], 'it is not a sharded directory')
 
-  const [verifiedFetch, copy] = [await heliaFor(t, waymark.url), join(scratch(), 'copy')]
-  await waymark.cli('get', `ipfs://${root}`, '--output', copy)
+  assert.ok(await fetches('boxo', { router: url, root, folder, authority }))
+  // Helia takes one file at a time, which is slow.
+  const some = { files: new Map([...folder.files].filter((_, number) => number % 50 === 0)) }
+  assert.ok(await fetches('helia', { router: url, root, folder: some, authority }))
+  const copy = join(scratch(), 'copy')
+  await cli('get', `ipfs://${root}`, '--output', copy)
+  assert.equal(readdirSync(copy, { recursive: true }).length, folder.files.size + 1)
+  assertCopy(copy, folder)
+})
 
-  assert.equal(readdirSync(copy, { recursive: true }).length, files.size + 1)
-  for (const [name, bytes] of files) {
-    assertSameBytes(await bodyOf(await verifiedFetch(`${root}/${name}`)), bytes)
-    assertSameBytes(readFileSync(join(copy, name)), bytes)
-  }
+test('an indexer reads the chain over our own TLS', async (t) => {
+  const indexer = await start(t, built('TEST_INDEXER'), ['-store', scratch()], { env })
+  const waymark = await startWaymark(t, { flags: [...files, '--announce', indexer.line.split(' ')[0]], env })
+
+  const { root } = await waymark.cli('publish', randomFile())
+
+  assert.match(waymark.ready.url, /^https:/)
+  assert.equal((await waymark.cli('status', root, '--wait', '--timeout', '60')).state, 'confirmed')
+})
+
+test('the nginx file, as it is shipped, serves both clients and holds no body back', async (t) => {
+  await startNginx(t, 443, `include ${here('../../deploy/nginx.conf')};`)
+  await startWaymark(t, { listen: '127.0.0.1:7470', flags: ['--open', '--public-url', url] })
+  const cli = cliWith({ ...env, WAYMARK_URL: url })
+  const folder = randomFolder({ 'large.bin': 20 << 20, 'a b/100%.txt': 20 })
+
+  const { root } = await cli('publish', folder.path)
+
+  for (const client of ['boxo', 'helia'])
+    assert.ok(await fetches(client, { router: url, root, folder, authority }), client)
+  const { findings } = await cli('doctor')
+  assert.deepEqual(findings.find(({ check }) => check === 'retrieval').clients, { boxo: true, helia: true })
+
+  // Only Waymark gives this name, so the request reached it before its body had arrived.
+  const upload = request(t, {
+    ':method': 'POST',
+    'content-type': 'application/vnd.ipld.car',
+    'content-length': 5 * 2 ** 30,
+    authorization: 'a'.repeat(50_000),
+  })
+  upload.write('the start')
+  await once(upload, 'response', { signal: AbortSignal.timeout(30_000) })
+  assert.equal((await json(upload)).name, 'LimitExceeded')
 })

@@ -33,9 +33,11 @@ async fn the_log_the_status_and_the_page_give_one_verdict() {
 
         let reach = &server.json("/status").await["retrieval"];
         assert_eq!(reach["name"].as_str(), name, "{url}");
-        assert_eq!(&server.cli_json(&["status", root])["retrieval"], reach);
         let message = reach["message"].as_str().unwrap();
-        assert!(String::from_utf8(server.cli(&["status", root]).stdout).unwrap().contains(message));
+        for command in [&["status"][..], &["status", root]] {
+            assert_eq!(&server.cli_json(command)["retrieval"], reach);
+            assert!(String::from_utf8(server.cli(command).stdout).unwrap().contains(message));
+        }
         assert!(page("").await.contains(message));
         for alarm in
             [fs::read_to_string(server.path("log")).unwrap(), page(&format!("?q={root}")).await]

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use url::Url;
 use waymark_block::{Block, Cid, Link};
 use waymark_dag::read::BlockSource;
+use waymark_fetch::Reach;
 
 use crate::{Client, Error, Result, transport::retried};
 
@@ -84,6 +85,11 @@ impl Client {
         }
         let sources = self.read::<Body>("/status").await?.and_then(|body| body.sources);
         sources.ok_or_else(|| Error::protocol("it gives no status of its blobs"))
+    }
+
+    /// Whether IPFS clients dial the service's public URL.
+    pub async fn reach(&self) -> Result<Reach> {
+        Ok(Reach::of(&self.summary().await?.url))
     }
 
     pub(crate) async fn summary(&self) -> Result<Summary> {

@@ -10,6 +10,7 @@ use clap::Args;
 use serde_json::{Value, json};
 use waymark_block::Link;
 use waymark_client::{IndexerStatus, SourceTrouble, Sources, Status};
+use waymark_fetch::Reach;
 
 use super::Connection;
 use crate::{
@@ -42,7 +43,10 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     let client = arguments.connection.open().await?;
     let Some(cid) = &arguments.cid else {
         let sources = client.sources().await?;
-        output.print(&json!(sources), &describe_sources(&sources))?;
+        let reach = client.reach().await?;
+        let mut fields = json!(sources);
+        fields["retrieval"] = json!(reach);
+        output.print(&fields, &describe_service(&sources, &reach))?;
         return Ok(ExitCode::SUCCESS);
     };
     let started = Instant::now();
@@ -86,10 +90,7 @@ fn describe(status: &Status) -> String {
     if let Some(since) = &status.suspended {
         fields["state"] = json!(format!("withdrawn since {since}, until its sources return"));
     }
-    fields["retrieval"] = json!(status.retrieval.as_ref().map(|reach| match &reach.name {
-        Some(name) => format!("{name}: {}", reach.message),
-        None => reach.message.clone(),
-    }));
+    fields["retrieval"] = json!(status.retrieval.as_ref().map(describe_reach));
     let names =
         ["state", "waiting", "content", "index", "advertisement", "advertised", "retrieval"];
     let mut tables = vec![table_of_known(&fields, &names)];
@@ -99,9 +100,18 @@ fn describe(status: &Status) -> String {
     tables.join("\n\n")
 }
 
-fn describe_sources(sources: &Sources) -> String {
-    let names = ["damaged", "dead", "suspended", "scrubbed"];
-    let mut tables = vec![table_of_known(&json!(sources), &names)];
+fn describe_reach(reach: &Reach) -> String {
+    match &reach.name {
+        Some(name) => format!("{name}: {}", reach.message),
+        None => reach.message.clone(),
+    }
+}
+
+fn describe_service(sources: &Sources, reach: &Reach) -> String {
+    let mut fields = json!(sources);
+    fields["retrieval"] = json!(describe_reach(reach));
+    let names = ["retrieval", "damaged", "dead", "suspended", "scrubbed"];
+    let mut tables = vec![table_of_known(&fields, &names)];
     tables.extend(sources.troubles.iter().map(describe_source));
     tables.join("\n\n")
 }

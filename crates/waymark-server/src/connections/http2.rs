@@ -202,7 +202,7 @@ mod tests {
 
     async fn connect(stream: DuplexStream) -> SendRequest<Body> {
         let mut builder = Builder::new(TokioExecutor::new());
-        builder.initial_stream_window_size(1 << 16);
+        builder.initial_stream_window_size(1 << 14);
         let (client, connection) = builder.handshake(TokioIo::new(stream)).await.unwrap();
         tokio::spawn(connection);
         client
@@ -218,6 +218,23 @@ mod tests {
         let request = Request::get("https://waymark.example:8443/host?a=b").body(Body::empty());
         let response = connect(stream).await.send_request(request.unwrap()).await.unwrap();
         assert_eq!(read(response).await, r#""waymark.example:8443" /host?a=b"#);
+    }
+
+    #[tokio::test]
+    async fn a_request_past_the_bound_on_streams_waits_for_another_to_end() {
+        let (stream, _served) = serve(PATIENCE);
+        let mut client = connect(stream).await;
+        let request = || Request::get("https://waymark.example/large").body(Body::empty()).unwrap();
+        let mut unread = Vec::new();
+        for _ in 0..MAX_STREAMS {
+            unread.push(client.send_request(request()).await.unwrap());
+        }
+
+        let mut one_more = pin!(client.send_request(request()));
+
+        assert!(timeout(TIMEOUT, &mut one_more).await.is_err());
+        unread.pop();
+        assert_eq!(timeout(PATIENCE, one_more).await.unwrap().unwrap().status(), 200);
     }
 
     #[tokio::test]

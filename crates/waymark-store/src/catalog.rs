@@ -90,10 +90,21 @@ pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Tidy + Send
     /// Up to `limit` blobs whose bytes wait to be deleted. There are none during a backup.
     async fn garbage(&self, limit: usize) -> Result<Vec<Digest>>;
 
+    /// The blobs whose bytes are still to be deleted, in digest order. Unlike [`Catalog::garbage`],
+    /// it has those whose deletion has begun, and those that wait for a backup.
+    async fn backlog(&self, after: Option<Digest>, limit: usize) -> Result<Vec<Digest>>;
+
+    /// How many blobs are in [`Catalog::backlog`].
+    async fn backlog_size(&self) -> Result<u64>;
+
+    /// Whether `blob` is in [`Catalog::backlog`].
+    async fn is_garbage(&self, blob: &Digest) -> Result<bool>;
+
     /// Starts a new [`Epoch`] of `blob`, unless it is held again. Returns whether to delete it.
     async fn begin_reclaim(&self, blob: &Digest) -> Result<bool>;
 
-    /// Records that the bytes of `blob` are gone.
+    /// Takes `blob` off the backlog, since its bytes are gone or an upload is about to replace them.
+    /// If its deletion had begun, a new [`Epoch`] starts.
     async fn end_reclaim(&self, blob: &Digest) -> Result<()>;
 
     /// What an upload of `blob` must read before it puts its bytes in place.

@@ -26,6 +26,7 @@ mod witnessed;
 mod writer;
 
 use std::{
+    ops::Bound,
     path::Path,
     sync::{
         Arc,
@@ -268,7 +269,23 @@ impl Catalog for EmbeddedCatalog {
         if self.engine.backups.load(SeqCst) > 0 {
             return Ok(Vec::new());
         }
-        self.page(Table::Garbage, Vec::new(), Page::<Digest>::first(limit)).await
+        self.backlog(None, limit).await
+    }
+
+    async fn backlog(&self, after: Option<Digest>, limit: usize) -> Result<Vec<Digest>> {
+        self.page(Table::Garbage, Vec::new(), Page { cursor: after, ..Page::first(limit) }).await
+    }
+
+    async fn backlog_size(&self) -> Result<u64> {
+        let count = |kv: &dyn Kv| {
+            let mut rows = kv.scan(Table::Garbage, (Bound::Unbounded, Bound::Unbounded));
+            rows.try_fold(0, |count, row| row.map(|_| count + 1))
+        };
+        self.with_kv(count).await
+    }
+
+    async fn is_garbage(&self, blob: &Digest) -> Result<bool> {
+        Ok(self.record::<Digest>(Table::Garbage, blob.to_key()).await?.is_some())
     }
 
     async fn begin_reclaim(&self, blob: &Digest) -> Result<bool> {

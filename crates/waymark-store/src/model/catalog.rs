@@ -194,6 +194,20 @@ impl Catalog for Model {
         Ok(free.map(|(blob, _)| blob.clone()).take(limit).collect())
     }
 
+    async fn backlog(&self, after: Option<Digest>, limit: usize) -> Result<Vec<Digest>> {
+        let state = self.state();
+        let later = state.garbage.keys().filter(|blob| Some(*blob) > after.as_ref());
+        Ok(later.take(limit).cloned().collect())
+    }
+
+    async fn backlog_size(&self) -> Result<u64> {
+        Ok(self.state().garbage.len() as u64)
+    }
+
+    async fn is_garbage(&self, blob: &Digest) -> Result<bool> {
+        Ok(self.state().garbage.contains_key(blob))
+    }
+
     async fn begin_reclaim(&self, blob: &Digest) -> Result<bool> {
         let is_free = self.garbage(usize::MAX).await?.contains(blob);
         let mut state = self.state();
@@ -212,7 +226,7 @@ impl Catalog for Model {
         let mut state = self.state();
         state.garbage.remove(blob);
         let epoch = state.epochs.entry(blob.clone()).or_default();
-        epoch.0 += 2 - epoch.0 % 2;
+        epoch.0 += epoch.0 % 2;
         Ok(())
     }
 

@@ -111,8 +111,12 @@ impl Comparison<'_> {
     async fn blobs(&self) {
         same!(self.garbage(ALL), sorted);
         same!(self.garbage(1), |some| some.len());
+        same!(self.backlog(None::<Digest>, ALL));
+        same!(self.backlog_size());
         same!(self.next_blob(None::<Digest>));
         for (blob, _) in &self.world.blobs {
+            same!(self.backlog(Some(blob.clone()), 2));
+            same!(self.is_garbage(blob));
             same!(self.next_blob(Some(blob.clone())));
             same!(self.blob_size(blob));
             same!(self.epoch(blob));

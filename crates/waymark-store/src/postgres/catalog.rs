@@ -161,6 +161,20 @@ impl Catalog for PostgresCatalog {
         self.read(query, limit).await?.all()
     }
 
+    async fn backlog(&self, after: Option<Digest>, limit: usize) -> Result<Vec<Digest>> {
+        let query = "SELECT blob FROM garbage WHERE blob > coalesce($1, '') ORDER BY blob LIMIT $2";
+        self.read(query, (after, limit)).await?.all()
+    }
+
+    async fn backlog_size(&self) -> Result<u64> {
+        Ok(self.read("SELECT count(*) FROM garbage", ()).await?.first()?.unwrap_or_default())
+    }
+
+    async fn is_garbage(&self, blob: &Digest) -> Result<bool> {
+        let query = "SELECT blob FROM garbage WHERE blob = $1";
+        Ok(self.read(query, blob).await?.first::<Digest>()?.is_some())
+    }
+
     async fn epoch(&self, blob: &Digest) -> Result<Epoch> {
         let query = "SELECT epoch FROM epochs WHERE blob = $1";
         Ok(self.read(query, blob).await?.first()?.unwrap_or_default())

@@ -90,7 +90,11 @@ pub(crate) fn begin_reclaim(rows: &mut Overlay<'_>, blob: Digest) -> Result<bool
 }
 
 pub(crate) fn end_reclaim(rows: &mut Overlay<'_>, blob: Digest) -> Result<()> {
-    rows.put::<Epochs>(blob.clone(), epoch(rows, &blob)?.ended());
+    let epoch = epoch(rows, &blob)?;
+    // An upload may have ended it already, and been recorded in the epoch that followed.
+    if epoch.is_reclaiming() {
+        rows.put::<Epochs>(blob.clone(), epoch.ended());
+    }
     rows.delete::<Garbage>(blob);
     Ok(())
 }

@@ -38,6 +38,7 @@ impl Basis {
                 ));
             }
         }
+        blobs.follow(&catalog);
         witness::open(&*catalog, &*blobs).await?;
         // Last, since it may append to the chain, which must not happen to the wrong stores.
         catalog.adopt(Arc::clone(identity.publisher()), clock.now()).await?;

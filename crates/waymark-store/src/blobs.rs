@@ -6,7 +6,7 @@ use futures_util::stream::BoxStream;
 use waymark_block::Digest;
 
 pub(crate) use self::sealed::Sealed;
-use crate::{Result, notes::Notes};
+use crate::{Catalog, Epoch, Result, notes::Notes};
 
 mod sealed {
     pub trait Sealed {}
@@ -21,6 +21,25 @@ pub trait BlobStore: Notes + Sealed + Send + Sync {
 
     /// Deletes the bytes of `blob`, if there are any.
     async fn delete(&self, blob: &Digest) -> Result<()>;
+
+    /// Whether it keeps the copies of different epochs apart. If so, an upload need not wait for a
+    /// deletion, and a deletion that takes effect late cannot take a later copy.
+    fn has_generations(&self) -> bool {
+        false
+    }
+
+    /// Lets it ask `catalog` which generation of a blob to read, rather than search for it.
+    fn follow(&self, _catalog: &Arc<dyn Catalog>) {}
+
+    /// As [`BlobStore::create`], for an upload that is to be recorded in `epoch`.
+    async fn create_in(&self, blob: &Digest, _epoch: Epoch) -> Result<Box<dyn BlobWriter>> {
+        self.create(blob).await
+    }
+
+    /// As [`BlobStore::delete`], for the deletion that began `epoch`. Later generations stay.
+    async fn delete_in(&self, blob: &Digest, _epoch: Epoch) -> Result<()> {
+        self.delete(blob).await
+    }
 
     /// The size of what is stored under `blob`, if anything is.
     async fn size(&self, blob: &Digest) -> Result<Option<u64>>;

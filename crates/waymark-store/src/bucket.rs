@@ -1,71 +1,64 @@
 //! Blobs as objects in an S3 bucket, for any number of nodes. An object appears only when it is whole.
 
-use std::{sync::Arc, time::Duration};
+mod objects;
+mod transport;
+mod upload;
+
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures_util::{StreamExt, stream::BoxStream};
-use object_store::{
-    Certificate, ClientOptions, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig,
-    WriteMultipart, aws::AmazonS3Builder, path::Path,
-};
+use futures_util::{StreamExt, TryStreamExt, future::ready, stream::BoxStream};
+use object_store::{ObjectStore, ObjectStoreExt, path::Path};
 use url::Url;
 use waymark_block::Digest;
 
+use self::{
+    objects::Objects,
+    upload::{Budget, Upload},
+};
 use crate::{
-    BlobReader, BlobStore, BlobWriter, Result, StoreError,
-    blobs::{Sealed, blob_named},
+    BlobReader, BlobStore, BlobWriter, Catalog, Epoch, Result, StoreError,
+    blobs::Sealed,
     format,
     notes::{Notes, Topic},
 };
-
-/// A blob up to this size is one request. It allows blobs of 78 GiB, at S3's 10,000 parts.
-const PART_BYTES: usize = 8 << 20;
-const PARTS_IN_FLIGHT: usize = 2;
 
 /// A blob store under a prefix of a bucket.
 #[derive(Debug)]
 pub struct BucketBlobs {
     store: Arc<dyn ObjectStore>,
     prefix: Path,
+    objects: Arc<Objects>,
+    budget: Budget,
 }
 
 impl BucketBlobs {
     /// Opens `s3://BUCKET[/PREFIX]`, with the endpoint, region and credentials of the `AWS_*` variables.
     pub async fn open(url: &Url) -> Result<Self> {
-        waymark_fetch::install_tls();
-        // Callers get a 503 and try again, so there is no use in holding them for long.
-        let retry = RetryConfig {
-            max_retries: 3,
-            retry_timeout: Duration::from_secs(30),
-            ..RetryConfig::default()
-        };
-        let store = builder_from_env()?
-            .with_bucket_name(url.host_str().unwrap_or_default())
-            .with_retry(retry)
-            .build()?;
+        let store = transport::connect(url.host_str().unwrap_or_default())?;
+        let prefix = Path::from_url_path(url.path()).map_err(StoreError::unavailable)?;
         let bucket = Self {
-            store: Arc::new(store),
-            prefix: Path::from_url_path(url.path()).map_err(StoreError::unavailable)?,
+            store: Arc::new(store.clone()),
+            prefix: prefix.clone(),
+            objects: Arc::new(Objects::new(store, prefix)),
+            budget: Budget::default(),
         };
         match bucket.text("FORMAT").await? {
             Some(found) => {
-                format::check(url.as_str().as_ref(), "blobs", format::FIRST, &found)?;
+                let version =
+                    format::check(url.as_str().as_ref(), "blobs", objects::FORMAT, &found)?;
+                if version == objects::FORMAT {
+                    bucket.objects.expect_generations();
+                }
             }
-            None => {
-                let label = format::label("blobs", format::FIRST);
-                bucket.store.put(&bucket.path("FORMAT"), label.into()).await?;
-            }
+            None => bucket.objects.label(format::FIRST).await?,
         }
         Ok(bucket)
     }
 
     fn path(&self, name: &str) -> Path {
         self.prefix.clone().join(name)
-    }
-
-    fn place(&self, blob: &Digest) -> Path {
-        self.path(&hex::encode(blob.as_bytes()))
     }
 
     async fn text(&self, name: &str) -> Result<Option<String>> {
@@ -76,56 +69,48 @@ impl BucketBlobs {
     }
 }
 
-/// As the library's own `from_env`, which leaves no way to add roots.
-fn builder_from_env() -> Result<AmazonS3Builder> {
-    let mut options = ClientOptions::new();
-    for root in waymark_fetch::displaced_roots() {
-        options = options.with_root_certificate(Certificate::from_der(root)?);
-    }
-    let mut builder = AmazonS3Builder::new().with_client_options(options);
-    for (name, value) in std::env::vars_os() {
-        if let (Some(name), Some(value)) = (name.to_str(), value.to_str())
-            && name.starts_with("AWS_")
-            && let Ok(setting) = name.to_ascii_lowercase().parse()
-        {
-            builder = builder.with_config(setting, value);
-        }
-    }
-    Ok(builder)
-}
-
 impl Sealed for BucketBlobs {}
 
 #[async_trait]
 impl BlobStore for BucketBlobs {
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>> {
-        Ok(Box::new(Upload {
-            object: Object { store: Arc::clone(&self.store), path: self.place(blob) },
-            start: Vec::new(),
-            parts: None,
-        }))
+        self.create_in(blob, self.objects.epoch(blob).await?).await
     }
 
     async fn delete(&self, blob: &Digest) -> Result<()> {
-        if_present(self.store.delete(&self.place(blob)).await).map(drop)
+        self.objects.delete_through(blob, u64::MAX).await
+    }
+
+    fn has_generations(&self) -> bool {
+        true
+    }
+
+    fn follow(&self, catalog: &Arc<dyn Catalog>) {
+        self.objects.follow(catalog);
+    }
+
+    async fn create_in(&self, blob: &Digest, epoch: Epoch) -> Result<Box<dyn BlobWriter>> {
+        let generation = epoch.generation();
+        self.objects.prepare_for(generation).await?;
+        let objects = Arc::clone(&self.objects);
+        Ok(Box::new(Upload::new(objects, blob.clone(), generation, self.budget.clone())))
+    }
+
+    async fn delete_in(&self, blob: &Digest, epoch: Epoch) -> Result<()> {
+        self.objects.delete_through(blob, epoch.generation()).await
     }
 
     async fn size(&self, blob: &Digest) -> Result<Option<u64>> {
-        Ok(if_present(self.store.head(&self.place(blob)).await)?.map(|object| object.size))
+        let head = |path: Path| async move { self.store.head(&path).await };
+        Ok(self.objects.ask(blob, head).await?.map(|object| object.size))
     }
 
     fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>> {
         let as_blob = |object: object_store::ObjectMeta| {
-            let blob = blob_named(object.location.filename()?)?;
-            // A longer prefix may be another service's.
-            (self.place(&blob) == object.location).then(|| (blob, object.last_modified.timestamp()))
+            let found = self.objects.named(&object.location);
+            ready(Ok(found.map(|(blob, _)| (blob, object.last_modified.timestamp()))))
         };
-        let listed = self.store.list(Some(&self.prefix));
-        listed
-            .filter_map(move |object| {
-                std::future::ready(object.map(as_blob).map_err(Into::into).transpose())
-            })
-            .boxed()
+        self.store.list(Some(&self.prefix)).err_into().try_filter_map(as_blob).boxed()
     }
 
     async fn catalog_id(&self) -> Result<Option<String>> {
@@ -137,7 +122,7 @@ impl BlobStore for BucketBlobs {
     }
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
-        Ok(Arc::new(Object { store: Arc::clone(&self.store), path: self.place(blob) }))
+        Ok(Arc::new(Reader { objects: Arc::clone(&self.objects), blob: blob.clone() }))
     }
 }
 
@@ -167,73 +152,26 @@ impl Notes for BucketBlobs {
     }
 }
 
-struct Object {
-    store: Arc<dyn ObjectStore>,
-    path: Path,
+struct Reader {
+    objects: Arc<Objects>,
+    blob: Digest,
 }
 
-impl Sealed for Object {}
+impl Sealed for Reader {}
 
 #[async_trait]
-impl BlobReader for Object {
+impl BlobReader for Reader {
     async fn read(&self, offset: u64, length: u64) -> Result<Bytes> {
-        let bytes = if length == 0 {
-            Bytes::new()
-        } else {
-            self.store.get_range(&self.path, offset..offset + length).await?
-        };
-        Some(bytes).filter(|bytes| bytes.len() as u64 == length).ok_or_else(|| {
-            StoreError::Unavailable(format!("the object {} is too short", self.path))
-        })
-    }
-}
-
-struct Upload {
-    object: Object,
-    /// What has come, until it is enough for a part.
-    start: Vec<Bytes>,
-    parts: Option<WriteMultipart>,
-}
-
-impl Sealed for Upload {}
-
-#[async_trait]
-impl BlobWriter for Upload {
-    async fn append(&mut self, bytes: Bytes) -> Result<()> {
-        self.start.push(bytes);
-        if self.parts.is_none() && self.start.iter().map(Bytes::len).sum::<usize>() > PART_BYTES {
-            self.parts = Some(WriteMultipart::new_with_chunk_size(
-                self.object.store.put_multipart(&self.object.path).await?,
-                PART_BYTES,
-            ));
+        let Self { objects, blob } = self;
+        if length == 0 {
+            return Ok(Bytes::new());
         }
-        if let Some(parts) = &mut self.parts {
-            parts.wait_for_capacity(PARTS_IN_FLIGHT).await?;
-            self.start.drain(..).for_each(|bytes| parts.put(bytes));
-        }
-        Ok(())
-    }
-
-    async fn commit(mut self: Box<Self>) -> Result<()> {
-        match self.parts.take() {
-            Some(parts) => parts.finish().await?,
-            None => {
-                self.object
-                    .store
-                    .put(&self.object.path, self.start.drain(..).collect::<PutPayload>())
-                    .await?
-            }
-        };
-        Ok(())
-    }
-}
-
-impl Drop for Upload {
-    fn drop(&mut self) {
-        if let Some((parts, runtime)) =
-            self.parts.take().zip(tokio::runtime::Handle::try_current().ok())
-        {
-            runtime.spawn(parts.abort());
+        let end = offset.saturating_add(length);
+        let get = |path: Path| async move { objects.store.get_range(&path, offset..end).await };
+        match objects.ask(blob, get).await? {
+            Some(bytes) if bytes.len() as u64 == length => Ok(bytes),
+            Some(_) => Err(StoreError::Unavailable(format!("blob {blob} is too short"))),
+            None => Err(StoreError::Unavailable(format!("blob {blob} is not in the bucket"))),
         }
     }
 }

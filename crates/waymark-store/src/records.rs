@@ -251,6 +251,7 @@ pub struct ManifestRecord {
 ///
 /// An upload reads it before putting its bytes in place, and is recorded only if it is still the
 /// same. So a deletion can never take bytes that were just acknowledged, on any number of nodes.
+/// It is kept after its blob has gone, since a bucket names the next copy by it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Epoch(pub u64);
 
@@ -269,6 +270,11 @@ impl Epoch {
                 "blob {blob} was being deleted while it was stored"
             )))
         }
+    }
+
+    /// The generation that is stored in this epoch, or that is being deleted in it.
+    pub(crate) fn generation(self) -> u64 {
+        self.0 / 2
     }
 
     pub(crate) fn begun(self) -> Self {

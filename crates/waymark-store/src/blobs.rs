@@ -47,6 +47,20 @@ pub trait BlobStore: Notes + Sealed + Send + Sync {
     /// Every blob, with the Unix second at which it was written.
     fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>>;
 
+    /// Sets a blob apart, as one that nothing is known to need. It can still be read.
+    async fn quarantine(&self, blob: &Digest) -> Result<()>;
+
+    /// Every blob in quarantine, with the Unix second since which it is there.
+    async fn quarantined(&self) -> Result<Vec<(Digest, i64)>>;
+
+    /// Takes a blob out of quarantine.
+    async fn release(&self, blob: &Digest) -> Result<()>;
+
+    /// The room on the disk that it writes to, if it has one.
+    fn disk_space(&self) -> Result<Option<DiskSpace>> {
+        Ok(None)
+    }
+
     /// The blob as a file, in a store that keeps files, for a caller that may block.
     fn open_file(&self, _blob: &Digest) -> Result<Option<File>> {
         Ok(None)
@@ -66,6 +80,16 @@ pub trait BlobStore: Notes + Sealed + Send + Sync {
     async fn read(&self, blob: &Digest, offset: u64, length: u64) -> Result<Bytes> {
         self.open(blob).await?.read(offset, length).await
     }
+}
+
+/// The size of a file system, in bytes.
+#[derive(Debug, Clone, Copy)]
+#[non_exhaustive]
+pub struct DiskSpace {
+    /// All of it.
+    pub total: u64,
+    /// What an ordinary user may still write.
+    pub free: u64,
 }
 
 /// The blob that a file or object called `name` would be.

@@ -19,10 +19,12 @@ use self::{
 };
 use crate::{
     BlobReader, BlobStore, BlobWriter, Catalog, Epoch, Result, StoreError,
-    blobs::Sealed,
+    blobs::{Sealed, blob_named},
     format,
     notes::{Notes, Topic},
 };
+
+const QUARANTINE: &str = "quarantine";
 
 /// A blob store under a prefix of a bucket.
 #[derive(Debug)]
@@ -59,6 +61,11 @@ impl BucketBlobs {
 
     fn path(&self, name: &str) -> Path {
         self.prefix.clone().join(name)
+    }
+
+    /// An empty object, whose date says since when the blob is in quarantine. The blob stays where it is.
+    fn quarantine_mark(&self, blob: &Digest) -> Path {
+        self.path(QUARANTINE).join(hex::encode(blob.as_bytes()))
     }
 
     async fn text(&self, name: &str) -> Result<Option<String>> {
@@ -111,6 +118,29 @@ impl BlobStore for BucketBlobs {
             ready(Ok(found.map(|(blob, _)| (blob, object.last_modified.timestamp()))))
         };
         self.store.list(Some(&self.prefix)).err_into().try_filter_map(as_blob).boxed()
+    }
+
+    async fn quarantine(&self, blob: &Digest) -> Result<()> {
+        self.store.put(&self.quarantine_mark(blob), Bytes::new().into()).await?;
+        Ok(())
+    }
+
+    async fn quarantined(&self) -> Result<Vec<(Digest, i64)>> {
+        let mut marks = self.store.list(Some(&self.path(QUARANTINE)));
+        let mut blobs = Vec::new();
+        while let Some(mark) = marks.try_next().await? {
+            if let Some(blob) = mark.location.filename().and_then(blob_named)
+                && self.quarantine_mark(&blob) == mark.location
+            {
+                blobs.push((blob, mark.last_modified.timestamp()));
+            }
+        }
+        Ok(blobs)
+    }
+
+    async fn release(&self, blob: &Digest) -> Result<()> {
+        if_present(self.store.delete(&self.quarantine_mark(blob)).await)?;
+        Ok(())
     }
 
     async fn catalog_id(&self) -> Result<Option<String>> {

@@ -2,10 +2,11 @@
 
 use std::{
     fs::{self, File},
-    io::{self, Write},
+    io::{self, BufRead, BufReader, Write},
     os::unix::fs::{FileExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Arc,
+    time::SystemTime,
 };
 
 use async_trait::async_trait;
@@ -15,10 +16,10 @@ use futures_util::{
     stream::{self, BoxStream},
 };
 use tempfile::{NamedTempFile, TempPath};
-use waymark_block::Digest;
+use waymark_block::{Digest, Hasher};
 
 use crate::{
-    BlobReader, BlobStore, BlobWriter, Result, StoreError,
+    BlobReader, BlobStore, BlobWriter, DiskSpace, Result, StoreError,
     blobs::{Sealed, blob_named},
     error::blocking,
     fault,
@@ -80,9 +81,56 @@ impl DiskBlobs {
         self.root.join(format!("{last_byte:02x}"))
     }
 
-    fn place(&self, blob: &Digest) -> (PathBuf, String) {
-        let last_byte = blob.as_bytes().last().copied().unwrap_or_default();
-        (self.shelf(last_byte), hex::encode(blob.as_bytes()))
+    fn quarantine_folder(&self) -> PathBuf {
+        self.root.join("quarantine")
+    }
+
+    fn place(&self, blob: &Digest) -> Place {
+        let shelf = self.shelf(blob.as_bytes().last().copied().unwrap_or_default());
+        let name = hex::encode(blob.as_bytes());
+        Place {
+            blob: blob.clone(),
+            file: shelf.join(&name),
+            quarantined: self.quarantine_folder().join(name),
+            shelf,
+        }
+    }
+}
+
+/// Where one blob may be.
+struct Place {
+    blob: Digest,
+    shelf: PathBuf,
+    file: PathBuf,
+    quarantined: PathBuf,
+}
+
+impl Place {
+    /// Gives `look` the blob's file. The shelf is tried again last, in case it was moving back there.
+    fn find<T>(&self, look: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+        for path in [&self.file, &self.quarantined] {
+            match look(path) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                found => return found,
+            }
+        }
+        look(&self.file)
+    }
+
+    fn open(&self) -> Result<File> {
+        self.find(|path| File::open(path)).map_err(|error| unreadable(&self.blob, &error))
+    }
+
+    /// Whether the shelf has the blob's true bytes.
+    fn is_sound(&self) -> Result<bool> {
+        let mut file = BufReader::with_capacity(1 << 20, File::open(&self.file)?);
+        let mut hasher = Hasher::new(&self.blob).map_err(StoreError::unavailable)?;
+        while let bytes @ [_, ..] = file.fill_buf()? {
+            hasher.update(bytes);
+            let length = bytes.len();
+            file.consume(length);
+        }
+        Ok(hasher.matches())
     }
 }
 
@@ -91,45 +139,77 @@ impl Sealed for DiskBlobs {}
 #[async_trait]
 impl BlobStore for DiskBlobs {
     async fn create(&self, blob: &Digest) -> Result<Box<dyn BlobWriter>> {
-        let (incoming, (shelf, name)) = (self.incoming(), self.place(blob));
+        let incoming = self.incoming();
         let (file, draft) =
             blocking(move || Ok(NamedTempFile::new_in(incoming)?.into_parts())).await?;
-        Ok(Box::new(FileWriter { file: Arc::new(file), draft, shelf, name }))
+        Ok(Box::new(FileWriter { file: Arc::new(file), draft, place: self.place(blob) }))
     }
 
     async fn size(&self, blob: &Digest) -> Result<Option<u64>> {
-        let (shelf, name) = self.place(blob);
-        Ok(if_present(tokio::fs::metadata(shelf.join(name)).await)?.map(|file| file.len()))
+        let place = self.place(blob);
+        blocking(move || if_present(place.find(|path| Ok(path.metadata()?.len())))).await
     }
 
     async fn delete(&self, blob: &Digest) -> Result<()> {
-        let (shelf, name) = self.place(blob);
+        let place = self.place(blob);
         blocking(move || {
             fault::step("before deleting a blob")?;
-            if_present(fs::remove_file(shelf.join(name))).and_then(|_| Ok(sync_folder(&shelf)?))
+            if_present(fs::remove_file(&place.quarantined))?;
+            if_present(fs::remove_file(&place.file))?;
+            Ok(sync_folder(&place.shelf)?)
         })
         .await
     }
 
     fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>> {
-        let list_shelf = |shelf: PathBuf| {
-            let mut blobs = Vec::new();
-            for entry in fs::read_dir(shelf)? {
-                let entry = entry?;
-                let blob = entry.file_name().to_str().and_then(blob_named);
-                blobs.extend(
-                    blob.zip(if_present(entry.metadata())?.map(|file| file.mtime())).map(Ok),
-                );
-            }
-            Ok(stream::iter(blobs))
-        };
         let shelves = stream::iter(0..=u8::MAX).map(|last_byte| self.shelf(last_byte));
-        shelves.then(move |shelf| blocking(move || list_shelf(shelf))).try_flatten().boxed()
+        let listed = shelves.then(|shelf| blocking(move || Ok(blobs_in(&shelf)?)));
+        listed.map_ok(|blobs| stream::iter(blobs).map(Ok)).try_flatten().boxed()
+    }
+
+    async fn quarantine(&self, blob: &Digest) -> Result<()> {
+        let place = self.place(blob);
+        let folder = self.quarantine_folder();
+        blocking(move || {
+            fs::create_dir_all(folder)?;
+            // First, so that it is never in quarantine under an old date.
+            let file = File::open(&place.file)?;
+            file.set_modified(SystemTime::now())?;
+            file.sync_all()?;
+            Ok(fs::rename(&place.file, &place.quarantined)?)
+        })
+        .await
+    }
+
+    async fn quarantined(&self) -> Result<Vec<(Digest, i64)>> {
+        let folder = self.quarantine_folder();
+        blocking(move || Ok(if_present(blobs_in(&folder))?.unwrap_or_default())).await
+    }
+
+    async fn release(&self, blob: &Digest) -> Result<()> {
+        let place = self.place(blob);
+        blocking(move || {
+            // A copy that was sent meanwhile is the one whose hash was checked last.
+            if place.file.try_exists()? {
+                if_present(fs::remove_file(&place.quarantined))?;
+            } else {
+                if_present(fs::rename(&place.quarantined, &place.file))?;
+            }
+            Ok(sync_folder(&place.shelf)?)
+        })
+        .await
+    }
+
+    fn disk_space(&self) -> Result<Option<DiskSpace>> {
+        let disk = rustix::fs::statvfs(&self.root).map_err(io::Error::from)?;
+        let total = disk.f_blocks.saturating_mul(disk.f_frsize);
+        let free = disk.f_bavail.saturating_mul(disk.f_frsize);
+        // A file system with no fixed size says 0.
+        Ok((total > 0).then_some(DiskSpace { total, free }))
     }
 
     fn open_file(&self, blob: &Digest) -> Result<Option<File>> {
-        let (shelf, name) = self.place(blob);
-        File::open(shelf.join(name)).map(Some).map_err(|error| unreadable(blob, &error))
+        self.place(blob).open().map(Some)
     }
 
     async fn catalog_id(&self) -> Result<Option<String>> {
@@ -142,10 +222,8 @@ impl BlobStore for DiskBlobs {
     }
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {
-        let (shelf, name) = self.place(blob);
-        let file = tokio::fs::File::open(shelf.join(name)).await;
-        let file = file.map_err(|error| unreadable(blob, &error))?;
-        Ok(Arc::new(FileReader(Arc::new(file.into_std().await))))
+        let place = self.place(blob);
+        Ok(Arc::new(FileReader(Arc::new(blocking(move || place.open()).await?))))
     }
 }
 
@@ -196,6 +274,21 @@ impl Notes for DiskBlobs {
     }
 }
 
+/// The blobs in `folder`, each with the time of its file.
+fn blobs_in(folder: &Path) -> io::Result<Vec<(Digest, i64)>> {
+    let mut blobs = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let entry = entry?;
+        let Some(blob) = entry.file_name().to_str().and_then(blob_named) else { continue };
+        match entry.metadata() {
+            Ok(file) => blobs.push((blob, file.mtime())),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(blobs)
+}
+
 fn unreadable(blob: &Digest, error: &io::Error) -> StoreError {
     StoreError::Unavailable(format!("blob {blob}: {error}"))
 }
@@ -210,8 +303,7 @@ fn if_present<T>(outcome: io::Result<T>) -> Result<Option<T>> {
 struct FileWriter {
     file: Arc<File>,
     draft: TempPath,
-    shelf: PathBuf,
-    name: String,
+    place: Place,
 }
 
 impl Sealed for FileWriter {}
@@ -227,9 +319,14 @@ impl BlobWriter for FileWriter {
         blocking(move || {
             fault::step("before syncing a blob")?;
             self.file.sync_all()?;
-            self.draft.persist(self.shelf.join(&self.name)).map_err(StoreError::unavailable)?;
+            // A file that could not be deleted cannot be replaced either, but it may do as it is.
+            if let Err(error) = self.draft.persist(&self.place.file)
+                && !self.place.is_sound().unwrap_or(false)
+            {
+                return Err(unreadable(&self.place.blob, &error.error));
+            }
             fault::step("after renaming a blob")?;
-            Ok(sync_folder(&self.shelf)?)
+            Ok(sync_folder(&self.place.shelf)?)
         })
         .await
     }

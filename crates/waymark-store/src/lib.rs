@@ -59,7 +59,7 @@ pub mod witness;
 
 pub use audit::{Audit, audit};
 pub use backup::{Backup, Contents, Restored, back_up};
-pub use blobs::{BlobReader, BlobStore, BlobWriter};
+pub use blobs::{BlobReader, BlobStore, BlobWriter, DiskSpace};
 pub use briefing::{Briefing, Inquiry};
 pub use bucket::BucketBlobs;
 pub use catalog::{

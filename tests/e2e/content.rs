@@ -96,7 +96,8 @@ async fn rm_frees_the_disk_and_holds_through_a_crash() {
     assert_eq!(server.cli_json(&["rm", &root])["indexes"].as_array().unwrap().len(), 1);
 
     let server = server.crash_and_restart(&[]);
-    assert_eq!((server.blob_files(), server.chain().await.len()), (0, 2));
+    crate::harness::eventually(|| server.blob_files() == 0).await;
+    assert_eq!(server.chain().await.len(), 2);
     assert_eq!(server.cli_json(&["ls"])["uploads"], serde_json::json!([]));
     assert_eq!(server.cli_json(&["status", &root])["state"], "removed");
     assert_fails(&server.cli(&["rm", &root]), "UploadNotFound");

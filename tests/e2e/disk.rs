@@ -3,7 +3,8 @@
 use std::{
     fs,
     io::{BufRead, BufReader},
-    process::{Command, Stdio},
+    path::{Path, PathBuf},
+    process::{Child, Command, Stdio},
     sync::Arc,
 };
 
@@ -12,13 +13,52 @@ use waymark_block::{Digest, Link, codec};
 
 use crate::harness::{SERVE, Server, add, agent, assert_sound, refusal, waymark_after};
 
+/// A file system in a mount namespace of its own, which lasts until its keeper's input closes.
+pub(crate) struct SmallDisk {
+    pub(crate) path: PathBuf,
+    keeper: Child,
+    _mount_point: TempDir,
+}
+
+impl SmallDisk {
+    /// Mounts one of `size`, and makes it the data folder in `home`.
+    pub(crate) fn as_data_of(home: &Path, size: &str) -> Self {
+        let mount_point = TempDir::new().unwrap();
+        let mut keeper = Command::new("unshare")
+            .args(["-rm", "sh", "-c", "mount -t tmpfs -o size=$0 none \"$1\" && echo && cat", size])
+            .arg(mount_point.path())
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut output = BufReader::new(keeper.stdout.take().unwrap());
+        assert_eq!(output.read_line(&mut String::new()).unwrap(), 1);
+        let path = format!("/proc/{}/root{}", keeper.id(), mount_point.path().display());
+        std::os::unix::fs::symlink(&path, home.join("data")).unwrap();
+        Self { path: path.into(), keeper, _mount_point: mount_point }
+    }
+}
+
+impl Drop for SmallDisk {
+    fn drop(&mut self) {
+        drop(self.keeper.stdin.take());
+        _ = self.keeper.wait();
+    }
+}
+
 #[cfg(feature = "faults")]
 #[tokio::test(flavor = "multi_thread")]
 async fn a_failure_at_any_step_loses_nothing_and_shows_no_part() {
     use std::{collections::BTreeSet, time::Duration};
 
-    use crate::harness::{eventually, store_wide_index};
+    use crate::harness::{eventually, http, store_wide_index};
 
+    let has_no_backlog = async |server: &Server| {
+        let Ok(answer) = http().get(format!("{}/metrics", server.url)).send().await else {
+            return false;
+        };
+        answer.text().await.is_ok_and(|text| text.contains("\nwaymark_deletion_backlog 0\n"))
+    };
     let run = async |kind: &'static str| {
         let (home, agent, mut steps) =
             (Arc::new(TempDir::new().unwrap()), agent(), BTreeSet::new());
@@ -43,6 +83,10 @@ async fn a_failure_at_any_step_loses_nothing_and_shows_no_part() {
                 () = async {
                     acknowledged = write(&client).await.ok();
                     _ = client.remove(&agent, Digest::sha256(name.as_bytes()).to_cid(codec::RAW).unwrap()).await;
+                    // Deleting comes after the answer.
+                    while !has_fired() && !has_no_backlog(&server).await {
+                        tokio::time::sleep(Duration::from_millis(10)).await;
+                    }
                 } => {}
                 // The client would go on trying a service that is dead.
                 () = async { eventually(has_fired).await; tokio::time::sleep(Duration::from_millis(50)).await }, if kind == "crash" => {}
@@ -93,21 +137,8 @@ async fn a_blob_that_the_disk_refuses_is_a_503_and_leaves_nothing() {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs a mount namespace"]
 async fn a_full_disk_refuses_writes_serves_reads_and_loses_nothing() {
-    let (home, mount_point) = (Arc::new(TempDir::new().unwrap()), TempDir::new().unwrap());
-    // The small disk is in a namespace of its own, which lasts until this process's input closes.
-    let mut keeper = Command::new("unshare")
-        .args(["-rm", "sh", "-c", "mount -t tmpfs -o size=8m none \"$0\" && echo && cat"])
-        .arg(mount_point.path())
-        .stdin(Stdio::piped())
-        .stdout(Stdio::piped())
-        .spawn()
-        .unwrap();
-    assert_eq!(
-        BufReader::new(keeper.stdout.take().unwrap()).read_line(&mut String::new()).unwrap(),
-        1
-    );
-    let disk = format!("/proc/{}/root{}", keeper.id(), mount_point.path().display());
-    std::os::unix::fs::symlink(&disk, home.path().join("data")).unwrap();
+    let home = Arc::new(TempDir::new().unwrap());
+    let disk = SmallDisk::as_data_of(home.path(), "8m");
     let server = Server::start_in(home.clone(), "127.0.0.1:0", &[]);
     let (client, agent) = (server.client().await, agent());
     let first = add(&client, &agent, "first").await.unwrap();
@@ -118,7 +149,7 @@ async fn a_full_disk_refuses_writes_serves_reads_and_loses_nothing() {
         );
     }
 
-    let ballast = format!("{disk}/ballast");
+    let ballast = disk.path.join("ballast");
     assert_eq!(
         fs::write(&ballast, vec![1; 8 << 20]).unwrap_err().kind(),
         std::io::ErrorKind::StorageFull
@@ -149,6 +180,4 @@ async fn a_full_disk_refuses_writes_serves_reads_and_loses_nothing() {
     add(&server.client().await, &agent, "last").await.unwrap();
     drop(server);
     assert_sound(home.path());
-    drop(keeper.stdin.take());
-    keeper.wait().unwrap();
 }

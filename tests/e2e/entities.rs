@@ -109,5 +109,6 @@ async fn writes_that_lose_or_break_off_leave_no_blobs() {
     }
 
     // A manifest and an index for each version.
-    assert_eq!((server.blob_files(), server.chain().await.len()), (4, 2));
+    crate::harness::eventually(|| server.blob_files() == 4).await;
+    assert_eq!(server.chain().await.len(), 2);
 }

@@ -78,10 +78,8 @@ async fn a_created_site_is_served_and_removed_whole() {
     assert_eq!(server.cli_json(&["manifest", "ls"])["manifests"][0]["root"], root);
 
     server.cli_json(&["rm", root]);
-    assert_eq!(
-        (server.get(&base(&published)).await.status().as_u16(), server.blob_files()),
-        (404, 0)
-    );
+    assert_eq!(server.get(&base(&published)).await.status(), 404);
+    crate::harness::eventually(|| server.blob_files() == 0).await;
     assert_eq!(server.cli_json(&["manifest", "ls"])["manifests"], json!([]));
 }
 

@@ -41,6 +41,8 @@ pub(crate) async fn overview(State(service): State<Service>) -> Reply {
     status["retrieval"] = json!(Reach::of(&service.config().public_url));
     status["oversized"] = json!(service.oversized_indexes().await);
     status["sources"] = json!(service.sources().await?);
+    status["deletions"] = json!(service.deletions().await?);
+    status["sweep"] = json!(service.last_sweep());
     Ok(([NO_STORE], Json(status)).into_response())
 }
 

@@ -18,7 +18,7 @@ use prometheus_client::{
     },
     registry::Registry,
 };
-use waymark_service::Service;
+use waymark_service::{Fault, Service};
 
 use crate::reply::{NO_STORE, Reply};
 
@@ -80,6 +80,7 @@ pub(crate) async fn report(
     ] {
         registry.register(name, help, ConstGauge::new(count as i64));
     }
+    register_upkeep(&mut registry, &service).await?;
     let [lag, missing, troubled]: [Family<Labels, Gauge>; 3] = Default::default();
     for indexer in service.overview().await? {
         // A URL has no quote or backslash, which the encoder would not escape.
@@ -102,4 +103,25 @@ pub(crate) async fn report(
         text,
     )
         .into_response())
+}
+
+async fn register_upkeep(registry: &mut Registry, service: &Service) -> Result<(), Fault> {
+    let mut gauge = |name: &str, help: &str, value: u64| {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    };
+    let deletions = service.deletions().await?;
+    gauge("deletion_backlog", "Removed blobs whose bytes are still stored", deletions.backlog);
+    gauge("deletions_failing", "Those that this node has failed to delete", deletions.failing);
+    let sweep = service.last_sweep();
+    gauge("blobs_quarantined", "Blobs in quarantine at the last sweep", sweep.quarantined);
+    gauge(
+        "sweep_stopped",
+        "1 if the last sweep found too many orphans",
+        sweep.stopped.is_some().into(),
+    );
+    // A disk that fails must not take the other figures with it.
+    if let Ok(Some(room)) = service.upload_room() {
+        gauge("upload_room_bytes", "What uploads may still take of the disk", room);
+    }
+    Ok(())
 }

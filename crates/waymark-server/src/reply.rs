@@ -113,6 +113,7 @@ impl From<Failure> for Problem {
             | RefusalName::SpaceNotAdmitted
             | RefusalName::QuotaExceeded
             | RefusalName::Unauthorized => StatusCode::FORBIDDEN,
+            RefusalName::InsufficientStorage => StatusCode::INSUFFICIENT_STORAGE,
             RefusalName::BlobTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };

@@ -179,3 +179,14 @@ pub(crate) fn refusal<T>(outcome: Result<T, impl Into<Failure>>) -> Refusal {
         Ok(_) => panic!("it was not refused"),
     }
 }
+
+/// Waits for what a background task does.
+pub(crate) async fn eventually(mut holds: impl AsyncFnMut() -> bool) {
+    for _ in 0..6000 {
+        if holds().await {
+            return;
+        }
+        tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    }
+    panic!("it never happened");
+}

@@ -15,8 +15,8 @@ use crate::{
     https::HttpsSettings,
     stores::Stores,
     values::{
-        address_range, http_url, key_did, p2p_listener, p2p_peer, rate, size, socket_address,
-        web_did,
+        address_range, http_url, key_did, p2p_listener, p2p_peer, percentage, rate, size,
+        socket_address, web_did,
     },
 };
 
@@ -79,6 +79,14 @@ pub(crate) struct Settings {
     /// Days for which a receipt is kept after its invocation has expired
     #[arg(long, env = "WAYMARK_KEEP_RECEIPTS", value_name = "DAYS", default_value_t = 30)]
     keep_receipts: u32,
+
+    /// Days for which the sweep keeps a blob that the catalog does not know, before deleting it
+    #[arg(long, env = "WAYMARK_QUARANTINE_DAYS", value_name = "DAYS", default_value_t = 7)]
+    quarantine_days: u32,
+
+    /// The sweep stops if more than this percentage of the blobs is unknown to the catalog
+    #[arg(long, env = "WAYMARK_MAX_SWEEP_SHARE", value_name = "PERCENT", default_value_t = 10, value_parser = percentage)]
+    max_sweep_share: u8,
 
     /// Also advertise a signed index claim for each new index, as Storacha does
     #[arg(long, env = "WAYMARK_ADVERTISE_CLAIMS", value_parser = BoolishValueParser::new())]
@@ -203,6 +211,8 @@ impl Settings {
         config.patience = Duration::from_secs(self.indexer_patience.get().into());
         config.receipt_retention =
             Duration::from_secs(u64::from(self.keep_receipts) * 24 * 60 * 60);
+        config.quarantine = Duration::from_secs(u64::from(self.quarantine_days) * 24 * 60 * 60);
+        config.max_sweep_percent = self.max_sweep_share;
         config.advertisement_rate = self.max_advertisement_rate;
         config.repack_after = Duration::from_secs(self.repack_after.into());
         config.withdraw_after = Duration::from_secs(self.withdraw_after.into());
@@ -311,6 +321,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_FETCH_TIMEOUT", value_name = "SECONDS", default_value_t = FetchSettings::default().timeout.as_secs() as u32)]
     fetch_timeout: u32,
 
+    /// Bytes that uploads must leave free on the blobs' disk [default: a tenth of it, up to 1GiB]
+    #[arg(long, env = "WAYMARK_MIN_FREE_SPACE", value_name = "SIZE", value_parser = size)]
+    min_free_space: Option<u64>,
+
     /// Bytes of blobs that one space may hold here [default: no limit]
     #[arg(long, env = "WAYMARK_MAX_SPACE_BYTES", value_name = "SIZE", value_parser = size)]
     max_space_bytes: Option<u64>,
@@ -327,6 +341,7 @@ pub(crate) struct LimitSettings {
 impl LimitSettings {
     fn limits(&self) -> Limits {
         let mut limits = defaults();
+        limits.free_space = self.min_free_space;
         limits.quota.bytes = self.max_space_bytes;
         limits.quota.slices = self.max_space_slices;
         limits.invocation_rate = self.max_invocation_rate;

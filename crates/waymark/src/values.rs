@@ -26,6 +26,13 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .map_err(|_| "expected a size, such as 1048576, 500MB or 4GiB".to_owned())
 }
 
+pub(crate) fn percentage(text: &str) -> Result<u8, &'static str> {
+    match text.trim().trim_end_matches('%').trim_end().parse() {
+        Ok(percent @ 0..=100) => Ok(percent),
+        _ => Err("expected a whole percentage, from 0 to 100"),
+    }
+}
+
 pub(crate) fn rate(text: &str) -> Result<f64, &'static str> {
     match text.trim().parse::<f64>() {
         Ok(rate) if rate.is_normal() && rate > 0.0 => Ok(rate),

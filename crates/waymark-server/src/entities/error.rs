@@ -81,6 +81,9 @@ impl From<Refusal> for Error {
                 "CAS_FAILURE",
                 Some(json!({"actual": detail("actual"), "expect": detail("expect")})),
             ),
+            RefusalName::InsufficientStorage => {
+                (StatusCode::INSUFFICIENT_STORAGE, "INSUFFICIENT_STORAGE", None)
+            }
             RefusalName::RateLimited => (StatusCode::TOO_MANY_REQUESTS, "RATE_LIMITED", None),
             RefusalName::BlobTooLarge
             | RefusalName::BlobSizeOutsideOfSupportedRange

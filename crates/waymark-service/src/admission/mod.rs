@@ -8,7 +8,7 @@ mod vocabulary;
 use std::{ops::Deref, sync::Arc};
 
 use waymark_block::{Cid, Digest};
-use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt, Usage};
+use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt};
 use waymark_ucan::{
     Authority, AuthorityError, Authorized, Capability, Dialect, Did, Invocation, Reason,
     Revocation, RevocationError, Revocations, TokenId, v09::bridge::Credentials,
@@ -227,15 +227,6 @@ impl Gate {
 
     pub(crate) fn quota(&self, space: &Did) -> Quota {
         if self.identity.is_own(space) { Quota::default() } else { self.quota }
-    }
-
-    /// Refuses early what the commit would refuse in the end.
-    pub(crate) async fn check_room(&self, space: &Did, bytes: u64) -> Result<(), Failure> {
-        let quota = self.quota(space);
-        if quota.bytes.is_some() && bytes > 0 {
-            quota.charge(self.catalog.usage(space).await?, Usage { bytes, slices: 0 })?;
-        }
-        Ok(())
     }
 
     async fn judge(

@@ -45,6 +45,10 @@ pub struct Config {
     pub scrub_interval: Duration,
     /// How long a receipt is kept after its invocation has lapsed.
     pub receipt_retention: Duration,
+    /// How long a blob that the catalog does not know is kept apart before it is deleted.
+    pub quarantine: Duration,
+    /// The sweep stops if more than this percentage of the blobs is unknown to the catalog.
+    pub max_sweep_percent: u8,
     /// Also advertises a signed index claim for each new index.
     pub advertise_claims: bool,
     /// Where a path manifest's ids that are not held here are redirected.
@@ -76,6 +80,8 @@ impl Config {
             scrub_rate: 4 << 20,
             scrub_interval: Duration::from_secs(7 * 24 * 60 * 60),
             receipt_retention: Duration::from_secs(30 * 24 * 60 * 60),
+            quarantine: Duration::from_secs(7 * 24 * 60 * 60),
+            max_sweep_percent: 10,
             advertise_claims: false,
             arweave_gateway: None,
             origins: Vec::new(),
@@ -116,6 +122,9 @@ pub struct Limits {
     pub concurrent_writes: usize,
     /// What the messages in flight may take, by an estimate; the rest are told to try again.
     pub message_memory: u64,
+    /// Bytes that uploads must leave free on the blobs' disk, so that removals can still be
+    /// committed. By default it is a tenth of the disk, up to 1 GiB. It is never under 1 MiB.
+    pub free_space: Option<u64>,
     /// What one space may hold and publish.
     pub quota: Quota,
     /// Invocations a second on one space.
@@ -132,6 +141,7 @@ impl Default for Limits {
             concurrent_proofs: 8,
             concurrent_writes: 512,
             message_memory: 256 << 20,
+            free_space: None,
             quota: Quota::default(),
             invocation_rate: None,
         }

@@ -36,6 +36,7 @@ names! {
     Unauthorized,
     RateLimited,
     QuotaExceeded,
+    InsufficientStorage,
     UCANNotFound,
     UnauthorizedRevocation,
     InvalidRetrievalAuth,

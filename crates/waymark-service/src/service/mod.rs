@@ -4,6 +4,7 @@ mod chain;
 mod entities;
 mod manifests;
 mod reads;
+mod upkeep;
 mod writes;
 
 use std::sync::Arc;

@@ -6,12 +6,13 @@ use std::{fmt::Display, pin::pin, time::Duration};
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
-use waymark_store::{Allocation, BlobWriter, Change, Epoch, Holding, Write};
+use waymark_store::{Allocation, Change, Holding, Write};
 use waymark_ucan::Did;
 
-use super::Writing;
+use super::{Writing, reservations::Reservation};
 use crate::{
     Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, health::Extent, tasks,
+    upkeep::Arrival,
 };
 
 /// Bytes are gathered to this before each hop to a blocking thread.
@@ -28,7 +29,7 @@ pub(crate) struct Room {
 }
 
 impl Writing {
-    /// Checks that `space` may upload `blob`. Nothing is reserved, so the commit checks again.
+    /// Checks that `space` may upload `blob`. Nothing is reserved until the upload starts.
     pub(crate) async fn find_room(
         &self,
         space: &Did,
@@ -53,11 +54,11 @@ impl Writing {
             }
             // If the store has lost a blob or damaged it, its holder can send it again.
             Some(_) => !self.reading.health().is_damaged(blob, Extent::Size).await?,
-            None => {
-                self.gate.check_room(space, size).await?;
-                false
-            }
+            None => false,
         };
+        if !is_filled {
+            self.reservations.check(space, self.gate.quota(space), blob, size).await?;
+        }
         Ok(Room { expires: self.clock.now() + ALLOCATION_SECONDS, is_filled })
     }
 
@@ -79,22 +80,30 @@ impl Writing {
         }
         if self.catalog.holding(space, blob).await?.is_none() {
             self.check_unused(&allocation).await?;
-            self.gate.check_room(space, size).await?;
         }
+        let quota = self.gate.quota(space);
+        let mut reservation = self.reservations.take(space, quota, blob, size).await?;
         tracing::debug!(%space, %blob, size, "receiving a blob");
-        let epoch = self.store(&allocation, body).await?;
+        let mut arrival = self.upkeep.expect(blob).await?;
+        self.store(&allocation, body, &mut reservation, &mut arrival).await?;
         tracing::debug!("blob stored");
 
         let holding = Holding { digest: blob.clone(), size, cause, inserted: self.clock.now() };
         let write = Write {
             replay_key: Digest::of(&accept),
-            quota: self.gate.quota(space),
+            quota,
             receipt: self.identity.acceptance(&allocation)?,
-            changes: vec![Change::Hold(allocation.space, holding, epoch)],
+            changes: vec![Change::Hold(allocation.space, holding, arrival.epoch)],
         };
         self.catalog.commit(write).await?;
+        arrival.recorded();
         tracing::debug!("committed");
         Ok(())
+    }
+
+    /// What uploads may still take, if blobs are on a disk.
+    pub(crate) fn upload_room(&self) -> Result<Option<u64>, Fault> {
+        self.reservations.disk_room()
     }
 
     async fn open_allocation(
@@ -134,12 +143,14 @@ impl Writing {
         &self,
         allocation: &Allocation,
         body: impl Stream<Item = Result<Bytes, E>>,
-    ) -> Result<Epoch, Failure> {
+        reservation: &mut Reservation,
+        arrival: &mut Arrival,
+    ) -> Result<(), Failure> {
         let blob = &allocation.digest;
         let cut_short = |cause: &dyn Display| {
             Refusal::new(RefusalName::UploadInterrupted, format!("the body ended early: {cause}"))
         };
-        let mut writer = self.blobs.create(blob).await?;
+        let mut writer = arrival.create().await?;
         let mut hasher = Hasher::new(blob).map_err(Fault::new)?;
         let mut body = pin!(body);
         let mut gathered = BytesMut::new();
@@ -164,7 +175,9 @@ impl Writing {
                     hasher.update(&to_hash);
                     hasher
                 });
+                let length = chunk.len() as u64;
                 writer.append(chunk).await?;
+                reservation.note_written(length);
                 hasher = hashing.await?;
             }
             if next.is_none() {
@@ -182,23 +195,7 @@ impl Writing {
             .about(blob)
             .into());
         }
-        Ok(self.put_in_place(blob, writer).await?)
-    }
-
-    /// Commits `writer`, and returns the epoch under which the blob may then be recorded as held.
-    pub(super) async fn put_in_place(
-        &self,
-        blob: &Digest,
-        writer: Box<dyn BlobWriter>,
-    ) -> Result<Epoch, Fault> {
-        // Read before the bytes are in place, so that a deletion which may take them moves it.
-        let mut epoch = self.catalog.epoch(blob).await?;
-        if epoch.is_reclaiming() {
-            self.upkeep.reclaim().await;
-            epoch = self.catalog.epoch(blob).await?;
-        }
-        writer.commit().await?;
-        Ok(epoch)
+        Ok(arrival.put_in_place(writer).await?)
     }
 }
 

@@ -3,6 +3,7 @@
 mod blobs;
 mod pieces;
 mod publish;
+mod reservations;
 #[cfg(test)]
 mod tests;
 
@@ -18,6 +19,7 @@ use waymark_store::{
 use waymark_ucan::Authorized;
 
 pub(crate) use self::blobs::Room;
+use self::reservations::Reservations;
 use crate::{
     Failure,
     admission::Gate,
@@ -43,6 +45,7 @@ pub(crate) struct Writing {
     /// Commitments that were computed but perhaps not recorded, since a refusal stores nothing.
     /// Without them, each wrong offer from a stranger would hash a whole blob again.
     pieces: Cache<Digest, Cid>,
+    reservations: Reservations,
     gate: Arc<Gate>,
     reading: Arc<Reading>,
     indexers: Arc<Indexers>,
@@ -69,6 +72,7 @@ impl Writing {
             prover: Arc::new(Prover::new(basis, remote, reading.health())),
             proof_slots: Semaphore::new(limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS)),
             pieces: Cache::new(MAX_CACHED_PIECES),
+            reservations: Reservations::new(basis),
             gate: Arc::clone(gate),
             reading: Arc::clone(reading),
             indexers: Arc::clone(indexers),
@@ -138,7 +142,7 @@ impl Writing {
         Ok(receipt)
     }
 
-    /// Takes `target` from the subject of `call`, and deletes the bytes that nobody holds any more.
+    /// Takes `target` from the subject of `call`, and starts to delete the bytes that nobody holds any more.
     pub(crate) async fn remove(
         &self,
         call: &Authorized,
@@ -157,7 +161,7 @@ impl Writing {
         tracing::debug!("removal committed");
         self.indexers.note_chain_changed();
         // After the commit, so that a crash can leave bytes that nothing names, and never the reverse.
-        self.upkeep.reclaim().await;
+        self.upkeep.reclaim_soon();
         Ok(receipt)
     }
 

@@ -14,6 +14,7 @@ use crate::{
     identity::Success,
     proof::{Candidate, Proof},
     tasks,
+    upkeep::Arrival,
 };
 
 /// An index of up to so many slices takes no memory to speak of.
@@ -42,11 +43,16 @@ impl Writing {
             drop(slot);
         }
 
-        self.gate
-            .check_room(space, fetched.iter().map(|(_, bytes)| bytes.len() as u64).sum())
-            .await?;
+        let _reservation = match fetched.first() {
+            Some((first, _)) => {
+                let size = fetched.iter().map(|(_, bytes)| bytes.len() as u64).sum();
+                Some(self.reservations.take(space, self.gate.quota(space), first, size).await?)
+            }
+            None => None,
+        };
         let kept = fetched.into_iter().map(|(blob, bytes)| self.keep(call, blob, bytes));
-        let mut changes = try_join_all(kept).await?;
+        let (mut changes, arrivals): (Vec<_>, Vec<_>) =
+            try_join_all(kept).await?.into_iter().unzip();
         changes.extend(remote_shards.into_iter().map(Change::Remote));
         if lenders != Some(Vec::new()) {
             changes.push(Change::Borrow {
@@ -73,18 +79,25 @@ impl Writing {
             now: self.clock.now(),
         };
         let receipt = self.catalog.publish(publication).await?;
+        arrivals.into_iter().for_each(Arrival::recorded);
         self.indexers.note_chain_changed();
         tracing::info!(%space, %root, slices, "index added");
         Ok(receipt)
     }
 
     /// Stores a fetched index or shard list. Returns the change that makes it the space's.
-    async fn keep(&self, call: &Authorized, digest: Digest, bytes: Bytes) -> Result<Change, Fault> {
+    async fn keep(
+        &self,
+        call: &Authorized,
+        digest: Digest,
+        bytes: Bytes,
+    ) -> Result<(Change, Arrival), Fault> {
         let size = bytes.len() as u64;
-        let mut writer = self.blobs.create(&digest).await?;
+        let mut arrival = self.upkeep.expect(&digest).await?;
+        let mut writer = arrival.create().await?;
         writer.append(bytes).await?;
-        let epoch = self.put_in_place(&digest, writer).await?;
+        arrival.put_in_place(writer).await?;
         let holding = Holding { digest, size, cause: call.task(), inserted: self.clock.now() };
-        Ok(Change::Hold(call.subject().clone(), holding, epoch))
+        Ok((Change::Hold(call.subject().clone(), holding, arrival.epoch), arrival))
     }
 }

@@ -1,6 +1,6 @@
 use std::convert::Infallible;
 
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use ipld_core::ipld;
 use waymark_store::{Added, Allocation};
 use waymark_ucan::{Capability, Dialect};
@@ -12,7 +12,7 @@ use crate::{
     config::ALLOCATION_SECONDS,
     proof::Candidate,
     remote::Locator,
-    testing::{Rig, invocation, key, receipt, refusal, shard_and_index, space},
+    testing::{Rig, eventually, invocation, key, receipt, refusal, shard_and_index, space},
 };
 
 /// All that is written here is written by space 1.
@@ -24,7 +24,15 @@ struct Scene {
 
 impl Scene {
     async fn new() -> Self {
-        let rig = Rig::new(|config| config.limits.blob_bytes = 1000).await;
+        Self::with_quota(None).await
+    }
+
+    async fn with_quota(bytes: Option<u64>) -> Self {
+        let rig = Rig::new(|config| {
+            config.limits.blob_bytes = 1000;
+            config.limits.quota.bytes = bytes;
+        })
+        .await;
         let basis = &rig.basis;
         let gate = Arc::new(Gate::new(basis));
         let remote = Arc::new(Remote::new(basis, &gate).unwrap());
@@ -59,6 +67,17 @@ impl Scene {
 
     async fn put(&self, allocation: &Allocation, text: &'static str) -> Result<(), Failure> {
         let body = stream::iter([Ok::<_, Infallible>(text.into())]);
+        self.writing.put_blob(&allocation.digest, Some(allocation.put), None, body).await
+    }
+
+    /// As [`Scene::put`], with `meanwhile` run once the upload has started.
+    async fn put_after(
+        &self,
+        meanwhile: impl Future<Output = ()>,
+        allocation: &Allocation,
+        text: &'static str,
+    ) -> Result<(), Failure> {
+        let body = stream::once(meanwhile).map(|()| Ok::<_, Infallible>(text.into()));
         self.writing.put_blob(&allocation.digest, Some(allocation.put), None, body).await
     }
 
@@ -116,6 +135,65 @@ async fn wrong_bytes_are_refused_by_name_and_leave_nothing() {
 }
 
 #[tokio::test]
+async fn an_upload_in_flight_is_charged_once_and_only_until_it_ends() {
+    let scene = Scene::with_quota(Some(10)).await;
+    let first = scene.allocate("first!").await;
+    let second = scene.allocate("second").await;
+    let meanwhile = async {
+        let refused = refusal(scene.writing.find_room(&space(1), &second.digest, 6).await);
+        assert_eq!(refused.kind(), RefusalName::QuotaExceeded);
+        assert!(refused.message().contains("6 are on their way in"), "{refused}");
+        assert_eq!(refusal(scene.put(&second, "second").await).kind(), RefusalName::QuotaExceeded);
+        scene.writing.find_room(&space(2), &second.digest, 6).await.unwrap();
+    };
+    let failed = scene.put_after(meanwhile, &first, "wrong!").await;
+    assert_eq!(refusal(failed).kind(), RefusalName::DigestMismatch);
+
+    // A retry overtakes the first try, and the space's last four bytes are still its own.
+    let meanwhile = async {
+        scene.put(&second, "second").await.unwrap();
+        scene.put(&scene.allocate("four").await, "four").await.unwrap();
+    };
+    scene.put_after(meanwhile, &second, "second").await.unwrap();
+}
+
+#[tokio::test]
+async fn what_a_refused_commit_wrote_is_discarded_unless_another_space_holds_it() {
+    let scene = Scene::with_quota(Some(10)).await;
+    for (text, is_shared) in [("shared", true), ("wanted", false)] {
+        let allocation = scene.allocate(text).await;
+        if is_shared {
+            scene.rig.hold(&space(2), text).await;
+        }
+        // As another node would, which this one's reservations do not see.
+        let meanwhile = async { _ = scene.rig.hold(&space(1), "rival").await };
+        let refused = refusal(scene.put_after(meanwhile, &allocation, text).await);
+        assert_eq!(refused.kind(), RefusalName::QuotaExceeded);
+        scene.remove(&Digest::sha256(b"rival")).await;
+        eventually(async || !scene.is_stored(&Digest::sha256(b"rival")).await).await;
+    }
+    eventually(async || !scene.is_stored(&Digest::sha256(b"wanted")).await).await;
+    assert!(scene.is_stored(&Digest::sha256(b"shared")).await);
+}
+
+#[tokio::test]
+async fn a_deletion_gives_way_to_an_upload_and_follows_one_that_fails() {
+    let scene = Scene::new().await;
+    let blob = scene.rig.hold(&space(2), "hello").await;
+    let meanwhile = async {
+        scene.rig.remove(&space(2), &blob).await;
+        scene.writing.upkeep.reclaim().await;
+    };
+    scene.put_after(meanwhile, &scene.allocate("hello").await, "hello").await.unwrap();
+    scene.writing.upkeep.reclaim().await;
+    assert!(scene.is_stored(&blob).await);
+
+    scene.rig.remove(&space(1), &blob).await;
+    refusal(scene.put(&scene.allocate("hello").await, "wrong").await);
+    eventually(async || !scene.is_stored(&blob).await).await;
+}
+
+#[tokio::test]
 async fn a_used_address_cannot_undo_a_removal() {
     let scene = Scene::new().await;
     let allocation = scene.allocate("hello").await;
@@ -123,7 +201,7 @@ async fn a_used_address_cannot_undo_a_removal() {
     scene.put(&allocation, "hello").await.unwrap();
 
     scene.remove(&allocation.digest).await;
-    assert!(!scene.is_stored(&allocation.digest).await);
+    eventually(async || !scene.is_stored(&allocation.digest).await).await;
     let refused = refusal(scene.put(&allocation, "hello").await);
     assert_eq!(refused.kind(), RefusalName::AllocationNotFound);
 }

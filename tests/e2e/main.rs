@@ -4,9 +4,11 @@
 mod admission;
 mod announce;
 mod backup;
+mod bucket;
 mod cli;
 mod content;
 mod damage;
+mod deletion;
 mod disk;
 mod durability;
 mod entities;
@@ -24,8 +26,11 @@ mod memory;
 mod oversized;
 mod packs;
 mod reach;
+mod relay;
 mod removal;
 mod replays;
+mod reservations;
+mod site;
 mod spaces;
 mod status;
 #[cfg(target_os = "linux")]

@@ -14,8 +14,8 @@ pub use address::Address;
 use bytes::Bytes;
 pub use file::FileReader;
 pub use node::{Child, DirectoryEntry, DirectoryNode, FileNode, Node};
-pub use path::{Resolved, child, list, resolve};
-pub use plan::Plan;
+pub use path::{Resolved, Route, child, list, resolve, resolve_route};
+pub use plan::{Plan, foresee_under};
 pub use walk::{Scope, Walk};
 use waymark_block::Link;
 

@@ -22,12 +22,32 @@ pub struct Resolved {
     pub target: Link,
 }
 
+/// How a path got to where it leads.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Route {
+    /// The root, and then each block that a segment links. The inner nodes of a sharded folder are left out.
+    pub roots: Vec<Link>,
+    /// Whether it ends at a value inside the last of those.
+    pub ends_inside: bool,
+}
+
 /// Follows `segments` from `root`, through folders and through DAG-CBOR and DAG-JSON values.
 pub async fn resolve<S: BlockSource>(
     source: &S,
     root: Link,
-    mut segments: &[String],
+    segments: &[String],
 ) -> Result<Resolved, ReadError<S::Error>> {
+    Ok(resolve_route(source, root, segments).await?.0)
+}
+
+/// As [`resolve`], and tells the way that it took.
+pub async fn resolve_route<S: BlockSource>(
+    source: &S,
+    root: Link,
+    mut segments: &[String],
+) -> Result<(Resolved, Route), ReadError<S::Error>> {
+    let mut route = Route { roots: vec![root.clone()], ends_inside: false };
     let (mut trail, mut target) = (Vec::new(), root);
     while let [name, rest @ ..] = segments {
         let bytes = fetch(source, &target).await?;
@@ -40,6 +60,7 @@ pub async fn resolve<S: BlockSource>(
                 look_up(source, folder, name, &mut trail).await?.ok_or_else(|| no_such(name))?,
                 rest,
             );
+            route.roots.push(target.clone());
             continue;
         }
         let mut value = decode_value(&target, &bytes)?.ok_or_else(|| no_such(name))?;
@@ -47,12 +68,15 @@ pub async fn resolve<S: BlockSource>(
             (value, segments) =
                 (value.take(name.as_str()).ok().flatten().ok_or_else(|| no_such(name))?, rest);
         }
-        match value {
-            Ipld::Link(cid) => target = Link::from(&cid),
-            _ => _ = trail.pop(),
+        if let Ipld::Link(cid) = value {
+            target = Link::from(&cid);
+            route.roots.push(target.clone());
+        } else {
+            trail.pop();
+            route.ends_inside = true;
         }
     }
-    Ok(Resolved { trail, target })
+    Ok((Resolved { trail, target }, route))
 }
 
 /// What `name` is in `folder`.

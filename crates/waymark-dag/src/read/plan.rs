@@ -21,6 +21,15 @@ impl Plan for &[Link] {
     }
 }
 
+/// [`Plan::upcoming`] for a reader of all that is under `unread`, the next one first.
+pub fn foresee_under(
+    unread: impl Iterator<Item = Link>,
+    limit: usize,
+    known: &mut dyn FnMut(&Link) -> Option<Bytes>,
+) -> Vec<Link> {
+    foresee(unread.map(|link| (link, Scope::All)), limit, known, |_| false)
+}
+
 /// [`Plan::upcoming`] for a reader that goes depth first through `unread`, the next one first.
 pub(super) fn foresee(
     mut unread: impl Iterator<Item = (Link, Scope)>,

@@ -35,6 +35,7 @@ mod spaces;
 mod status;
 #[cfg(target_os = "linux")]
 mod syncs;
+mod tar;
 mod unreadable;
 mod upgrade;
 mod upkeep;

@@ -69,7 +69,7 @@ async fn a_created_site_is_served_and_removed_whole() {
     assert!(bytes(&server, &format!("/ipfs/{root}/files/film.mp4"), "").await == large);
     assert_eq!(
         server.get(&format!("/manifests/{root}/a%20b/")).await.headers()["content-type"],
-        "text/html"
+        "text/html; charset=utf-8"
     );
     assert_fails(
         &server.cli(&["manifest", "create", "paths", "site", "-o", "site/404.html"]),

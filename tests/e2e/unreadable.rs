@@ -10,7 +10,7 @@ use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Digest, codec};
 use waymark_dag::{IndexBuilder, Slice};
 
-use crate::harness::{Server, add, agent, serve};
+use crate::harness::{Server, add, agent, http, serve};
 
 const TEXT: &str = "sound";
 /// An origin that hangs outlasts every test, so only the gateway's own patience can end the wait.
@@ -137,4 +137,18 @@ async fn an_origin_that_hangs_does_not_hide_its_mirror() {
     publish_at(&server, &[&first, &mirror]).await;
     *mood.lock().unwrap() = Mood::Hanging;
     assert_served(&server).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn only_if_cached_is_refused_until_a_copy_is_held_here() {
+    let server = Server::start(&PATIENT);
+    let (url, _) = origin().await;
+    publish_at(&server, &[&url]).await;
+    let probe = async || {
+        let request = http().head(format!("{}{}", server.url, path("format=raw")));
+        request.header("cache-control", "max-age=0, only-if-cached").send().await.unwrap().status()
+    };
+    assert_eq!(probe().await, 412);
+    add(&server.client().await, &agent(), TEXT).await.unwrap();
+    assert_eq!(probe().await, 200);
 }

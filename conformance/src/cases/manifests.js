@@ -84,7 +84,7 @@ export const manifests = [
         assert.deepEqual([response.status, await response.text()], [200, text], tail)
         assert.match(response.headers.get('content-security-policy') ?? '', /^sandbox(?!.*allow-same-origin)/)
       }
-      assert.equal((await get('/')).headers.get('content-type'), 'text/html')
+      assert.equal((await get('/')).headers.get('content-type'), 'text/html; charset=utf-8')
       assert.match((await get('/a%20b+/c.css')).headers.get('content-type') ?? '', /^text\/css/)
       assert.deepEqual([(await get('/%zz')).status, (await get('/%FF')).status], [400, 400])
       const elsewhere = await get('/far')

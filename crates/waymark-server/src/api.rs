@@ -10,9 +10,13 @@ use waymark_service::Service;
 
 pub(crate) const BYTES: &str = "application/octet-stream";
 pub(crate) const CAR: &str = "application/vnd.ipld.car";
+pub(crate) const CBOR: &str = "application/cbor";
 pub(crate) const DAG_CBOR: &str = "application/vnd.ipld.dag-cbor";
+pub(crate) const DAG_JSON: &str = "application/vnd.ipld.dag-json";
+pub(crate) const HTML: &str = "text/html";
 pub(crate) const JSON: &str = "application/json";
 pub(crate) const RAW: &str = "application/vnd.ipld.raw";
+pub(crate) const TAR: &str = "application/x-tar";
 pub(crate) const ANY: &str = "*/*";
 
 const SCHEMAS: &str = include_str!("schemas.json");
@@ -109,6 +113,9 @@ impl Api {
             "description": "A refusal; or 429 or 503, with Retry-After",
             "content": {JSON: {"schema": schema(self.error)}},
         });
+        if method == "get" {
+            operation["responses"]["default"]["content"][HTML] = json!({});
+        }
         self.paths[path.replace("{*", "{")][method] = operation;
         Self { router: self.router.route(path, on(filter, handler)), ..self }
     }

@@ -36,6 +36,7 @@ mod request;
 mod routes;
 mod routing;
 mod rpc;
+mod sniff;
 mod tls;
 mod trace;
 

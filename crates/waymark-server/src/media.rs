@@ -5,6 +5,8 @@
 use axum::http::{HeaderMap, HeaderName};
 use mediatype::{MediaType, Name, Value};
 
+use crate::api::{HTML, JSON};
+
 /// The items of one header, in order. `None` is an item that names no media type.
 pub(crate) struct MediaTypes<'a>(Vec<Option<MediaType<'a>>>);
 
@@ -22,6 +24,12 @@ impl<'a> MediaTypes<'a> {
     /// Whether any of `names` is listed. A wildcard matches only itself.
     pub(crate) fn has_any(&self, names: &[&str]) -> bool {
         self.first_of(names).is_some()
+    }
+
+    /// Whether this is the `Accept` of a browser that will show the answer as a page.
+    pub(crate) fn is_browser(&self) -> bool {
+        // Java's stock client asks for HTML too, and is told by its GIFs.
+        self.first_of(&[HTML, JSON]) == Some(HTML) && !self.has_any(&["image/gif"])
     }
 
     /// The first item, in lower case and without parameters.

@@ -40,6 +40,7 @@ pub(crate) fn is_cached(headers: &HeaderMap, etag: &str) -> bool {
         .get(header::IF_NONE_MATCH)
         .and_then(|value| value.to_str().ok())
         .unwrap_or_default();
+    let etag = etag.trim_start_matches("W/");
     cached.split(',').any(|known| [etag, "*"].contains(&known.trim().trim_start_matches("W/")))
 }
 

@@ -4,7 +4,7 @@ use axum::{extract::DefaultBodyLimit, handler::Handler, routing::any};
 
 use crate::{
     about,
-    api::{ANY, Api, BYTES, CAR, DAG_CBOR, JSON, RAW, does},
+    api::{ANY, Api, BYTES, CAR, CBOR, DAG_CBOR, DAG_JSON, HTML, JSON, RAW, TAR, does},
     blobs, chain, check, claims,
     entities::{self, reads, writes},
     find, gateway, locate, manifests, metrics,
@@ -25,7 +25,7 @@ pub(crate) fn all() -> Api {
 #[rustfmt::skip]
 fn service() -> Api {
     Api::new("Service")
-        .get("/", about::root, does("The web page for a browser, and otherwise the service's identity and head").gives_json("Summary").gives(&["text/html"]))
+        .get("/", about::root, does("The web page for a browser, and otherwise the service's identity and head").gives_json("Summary").gives(&[HTML]))
         .get("/.well-known/did.json", about::did_document, does("The DID document, whose id is the audience of invocations").gives_json("DidDocument"))
         .get("/openapi.json", about::openapi, does("This document").gives(&[JSON]))
         .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
@@ -39,7 +39,7 @@ fn service() -> Api {
 fn invocations() -> Api {
     Api::new("Invocations")
         .post("/", rpc::execute, does("Run UCAN 0.9.1 or 1.0 invocations, and get their receipts").takes(CAR, None).takes(DAG_CBOR, None).gives(&[CAR, DAG_CBOR]))
-        .post("/bridge", rpc::bridge, does("Run tasks that are plain data").needs_token().takes(JSON, Some("Tasks")).takes("application/cbor", None).gives_json("Receipts").gives(&["application/cbor"]))
+        .post("/bridge", rpc::bridge, does("Run tasks that are plain data").needs_token().takes(JSON, Some("Tasks")).takes(CBOR, None).gives_json("Receipts").gives(&[CBOR]))
         .get("/receipt/{cid}", rpc::receipt, does("The receipt of a finished write").gives(&[CAR, DAG_CBOR]))
         .put("/blob/{digest}", blobs::put, does("Send a blob, to the address that space/blob/add gave").query("allocation", "The http/put task").takes(BYTES, None).answers(200, "The space holds it"))
 }
@@ -48,7 +48,7 @@ fn invocations() -> Api {
 pub(crate) fn chain() -> Api {
     Api::new("IPNI publisher")
         .get("/ipni/v1/ad/head", chain::head, does("The signed head").gives_json("SignedHead").answers(204, "The chain is empty"))
-        .get("/ipni/v1/ad/{cid}", chain::block, does("An advertisement, or an entry chunk").gives_json("Advertisement").gives(&["application/cbor"]))
+        .get("/ipni/v1/ad/{cid}", chain::block, does("An advertisement, or an entry chunk").gives_json("Advertisement").gives(&[CBOR]))
 }
 
 fn well_known() -> Api {
@@ -79,13 +79,22 @@ fn finding() -> Api {
 
 #[rustfmt::skip]
 fn content() -> Api {
-    let gateway = does("A CID and any path under it, as a file, a block or a CAR")
-        .query("format", "raw or car")
+    let gateway = does("A CID and any path under it, as a file, a block, a CAR or a TAR")
+        .query("format", "raw, car, tar, dag-json, dag-cbor, json or cbor")
         .query("dag-scope", "block, entity or all")
         .query("entity-bytes", "FROM:TO")
+        .query("car-version", "1")
+        .query("car-order", "dfs, which is also what any other value gets")
         .query("car-dups", "y or n")
         .query("filename", "The name to save it under")
-        .query("download", "true to save it, not show it");
+        .query("download", "true to save it, not show it")
+        .gives_ranges(&[RAW, CAR, TAR, DAG_JSON, DAG_CBOR, JSON, CBOR, ANY])
+        .answers(301, "A folder, without its slash")
+        .answers(304, "It is cached")
+        .answers(404, "It is not published here, or no copy of it can be read now")
+        .answers(406, "It does not come in that form")
+        .answers(412, "It is not held here, and Cache-Control says only-if-cached")
+        .answers(501, "The path ends inside a block of JSON or CBOR");
     let manifest = does("A manifest's report by its CID, or what a path under the CID resolves to")
         .query("format", "json, to describe a dataset's file")
         .query("url", "The page or link, for an archive manifest's lookup or reverse")
@@ -93,7 +102,7 @@ fn content() -> Api {
         .query("collection", "The archive's collection");
     Api::new("Content")
         .get("/blob/{digest}", blobs::get, does("A held blob").gives_ranges(&[BYTES]))
-        .get("/ipfs/{*path}", gateway::get, gateway.gives_ranges(&[RAW, CAR, ANY]).answers(301, "A folder, without its slash").answers(304, "It is cached"))
+        .get("/ipfs/{*path}", gateway::get, gateway)
         .get("/manifests/{*path}", manifests::resolve, manifest.gives_ranges(&[JSON, ANY]).answers(302, "The id is not held here").answers(304, "It is cached"))
         .get("/pieces/{cid}", manifests::describe_piece, does("The datasets that list a Filecoin piece, and its blob").gives_json("Piece"))
         .get("/piece/{cid}", manifests::piece_bytes, does("The blob that was proven to be a piece").gives_ranges(&[BYTES]))

@@ -1,34 +1,45 @@
 //! `/ipfs/{cid}[/path]`: verifiable blocks and CARs, and plain files. It serves only what is
 //! published here, and fetches nothing from the IPFS network.
 
+mod archive;
+mod file;
+mod form;
+mod headers;
+mod pages;
 mod plain;
 mod source;
 mod trustless;
+mod values;
 
 use std::fmt::Display;
 
 use axum::{
     extract::{Path, Query, State},
-    http::{HeaderMap, HeaderValue, StatusCode, Uri, header},
-    response::{IntoResponse, Response},
+    http::{HeaderMap, StatusCode, Uri, header},
+    response::IntoResponse,
 };
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-pub(crate) use plain::{SANDBOX, file_bytes, file_stream, media_type};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use serde::Deserialize;
 use waymark_block::Link;
-use waymark_dag::read::{self, ReadError, Resolved};
+use waymark_dag::read::{self, ReadError, Resolved, Route};
 use waymark_service::{RefusalName, Service};
 
-use self::source::Source;
+pub(crate) use self::file::{file_bytes, file_stream};
+use self::{form::Form, source::Source};
 use crate::{
-    api::{CAR, RAW},
+    api::ANY,
     media::MediaTypes,
-    reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
-    request::{is_cached, parse_link},
+    reply::{Problem, Reply},
+    request::parse_link,
 };
 
-const MAX_SEGMENTS: usize = 256;
+/// Without `allow-same-origin` a user's page has an origin of its own, so it cannot act as ours.
+pub(crate) const SANDBOX: (header::HeaderName, &str) = (
+    header::CONTENT_SECURITY_POLICY,
+    "sandbox allow-scripts allow-forms allow-popups allow-downloads allow-modals",
+);
 pub(crate) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
+const MAX_SEGMENTS: usize = 256;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -48,6 +59,7 @@ struct Visit {
     root: Link,
     segments: Vec<String>,
     resolved: Resolved,
+    route: Route,
     parameters: Parameters,
     headers: HeaderMap,
     uri: Uri,
@@ -60,73 +72,71 @@ pub(crate) async fn get(
     uri: Uri,
     headers: HeaderMap,
 ) -> Reply {
+    let (root, segments) = parse_path(&path, &headers)?;
+    let asked = Form::asked(parameters.format.as_deref(), &headers)?;
+    let source = Source::for_request(service, &headers);
+    let (resolved, route) = read::resolve_route(&source, root.clone(), &segments).await?;
+    let mut visit = Visit { source, root, segments, resolved, route, parameters, headers, uri };
+
+    let outcome = match asked {
+        Some(Form::Raw) => return trustless::block(&visit).await,
+        Some(Form::Car) => return trustless::car(&mut visit).await,
+        Some(Form::Tar) => archive::serve(&visit).await,
+        Some(form) => values::serve(&visit, form).await,
+        None => plain::serve(&visit).await,
+    };
+    let response = match outcome {
+        Err(problem) if problem.status == StatusCode::NOT_ACCEPTABLE && visit.takes_any_form() => {
+            plain::serve(&visit).await?
+        }
+        outcome => outcome?,
+    };
+    Ok(([SANDBOX], response).into_response())
+}
+
+fn parse_path(path: &str, headers: &HeaderMap) -> Result<(Link, Vec<String>), Problem> {
+    let invalid = |message: String| Problem::bad_request(RefusalName::InvalidPath, message);
     let mut segments = path.split('/').filter(|segment| !segment.is_empty());
     let root = parse_link(segments.next().unwrap_or_default())?;
     let segments: Vec<String> = segments.map(str::to_owned).collect();
     if segments.len() > MAX_SEGMENTS {
-        return Err(Problem::bad_request(
-            RefusalName::InvalidPath,
-            format!("a path has at most {MAX_SEGMENTS} segments"),
-        ));
+        return Err(invalid(format!("a path has at most {MAX_SEGMENTS} segments")));
     }
-    let source = Source { service };
-    let resolved = read::resolve(&source, root.clone(), &segments).await?;
-    let visit = Visit { source, root, segments, resolved, parameters, headers, uri };
-    let accepted = visit.accepted();
-    match (visit.parameters.format.as_deref(), accepted) {
-        (Some("raw"), _) | (None, Some(RAW)) => trustless::block(visit).await,
-        (Some("car"), _) | (None, Some(CAR)) => trustless::car(visit).await,
-        (None, _) => plain::serve(visit).await,
-        (Some(_), _) => {
-            Err(Problem::bad_request(RefusalName::InvalidQuery, "`format` is raw or car"))
-        }
+    if !path.contains('/') && headers.get("service-worker").is_some_and(|kind| kind == "script") {
+        return Err(invalid(format!("a service worker at {root} would control all of /ipfs/")));
     }
+    Ok((root, segments))
 }
 
 impl Visit {
-    /// The first verifiable media type in `Accept`.
-    fn accepted(&self) -> Option<&'static str> {
-        MediaTypes::of(&self.headers, header::ACCEPT).first_of(&[RAW, CAR])
+    fn target(&self) -> &Link {
+        &self.resolved.target
     }
 
-    /// A parameter of that media type.
-    fn accepted_with(&self, parameter: &str) -> Option<&str> {
-        MediaTypes::of(&self.headers, header::ACCEPT).parameter(self.accepted()?, parameter)
+    fn accepted(&self) -> MediaTypes<'_> {
+        MediaTypes::of(&self.headers, header::ACCEPT)
     }
 
-    /// Adds what every answer has, or turns it into a 304. `tag` tells apart the forms of one path.
-    fn finish(&self, tag: &str, answer: impl IntoResponse) -> Response {
-        let etag = format!("\"{}{tag}\"", self.resolved.target);
+    /// Many HTTP libraries ask for JSON or else anything, whatever they fetch.
+    fn takes_any_form(&self) -> bool {
+        self.parameters.format.is_none() && self.accepted().has_any(&[ANY])
+    }
 
-        let path: String = self
-            .segments
-            .iter()
-            .map(|segment| format!("/{}", utf8_percent_encode(segment, ESCAPED)))
-            .collect();
-        let answer = if is_cached(&self.headers, &etag) {
-            StatusCode::NOT_MODIFIED.into_response()
-        } else {
-            answer.into_response()
-        };
-        let mut response =
-            ([IMMUTABLE, NO_SNIFF, (header::VARY, "Accept")], [(header::ETAG, etag)], answer)
-                .into_response();
-        response.headers_mut().extend(
-            HeaderValue::try_from(format!("/ipfs/{}{path}", self.root))
-                .ok()
-                .map(|path| (header::HeaderName::from_static("x-ipfs-path"), path)),
+    /// Whether the target is too large to be held in memory, and so can only be streamed as it is.
+    async fn is_past_node_limit(&self) -> Result<bool, Problem> {
+        let service = &self.source.service;
+        let size = service.content_size(&self.target().digest).await?;
+        Ok(size.is_some_and(|size| size > service.config().limits.index.node_bytes))
+    }
+
+    /// The 406 for a target that does not come in `form`.
+    fn not_acceptable(&self, form: Form) -> Problem {
+        let message = format!(
+            "{} does not come as {}, and nothing is converted; format=raw gives its block",
+            self.target(),
+            form.name()
         );
-        response
-    }
-
-    /// A `Content-Disposition` with the name that the request gives, or else `default`.
-    fn disposition(&self, kind: &str, default: &str) -> (header::HeaderName, String) {
-        let name =
-            utf8_percent_encode(self.parameters.filename.as_deref().unwrap_or(default), ESCAPED)
-                .to_string();
-        let exact =
-            if name.contains('%') { format!("; filename*=UTF-8''{name}") } else { String::new() };
-        (header::CONTENT_DISPOSITION, format!("{kind}; filename=\"{name}\"{exact}"))
+        Problem::new(StatusCode::NOT_ACCEPTABLE, RefusalName::NotAcceptable, message)
     }
 }
 

@@ -5,11 +5,12 @@
 
 use std::{fmt::Display, pin::pin, time::Duration};
 
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use bytes::Bytes;
 use tokio::time::timeout;
 use waymark_block::{Digest, Link};
 use waymark_dag::read::BlockSource;
-use waymark_service::{BlockBytes, Fault, Service};
+use waymark_service::{BlockBytes, Fault, RefusalName, Service};
 
 use crate::reply::Problem;
 
@@ -19,9 +20,19 @@ const ORIGIN_PATIENCE: Duration = Duration::from_secs(8);
 /// Gives published blocks, or the answer to send in their place.
 pub(super) struct Source {
     pub(super) service: Service,
+    /// Whether the request forbids asking an origin.
+    only_if_cached: bool,
 }
 
 impl Source {
+    pub(super) fn for_request(service: Service, headers: &HeaderMap) -> Self {
+        let lines = headers.get_all(header::CACHE_CONTROL).iter().flat_map(HeaderValue::to_str);
+        let only_if_cached = lines
+            .flat_map(|line| line.split(','))
+            .any(|directive| directive.trim().eq_ignore_ascii_case("only-if-cached"));
+        Self { service, only_if_cached }
+    }
+
     /// A block of any size, as a stream.
     pub(super) async fn open(&self, block: &Digest) -> Result<BlockBytes, Problem> {
         let opened = self.judge(block, self.service.read_block(block)).await?;
@@ -33,6 +44,17 @@ impl Source {
         block: &Digest,
         read: impl Future<Output = Result<T, Fault>>,
     ) -> Result<T, Problem> {
+        if self.only_if_cached
+            && block.inline_content().is_none()
+            && !self.service.copies(block).await?.here
+        {
+            let message = format!("{block} is not held here; ask again without only-if-cached");
+            return Err(Problem::new(
+                StatusCode::PRECONDITION_FAILED,
+                RefusalName::NotCached,
+                message,
+            ));
+        }
         let mut read = pin!(read);
         let outcome = match timeout(ORIGIN_PATIENCE, &mut read).await {
             Ok(outcome) => outcome,

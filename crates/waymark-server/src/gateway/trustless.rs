@@ -2,7 +2,11 @@
 
 use std::ops::Range;
 
-use axum::{body::Body, http::header};
+use axum::{
+    body::Body,
+    http::header,
+    response::{IntoResponse, Response},
+};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use waymark_block::{Digest, Link};
@@ -12,27 +16,44 @@ use waymark_dag::{
 };
 use waymark_service::{Fault, RefusalName};
 
-use super::{CAR, RAW, Visit};
+use super::{Form, Visit};
 use crate::{
+    api::{CAR, RAW},
     batches::batched,
     reply::{Problem, Reply},
 };
 
-pub(super) async fn block(visit: Visit) -> Reply {
-    let target = &visit.resolved.target;
-    let block = visit.source.open(&target.digest).await?;
-    let headers = [
-        (header::CONTENT_LENGTH, block.length.to_string()),
-        visit.disposition("attachment", &format!("{target}.bin")),
-    ];
-    Ok(visit
-        .finish(".raw", ([(header::CONTENT_TYPE, RAW)], headers, Body::from_stream(block.stream))))
+pub(super) async fn block(visit: &Visit) -> Reply {
+    let etag = visit.etag(".raw");
+    // Only the whole can be checked, so a range of what does not fit in memory is ignored.
+    if !visit.headers.contains_key(header::RANGE) || visit.is_past_node_limit().await? {
+        return Ok(visit.finish_as(Form::Raw, etag, whole_block(visit).await?));
+    }
+    let bytes = read::fetch(&visit.source, visit.target()).await?;
+    Ok(match visit.part_of(bytes, &etag) {
+        Ok(part) => visit.finish_as(Form::Raw, etag, as_block(visit, part)),
+        Err(unsatisfiable) => unsatisfiable.into_response(),
+    })
 }
 
-pub(super) async fn car(mut visit: Visit) -> Reply {
+/// The target's block, of any size.
+pub(super) async fn whole_block(visit: &Visit) -> Reply {
+    let block = visit.source.open(&visit.target().digest).await?;
+    let fits = block.length <= visit.source.service.config().limits.index.node_bytes;
+    let ranges = [(header::ACCEPT_RANGES, if fits { "bytes" } else { "none" })];
+    let length = [(header::CONTENT_LENGTH, block.length.to_string())];
+    Ok(as_block(visit, (ranges, length, Body::from_stream(block.stream))))
+}
+
+fn as_block(visit: &Visit, bytes: impl IntoResponse) -> Response {
+    let disposition = visit.attachment(&format!("{}.bin", visit.target()));
+    ([(header::CONTENT_TYPE, RAW)], disposition, bytes).into_response()
+}
+
+pub(super) async fn car(visit: &mut Visit) -> Reply {
     let invalid = |message: &str| Problem::bad_request(RefusalName::InvalidQuery, message);
     let option = |name: &str, in_query: &Option<String>| {
-        in_query.as_deref().or_else(|| visit.accepted_with(name)).map(str::to_owned)
+        in_query.as_deref().or_else(|| visit.accepted().parameter(CAR, name)).map(str::to_owned)
     };
     if option("version", &visit.parameters.car_version).is_some_and(|version| version != "1") {
         return Err(invalid("only CAR version 1 is served"));
@@ -63,11 +84,12 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
     let dups = if with_repeats { "y" } else { "n" };
     let variant =
         Digest::sha256(format!("{} {:?} {scope:?} {dups}", visit.root, visit.segments).as_bytes());
-    let tag = format!(".car.{}", hex::encode(&variant.hash()[..8]));
+    let etag = visit.etag(&format!(".car.{}", hex::encode(&variant.hash()[..8])));
     let headers = [
         (header::CONTENT_TYPE, format!("{CAR}; version=1; order=dfs; dups={dups}")),
-        visit.disposition("attachment", &format!("{target}.car")),
+        (header::ACCEPT_RANGES, "none".to_owned()),
     ];
+    let disposition = visit.attachment(&format!("{target}.car"));
 
     let roots = Vec::from_iter(visit.root.to_cid().ok());
     let header = car::header(&roots).map_err(Fault::from)?;
@@ -89,10 +111,8 @@ pub(super) async fn car(mut visit: Visit) -> Reply {
         ])
     };
     let sections = stream::iter(trail.map(Ok)).chain(walk).map_ok(framed).try_flatten();
-    Ok(visit.finish(
-        &tag,
-        (headers, Body::from_stream(stream::iter([Ok(header.into())]).chain(batched(sections)))),
-    ))
+    let body = Body::from_stream(stream::iter([Ok(header.into())]).chain(batched(sections)));
+    Ok(visit.finish_as(Form::Car, etag, (headers, disposition, body)))
 }
 
 /// `from:to`, both inclusive, where a negative number counts from the end.

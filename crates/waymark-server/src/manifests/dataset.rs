@@ -19,11 +19,12 @@ use waymark_service::{Fault, RefusalName, Service};
 use super::answer;
 use crate::{
     blobs,
-    gateway::{SANDBOX, file_stream, media_type},
+    gateway::{SANDBOX, file_stream},
     locate::describe,
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
     request::parse_cid,
+    sniff::media_type,
 };
 
 /// Each is read before an answer starts.
@@ -109,7 +110,7 @@ async fn download(service: &Service, file: &File, path: &str, headers: &HeaderMa
     let declared =
         file.media_type.as_deref().and_then(|declared| HeaderValue::try_from(declared).ok());
     let media_type = declared
-        .or_else(|| media_type(Some(path), &[0]).try_into().ok())
+        .or_else(|| media_type(Some(path), None).try_into().ok())
         .map(|value| [(header::CONTENT_TYPE, value)]);
     Ok((
         [IMMUTABLE, NO_SNIFF, SANDBOX],

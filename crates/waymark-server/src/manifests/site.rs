@@ -10,10 +10,11 @@ use waymark_manifest::paths::{self, Paths};
 use waymark_service::Service;
 
 use crate::{
-    gateway::{SANDBOX, media_type},
+    gateway::SANDBOX,
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply},
     request::is_cached,
+    sniff::media_type,
 };
 
 pub(super) async fn serve(
@@ -61,10 +62,7 @@ pub(super) async fn serve(
     };
     let mut bytes = service.read_content(&digest, selected.range.clone()).await?;
     let first = bytes.try_next().await?.unwrap_or_default();
-    let media_type = media_type(
-        target.name,
-        if selected.range.start == 0 { &first[..first.len().min(512)] } else { &[0] },
-    );
+    let media_type = media_type(target.name, (selected.range.start == 0).then_some(&first[..]));
     Ok((
         common,
         [(header::CONTENT_TYPE, media_type)],

@@ -93,6 +93,8 @@ names! {
     NotAManifest,
     MethodNotAllowed,
     NotAcceptable,
+    NotCached,
+    NotImplemented,
     RequestTimeout,
     UnsupportedMediaType,
     BlobTooLarge,

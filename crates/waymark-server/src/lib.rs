@@ -61,6 +61,7 @@ fn router(service: Service) -> Router {
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
         .layer(middleware::map_response(reply::as_problem))
         .layer(middleware::from_fn_with_state(load, load::measure))
+        .layer(middleware::from_fn(page::draw_errors))
         .layer(cors)
         .with_state(service)
 }

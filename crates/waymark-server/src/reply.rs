@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use axum::{
-    Json,
+    Extension, Json,
     http::{HeaderName, StatusCode, header},
     response::{IntoResponse, Response},
 };
@@ -22,11 +22,11 @@ pub(crate) const NDJSON: &str = "application/x-ndjson";
 pub(crate) type Reply = Result<Response, Problem>;
 
 /// An error answer: `{"name", "message"}`, never cached.
-#[derive(Debug, thiserror::Error)]
+#[derive(Debug, Clone, thiserror::Error)]
 #[error("{message}")]
 pub(crate) struct Problem {
     pub(crate) status: StatusCode,
-    name: RefusalName,
+    pub(crate) name: RefusalName,
     pub(crate) message: String,
 }
 
@@ -53,7 +53,9 @@ impl IntoResponse for Problem {
         let name = self.name.as_str();
         // The message is left out, since it may quote the query.
         tracing::debug!(name, "turned down");
-        error_response(self.status, Json(json!({"name": name, "message": self.message})))
+        let body = Json(json!({"name": name, "message": self.message}));
+        // It goes along, so that it can be drawn as a page for a browser.
+        error_response(self.status, (Extension(self), body))
     }
 }
 

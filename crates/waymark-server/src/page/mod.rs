@@ -5,6 +5,7 @@
 mod chain;
 mod content;
 mod entities;
+mod errors;
 mod home;
 mod manifests;
 mod parts;
@@ -22,6 +23,7 @@ use serde::Deserialize;
 use waymark_block::Digest;
 use waymark_service::Service;
 
+pub(crate) use self::errors::draw_errors;
 use crate::reply::{NO_SNIFF, NO_STORE, Problem};
 
 const STYLE: &str = include_str!("style.css");
@@ -59,13 +61,23 @@ pub(crate) async fn serve(service: &Service, uri: &Uri) -> Response {
     let asked: Asked = Query::try_from_uri(uri).map(|query| query.0).unwrap_or_default();
     let (status, View(title, body)) = match draw(service, &asked).await {
         Ok(view) => (StatusCode::OK, view),
-        Err(Problem { status, message, .. }) => {
-            let title = match status {
-                StatusCode::NOT_FOUND => "Not found",
-                StatusCode::SERVICE_UNAVAILABLE => "Not available",
-                _ => "That cannot be read",
-            };
-            (status, View(title.to_owned(), html! { p role="alert" { (message) "." } }))
+        Err(problem) => (problem.status, View::from(&problem)),
+    };
+    respond(status, &title, &frame(&title, &asked, &body))
+}
+
+fn respond(status: StatusCode, title: &str, body: &Markup) -> Response {
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (title) " · Waymark" }
+                link rel="icon" href="data:,";
+                style { (PreEscaped(STYLE)) }
+            }
+            body { (body) }
         }
     };
     let headers = [
@@ -74,7 +86,7 @@ pub(crate) async fn serve(service: &Service, uri: &Uri) -> Response {
         NO_STORE,
         NO_SNIFF,
     ];
-    (status, headers, Html(frame(&title, &asked, &body).into_string())).into_response()
+    (status, headers, Html(page.into_string())).into_response()
 }
 
 async fn draw(service: &Service, asked: &Asked) -> Drawn {
@@ -94,32 +106,20 @@ async fn draw(service: &Service, asked: &Asked) -> Drawn {
 
 fn frame(title: &str, asked: &Asked, body: &Markup) -> Markup {
     html! {
-        (DOCTYPE)
-        html lang="en" {
-            head {
-                meta charset="utf-8";
-                meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (title) " · Waymark" }
-                link rel="icon" href="data:,";
-                style { (PreEscaped(STYLE)) }
-            }
-            body {
-                header {
-                    nav aria-label="Sections" {
-                        a.brand href="./" { "Waymark" }
-                        @for (view, name) in [("chain", "Chain"), ("entities", "Entities"), ("manifests", "Manifests")] {
-                            a href={ "?view=" (view) } aria-current=[(asked.view == view).then_some("page")] { (name) }
-                        }
-                    }
-                    form role="search" action="./" {
-                        input name="q" value=(asked.q) aria-label="CID, multihash or PI" placeholder="Paste a CID, multihash or PI"
-                            required autocomplete="off" autocapitalize="off" spellcheck="false";
-                        button { "Find" }
-                    }
+        header {
+            nav aria-label="Sections" {
+                a.brand href="./" { "Waymark" }
+                @for (view, name) in [("chain", "Chain"), ("entities", "Entities"), ("manifests", "Manifests")] {
+                    a href={ "?view=" (view) } aria-current=[(asked.view == view).then_some("page")] { (name) }
                 }
-                main { h1 { bdi { (title) } } (body) }
-                footer { "Waymark " (env!("CARGO_PKG_VERSION")) " · " a href="openapi.json" { "API" } }
+            }
+            form role="search" action="./" {
+                input name="q" value=(asked.q) aria-label="CID, multihash or PI" placeholder="Paste a CID, multihash or PI"
+                    required autocomplete="off" autocapitalize="off" spellcheck="false";
+                button { "Find" }
             }
         }
+        main { h1 { bdi { (title) } } (body) }
+        footer { "Waymark " (env!("CARGO_PKG_VERSION")) " · " a href="openapi.json" { "API" } }
     }
 }

@@ -40,7 +40,8 @@ func serveGateway(arguments []string) error {
 		return err
 	}
 	fmt.Printf("http://%s\n", listener.Addr())
-	return http.Serve(listener, gateway.NewHandler(gateway.Config{}, backend))
+	config := gateway.Config{DeserializedResponses: true, DeprecatedXIpfsPath: true}
+	return http.Serve(listener, gateway.NewHandler(config, backend))
 }
 
 func load(store blockstore.Blockstore, path string) error {

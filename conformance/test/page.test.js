@@ -235,3 +235,26 @@ test('entities and manifests can be browsed, and their text stays text', async (
   )
   await browser.inspect('archives')
 })
+
+test('a nameless SVG is drawn in a sandbox, a page reads right, and an error is a page', async (t) => {
+  const waymark = await startWaymark(t)
+  const folder = folderOf({
+    'logo.svg': '<?xml version="1.0"?><svg xmlns="http://www.w3.org/2000/svg"><circle r="9"/></svg>',
+    'page.html': '<!doctype html><p>café',
+  })
+  const browser = await browse(t, waymark.url)
+  const { page } = browser
+  const open = async (name) => page.goto((await waymark.cli('publish', join(folder, name))).url)
+
+  await page.goto(`${waymark.url}/ipfs/${encodeURIComponent(HOSTILE)}/x`)
+  assert.equal(await page.getByRole('alert').innerText(), `"${HOSTILE}" is not a CID.`)
+  await browser.inspect('error')
+  await browser.click('Waymark')
+  assert.equal(page.url(), `${waymark.url}/`)
+
+  await open('logo.svg')
+  const drawn = '[document.querySelector("circle").getBBox().width, origin]'
+  assert.deepEqual(await page.evaluate(drawn), [18, 'null'])
+  await open('page.html')
+  assert.equal(await page.locator('p').innerText(), 'café')
+})

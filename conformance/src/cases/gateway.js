@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto'
 import { UnixFS } from '@storacha/upload-client'
 import { CAR } from '@ucanto/core'
 import { bodyOf, index, pack } from '../content.js'
+import { assertExchange, gatewayFixture } from '../exchanges.js'
 import { assertOk, assertSameBytes } from '../target.js'
 
 /** @import { Target } from '../target.js' */
@@ -52,6 +53,20 @@ async function carBlocks(target, path) {
 
 /** @type {(blocks: { cid: unknown }[]) => string[]} */
 const cids = (blocks) => blocks.map(({ cid }) => `${cid}`)
+
+const fixture = gatewayFixture()
+
+/** @type {(entry: [string, import('../exchanges.js').Exchange[]]) => import('./index.js').Case} */
+const ofExchanges = ([requirement, exchanges]) => ({
+  requirement,
+  title: `${exchanges.length} requests get the answers that the gateway specifications give`,
+  async run(target) {
+    const [space, shard] = [await target.space(), pack(fixture.blocks)]
+    await space.store(shard.bytes)
+    assertOk(await space.addIndex(index(fixture.root, [shard])))
+    for (const exchange of exchanges) await assertExchange(target.url, exchange)
+  },
+})
 
 /** @type {import('./index.js').Case[]} */
 export const gateway = [
@@ -132,11 +147,15 @@ export const gateway = [
     async run(target) {
       const { base } = await site(target)
       const [page, listing] = [await target.fetch(`${base}/site`), await target.fetch(`${base}/names/`)]
-      assert.deepEqual([page.headers.get('content-type'), await page.text()], ['text/html', PAGE])
+      assert.deepEqual(
+        [page.headers.get('content-type'), await page.text()],
+        ['text/html; charset=utf-8', PAGE]
+      )
       for (const { headers } of [page, listing]) {
         assert.match(headers.get('content-security-policy') ?? '', /^sandbox(?!.*allow-same-origin)/)
       }
       assert.match(await listing.text(), /^(?!.*<img).*&lt;img src=x&gt;/s)
     },
   },
+  ...Object.entries(fixture.exchanges).map(ofExchanges),
 ]

@@ -265,3 +265,26 @@ async fn a_dead_catalog_stays_unready_and_the_service_exits_once_the_disk_takes_
         assert!(run(stop(server).path(), &["check", store]).status.success());
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn idle_connections_leave_the_stores_their_open_files() {
+    use crate::harness::waymark_after;
+
+    let home = Arc::new(TempDir::new().unwrap());
+    let mut command = waymark_after("ulimit -Sn 128; ulimit -Hn 256", home.path());
+    command.args(SERVE);
+    let server = Server::spawn(command, home.clone());
+    let limits = fs::read_to_string(format!("/proc/{}/limits", server.pid())).unwrap();
+    let files = limits.lines().find_map(|line| line.strip_prefix("Max open files")).unwrap();
+    assert_eq!(files.split_whitespace().collect::<Vec<_>>(), ["256", "256", "files"]);
+
+    let mut idle = Vec::new();
+    for _ in 0..300 {
+        idle.push(tokio::net::TcpStream::connect(server.url.replace("http://", "")).await.unwrap());
+    }
+    add_numbered(&server, 0..3).await;
+
+    assert_eq!(server.get("/readyz").await.status(), 200);
+    assert_eq!(assert_sound(stop(server).path())["indexes"], 3);
+}

@@ -1,6 +1,7 @@
 //! Accepts connections, drops those that stall before their request, and drains the rest.
 
 mod http2;
+mod places;
 
 use std::{io, pin::pin, time::Duration};
 
@@ -18,6 +19,7 @@ use tokio::{
 };
 use waymark_service::Service;
 
+use self::places::Places;
 use crate::{
     router,
     tls::{Accepted, Tls},
@@ -57,8 +59,13 @@ async fn accept(
 ) {
     let routes = router(service);
     let stopping = watch::Sender::new(());
+    let places = Places::new();
     let mut stop = pin!(stop);
     loop {
+        let place = tokio::select! {
+            place = places.take(|| stopping.send_replace(())) => place,
+            () = &mut stop => break,
+        };
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             () = &mut stop => break,
@@ -70,7 +77,11 @@ async fn accept(
                     header_timeout: HEADER_TIMEOUT,
                     stopping: stopping.subscribe(),
                 };
-                tokio::spawn(connection.serve(socket, tls.clone()));
+                let served = connection.serve(socket, tls.clone());
+                tokio::spawn(async move {
+                    served.await;
+                    drop(place);
+                });
             }
             Err(error) => {
                 tracing::warn!(%error, "cannot accept a connection");
@@ -86,7 +97,7 @@ async fn accept(
 struct Connection {
     routes: Router,
     header_timeout: Duration,
-    /// Changes when the service stops, which then waits until this is dropped.
+    /// Changes when the listener is full, and when the service stops, which waits until this is dropped.
     stopping: watch::Receiver<()>,
 }
 

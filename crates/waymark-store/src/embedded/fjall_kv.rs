@@ -14,6 +14,7 @@ use fjall::{
     PersistMode, Readable, Snapshot,
     config::{CompressionPolicy, FilterPolicy, RestartIntervalPolicy},
 };
+use rustix::process::{Resource, getrlimit};
 
 use super::{
     fjall_files, journal,
@@ -22,6 +23,8 @@ use super::{
 };
 use crate::{Result, StoreError, error::is_from_damage};
 
+/// The file that fjall locks.
+pub(super) const LOCK: &str = "lock";
 /// Every table has its own write buffer, so fjall's default of 64 MiB would add up.
 const MEMTABLE_BYTES: u64 = 8 << 20;
 /// Bounds the replay after a crash.
@@ -58,8 +61,11 @@ struct Frozen {
 impl FjallKv {
     pub(super) fn open(path: &Path) -> Result<Self> {
         let journalled = vet(path)?;
+        // fjall's default would take nearly all of the usual limit.
+        let open_files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 4;
         // Nothing large is compressed, since it is nearly all hashes.
         let database = Database::builder(path)
+            .max_cached_files(Some(open_files.clamp(10, 900) as usize))
             .max_journaling_size(JOURNAL_BYTES)
             .journal_compression(CompressionType::None)
             .open()
@@ -128,8 +134,8 @@ impl FjallKv {
 }
 
 /// Keeps other processes out of the tables at `path`, unless there are none yet.
-pub(super) fn lock(path: &Path) -> Result<Option<File>> {
-    let file = match File::open(path.join("lock")) {
+pub(super) fn lock(path: &Path, file: &str) -> Result<Option<File>> {
+    let file = match File::open(path.join(file)) {
         Err(error) if error.kind() == std::io::ErrorKind::NotFound => return Ok(None),
         file => file?,
     };
@@ -147,7 +153,7 @@ pub(super) fn lock(path: &Path) -> Result<Option<File>> {
 /// Looks for damage before fjall does, since its recovery deletes what it cannot make sense of.
 /// Returns what [`journal::vet`] does.
 fn vet(path: &Path) -> Result<Option<u64>> {
-    let Some(_lock) = lock(path)? else { return Ok(None) };
+    let Some(_lock) = lock(path, LOCK)? else { return Ok(None) };
     // A damaged file may be what stopped the last process.
     fjall_files::verify(path, if outage::has_happened(path) { u64::MAX } else { VERIFIED_BYTES })?;
     outage::forget(path);

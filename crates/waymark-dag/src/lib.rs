@@ -31,7 +31,7 @@ pub use index::{IndexBuilder, Location, Slice};
 pub use links::{can_link, links_of};
 pub use oversized::{MAX_BLOCK_BYTES, Oversized};
 pub use verify::{
-    Holdings, InMemory, IndexError, Limits, Listing, Policy, SharedBlob, VerifiedIndex, list,
-    verify,
+    Holdings, InMemory, IndexError, Layout, Limits, Listing, Policy, SharedBlob, VerifiedIndex,
+    list, verify,
 };
 pub use waymark_block::car;

@@ -37,15 +37,20 @@ pub fn peer_id(seed: [u8; 32]) -> Result<PeerId, Error> {
 impl Publisher {
     /// A publisher with the Ed25519 key of `seed`, reached at the base URL `url`.
     pub fn new(seed: [u8; 32], url: &Url) -> Result<Self, Error> {
+        Self::with_address(seed, address::to_multiaddr(url)?)
+    }
+
+    /// A publisher whose [`addresses`](Self::addresses) are these.
+    pub fn at(seed: [u8; 32], addresses: &[String]) -> Result<Self, Error> {
+        let first = addresses.first().ok_or_else(|| Error::malformed("there is no address"))?;
+        let publisher = Self::with_address(seed, first.parse().map_err(Error::malformed)?)?;
+        Ok(if addresses.len() > 1 { publisher.serving_claims() } else { publisher })
+    }
+
+    fn with_address(seed: [u8; 32], address: Multiaddr) -> Result<Self, Error> {
         let key = Keypair::ed25519_from_bytes(seed).map_err(Error::malformed)?;
         let peer_id = key.public().to_peer_id();
-        Ok(Self {
-            peer_id,
-            name: peer_id.to_string(),
-            key,
-            address: address::to_multiaddr(url)?,
-            claim_address: None,
-        })
+        Ok(Self { peer_id, name: peer_id.to_string(), key, address, claim_address: None })
     }
 
     /// Also gives the address of its claims, without which advertising one breaks Storacha's queries.

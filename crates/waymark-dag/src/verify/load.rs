@@ -33,6 +33,39 @@ impl Listing {
     }
 }
 
+/// A [`Listing`] in the order of a [`VerifiedIndex`](super::VerifiedIndex), whose methods of the same
+/// names say what these are. None of it is proven.
+#[derive(Debug)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "see above")]
+pub struct Layout {
+    pub content: Cid,
+    pub linked_lists: Vec<Digest>,
+    pub is_portable: bool,
+    pub shards: Vec<Digest>,
+    pub slices: Vec<(Slice, u32)>,
+}
+
+impl Listing {
+    /// Keeps one slice for each digest, and none for an inline block.
+    pub fn lay_out(self) -> Layout {
+        let Self { content, linked_lists, is_portable, shards: lists } = self;
+        let mut shards = Vec::new();
+        let mut slices = Vec::with_capacity(lists.values().map(Vec::len).sum());
+        for (position, (blob, list)) in (0..).zip(lists) {
+            let hashed = list.into_iter().filter(|slice| slice.digest.inline_content().is_none());
+            slices.extend(hashed.map(|slice| (slice, position)));
+            shards.push(blob);
+        }
+        // Clients write each list in order, so a merging sort has little to do.
+        if !slices.is_sorted() {
+            slices.sort();
+        }
+        slices.dedup_by(|a, b| a.0.digest == b.0.digest);
+        Layout { content, linked_lists, is_portable, shards, slices }
+    }
+}
+
 /// Reads the index CAR named `index`, and its shard lists.
 pub fn list(
     index: &Digest,

@@ -12,7 +12,7 @@ use std::{io, sync::Arc};
 use bytes::Bytes;
 pub use error::IndexError;
 pub use in_memory::InMemory;
-pub use load::{Listing, list};
+pub use load::{Layout, Listing, list};
 
 use waymark_block::{Cid, Digest};
 
@@ -224,26 +224,11 @@ pub fn verify(
         })?;
     }
 
-    let mut verified = VerifiedIndex {
-        digest: index.clone(),
-        content: loaded.content,
-        linked_lists: loaded.linked_lists,
-        is_portable: loaded.is_portable,
-        directory: Directory::default(),
-        shards: Vec::new(),
-        slices: Vec::with_capacity(loaded.shards.values().map(Vec::len).sum()),
-    };
-    for (position, (blob, slices)) in (0..).zip(loaded.shards) {
-        let hashed = slices.into_iter().filter(|slice| slice.digest.inline_content().is_none());
-        verified.slices.extend(hashed.map(|slice| (slice, position)));
-        verified.shards.push(blob);
-    }
-    // Clients write each list in order, so a merging sort has little to do.
-    if !verified.slices.is_sorted() {
-        verified.slices.sort();
-    }
-    verified.slices.dedup_by(|a, b| a.0.digest == b.0.digest);
-    verified.directory = Directory::of(&verified.slices);
+    let Layout { content, linked_lists, is_portable, shards, slices } = loaded.lay_out();
+    let directory = Directory::of(&slices);
+    let digest = index.clone();
+    let verified =
+        VerifiedIndex { digest, content, linked_lists, is_portable, shards, slices, directory };
 
     if !policy.allow_partial_dags {
         completeness::check(&verified, holdings, policy)?;

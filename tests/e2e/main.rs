@@ -28,6 +28,7 @@ mod packs;
 mod reach;
 mod relay;
 mod removal;
+mod repair;
 mod replays;
 mod reservations;
 mod site;

@@ -1,7 +1,7 @@
 //! An index's multihashes, as the entry chunks that indexers fetch.
 
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::VerifiedIndex;
+use waymark_dag::{Slice, VerifiedIndex};
 use waymark_ipni::EntryChunk;
 
 use crate::{IndexRecord, Result, StoreError};
@@ -27,21 +27,31 @@ pub(crate) fn chunks_of<T>(
 
 /// The record of a new index, whose `chunks` are as [`chunks`] gave them.
 pub(crate) fn unadvertised(index: &VerifiedIndex, chunks: &[Cid]) -> Result<IndexRecord> {
+    record_of(index.digest(), index.content(), index.is_portable(), index.slices(), chunks)
+}
+
+/// As [`unadvertised`], from an index's parts.
+pub(crate) fn record_of(
+    digest: &Digest,
+    content: Cid,
+    is_portable: bool,
+    slices: &[(Slice, u32)],
+    chunks: &[Cid],
+) -> Result<IndexRecord> {
     let (&last_chunk, &first_chunk) = chunks
         .first()
         .zip(chunks.last())
         .ok_or_else(|| StoreError::corrupt("a verified index has no slices"))?;
-    let slices = index.slices();
     let mut samples: Vec<Digest> = [0, slices.len() / 2, slices.len() - 1]
         .iter()
         .map(|&at| slices[at].0.digest.detached())
         .collect();
     samples.dedup();
     Ok(IndexRecord {
-        digest: index.digest().clone(),
-        content: index.content(),
+        digest: digest.clone(),
+        content,
         slices: slices.len() as u64,
-        is_portable: index.is_portable(),
+        is_portable,
         first_chunk,
         last_chunk,
         samples,

@@ -14,7 +14,7 @@ pub(crate) const FIRST: u32 = 1;
 /// Every catalog is raised to this when it is opened. Each version so far has only added tables.
 pub(crate) const CATALOG: u32 = 3;
 
-const FILE: &str = "FORMAT";
+pub(crate) const FILE: &str = "FORMAT";
 const DRAFT: &str = ".draft";
 
 /// The format of the store in a folder.

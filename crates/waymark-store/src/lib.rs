@@ -52,6 +52,7 @@ mod packs;
 mod postgres;
 mod records;
 mod removal;
+mod repair;
 mod rules;
 mod trace;
 mod upgrade;
@@ -82,4 +83,5 @@ pub use records::{
     StoredReceipt, Upload, Usage,
 };
 pub use removal::{GiveUp, GivenUp, Kept};
+pub use repair::{Findings, repair};
 pub use upgrade::{finish_upgrade, upgrade};

@@ -24,6 +24,8 @@ doctor --url https://waymark.example
 doctor --all
 check --data-dir /var/lib/waymark
 backup /backups/monday --data-dir /var/lib/waymark
+repair --data-dir /var/lib/waymark
+repair --release-spared --data-dir /var/lib/waymark
 restore /backups/monday --data-dir /var/lib/waymark
 restore /backups/monday --store postgres://waymark@db.example/waymark --blobs s3://bucket/waymark
 advertise --data-dir /var/lib/waymark

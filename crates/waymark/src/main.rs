@@ -19,8 +19,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        admin, backup, check, doctor, entity, find, get, index, manifest, publish, serve, space,
-        status, uploads,
+        admin, backup, check, doctor, entity, find, get, index, manifest, publish, repair, serve,
+        space, status, uploads,
     },
     output::Output,
 };
@@ -61,6 +61,8 @@ enum Command {
     Doctor(doctor::Arguments),
     /// Check a store, in use or not: its chain, slices, blobs and entities
     Check(check::Arguments),
+    /// Make a stopped service's damaged store sound again, and name what is lost
+    Repair(repair::Arguments),
     /// Copy a service's key, catalog and blobs into a folder, also while it runs
     Backup(backup::Save),
     /// Fill new stores, of any kind, from a backup
@@ -130,6 +132,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Ls(arguments) => uploads::list(arguments, output).await,
             Command::Rm(arguments) => uploads::remove(arguments, output).await,
             Command::Check(arguments) => check::run(arguments, output).await,
+            Command::Repair(arguments) => repair::run(arguments, output).await,
             Command::Backup(arguments) => backup::save(arguments, output).await,
             Command::Restore(arguments) => backup::restore(arguments, output).await,
             Command::Doctor(arguments) => doctor::run(arguments, output).await,

@@ -91,20 +91,28 @@ impl BlobPlace {
 impl Stores {
     /// Opens both, and creates any that is not there.
     pub(crate) async fn open(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
-        let catalog: Arc<dyn Catalog> = match self.catalog()? {
+        Ok((self.open_catalog().await?, self.blobs()?.open().await?))
+    }
+
+    /// The folder of an embedded catalog, which must be there.
+    pub(crate) fn catalog_folder(&self) -> Result<Option<PathBuf>> {
+        let CatalogPlace::Embedded(folder, _) = self.catalog()? else { return Ok(None) };
+        require_store(&folder)?;
+        Ok(Some(folder))
+    }
+
+    pub(crate) async fn open_catalog(&self) -> Result<Arc<dyn Catalog>> {
+        Ok(match self.catalog()? {
             CatalogPlace::Embedded(folder, open) => Arc::new(open(&folder)?),
             CatalogPlace::Postgres(url) => Arc::new(
                 PostgresCatalog::open(&url).await.context("cannot open the database of --store")?,
             ),
-        };
-        Ok((catalog, self.blobs()?.open().await?))
+        })
     }
 
     /// As [`Stores::open`], but it makes no store of a folder that is not one.
     pub(crate) async fn open_existing(&self) -> Result<(Arc<dyn Catalog>, Arc<dyn BlobStore>)> {
-        if let CatalogPlace::Embedded(folder, _) = self.catalog()? {
-            require_store(&folder)?;
-        }
+        self.catalog_folder()?;
         if let BlobPlace::Disk(folder) = self.blobs()? {
             require_store(&folder)?;
         }

@@ -17,12 +17,14 @@ use crate::{Result, StoreError};
 pub(super) struct Listed {
     pub(super) path: PathBuf,
     checksum: u128,
+    /// What is added to the sequence number of each of its rows.
+    pub(super) base_seqno: u64,
 }
 
 pub(super) struct Version {
     pub(super) tables: Vec<Listed>,
     /// The files of large values.
-    values: Vec<Listed>,
+    pub(super) values: Vec<Listed>,
 }
 
 /// Checks every version, and as many of the files that they list as fit in `budget` bytes.
@@ -102,15 +104,15 @@ impl Version {
         let listed = |fields: &mut Scanner<'_>, kind: &str| {
             let path = folder.join(kind).join(fields.u64()?.to_string());
             let _checksum_kind = fields.u8()?;
-            Some(Listed { path, checksum: fields.u128()? })
+            Some(Listed { path, checksum: fields.u128()?, base_seqno: 0 })
         };
         let mut version = Self { tables: Vec::new(), values: Vec::new() };
         let mut fields = section(b"tables")?;
         for _level in 0..fields.u8()? {
             for _run in 0..fields.u8()? {
                 for _table in 0..fields.u32()? {
-                    version.tables.push(listed(&mut fields, "tables")?);
-                    let _base_seqno = fields.u64()?;
+                    let table = listed(&mut fields, "tables")?;
+                    version.tables.push(Listed { base_seqno: fields.u64()?, ..table });
                 }
             }
         }

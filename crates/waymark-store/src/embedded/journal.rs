@@ -25,7 +25,7 @@ const TRAILER: &[u8] = b"FJL\x03";
 /// fjall starts the next journal only once one has this many bytes.
 const SEALED_BYTES: usize = 64_000_000;
 /// A batch's checksum does not cover its sequence number. No real one is this high.
-const MAX_SEQNO: u64 = 1 << 48;
+pub(super) const MAX_SEQNO: u64 = 1 << 48;
 /// The folder, beside the tables, for journals as they were before a cut.
 const COPIES: &str = "cut-journals";
 const MAX_COPIES: usize = 4;
@@ -33,7 +33,7 @@ const MAX_COPIES: usize = 4;
 /// One file. Only the newest is written to.
 pub(super) struct Journal {
     path: PathBuf,
-    number: u64,
+    pub(super) number: u64,
     /// Without the zeros that fjall sets aside for later batches.
     bytes: Vec<u8>,
     is_sealed: bool,
@@ -42,11 +42,12 @@ pub(super) struct Journal {
 pub(super) struct Batch<'a> {
     pub(super) seqno: u64,
     pub(super) items: Vec<Item<'a>>,
-    start: usize,
-    end: usize,
+    pub(super) start: usize,
+    pub(super) end: usize,
 }
 
 pub(super) struct Item<'a> {
+    pub(super) keyspace: u64,
     pub(super) key: &'a [u8],
     /// `None` deletes.
     pub(super) value: Option<&'a [u8]>,
@@ -99,7 +100,7 @@ impl Journal {
     }
 
     /// Returns the length to cut it to, if its tail is torn.
-    fn vet(&self, last_seqno: &mut Option<u64>) -> Result<Option<usize>> {
+    pub(super) fn vet(&self, last_seqno: &mut Option<u64>) -> Result<Option<usize>> {
         let mut whole = 0;
         let mut last_commit = None;
         let mut batches = self.batches().peekable();
@@ -175,7 +176,7 @@ impl<'a> Batch<'a> {
     }
 
     /// The number of the commit that it is, unless it only stages rows.
-    pub(super) fn commit(&self) -> Option<u64> {
+    fn commit(&self) -> Option<u64> {
         decode(self.items.iter().find(|item| item.key == meta::COMMITS)?.value?).ok()
     }
 }
@@ -184,13 +185,13 @@ impl<'a> Item<'a> {
     fn read(scanner: &mut Scanner<'a>) -> Option<Self> {
         // The last byte says that the value is not compressed.
         let &[ITEM, kind @ 0..=2, 0] = scanner.take(3)? else { return None };
-        let _keyspace = scanner.u64()?;
+        let keyspace = scanner.u64()?;
         let key_length = scanner.u16()?;
         let _uncompressed_length = scanner.u32()?;
         let value_length = scanner.u32()?;
         let key = scanner.take(key_length.into())?;
         let value = scanner.take(value_length as usize)?;
-        Some(Self { key, value: (kind == 0).then_some(value) })
+        Some(Self { keyspace, key, value: (kind == 0).then_some(value) })
     }
 }
 

@@ -13,6 +13,7 @@ mod manifests;
 mod outage;
 mod queries;
 mod rows;
+mod salvage;
 mod scanner;
 #[cfg(feature = "sled")]
 mod sled_kv;

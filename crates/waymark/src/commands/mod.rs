@@ -10,6 +10,7 @@ pub(crate) mod get;
 pub(crate) mod index;
 pub(crate) mod manifest;
 pub(crate) mod publish;
+pub(crate) mod repair;
 pub(crate) mod serve;
 pub(crate) mod space;
 pub(crate) mod status;

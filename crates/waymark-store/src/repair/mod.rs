@@ -1,0 +1,269 @@
+//! The way on for a store that is damaged, or whose catalog is behind its witness.
+//!
+//! It gives up what cannot be served, says what that is, and deletes no blob. An embedded catalog
+//! is first [salvaged](crate::EmbeddedCatalog::salvage). All that is here works on any catalog.
+
+mod index_blobs;
+
+use std::{path::PathBuf, sync::Arc};
+
+use futures_util::future::try_join_all;
+use waymark_block::{Block, Digest, codec};
+use waymark_ipni::Publisher;
+use waymark_manifest::entity::Pi;
+use waymark_ucan::Did;
+
+pub(crate) use self::index_blobs::read_index;
+use crate::{
+    BlobStore, Catalog, Change, Conflict, Head, Page, Removal, Result, StoreError, StoredReceipt,
+    Unwanted,
+    audit::symptom_of,
+    error::blocking,
+    tend_chain,
+    witness::{self, Reinstated, Sighting},
+};
+
+const BATCH: usize = 1000;
+
+/// What a repair has found and done.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Findings {
+    /// What was wrong.
+    pub damage: Vec<String>,
+    /// What is gone because of it.
+    pub lost: Vec<String>,
+    /// Where the embedded catalog's old tables are kept.
+    pub original: Option<PathBuf>,
+    /// How many indexes were read again from their blobs.
+    pub rebuilt: u64,
+    /// How many blobs no space holds. No sweep takes them.
+    pub spared: usize,
+    /// Whether all that is live was advertised again, on a new chain.
+    pub needs_new_chain: bool,
+    /// What came of the ledger.
+    pub ledger: Reinstated,
+    /// Blobs that a space's index needs, and that the space does not have.
+    pub(crate) unsupplied: Vec<(Did, Digest)>,
+    /// Whether the commits have been compared with the witness. A salvage starts their count anew.
+    has_counted: bool,
+}
+
+struct Repairer<'a> {
+    catalog: &'a dyn Catalog,
+    blobs: Arc<dyn BlobStore>,
+    publisher: Arc<Publisher>,
+    now: i64,
+    findings: Findings,
+}
+
+/// Makes the store sound, and its present state the witnessed one. Nothing else may use it meanwhile.
+/// `seed` is that of the service's key, and `findings` are those of a salvage, if there was one.
+///
+/// The witness is replaced last, so a repair that is cut short can be run again.
+pub async fn repair(
+    catalog: &dyn Catalog,
+    blobs: Arc<dyn BlobStore>,
+    seed: [u8; 32],
+    mut findings: Findings,
+) -> Result<Findings> {
+    if blobs.catalog_id().await?.as_deref() != Some(catalog.id()) {
+        return Err(foreign_blobs());
+    }
+    let sighting = witness::latest(&*blobs).await?.unwrap_or_default();
+    if !findings.has_counted {
+        findings.note_commits(catalog.commits().await?, &sighting);
+        match witness::check(catalog, &*blobs).await {
+            Err(StoreError::Behind(how)) => {
+                findings.damage.push(format!("the catalog went back: {how}"))
+            }
+            other => other?,
+        }
+    }
+    if let Some(seen) = &sighting.head {
+        findings.needs_new_chain |= catalog.sequence(seen.cid).await?.is_none();
+    }
+    witness::overrule(catalog, &*blobs).await?;
+    let publisher =
+        Arc::new(publisher_for(seed, catalog.head().await?.or(sighting.head).as_ref())?);
+    let now = witness::now();
+    catalog.adopt(Arc::clone(&publisher), now).await?;
+
+    let mut repairer = Repairer { catalog, blobs, publisher, now, findings };
+    repairer.give_up_damaged_blobs().await?;
+    repairer.give_up_unpublished_entities().await?;
+    repairer.spare_unheld_blobs().await?;
+    repairer.renew_chain().await?;
+    let Repairer { blobs, publisher, mut findings, .. } = repairer;
+    findings.ledger = witness::reinstate(catalog, &*blobs).await?;
+    witness::start_afresh(catalog, &*blobs, publisher.name()).await?;
+    catalog.flush().await?;
+    Ok(findings)
+}
+
+impl Findings {
+    /// Says how far a catalog with so many `commits` is behind the witness.
+    pub(crate) fn note_commits(&mut self, commits: u64, sighting: &Sighting) {
+        self.has_counted = true;
+        if commits < sighting.commit {
+            self.lost.push(format!(
+                "commits {} to {}, and any after them",
+                commits + 1,
+                sighting.commit
+            ));
+        }
+    }
+}
+
+impl Repairer<'_> {
+    async fn give_up_damaged_blobs(&mut self) -> Result<()> {
+        let mut after = None;
+        while let Some((blob, size)) = self.catalog.next_blob(after).await? {
+            if symptom_of(&*self.blobs, &blob, size).await?.is_some() {
+                self.findings
+                    .damage
+                    .push(format!("blob {blob} is missing, or its bytes have changed"));
+                for space in self.catalog.holders(&blob, i32::MAX as usize).await? {
+                    self.give_up_blob(&space, &blob).await?;
+                }
+            }
+            after = Some(blob);
+        }
+        for (space, blob) in std::mem::take(&mut self.findings.unsupplied) {
+            self.give_up_blob(&space, &blob).await?;
+        }
+        Ok(())
+    }
+
+    /// Takes with it the space's indexes that need it, and the entities that need those.
+    async fn give_up_blob(&mut self, space: &Did, blob: &Digest) -> Result<()> {
+        self.findings.lost.push(format!("blob {blob}, of space {space}"));
+        loop {
+            match self.remove(space, Unwanted::Blob(blob.clone())).await {
+                Err(StoreError::Entity(pi, conflict)) if *conflict == Conflict::Pinned => {
+                    self.give_up_entity(space, pi).await?;
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn give_up_unpublished_entities(&mut self) -> Result<()> {
+        let mut after = None;
+        while let batch @ [.., last] = &self.catalog.tips(after, 0, BATCH).await?[..] {
+            for tip in batch {
+                if !self.is_published(&tip.pi).await?
+                    && let Some(owner) = self.catalog.standing(&tip.pi).await?.owner
+                {
+                    self.give_up_entity(&owner, tip.pi.clone()).await?;
+                }
+            }
+            after = Some(last.pi.clone());
+        }
+        Ok(())
+    }
+
+    async fn is_published(&self, pi: &Pi) -> Result<bool> {
+        let mut page = Page::first(BATCH);
+        while let batch @ [.., last] = &self.catalog.versions(pi, page.clone()).await?[..] {
+            for version in batch {
+                if self.catalog.locate(&Digest::of(&version.cid), None, 1).await?.is_empty() {
+                    return Ok(false);
+                }
+            }
+            page.cursor = Some(last.ver);
+        }
+        Ok(true)
+    }
+
+    async fn give_up_entity(&mut self, owner: &Did, pi: Pi) -> Result<()> {
+        self.findings.lost.push(format!("entity {pi}, of space {owner}"));
+        self.remove(owner, Unwanted::Entity(pi)).await
+    }
+
+    /// As if the space had asked for it. The receipt is nobody's, and the next sweep takes it.
+    async fn remove(&mut self, space: &Did, target: Unwanted) -> Result<()> {
+        let nonce = getrandom::u64().map_err(StoreError::unavailable)?;
+        let root = Block::new(codec::RAW, format!("repair {} {nonce}", self.now));
+        let receipt =
+            StoredReceipt { task: *root.cid(), root, attached: Vec::new(), expires: Some(0) };
+        let (tell, mut told) = tokio::sync::oneshot::channel();
+        let removal = Removal {
+            replay_key: Digest::of(&receipt.task),
+            space: space.clone(),
+            target,
+            publisher: Arc::clone(&self.publisher),
+            receipt: Box::new(|removed| {
+                _ = tell.send(removed.indexes.clone());
+                Ok(receipt)
+            }),
+            now: self.now,
+        };
+        self.catalog.remove(removal).await?;
+        for index in told.try_recv().unwrap_or_default() {
+            if let Some(record) = self.catalog.indexes_of(&index, 0).await?.pop() {
+                self.findings
+                    .lost
+                    .push(format!("index {index} of {}, of space {space}", record.content));
+            }
+        }
+        Ok(())
+    }
+
+    /// The index blobs among them tell which adds were lost, and so what indexers must forget.
+    async fn spare_unheld_blobs(&mut self) -> Result<()> {
+        let earlier = witness::spared(&*self.blobs).await.unwrap_or_default();
+        let unheld = witness::spare_unheld(self.catalog, &*self.blobs).await?;
+        self.findings.spared = unheld.len();
+        // A lost write may have held one of these again, and a damaged blob is still mostly right.
+        while let garbage @ [_, ..] = &self.catalog.garbage(BATCH).await?[..] {
+            try_join_all(garbage.iter().map(|blob| self.catalog.end_reclaim(blob))).await?;
+        }
+        for blob in unheld.difference(&earlier) {
+            if self.catalog.indexes_of(blob, 0).await?.iter().any(|index| index.digest == *blob) {
+                continue;
+            }
+            let blobs = Arc::clone(&self.blobs);
+            let index = blob.clone();
+            let Some(layout) = blocking(move || read_index(&*blobs, &index)).await? else {
+                continue;
+            };
+            self.findings.lost.push(format!("index {blob} of {}", layout.content));
+            let context = blob.as_bytes().to_vec();
+            let publisher = Arc::clone(&self.publisher);
+            self.catalog.note(vec![Change::Withdraw { context, publisher, now: self.now }]).await?;
+        }
+        Ok(())
+    }
+
+    /// An indexer may have read advertisements that are lost, and so have withdrawn what is live
+    /// here. It follows a new chain from its start, and a compaction makes the shortest one.
+    async fn renew_chain(&self) -> Result<()> {
+        if self.findings.needs_new_chain {
+            self.finish_compaction().await?;
+            let publisher = Arc::clone(&self.publisher);
+            self.catalog.note(vec![Change::Compact { publisher, now: self.now }]).await?;
+            self.finish_compaction().await?;
+        }
+        Ok(())
+    }
+
+    async fn finish_compaction(&self) -> Result<()> {
+        while self.catalog.is_compacting().await?
+            && tend_chain(self.catalog, &self.publisher, self.now, i64::MAX).await?
+        {}
+        Ok(())
+    }
+}
+
+/// Signs with the addresses that `head` gives. The service corrects them when it starts.
+pub(crate) fn publisher_for(seed: [u8; 32], head: Option<&Head>) -> Result<Publisher> {
+    let unknown = ["/ip4/127.0.0.1/tcp/7470/http".to_owned()];
+    let addresses = head.map_or(&unknown[..], |head| &head.addresses);
+    Publisher::at(seed, addresses).map_err(StoreError::corrupt)
+}
+
+pub(crate) fn foreign_blobs() -> StoreError {
+    let reason = "it belongs to another catalog, or to none; check --store and --blobs".to_owned();
+    StoreError::Format { path: "the blob store".into(), reason }
+}

@@ -2,11 +2,11 @@
 
 import { spawn } from 'node:child_process'
 import { once } from 'node:events'
-import { chmodSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { chmodSync, cpSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:net'
 import { tmpdir } from 'node:os'
 import { join } from 'node:path'
-import { eventually, here, run } from './processes.js'
+import { eventually, here, run, scratch, start, startWaymark } from './processes.js'
 
 export async function freePort() {
   const server = createServer()
@@ -74,4 +74,24 @@ export async function startPgBouncer(t, database, settings) {
   const url = `postgres://waymark@127.0.0.1:${port}/postgres`
   await eventually(() => psql(url, 'SELECT 1').catch(() => false))
   return url
+}
+
+/** Two nodes of one service, on a bucket of their own. */
+export async function startPair(t, store, flags = []) {
+  const port = await freePort()
+  await start(t, process.execPath, [here('../peers/s3.js'), scratch(), port])
+  // With credentials given, the S3 client asks no metadata service for them.
+  const env = {
+    WAYMARK_STORE: store,
+    WAYMARK_BLOBS: 's3://bucket',
+    AWS_ENDPOINT: `http://127.0.0.1:${port}`,
+    AWS_ALLOW_HTTP: 'true',
+    AWS_ACCESS_KEY_ID: 'S3RVER',
+    AWS_SECRET_ACCESS_KEY: 'S3RVER',
+  }
+  const first = await startWaymark(t, { env, flags, quiet: true })
+  const dataDir = scratch()
+  cpSync(join(first.dataDir, 'service.key'), join(dataDir, 'service.key'))
+  const second = await startWaymark(t, { env, flags, dataDir, quiet: true })
+  return [first, second].map((node) => ({ ...node, env }))
 }

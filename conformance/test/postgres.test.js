@@ -2,34 +2,16 @@
 
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
-import { cpSync, readFileSync, writeFileSync } from 'node:fs'
+import { readFileSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { index, leaf, pack } from '../src/content.js'
 import { Target, assertOk } from '../src/target.js'
-import { certify, freePort, newDatabase, psql, startDatabase, startPgBouncer } from './database.js'
-import { cliWith, conform, eventually, here, run, scratch, start, startWaymark } from './processes.js'
+import { certify, newDatabase, psql, startDatabase, startPair, startPgBouncer } from './database.js'
+import { cliWith, conform, eventually, run, scratch, startWaymark } from './processes.js'
 
 const startNode = (t, store, { env, ...options } = {}) =>
   startWaymark(t, { env: { WAYMARK_STORE: store, ...env }, quiet: true, ...options })
-
-/** Two nodes of one service, on a bucket of their own. */
-async function startPair(t, store, flags = []) {
-  const port = await freePort()
-  await start(t, process.execPath, [here('../peers/s3.js'), scratch(), port])
-  // With credentials given, the S3 client asks no metadata service for them.
-  const env = {
-    WAYMARK_BLOBS: 's3://bucket',
-    AWS_ENDPOINT: `http://127.0.0.1:${port}`,
-    AWS_ALLOW_HTTP: 'true',
-    AWS_ACCESS_KEY_ID: 'S3RVER',
-    AWS_SECRET_ACCESS_KEY: 'S3RVER',
-  }
-  const first = await startNode(t, store, { env, flags })
-  const dataDir = scratch()
-  cpSync(join(first.dataDir, 'service.key'), join(dataDir, 'service.key'))
-  return [first, await startNode(t, store, { env, flags, dataDir })]
-}
 
 const spaceAt = async (node) => (await Target.connect(node.url)).space()
 const readiness = async (node) => (await fetch(`${node.url}/readyz`)).status

@@ -10,11 +10,14 @@ use std::{
 
 use serde_json::Value;
 use tempfile::TempDir;
-use waymark_block::{Digest, Link, codec};
+use waymark_block::{Cid, Digest, codec};
 use waymark_manifest::entity::Edit;
 
 use crate::{
-    harness::{SERVE, Server, add, agent, assert_fails, eventually, store_wide_index, waymark},
+    harness::{
+        SERVE, Server, add, add_linking, agent, assert_fails, eventually, store_wide_index, waymark,
+    },
+    removal::raw,
     witness::{
         JOURNAL, add_numbered, aged_blobs, copy, engines, files_under, overwrite, run, stop,
         used_length,
@@ -29,7 +32,7 @@ struct Sample {
     store: &'static str,
     ending: Ending,
     /// The roots of what it serves.
-    roots: Vec<Link>,
+    roots: Vec<Cid>,
     audit: Value,
 }
 
@@ -41,10 +44,6 @@ enum Ending {
     Killed,
     /// Every row is only in a table, as the older rows of a large store are.
     Rotated,
-}
-
-fn root_of(text: &str) -> Link {
-    Link::new(codec::RAW, Digest::sha256(text.as_bytes()))
 }
 
 #[track_caller]
@@ -70,13 +69,12 @@ impl Sample {
 
         let server = start(&stop(server), store);
         let client = server.client().await;
-        client
-            .remove(&holder, Digest::sha256(b"removed").to_cid(codec::RAW).unwrap())
-            .await
-            .unwrap();
+        client.remove(&holder, raw("removed")).await.unwrap();
         let edit = Edit::to_create(br#"{"components": {"a": "bafkqaaa"}}"#).unwrap().1;
         let version = client.create_entity(&holder, None, edit).await.unwrap().cid();
-        add_numbered(&server, 3..6).await;
+        add(&client, &holder, "lender").await.unwrap();
+        let borrower = add_linking(&client, &holder, "borrower", &[raw("lender")]).await.unwrap();
+        add_numbered(&server, 3..5).await;
         let home = server.home.clone();
         if ending == Ending::Killed {
             // The second mark from now was begun after the last add.
@@ -94,11 +92,8 @@ impl Sample {
             fs::remove_file(home.path().join(JOURNAL)).unwrap();
             File::create(home.path().join(JOURNAL).with_file_name("1.jnl")).unwrap();
         }
-        let mut roots: Vec<_> = (0..6).map(|number| root_of(&format!("text {number}"))).collect();
-        roots.extend([
-            Link::new(codec::RAW, wide),
-            Link::new(version.codec(), Digest::of(&version)),
-        ]);
+        let mut roots: Vec<_> = (0..5).map(|number| raw(&format!("text {number}"))).collect();
+        roots.extend([wide.to_cid(codec::RAW).unwrap(), version, raw("lender"), borrower]);
         let audit = succeed(home.path(), &["check", store]);
         Self { home, store, ending, roots, audit }
     }
@@ -267,7 +262,7 @@ async fn the_blobs_of_lost_adds_are_named_and_spared_until_they_are_released() {
 
         let repair = succeed(home.path(), &["repair", store]);
 
-        assert!(repair["lost"].to_string().contains(&root_of("text 1").to_string()), "{repair}");
+        assert!(repair["lost"].to_string().contains(&raw("text 1").to_string()), "{repair}");
         assert_eq!((&repair["spared"], &repair["compacted"]), (&2.into(), &true.into()));
         assert_eq!(succeed(home.path(), &["check", store])["indexes"], 1);
         assert!(lost.exists());

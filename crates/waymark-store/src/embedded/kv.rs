@@ -32,10 +32,6 @@ pub(super) enum Table {
     Holders,
     /// blob → piece CID
     Pieces,
-    /// blob → `Ailment`
-    Ailments,
-    /// index digest → number, while the index is suspended
-    Suspended,
     /// space ‖ root → `Upload`
     Uploads,
     /// space ‖ root ‖ shard → shard
@@ -56,24 +52,6 @@ pub(super) enum Table {
     Slices,
     /// number ‖ chunk CID → the CID, for each chunk written ahead of its commit
     Staged,
-    /// space → the bytes for which its rows are charged
-    Footprints,
-    /// task → a space, and the bytes for which the receipt is charged to it
-    ReceiptCharges,
-    /// replay key → when a sweep first saw its receipt, which never expires
-    SpentKeys,
-    /// index digest → `Leftover`
-    Leftovers,
-    /// space ‖ blob → `BlobMark`
-    BlobMarks,
-    /// space ‖ index digest → `Tenure`
-    Tenures,
-    /// space ‖ blob ‖ root → root, for each upload that lists the blob
-    ShardUploads,
-    /// space ‖ borrower's number ‖ lender's number → the lender's
-    Lenders,
-    /// space ‖ lender's number ‖ borrower's number → the borrower's
-    Borrowers,
     /// blob → blob, while its bytes wait to be deleted
     Garbage,
     /// blob → `Epoch`
@@ -123,6 +101,28 @@ pub(super) enum Table {
     Withdrawals,
     /// the hash of a name → bytes
     Memos,
+    /// blob → `Ailment`
+    Ailments,
+    /// index digest → number, while the index is suspended
+    Suspended,
+    /// space → the bytes for which its rows are charged
+    Footprints,
+    /// task → a space, and the bytes for which the receipt is charged to it
+    ReceiptCharges,
+    /// replay key → when a sweep first saw its receipt, which never expires
+    SpentKeys,
+    /// index digest → `Leftover`
+    Leftovers,
+    /// space ‖ blob → `BlobMark`
+    BlobMarks,
+    /// space ‖ index digest → `Tenure`
+    Tenures,
+    /// space ‖ blob ‖ root → root, for each upload that lists the blob
+    ShardUploads,
+    /// space ‖ borrower's number ‖ lender's number → the lender's
+    Lenders,
+    /// space ‖ lender's number ‖ borrower's number → the borrower's
+    Borrowers,
 }
 
 /// The keys of [`Table::Meta`].
@@ -155,7 +155,8 @@ pub(super) mod meta {
 }
 
 impl Table {
-    /// Every table in declaration order, with its name on disk.
+    /// Every table in declaration order, with its name on disk. Add new ones at the end: fjall
+    /// numbers them in this order, which a repair relies on if the names are lost.
     pub(super) const ALL: &[(Self, &str)] = &[
         (Self::Meta, "meta"),
         (Self::Receipts, "receipts"),
@@ -169,8 +170,6 @@ impl Table {
         (Self::Holdings, "holdings"),
         (Self::Holders, "holders"),
         (Self::Pieces, "pieces"),
-        (Self::Ailments, "ailments"),
-        (Self::Suspended, "suspended"),
         (Self::Uploads, "uploads"),
         (Self::UploadShards, "upload_shards"),
         (Self::Advertisements, "advertisements"),
@@ -181,15 +180,6 @@ impl Table {
         (Self::Shards, "shards"),
         (Self::Slices, "slices"),
         (Self::Staged, "staged"),
-        (Self::Footprints, "footprints"),
-        (Self::ReceiptCharges, "receipt_charges"),
-        (Self::SpentKeys, "spent_keys"),
-        (Self::Leftovers, "leftovers"),
-        (Self::BlobMarks, "blob_marks"),
-        (Self::Tenures, "tenures"),
-        (Self::ShardUploads, "shard_uploads"),
-        (Self::Lenders, "lenders"),
-        (Self::Borrowers, "borrowers"),
         (Self::Garbage, "garbage"),
         (Self::Epochs, "epochs"),
         (Self::Dependents, "dependents"),
@@ -214,6 +204,17 @@ impl Table {
         (Self::WaitingClaims, "waiting_claims"),
         (Self::Withdrawals, "withdrawals"),
         (Self::Memos, "memos"),
+        (Self::Ailments, "ailments"),
+        (Self::Suspended, "suspended"),
+        (Self::Footprints, "footprints"),
+        (Self::ReceiptCharges, "receipt_charges"),
+        (Self::SpentKeys, "spent_keys"),
+        (Self::Leftovers, "leftovers"),
+        (Self::BlobMarks, "blob_marks"),
+        (Self::Tenures, "tenures"),
+        (Self::ShardUploads, "shard_uploads"),
+        (Self::Lenders, "lenders"),
+        (Self::Borrowers, "borrowers"),
     ];
 }
 

@@ -3,21 +3,19 @@
 //! It gives up what cannot be served, says what that is, and deletes no blob. An embedded catalog
 //! is first [salvaged](crate::EmbeddedCatalog::salvage). All that is here works on any catalog.
 
+mod give_up;
 mod index_blobs;
 
 use std::{path::PathBuf, sync::Arc};
 
 use futures_util::future::try_join_all;
-use waymark_block::{Block, Digest, codec};
+use waymark_block::Digest;
 use waymark_ipni::Publisher;
-use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 pub(crate) use self::index_blobs::read_index;
 use crate::{
-    BlobStore, Catalog, Change, Conflict, Head, Page, Removal, Result, StoreError, StoredReceipt,
-    Unwanted,
-    audit::symptom_of,
+    BlobStore, Catalog, Change, Head, Result, StoreError,
     error::blocking,
     tend_chain,
     witness::{self, Reinstated, Sighting},
@@ -91,6 +89,7 @@ pub async fn repair(
 
     let mut repairer = Repairer { catalog, blobs, publisher, now, findings };
     repairer.give_up_damaged_blobs().await?;
+    while repairer.give_up_cut_dags().await? {}
     repairer.give_up_unpublished_entities().await?;
     repairer.spare_unheld_blobs().await?;
     repairer.renew_chain().await?;
@@ -116,100 +115,6 @@ impl Findings {
 }
 
 impl Repairer<'_> {
-    async fn give_up_damaged_blobs(&mut self) -> Result<()> {
-        let mut after = None;
-        while let Some((blob, size)) = self.catalog.next_blob(after).await? {
-            if symptom_of(&*self.blobs, &blob, size).await?.is_some() {
-                self.findings
-                    .damage
-                    .push(format!("blob {blob} is missing, or its bytes have changed"));
-                for space in self.catalog.holders(&blob, i32::MAX as usize).await? {
-                    self.give_up_blob(&space, &blob).await?;
-                }
-            }
-            after = Some(blob);
-        }
-        for (space, blob) in std::mem::take(&mut self.findings.unsupplied) {
-            self.give_up_blob(&space, &blob).await?;
-        }
-        Ok(())
-    }
-
-    /// Takes with it the space's indexes that need it, and the entities that need those.
-    async fn give_up_blob(&mut self, space: &Did, blob: &Digest) -> Result<()> {
-        self.findings.lost.push(format!("blob {blob}, of space {space}"));
-        loop {
-            match self.remove(space, Unwanted::Blob(blob.clone())).await {
-                Err(StoreError::Entity(pi, conflict)) if *conflict == Conflict::Pinned => {
-                    self.give_up_entity(space, pi).await?;
-                }
-                outcome => return outcome,
-            }
-        }
-    }
-
-    async fn give_up_unpublished_entities(&mut self) -> Result<()> {
-        let mut after = None;
-        while let batch @ [.., last] = &self.catalog.tips(after, 0, BATCH).await?[..] {
-            for tip in batch {
-                if !self.is_published(&tip.pi).await?
-                    && let Some(owner) = self.catalog.standing(&tip.pi).await?.owner
-                {
-                    self.give_up_entity(&owner, tip.pi.clone()).await?;
-                }
-            }
-            after = Some(last.pi.clone());
-        }
-        Ok(())
-    }
-
-    async fn is_published(&self, pi: &Pi) -> Result<bool> {
-        let mut page = Page::first(BATCH);
-        while let batch @ [.., last] = &self.catalog.versions(pi, page.clone()).await?[..] {
-            for version in batch {
-                if self.catalog.locate(&Digest::of(&version.cid), None, 1).await?.is_empty() {
-                    return Ok(false);
-                }
-            }
-            page.cursor = Some(last.ver);
-        }
-        Ok(true)
-    }
-
-    async fn give_up_entity(&mut self, owner: &Did, pi: Pi) -> Result<()> {
-        self.findings.lost.push(format!("entity {pi}, of space {owner}"));
-        self.remove(owner, Unwanted::Entity(pi)).await
-    }
-
-    /// As if the space had asked for it. The receipt is nobody's, and the next sweep takes it.
-    async fn remove(&mut self, space: &Did, target: Unwanted) -> Result<()> {
-        let nonce = getrandom::u64().map_err(StoreError::unavailable)?;
-        let root = Block::new(codec::RAW, format!("repair {} {nonce}", self.now));
-        let receipt =
-            StoredReceipt { task: *root.cid(), root, attached: Vec::new(), expires: Some(0) };
-        let (tell, mut told) = tokio::sync::oneshot::channel();
-        let removal = Removal {
-            replay_key: Digest::of(&receipt.task),
-            space: space.clone(),
-            target,
-            publisher: Arc::clone(&self.publisher),
-            receipt: Box::new(|removed| {
-                _ = tell.send(removed.indexes.clone());
-                Ok(receipt)
-            }),
-            now: self.now,
-        };
-        self.catalog.remove(removal).await?;
-        for index in told.try_recv().unwrap_or_default() {
-            if let Some(record) = self.catalog.indexes_of(&index, 0).await?.pop() {
-                self.findings
-                    .lost
-                    .push(format!("index {index} of {}, of space {space}", record.content));
-            }
-        }
-        Ok(())
-    }
-
     /// The index blobs among them tell which adds were lost, and so what indexers must forget.
     async fn spare_unheld_blobs(&mut self) -> Result<()> {
         let earlier = witness::spared(&*self.blobs).await.unwrap_or_default();

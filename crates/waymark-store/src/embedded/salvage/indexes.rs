@@ -9,6 +9,7 @@ use waymark_ucan::Did;
 use super::mender::Mender;
 use crate::{
     IndexRecord, Result, StoreError,
+    chores::Leftover,
     embedded::{
         kv::{Table, load_in_batches},
         rows::{KeyPart, decode_slice, encode_slice, first, key},
@@ -44,6 +45,16 @@ impl Mender<'_> {
                 None => self.forget_index(number, &remains)?,
             }
         }
+        self.each(Table::Lenders, |row, lender: u64| {
+            let whole_key = row.0.to_vec();
+            let space = row.did()?;
+            let holds = |number: u64| self.has(Table::IndexHolders, &key(&[&number, &space]));
+            if holds(row.number()?)? && holds(lender)? {
+                Ok(())
+            } else {
+                self.delete(Table::Lenders, whole_key)
+            }
+        })?;
         Ok(kept)
     }
 
@@ -94,8 +105,11 @@ impl Mender<'_> {
             if remains.record.is_none() || record.removal.is_none() {
                 return Ok(None);
             }
+            // None of its slices is relied on, and any that are left are deleted.
+            self.put(Table::Leftovers, record.digest.to_key(), &Leftover::of(&record, 0, 0))?;
             return Ok(Some(record));
         }
+        self.delete(Table::Leftovers, record.digest.to_key())?;
         if remains.record.is_none() || record.removal.is_some() {
             // A place on the old chain, from which a compaction carries it to the new.
             record.start_afresh();
@@ -120,10 +134,11 @@ impl Mender<'_> {
     fn is_whole(&self, number: u64, record: &IndexRecord, remains: &Remains) -> Result<bool> {
         let blobs: Vec<Digest> = first(self.kv, Table::Shards, &number.to_key(), usize::MAX)?;
         let listed: BTreeSet<&Digest> = blobs.iter().chain([&record.digest]).collect();
-        let has_no_gap = !self.has(Table::Shards, &key(&[&number, &(blobs.len() as u32)]))?
-            && self
-                .has(Table::Shards, &key(&[&number, &(blobs.len() as u32).saturating_sub(1)]))?;
-        Ok(remains.slices == record.slices
+        // The rows are in the order of their positions, so a gap would leave the last one further on.
+        let last = (blobs.len() as u32).saturating_sub(1);
+        let has_no_gap = self.has(Table::Shards, &key(&[&number, &last]))?
+            && !self.has(Table::Shards, &key(&[&number, &(last + 1)]))?;
+        Ok((remains.slices == record.slices || remains.holders.is_empty())
             && has_no_gap
             && blobs.len() >= remains.shards
             && remains.needed.iter().all(|blob| listed.contains(blob))
@@ -169,6 +184,9 @@ impl Mender<'_> {
         self.clear(Table::IndexHolders, &number.to_key())?;
         for space in &remains.holders {
             self.delete(Table::Pins, key(&[space, &number]))?;
+            if let Some(digest) = &remains.digest {
+                self.delete(Table::Tenures, key(&[space, digest]))?;
+            }
             for blob in &remains.needed {
                 self.delete(Table::Dependents, key(&[space, blob, &number]))?;
             }

@@ -47,7 +47,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     }
     if result["damaged"].as_array().is_some_and(|damaged| !damaged.is_empty()) {
         note(format_args!(
-            "a holder mends a blob by sending it again; for anything else, {REPAIR}"
+            "a holder mends a damaged blob by sending it again; for anything else, {REPAIR}"
         ));
     } else if !problems.is_empty() {
         note(format_args!("the store is damaged; {REPAIR}"));

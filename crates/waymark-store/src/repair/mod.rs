@@ -121,7 +121,7 @@ impl Repairer<'_> {
         let unheld = witness::spare_unheld(self.catalog, &*self.blobs).await?;
         self.findings.spared = unheld.len();
         // A lost write may have held one of these again, and a damaged blob is still mostly right.
-        while let garbage @ [_, ..] = &self.catalog.garbage(BATCH).await?[..] {
+        while let garbage @ [_, ..] = &self.catalog.backlog(None, BATCH).await?[..] {
             try_join_all(garbage.iter().map(|blob| self.catalog.end_reclaim(blob))).await?;
         }
         for blob in unheld.difference(&earlier) {

@@ -135,3 +135,25 @@ async fn check_names_a_dag_that_was_cut_before_the_upgrade() {
     drop(server);
     assert_sound(home.path());
 }
+
+/// The same content in format 3, after the removal of the lender and of one folder.
+#[tokio::test]
+async fn a_store_and_a_backup_of_format_3_open_whole() {
+    for is_restored in [false, true] {
+        let home = unpack_format("3");
+        if is_restored {
+            fs::remove_dir_all(home.path().join("data")).unwrap();
+            let restore = ["restore", "backup", "--data-dir", "data"];
+            assert!(waymark(home.path()).args(restore).status().unwrap().success());
+        }
+        assert_eq!(assert_sound(home.path())["indexes"], 3);
+        let [lender, borrower, one, two, _] = roots(&home);
+        let server = Server::start_in(home.clone(), "127.0.0.1:0", &[]);
+        assert_eq!(served(&server, [lender, one, two]).await, [true, false, true]);
+        for root in [borrower, two] {
+            server.cli_json(&["rm", &root.to_string(), "--profile", "profile"]);
+        }
+        drop(server);
+        assert_eq!(assert_sound(home.path())["blobs"], 0);
+    }
+}

@@ -102,6 +102,11 @@ impl Health {
         Ok(is_damaged)
     }
 
+    /// Call it once the right bytes of `blob` have replaced whatever was stored.
+    pub(crate) async fn note_mended(&self, blob: &Digest) -> Result<(), Fault> {
+        self.record(blob, self.catalog.ailment(blob).await?.as_ref(), None).await
+    }
+
     /// Checks the whole store beside the service's work, and marks the damage that it finds.
     pub(crate) async fn check(&self) -> Result<Audit, Fault> {
         let publisher = self.identity.publisher().peer_id();

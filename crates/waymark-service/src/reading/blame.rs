@@ -8,7 +8,7 @@ use waymark_fetch::FetchError;
 use waymark_store::StoreError;
 
 use super::Reading;
-use crate::Fault;
+use crate::{Fault, health::Extent};
 
 /// A common block, such as the empty file, may be in any number of indexes.
 const MAX_COPIES: usize = 16;
@@ -39,20 +39,18 @@ impl Reading {
     /// Whether reading `block` failed with `fault` for a cause that leaves other blocks readable.
     pub(crate) async fn is_block_at_fault(&self, block: &Digest, fault: &Fault) -> bool {
         if cause::<StoreError>(fault).is_some() {
-            return self.has_lost_copy(block).await.unwrap_or(false);
+            return self.has_damaged_copy(block).await.unwrap_or(false);
         }
         let is_busy = matches!(cause(fault), Some(FetchError::Busy));
         !(is_busy || fault.is_past_limit() || cause::<JoinError>(fault).is_some())
     }
 
-    /// Whether the blob store answers, and yet lacks all or part of a blob that has `block`.
-    async fn has_lost_copy(&self, block: &Digest) -> Result<bool, Fault> {
+    /// Whether a held blob that has `block` is lost, cut short or otherwise damaged.
+    async fn has_damaged_copy(&self, block: &Digest) -> Result<bool, Fault> {
         for place in self.catalog.locate(block, None, MAX_COPIES).await? {
             let blob = &place.location.blob;
-            let Some(size) = self.catalog.blob_size(blob).await? else { continue };
-            if self.blobs.size(blob).await? != Some(size) {
-                // A disk that is unmounted, or a bucket that is gone, lacks every blob.
-                return Ok(self.blobs.catalog_id().await?.as_deref() == Some(self.catalog.id()));
+            if self.health.is_damaged(blob, Extent::Size).await? {
+                return Ok(true);
             }
         }
         Ok(false)

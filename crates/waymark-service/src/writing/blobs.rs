@@ -78,7 +78,8 @@ impl Writing {
         {
             return Err(wrong_size(&allocation, declared).into());
         }
-        if self.catalog.holding(space, blob).await?.is_none() {
+        let was_held = self.catalog.holding(space, blob).await?.is_some();
+        if !was_held {
             self.check_unused(&allocation).await?;
         }
         let quota = self.gate.quota(space);
@@ -98,6 +99,10 @@ impl Writing {
         self.catalog.commit(write).await?;
         arrival.recorded();
         tracing::debug!("committed");
+        // At an address that was used before, the commit is a replay, and leaves any mark of damage.
+        if was_held {
+            self.reading.health().note_mended(blob).await?;
+        }
         Ok(())
     }
 

@@ -256,6 +256,20 @@ async fn an_index_removed_since_its_briefing_is_not_found_and_one_that_is_lost_i
 }
 
 #[tokio::test]
+async fn a_damaged_blob_is_mended_at_the_address_that_first_took_it() {
+    let scene = Scene::new().await;
+    let allocation = scene.allocate("hello").await;
+    let blob = &allocation.digest;
+    scene.put(&allocation, "hello").await.unwrap();
+    scene.rig.store_as(blob, "hallo".into()).await;
+    assert!(scene.writing.piece(blob, 5).await.is_err());
+    assert!(!scene.writing.find_room(&space(1), blob, 5).await.unwrap().is_filled);
+
+    scene.put(&allocation, "hello").await.unwrap();
+    assert!(scene.writing.find_room(&space(1), blob, 5).await.unwrap().is_filled);
+}
+
+#[tokio::test]
 async fn a_piece_is_computed_once_and_a_failure_is_not_kept() {
     let scene = Scene::new().await;
     let blob = Digest::sha256(b"hello");

@@ -10,6 +10,18 @@ import { Target, assertOk } from '../src/target.js'
 import { HASTY, damageIsWithdrawnUntilMended, sourcesOf, untilListed } from './damage.js'
 import { eventually, startIndexer, startWaymark } from './processes.js'
 
+/** What the chain says of content, oldest first. Address updates are left out. */
+async function contentOnChain({ url }) {
+  const said = []
+  let next = (await (await fetch(url)).json()).head
+  while (next) {
+    const { ContextID, IsRm, PreviousID } = await (await fetch(`${url}/ipni/v1/ad/${next}`)).json()
+    if (ContextID['/'].bytes) said.unshift(IsRm ? 'remove' : 'add')
+    next = PreviousID?.['/']
+  }
+  return said
+}
+
 test('damage is found with no reader, withdrawn, and mended by either client', async (t) => {
   const indexer = await startIndexer(t)
   const flags = [...HASTY, '--announce', indexer.url, '--advertise-claims']
@@ -49,6 +61,6 @@ test("a dead origin's content is withdrawn until it returns, through a restart",
     origin.behaviour = behaviour
     await untilListed(indexer, cid)
     assert.equal((await waymark.cli('status', cid, '--wait')).state, 'confirmed')
-    // The index, its withdrawal, the operator's repeat of that, and the index again.
-    assert.equal((await (await fetch(waymark.url)).json()).advertisements, 4)
+    // The second withdrawal is the operator's repeat.
+    assert.deepEqual(await contentOnChain(waymark), ['add', 'remove', 'remove', 'add'])
   }))

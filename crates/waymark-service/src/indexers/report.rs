@@ -57,8 +57,12 @@ impl Indexers {
     pub(crate) async fn indexes_with(&self, digest: &Digest) -> Result<Vec<IndexRecord>, Fault> {
         let mut indexes = self.catalog.indexes_of(digest, MAX_INDEXES).await?;
         if indexes.iter().all(IndexRecord::is_withdrawn) {
-            let places = self.catalog.locate(digest, None, MAX_INDEXES).await?;
-            indexes.extend(places.into_iter().map(|place| place.index));
+            for place in self.catalog.locate(digest, None, MAX_INDEXES).await? {
+                // A suspended index is found both ways.
+                if indexes.iter().all(|known| known.digest != place.index.digest) {
+                    indexes.push(place.index);
+                }
+            }
         }
         Ok(indexes)
     }

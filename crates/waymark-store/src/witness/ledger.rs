@@ -17,7 +17,7 @@ const BATCH: usize = 1000;
 /// One entry of the ledger. Putting it in force twice is the same as once, and order does not
 /// matter. The names here are a format.
 ///
-/// To add a kind, give it an arm in [`Decree::of`] and in the rule for [`Change::Reinstate`], and
+/// To add a kind, give it an arm in `Decree::of` and in the rule for [`Change::Reinstate`], and
 /// have each catalog list it among its decrees.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]

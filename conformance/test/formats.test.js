@@ -57,26 +57,47 @@ test('a database of schema 2 opens whole, and takes more writes', async (t) => {
 })
 
 test('a dump of schema 2 has its borrows worked out', async (t) => {
+  const store = await serveDump(t, '1-borrows')
+  const { lender, borrower, one, two } = store.names
+  assert.deepEqual((await store.cli('rm', lender)).kept.neededBy, [borrower])
+  assert.deepEqual((await store.cli('rm', one)).kept.neededBy, [two])
+  await assertReleasedWithTheirLastUsers(store)
+})
+
+test('a dump of schema 4 keeps what was removed but is needed', async (t) => {
+  const store = await serveDump(t, 'postgres-4')
+  assert.deepEqual((await store.check()).problems, [])
+  assert.equal(await store.statusOf(store.names.one), 404)
+  await assertReleasedWithTheirLastUsers(store)
+})
+
+async function serveDump(t, archive) {
   const home = scratch()
-  await run('tar', ['xzf', here('../../tests/formats/1-borrows.tar.gz'), '-C', home])
-  const { lender, borrower, one, two } = JSON.parse(readFileSync(join(home, 'names.json')))
+  await run('tar', ['xzf', here(`../../tests/formats/${archive}.tar.gz`), '-C', home])
   const database = (await startDatabase(t)).url
   const psql = (...args) => run('psql', ['-X', '-qAt', '--set=ON_ERROR_STOP=1', '-d', database, ...args])
   await psql('--file', join(home, 'dump.sql'))
   const env = { WAYMARK_STORE: database, WAYMARK_PROFILE: join(home, 'profile') }
-  const waymark = await startWaymark(t, { env, dataDir: join(home, 'postgres-data') })
-  const statusOf = async (cid) => (await fetch(`${waymark.url}/ipfs/${cid}?format=raw`)).status
+  const dataDir = join(home, 'postgres-data')
+  const waymark = await startWaymark(t, { env, dataDir })
+  return {
+    names: JSON.parse(readFileSync(join(home, 'names.json'))),
+    psql,
+    cli: waymark.cli,
+    check: () => waymark.cli('check', '--data-dir', dataDir),
+    statusOf: async (cid) => (await fetch(`${waymark.url}/ipfs/${cid}?format=raw`)).status,
+  }
+}
 
-  assert.deepEqual((await waymark.cli('rm', lender)).kept.neededBy, [borrower])
-  assert.deepEqual((await waymark.cli('rm', one)).kept.neededBy, [two])
-  assert.equal(await statusOf(lender), 200)
-  await waymark.cli('rm', borrower)
-  await waymark.cli('rm', two)
+async function assertReleasedWithTheirLastUsers({ names: { lender, borrower, two }, psql, cli, statusOf }) {
+  assert.deepEqual([await statusOf(lender), await statusOf(two)], [200, 200])
+  await cli('rm', borrower)
+  await cli('rm', two)
   assert.equal(await statusOf(lender), 404)
 
   const left = 'SELECT (SELECT count(*) FROM slices) + (SELECT sum(footprint) FROM spaces)'
   await eventually(async () => (await psql('--command', left)).trim() === '0')
-})
+}
 
 async function assertSameAnswers({ reads, tasks, commands }, target, cli) {
   for (const { path, ...expected } of reads) {

@@ -81,6 +81,17 @@ async fn one_request_can_be_followed_across_tasks_and_threads() {
 }
 
 #[tokio::test]
+async fn a_forwarded_address_counts_only_from_a_trusted_proxy() {
+    for (proxy, client) in [("10.0.0.0/8", "127.0.0.1"), ("127.0.0.1", "192.0.2.7")] {
+        let server = start(&["--log", "debug", "--trust-proxy", proxy]);
+        let request = http().get(format!("{}/healthz", server.url));
+        request.header("x-forwarded-for", "192.0.2.7").send().await.unwrap();
+        let log = read_log(server);
+        assert!(log.contains(&format!("client={client}")), "{log}");
+    }
+}
+
+#[tokio::test]
 async fn the_log_has_no_secret_and_no_line_that_a_user_wrote() {
     let server = start(&["--log", "debug"]);
     let client = server.client().await;

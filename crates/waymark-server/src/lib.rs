@@ -12,6 +12,7 @@
 //! ```
 
 mod about;
+mod address;
 mod api;
 mod batches;
 mod blobs;

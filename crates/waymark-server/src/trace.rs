@@ -14,6 +14,8 @@ use bytes::Bytes;
 use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use tracing::Span;
 
+use crate::address::ClientAddress;
+
 /// The span of `request`. Below the debug level it is disabled, and none of its fields is computed.
 pub(crate) fn start(request: &Request) -> Span {
     static NEXT_ID: AtomicU64 = AtomicU64::new(1);
@@ -23,6 +25,7 @@ pub(crate) fn start(request: &Request) -> Span {
         // Both are the caller's text, and every line of the request repeats them.
         method = format!("{:.20}", request.method().as_str()),
         path = format!("{:.200}", request.uri().path()),
+        client = request.extensions().get::<ClientAddress>().map(tracing::field::display),
     );
     span.in_scope(|| tracing::debug!("received"));
     span

@@ -39,6 +39,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_PUBLIC_URL", value_name = "URL", value_parser = http_url)]
     public_url: Option<Url>,
 
+    /// A proxy's address or range, whose X-Forwarded-For header names the client. May be repeated
+    #[arg(long, env = "WAYMARK_TRUST_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
+    trust_proxy: Vec<IpNet>,
+
     /// An IPNI indexer to tell of new advertisements. May be repeated
     #[arg(long, env = "WAYMARK_ANNOUNCE", value_name = "URL", value_delimiter = ',', value_parser = http_url)]
     announce: Vec<Url>,
@@ -222,6 +226,7 @@ impl Settings {
         config.arweave_gateway = self.arweave_gateway.clone();
         config.origins = self.origin.clone();
         config.trusted_nodes = self.trust_node.clone();
+        config.trusted_proxies = self.trust_proxy.clone();
         config.fetch = self.fetch();
         config.allow_partial_dags = self.allow_partial_dags;
         config.refuse_oversized_blocks = self.refuse_oversized_blocks;

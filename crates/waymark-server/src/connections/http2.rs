@@ -30,7 +30,7 @@ use tokio::{
     time::timeout,
 };
 
-use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS};
+use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS, addressed};
 
 /// Bounds the work and the buffers of one socket. boxo asks for 64 blocks at once.
 const MAX_STREAMS: u32 = 100;
@@ -47,7 +47,10 @@ const LINGER: Duration = Duration::from_secs(2);
 impl Connection {
     pub(super) async fn serve_http2(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
         let requests = Requests::default();
-        let service = service_fn(|request| answer(self.routes.clone(), request, requests.begin()));
+        let service = service_fn(|request| {
+            let request = addressed(request, self.peer, &self.proxies);
+            answer(self.routes.clone(), request, requests.begin())
+        });
         let connection = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
             .max_header_list_size(MAX_HEADER_BYTES)
@@ -196,7 +199,10 @@ mod tests {
             Router::new().route("/host", get(host)).route("/large", get(async || vec![7; LARGE]));
         let (near, far) = tokio::io::duplex(1 << 16);
         let (stop, stopping) = watch::channel(());
-        let task = tokio::spawn(Connection { routes, header_timeout, stopping }.serve_http2(far));
+        let peer = [127, 0, 0, 1].into();
+        let connection =
+            Connection { routes, peer, proxies: Default::default(), header_timeout, stopping };
+        let task = tokio::spawn(connection.serve_http2(far));
         (near, Served { task, stop })
     }
 

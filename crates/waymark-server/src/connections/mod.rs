@@ -3,10 +3,13 @@
 mod http2;
 mod places;
 
-use std::{io, pin::pin, time::Duration};
+use std::{io, net::IpAddr, pin::pin, time::Duration};
 
-use axum::Router;
-use hyper::server::conn::http1;
+use axum::{Router, http::Request};
+use hyper::{
+    server::conn::http1,
+    service::{Service as _, service_fn},
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     service::TowerToHyperService,
@@ -21,6 +24,7 @@ use waymark_service::Service;
 
 use self::places::Places;
 use crate::{
+    address::Proxies,
     router,
     tls::{Accepted, Tls},
 };
@@ -57,6 +61,7 @@ async fn accept(
     tls: Option<Tls>,
     stop: impl Future<Output = ()>,
 ) {
+    let proxies = Proxies::new(&service.config().trusted_proxies);
     let routes = router(service);
     let stopping = watch::Sender::new(());
     let places = Places::new();
@@ -71,9 +76,11 @@ async fn accept(
             () = &mut stop => break,
         };
         match accepted {
-            Ok((socket, _)) => {
+            Ok((socket, peer)) => {
                 let connection = Connection {
                     routes: routes.clone(),
+                    peer: peer.ip(),
+                    proxies: proxies.clone(),
                     header_timeout: HEADER_TIMEOUT,
                     stopping: stopping.subscribe(),
                 };
@@ -96,6 +103,8 @@ async fn accept(
 
 struct Connection {
     routes: Router,
+    peer: IpAddr,
+    proxies: Proxies,
     header_timeout: Duration,
     /// Changes when the listener is full, and when the service stops, which waits until this is dropped.
     stopping: watch::Receiver<()>,
@@ -123,12 +132,15 @@ impl Connection {
     }
 
     async fn serve_http1(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let routes = TowerToHyperService::new(self.routes);
+        let service =
+            service_fn(|request| routes.call(addressed(request, self.peer, &self.proxies)));
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.header_timeout)
             .max_buf_size(MAX_HEADER_BYTES as usize)
             .max_headers(MAX_HEADERS)
-            .serve_connection(TokioIo::new(stream), TowerToHyperService::new(self.routes));
+            .serve_connection(TokioIo::new(stream), service);
         let mut connection = pin!(connection);
         tokio::select! {
             _ = &mut connection => return,
@@ -136,4 +148,10 @@ impl Connection {
         }
         _ = connection.await;
     }
+}
+
+fn addressed<B>(mut request: Request<B>, peer: IpAddr, proxies: &Proxies) -> Request<B> {
+    let client = proxies.client_of(peer, request.headers());
+    request.extensions_mut().insert(client);
+    request
 }

@@ -6,7 +6,7 @@ mod origin;
 use std::{num::NonZeroU32, time::Duration};
 
 use url::Url;
-use waymark_fetch::FetchSettings;
+use waymark_fetch::{FetchSettings, IpNet};
 use waymark_store::Quota;
 use waymark_ucan::Did;
 
@@ -57,6 +57,8 @@ pub struct Config {
     pub origins: Vec<Origin>,
     /// Storage nodes whose location claims count for any space.
     pub trusted_nodes: Vec<Did>,
+    /// Proxies whose `X-Forwarded-For` header gives a client's address.
+    pub trusted_proxies: Vec<IpNet>,
     /// What may be fetched for users.
     pub fetch: FetchSettings,
     /// Bounds on one request, and on one space.
@@ -86,6 +88,7 @@ impl Config {
             arweave_gateway: None,
             origins: Vec::new(),
             trusted_nodes: Vec::new(),
+            trusted_proxies: Vec::new(),
             fetch: FetchSettings::default(),
             limits: Limits::default(),
         }

@@ -276,6 +276,22 @@ async fn a_handshake_that_stalls_is_dropped() {
 }
 
 #[tokio::test]
+async fn a_reader_that_stalls_over_http2_is_dropped() {
+    let pair = Pair::new("127.0.0.1");
+    let server = start(&pair, &["--stall-timeout", "1", "--log", "debug"]);
+    fs::write(server.path("file"), vec![7; 500_000]).unwrap();
+    let published = succeeds(&server, &["publish", "file", "--url", &server.url]);
+    let url = format!("{}/ipfs/{}", server.url, published["root"].as_str().unwrap());
+    let client = pair.trusting().http2_initial_stream_window_size(1 << 16).build().unwrap();
+    let download = client.get(url).send().await.unwrap();
+    assert_eq!(download.version(), Version::HTTP_2);
+
+    eventually(|| fs::read_to_string(server.path("log")).unwrap().contains("that stalled")).await;
+
+    assert!(download.bytes().await.is_err());
+}
+
+#[tokio::test]
 async fn a_stop_lets_a_download_over_http2_finish() {
     let pair = Pair::new("127.0.0.1");
     let server = start(&pair, &[]);

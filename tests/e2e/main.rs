@@ -34,6 +34,7 @@ mod reservations;
 mod site;
 mod spaces;
 mod status;
+mod strangers;
 #[cfg(target_os = "linux")]
 mod syncs;
 mod tar;

@@ -1,6 +1,6 @@
 //! Reads what routes share from a request: CIDs, credentials and a bounded body.
 
-use std::{fmt::Display, time::Duration};
+use std::{error::Error, fmt::Display, iter::successors, time::Duration};
 
 use axum::{
     body::{Body, Bytes},
@@ -11,7 +11,7 @@ use waymark_block::{Cid, Digest, Link};
 use waymark_service::RefusalName;
 use waymark_ucan::{Limits, MessageError, v09::bridge::Credentials};
 
-use crate::{load::Charge, reply::Problem};
+use crate::{connections::TooSlow, load::Charge, reply::Problem};
 
 /// A message is held in memory while it arrives, and its sender is not yet known.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -85,7 +85,7 @@ pub(crate) async fn read_body(
     let read = async {
         let mut chunks = body.into_data_stream();
         let mut message = Vec::new();
-        while let Some(chunk) = chunks.try_next().await.map_err(MessageError::malformed)? {
+        while let Some(chunk) = chunks.try_next().await.map_err(cut_short)? {
             if (message.len() + chunk.len()) as u64 > max_bytes {
                 return Err(too_large);
             }
@@ -103,4 +103,12 @@ pub(crate) async fn read_body(
         )
     };
     Ok(tokio::time::timeout(MESSAGE_TIMEOUT, read).await.map_err(too_slow)??.into())
+}
+
+fn cut_short(error: axum::Error) -> Problem {
+    let first: &(dyn Error + 'static) = &error;
+    if successors(Some(first), |&cause| cause.source()).any(|cause| cause.is::<TooSlow>()) {
+        return Problem::new(StatusCode::REQUEST_TIMEOUT, RefusalName::RequestTimeout, error);
+    }
+    MessageError::malformed(error).into()
 }

@@ -318,6 +318,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N", default_value_t = defaults().concurrent_writes)]
     max_concurrent_writes: usize,
 
+    /// Seconds that a client may fall behind 4 KiB a second, sending or reading, before it is dropped
+    #[arg(long, env = "WAYMARK_STALL_TIMEOUT", value_name = "SECONDS", default_value = "60")]
+    stall_timeout: NonZeroU32,
+
     /// Fetches from origins at once
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_FETCHES", value_name = "N", default_value_t = FetchSettings::default().concurrency)]
     max_concurrent_fetches: usize,
@@ -366,6 +370,7 @@ impl LimitSettings {
         limits.index.node_bytes = self.max_node_size;
         limits.manifest_bytes = self.max_manifest_size;
         limits.concurrent_writes = self.max_concurrent_writes;
+        limits.stall_timeout = Duration::from_secs(self.stall_timeout.get().into());
         limits.concurrent_proofs = self.max_concurrent_proofs;
         limits
     }

@@ -1,36 +1,19 @@
 //! HTTP/2, held to the limits of HTTP/1.1. Routes see the same requests over both.
 
-use std::{
-    convert::Infallible,
-    pin::{Pin, pin},
-    sync::Arc,
-    task::{Context, Poll},
-    time::Duration,
-};
+use std::{pin::pin, time::Duration};
 
 use axum::{
     Router,
-    body::Body,
     http::{HeaderValue, Request, StatusCode, Uri, header},
-    response::{IntoResponse, Response},
 };
-use bytes::Bytes;
-use hyper::{
-    body::{Body as HttpBody, Frame, Incoming, SizeHint},
-    server::conn::http2,
-    service::{Service as _, service_fn},
-};
-use hyper_util::{
-    rt::{TokioExecutor, TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
+use hyper::{body::Incoming, server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
-    sync::watch,
-    time::timeout,
+    time::sleep,
 };
 
-use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS, addressed};
+use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS, activity::Metered};
 
 /// Bounds the work and the buffers of one socket. boxo asks for 64 blocks at once.
 const MAX_STREAMS: u32 = 100;
@@ -38,18 +21,19 @@ const MAX_STREAMS: u32 = 100;
 const CONNECTION_WINDOW: u32 = 4 << 20;
 /// Less than the connection's, so that a request whose body waits does not stop the others.
 const STREAM_WINDOW: u32 = 2 << 20;
-/// An answer that waits for flow control sends nothing, so only a ping shows that its client is gone.
-/// The time is long, since a client that has merely stopped reading does not answer either.
-const PING_TIMEOUT: Duration = Duration::from_secs(15 * 60);
 /// For requests that were on their way when the client was told to leave.
 const LINGER: Duration = Duration::from_secs(2);
 
 impl Connection {
-    pub(super) async fn serve_http2(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let requests = Requests::default();
-        let service = service_fn(|request| {
-            let request = addressed(request, self.peer, &self.proxies);
-            answer(self.routes.clone(), request, requests.begin())
+    pub(super) async fn serve_http2(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let service = service_fn(|mut request: Request<Incoming>| {
+            name_host_in_header(&mut request);
+            let routes = if request.headers().len() > MAX_HEADERS {
+                Router::new().fallback(async || StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)
+            } else {
+                self.routes.clone()
+            };
+            self.answer(routes, request)
         });
         let connection = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
@@ -57,37 +41,25 @@ impl Connection {
             .max_concurrent_streams(MAX_STREAMS)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .initial_stream_window_size(STREAM_WINDOW)
-            .keep_alive_interval(self.header_timeout)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .serve_connection(TokioIo::new(stream), service);
+            .serve_connection(TokioIo::new(Metered::new(stream, &self.activity)), service);
         let mut connection = pin!(connection);
         // hyper has no timeout for headers here. Until they are whole, there is no request.
         tokio::select! {
             _ = &mut connection => return,
-            () = requests.none_for(self.header_timeout) => {}
-            _ = self.stopping.changed() => {}
+            () = self.activity.idle_for(self.header_timeout) => {}
+            () = self.told_to_stop() => {}
         }
         connection.as_mut().graceful_shutdown();
         // hyper would wait for the client's consent for ever.
+        let quiet = async {
+            sleep(LINGER).await;
+            self.activity.idle_for(LINGER).await;
+        };
         tokio::select! {
             _ = connection => {}
-            () = requests.none_for(LINGER) => {}
+            () = quiet => {}
         }
     }
-}
-
-async fn answer(
-    routes: Router,
-    mut request: Request<Incoming>,
-    in_flight: Arc<InFlight>,
-) -> Result<Response<Answer>, Infallible> {
-    name_host_in_header(&mut request);
-    let response = if request.headers().len() > MAX_HEADERS {
-        StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE.into_response()
-    } else {
-        TowerToHyperService::new(routes).call(request).await?
-    };
-    Ok(response.map(|body| Answer { body, in_flight }))
 }
 
 /// HTTP/2 names the host in `:authority`, which arrives as a part of the URI and outranks any `Host`.
@@ -101,86 +73,23 @@ fn name_host_in_header<B>(request: &mut Request<B>) {
     }
 }
 
-/// Counts one connection's requests in flight.
-#[derive(Default)]
-struct Requests(watch::Sender<usize>);
-
-struct InFlight(watch::Sender<usize>);
-
-impl Requests {
-    fn begin(&self) -> Arc<InFlight> {
-        self.0.send_modify(|count| *count += 1);
-        Arc::new(InFlight(self.0.clone()))
-    }
-
-    async fn none_for(&self, quiet: Duration) {
-        let mut count = self.0.subscribe();
-        loop {
-            _ = count.wait_for(|count| *count == 0).await;
-            if timeout(quiet, count.changed()).await.is_err() {
-                return;
-            }
-        }
-    }
-}
-
-impl Drop for InFlight {
-    fn drop(&mut self) {
-        self.0.send_modify(|count| *count -= 1);
-    }
-}
-
-/// A body whose request counts as in flight until its last byte is written.
-struct Answer {
-    body: Body,
-    in_flight: Arc<InFlight>,
-}
-
-/// hyper drops a body once its last chunk is queued, which a slow client may take minutes to read.
-struct Chunk {
-    bytes: Bytes,
-    _in_flight: Arc<InFlight>,
-}
-
-impl AsRef<[u8]> for Chunk {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-impl HttpBody for Answer {
-    type Data = Bytes;
-    type Error = axum::Error;
-
-    fn poll_frame(
-        self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
-        let Self { body, in_flight } = self.get_mut();
-        let count = |bytes| Bytes::from_owner(Chunk { bytes, _in_flight: Arc::clone(in_flight) });
-        Pin::new(body).poll_frame(context).map_ok(|frame| frame.map_data(count))
-    }
-
-    fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
-    }
-
-    fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use axum::{http::HeaderMap, routing::get};
+    use axum::{
+        body::{Body, Bytes},
+        http::{HeaderMap, Response},
+        routing::get,
+    };
     use hyper::client::conn::http2::{Builder, SendRequest};
     use tokio::{
         io::{AsyncWriteExt, DuplexStream},
+        sync::watch,
         task::JoinHandle,
-        time::sleep,
+        time::timeout,
     };
 
     use super::*;
+    use crate::connections::Activity;
 
     const TIMEOUT: Duration = Duration::from_millis(300);
     const PATIENCE: Duration = Duration::from_secs(60);
@@ -199,10 +108,16 @@ mod tests {
             Router::new().route("/host", get(host)).route("/large", get(async || vec![7; LARGE]));
         let (near, far) = tokio::io::duplex(1 << 16);
         let (stop, stopping) = watch::channel(());
-        let peer = [127, 0, 0, 1].into();
-        let connection =
-            Connection { routes, peer, proxies: Default::default(), header_timeout, stopping };
-        let task = tokio::spawn(connection.serve_http2(far));
+        let connection = Connection {
+            routes,
+            peer: [127, 0, 0, 1].into(),
+            proxies: Default::default(),
+            header_timeout,
+            stall_timeout: PATIENCE,
+            activity: Activity::new(),
+            stopping,
+        };
+        let task = tokio::spawn(async move { connection.serve_http2(far).await });
         (near, Served { task, stop })
     }
 

@@ -1,19 +1,15 @@
-//! Accepts connections, drops those that stall before their request, and drains the rest.
+//! Accepts connections, drops those that stall, and drains the rest.
 
+mod activity;
+mod exchange;
 mod http2;
 mod places;
 
-use std::{io, net::IpAddr, pin::pin, time::Duration};
+use std::{io, net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
-use axum::{Router, http::Request};
-use hyper::{
-    server::conn::http1,
-    service::{Service as _, service_fn},
-};
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
+use axum::Router;
+use hyper::{server::conn::http1, service::service_fn};
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
@@ -22,7 +18,8 @@ use tokio::{
 };
 use waymark_service::Service;
 
-use self::places::Places;
+pub(crate) use self::{activity::Activity, exchange::TooSlow};
+use self::{activity::Metered, places::Places};
 use crate::{
     address::Proxies,
     router,
@@ -33,6 +30,8 @@ use crate::{
 const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 /// A handshake is two round trips, whatever follows it.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// A stalled body fails first, so that its sender can be told why.
+const LAST_WORD: Duration = Duration::from_secs(2);
 /// A token in a header carries its whole chain of proofs.
 const MAX_HEADER_BYTES: u32 = 408 << 10;
 const MAX_HEADERS: usize = 100;
@@ -62,6 +61,7 @@ async fn accept(
     stop: impl Future<Output = ()>,
 ) {
     let proxies = Proxies::new(&service.config().trusted_proxies);
+    let stall_timeout = service.config().limits.stall_timeout;
     let routes = router(service);
     let stopping = watch::Sender::new(());
     let places = Places::new();
@@ -82,6 +82,8 @@ async fn accept(
                     peer: peer.ip(),
                     proxies: proxies.clone(),
                     header_timeout: HEADER_TIMEOUT,
+                    stall_timeout,
+                    activity: Activity::new(),
                     stopping: stopping.subscribe(),
                 };
                 let served = connection.serve(socket, tls.clone());
@@ -106,52 +108,85 @@ struct Connection {
     peer: IpAddr,
     proxies: Proxies,
     header_timeout: Duration,
+    stall_timeout: Duration,
+    activity: Arc<Activity>,
     /// Changes when the listener is full, and when the service stops, which waits until this is dropped.
     stopping: watch::Receiver<()>,
 }
 
+/// How the serving of a connection ended.
+enum End {
+    Finished,
+    /// The client was behind, and what it has not read is of no use to it.
+    Stalled,
+}
+
 impl Connection {
-    async fn serve(mut self, socket: TcpStream, tls: Option<Tls>) {
+    async fn serve(mut self, mut socket: TcpStream, tls: Option<Tls>) {
         // A streamed body follows its headers in a second write, which Nagle's algorithm would delay.
         _ = socket.set_nodelay(true);
-        let Some(tls) = tls else { return self.serve_http1(socket).await };
+        let Some(tls) = tls else {
+            let end = self.supervise(self.serve_http1(&mut socket)).await;
+            return self.close(socket, end).await;
+        };
         let handshake = tokio::select! {
             handshake = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)) => handshake,
-            _ = self.stopping.changed() => return,
+            () = self.told_to_stop() => return,
         };
         match handshake.unwrap_or_else(|elapsed| Err(io::Error::from(elapsed))) {
-            Ok(Accepted::Http2(stream)) => self.serve_http2(stream).await,
-            Ok(Accepted::Http1(stream)) => self.serve_http1(stream).await,
+            Ok(Accepted::Http2(mut stream)) => {
+                let end = self.supervise(self.serve_http2(&mut stream)).await;
+                self.close(stream.into_inner().0, end).await;
+            }
+            Ok(Accepted::Http1(mut stream)) => {
+                let end = self.supervise(self.serve_http1(&mut stream)).await;
+                self.close(stream.into_inner().0, end).await;
+            }
             Ok(Accepted::Challenge) => tracing::debug!("answered an ACME challenge"),
-            Ok(Accepted::Plain(socket)) => {
+            Ok(Accepted::Plain(mut socket)) => {
                 self.routes = crate::tls::plain_refusal();
-                self.serve_http1(socket).await;
+                let end = self.supervise(self.serve_http1(&mut socket)).await;
+                self.close(socket, end).await;
             }
             Err(error) => tracing::debug!(%error, "a TLS handshake failed"),
         }
     }
 
-    async fn serve_http1(mut self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let routes = TowerToHyperService::new(self.routes);
-        let service =
-            service_fn(|request| routes.call(addressed(request, self.peer, &self.proxies)));
+    async fn serve_http1(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
+        let service = service_fn(|request| self.answer(self.routes.clone(), request));
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.header_timeout)
             .max_buf_size(MAX_HEADER_BYTES as usize)
             .max_headers(MAX_HEADERS)
-            .serve_connection(TokioIo::new(stream), service);
+            .serve_connection(TokioIo::new(Metered::new(stream, &self.activity)), service);
         let mut connection = pin!(connection);
         tokio::select! {
             _ = &mut connection => return,
-            _ = self.stopping.changed() => connection.as_mut().graceful_shutdown(),
+            () = self.told_to_stop() => connection.as_mut().graceful_shutdown(),
         }
         _ = connection.await;
     }
-}
 
-fn addressed<B>(mut request: Request<B>, peer: IpAddr, proxies: &Proxies) -> Request<B> {
-    let client = proxies.client_of(peer, request.headers());
-    request.extensions_mut().insert(client);
-    request
+    async fn supervise(&self, serving: impl Future<Output = ()>) -> End {
+        tokio::select! {
+            () = serving => End::Finished,
+            () = self.activity.behind_by(self.stall_timeout.saturating_add(LAST_WORD)) => End::Stalled,
+        }
+    }
+
+    async fn close(self, socket: TcpStream, end: End) {
+        match end {
+            End::Finished => {}
+            End::Stalled => {
+                tracing::debug!(peer = %self.peer, "dropped a client that stalled");
+                // Otherwise the kernel would keep megabytes, and go on offering them.
+                _ = socket.set_zero_linger();
+            }
+        }
+    }
+
+    async fn told_to_stop(&self) {
+        _ = self.stopping.clone().changed().await;
+    }
 }

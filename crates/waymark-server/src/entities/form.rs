@@ -9,7 +9,6 @@ use std::{
     pin::pin,
     sync::mpsc::{self, TryRecvError},
     task::Poll,
-    time::Duration,
 };
 
 use axum::{
@@ -20,8 +19,6 @@ use futures_util::{FutureExt, TryStreamExt, stream};
 
 use super::error::Error;
 
-/// A stalled upload holds a shard in memory.
-const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 /// The parser keeps a form's preamble, and each part's headers, whole.
 const MAX_UNPARSED_BYTES: usize = 4 << 20;
 
@@ -49,18 +46,8 @@ pub(super) struct Feed {
 }
 
 impl Feed {
-    /// Runs one step of the parser, within bounds on the time and the bytes that it may take.
+    /// Runs one step of the parser, within a bound on the bytes that it may take.
     pub(super) async fn read<T>(
-        &mut self,
-        step: impl Future<Output = Result<T, MultipartError>>,
-    ) -> Result<T, Error> {
-        match tokio::time::timeout(IDLE_TIMEOUT, self.drive(step)).await {
-            Ok(outcome) => outcome,
-            Err(_) => Err(unreadable("nothing came for a minute")),
-        }
-    }
-
-    async fn drive<T>(
         &mut self,
         step: impl Future<Output = Result<T, MultipartError>>,
     ) -> Result<T, Error> {

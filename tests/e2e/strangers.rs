@@ -1,0 +1,79 @@
+//! Clients that stall, or come in crowds, keep nobody else out.
+
+use std::{fs, io::ErrorKind, time::Duration};
+
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+    time::{sleep, timeout},
+};
+use waymark_ucan::Dialect;
+
+use crate::harness::Server;
+
+/// Only a test that has failed waits so long.
+const PATIENCE: Duration = Duration::from_secs(50);
+
+/// Publishes a file that is larger than the kernel's buffers, and returns its path.
+fn publish_large(server: &Server) -> String {
+    let bytes: Vec<u8> = (0..24_u8).flat_map(|mebibyte| vec![mebibyte; 1 << 20]).collect();
+    fs::write(server.path("large"), bytes).unwrap();
+    format!("/ipfs/{}", server.cli_json(&["publish", "large"])["root"].as_str().unwrap())
+}
+
+async fn send(server: &Server, bytes: impl AsRef<[u8]>) -> TcpStream {
+    let mut socket = TcpStream::connect(server.url.replace("http://", "")).await.unwrap();
+    socket.write_all(bytes.as_ref()).await.unwrap();
+    socket
+}
+
+fn get(path: &str) -> String {
+    format!("GET {path} HTTP/1.1\r\nhost: localhost\r\n\r\n")
+}
+
+fn post(length: usize) -> String {
+    let kind = Dialect::V09.content_type();
+    format!(
+        "POST / HTTP/1.1\r\nhost: localhost\r\ncontent-type: {kind}\r\ncontent-length: {length}\r\n\r\n"
+    )
+}
+
+async fn read_answer(socket: &mut (impl AsyncReadExt + Unpin)) -> String {
+    let mut answer = String::new();
+    timeout(PATIENCE, socket.read_to_string(&mut answer)).await.unwrap().unwrap();
+    answer
+}
+
+/// Waits for the service to reset `socket`, without reading from it.
+async fn assert_dropped(socket: &TcpStream) {
+    let reset = async {
+        loop {
+            match socket.take_error().unwrap() {
+                Some(error) => return error.kind(),
+                None => sleep(Duration::from_millis(50)).await,
+            }
+        }
+    };
+    assert_eq!(timeout(PATIENCE, reset).await.unwrap(), ErrorKind::ConnectionReset);
+}
+
+#[tokio::test]
+async fn a_reader_that_stalls_is_dropped() {
+    let server = Server::start(&["--stall-timeout", "1"]);
+    let path = publish_large(&server);
+    assert_dropped(&send(&server, get(&path)).await).await;
+}
+
+#[tokio::test]
+async fn a_body_that_trickles_gets_408() {
+    let server = Server::start(&["--stall-timeout", "1"]);
+    let (mut reader, mut writer) = send(&server, post(100_000)).await.into_split();
+    let trickle = tokio::spawn(async move {
+        while writer.write_all(b"a").await.is_ok() {
+            sleep(Duration::from_millis(100)).await;
+        }
+    });
+    let answer = read_answer(&mut reader).await;
+    trickle.abort();
+    assert!(answer.starts_with("HTTP/1.1 408") && answer.contains("stall-timeout"), "{answer}");
+}

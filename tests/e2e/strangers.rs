@@ -77,3 +77,24 @@ async fn a_body_that_trickles_gets_408() {
     trickle.abort();
     assert!(answer.starts_with("HTTP/1.1 408") && answer.contains("stall-timeout"), "{answer}");
 }
+
+/// As Python's client does, it reads nothing until it has sent everything.
+#[tokio::test]
+async fn a_refusal_reaches_a_client_that_is_still_sending() {
+    let server = Server::start(&[]);
+    let body = vec![0; 32 << 20];
+    let blob = format!("PUT /blob/{}", waymark_block::Digest::sha256(&body));
+    for (start, status) in [
+        ("POST /", 413),
+        (&blob, 403),
+        ("POST /upload", 401),
+        ("POST /bridge", 401),
+        ("PUT /x", 404),
+    ] {
+        let mut socket = send(&server, post(body.len()).replace("POST /", start)).await;
+        socket.write_all(&body).await.unwrap();
+        let answer = read_answer(&mut socket).await;
+        assert!(answer.starts_with(&format!("HTTP/1.1 {status}")), "{start}: {answer}");
+        assert!(answer.contains("connection: close"), "{start}: {answer}");
+    }
+}

@@ -4,7 +4,10 @@
 use std::{
     convert::Infallible,
     pin::Pin,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -12,7 +15,7 @@ use std::{
 use axum::{
     BoxError, Router,
     body::Body,
-    http::{Request, Response},
+    http::{HeaderValue, Request, Response, Version, header},
 };
 use bytes::Bytes;
 use hyper::{
@@ -30,6 +33,7 @@ use super::{
 /// Lives until the last byte of the answer is written.
 pub(crate) struct Exchange {
     pub(crate) activity: Arc<Activity>,
+    has_whole_body: AtomicBool,
     _in_flight: InFlight,
 }
 
@@ -48,6 +52,7 @@ impl Connection {
     ) -> impl Future<Output = Result<Response<Answer>, Infallible>> + use<> {
         let exchange = Arc::new(Exchange {
             activity: Arc::clone(&self.activity),
+            has_whole_body: request.body().is_end_stream().into(),
             _in_flight: self.activity.begin_request(),
         });
         let mut request = request.map(|body| Arriving {
@@ -58,9 +63,16 @@ impl Connection {
         });
         let client = self.proxies.client_of(self.peer, request.headers());
         request.extensions_mut().insert(client);
+        let is_http1 = request.version() < Version::HTTP_2;
         let response = TowerToHyperService::new(routes).call(request);
         async move {
-            let response = response.await?;
+            let mut response = response.await?;
+            // The rest will be thrown away, and a next request must not be sent after it.
+            if is_http1 && !exchange.has_whole_body.load(Relaxed) {
+                response
+                    .headers_mut()
+                    .insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
             Ok(response.map(|body| Answer { body, exchange }))
         }
     }
@@ -85,6 +97,9 @@ impl HttpBody for Arriving {
         let Self { body, exchange, stall_timeout, awaited } = self.get_mut();
         if let Poll::Ready(frame) = Pin::new(&mut *body).poll_frame(context) {
             *awaited = None;
+            if frame.is_none() || body.is_end_stream() {
+                exchange.has_whole_body.store(true, Relaxed);
+            }
             return Poll::Ready(frame.map(|frame| Ok(frame?)));
         }
         let (_, deadline) = awaited.get_or_insert_with(|| {

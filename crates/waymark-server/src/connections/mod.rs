@@ -11,7 +11,7 @@ use axum::Router;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
     net::{TcpListener, TcpStream},
     sync::watch,
     time::timeout,
@@ -32,6 +32,9 @@ const HEADER_TIMEOUT: Duration = Duration::from_secs(120);
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A stalled body fails first, so that its sender can be told why.
 const LAST_WORD: Duration = Duration::from_secs(2);
+/// For how long the rest of a refused request is read, and how long it may pause.
+const MAX_DRAIN: Duration = Duration::from_secs(30);
+const MAX_DRAIN_PAUSE: Duration = Duration::from_secs(2);
 /// A token in a header carries its whole chain of proofs.
 const MAX_HEADER_BYTES: u32 = 408 << 10;
 const MAX_HEADERS: usize = 100;
@@ -175,9 +178,13 @@ impl Connection {
         }
     }
 
-    async fn close(self, socket: TcpStream, end: End) {
+    async fn close(self, mut socket: TcpStream, end: End) {
         match end {
-            End::Finished => {}
+            End::Finished => {
+                // A stop need not wait for this.
+                drop(self.stopping);
+                _ = timeout(MAX_DRAIN, drain(&mut socket)).await;
+            }
             End::Stalled => {
                 tracing::debug!(peer = %self.peer, "dropped a client that stalled");
                 // Otherwise the kernel would keep megabytes, and go on offering them.
@@ -189,4 +196,13 @@ impl Connection {
     async fn told_to_stop(&self) {
         _ = self.stopping.clone().changed().await;
     }
+}
+
+/// Closes in stages (RFC 9112, section 9.6). Closing on unread bytes resets the connection, and a
+/// client that is still sending would get that in place of its answer.
+async fn drain(socket: &mut TcpStream) -> io::Result<()> {
+    socket.shutdown().await?;
+    let mut discarded = vec![0; 16 << 10];
+    while timeout(MAX_DRAIN_PAUSE, socket.read(&mut discarded)).await?? > 0 {}
+    Ok(())
 }

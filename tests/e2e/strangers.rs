@@ -98,3 +98,18 @@ async fn a_refusal_reaches_a_client_that_is_still_sending() {
         assert!(answer.contains("connection: close"), "{start}: {answer}");
     }
 }
+
+#[tokio::test]
+async fn idle_connections_give_way_and_are_counted() {
+    let server = Server::start(&["--max-connections", "8"]);
+    let mut idle = Vec::new();
+    for _ in 0..8 {
+        idle.push(send(&server, "GET /healthz HTTP/1.1\r\n").await);
+    }
+
+    let metrics = server.get("/metrics").await.text().await.unwrap();
+
+    assert!(metrics.contains("\nwaymark_connections 8\n"), "{metrics}");
+    assert!(metrics.contains("\nwaymark_connections_limit 8\n"), "{metrics}");
+    assert_eq!(read_answer(&mut idle[0]).await, "");
+}

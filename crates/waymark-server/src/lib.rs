@@ -48,7 +48,7 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 use waymark_service::Service;
 
 /// Every route of `service`.
-fn router(service: Service) -> Router {
+fn router(service: Service, load: load::Load) -> Router {
     // No request carries ambient authority, so any page may read the answers.
     let cors = CorsLayer::new()
         .allow_origin(Any)
@@ -56,7 +56,6 @@ fn router(service: Service) -> Router {
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers(Any);
 
-    let load = load::Load::new(&service);
     routes::all()
         .router
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))

@@ -18,7 +18,7 @@ use tokio::sync::Semaphore;
 use tracing::Instrument;
 use waymark_service::{Fault, Limits, RefusalName, Service};
 
-use crate::{metrics::Traffic, reply::Problem, trace};
+use crate::{connections::connection_limit, metrics::Traffic, reply::Problem, trace};
 
 /// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
 const BYTES_PER_VALUE: u64 = 400;
@@ -81,8 +81,12 @@ impl Load {
                 service.config().limits.concurrent_writes.clamp(1, Semaphore::MAX_PERMITS),
             )),
             memory: Arc::new(Memory { limits: service.config().limits, taken: 0.into() }),
-            traffic: Traffic::new(),
+            traffic: Traffic::new(connection_limit(service.config().limits.connections)),
         }
+    }
+
+    pub(crate) fn traffic(&self) -> &Traffic {
+        &self.traffic
     }
 
     /// Reads are never turned away: an indexer must always be able to follow the chain.

@@ -31,17 +31,24 @@ struct Answered {
     status: u16,
 }
 
-/// The answers given so far.
+/// The answers given so far, and the connections.
 #[derive(Clone)]
 pub(crate) struct Traffic {
+    pub(crate) connections: Gauge,
+    pub(crate) connection_limit: u64,
     responses: Family<Answered, Counter>,
     seconds: Family<[Kind; 1], Histogram, fn() -> Histogram>,
 }
 
 impl Traffic {
-    pub(crate) fn new() -> Self {
+    pub(crate) fn new(connection_limit: u64) -> Self {
         let histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 9));
-        Self { responses: Family::default(), seconds: Family::new_with_constructor(histogram) }
+        Self {
+            connections: Gauge::default(),
+            connection_limit,
+            responses: Family::default(),
+            seconds: Family::new_with_constructor(histogram),
+        }
     }
 
     pub(crate) fn count(&self, kind: &'static str, status: StatusCode, taken: Duration) {
@@ -57,6 +64,9 @@ pub(crate) async fn report(
     let mut registry = Registry::with_prefix("waymark");
     registry.register("http_responses", "Answers given", traffic.responses);
     registry.register("http_response_seconds", "Time until an answer starts", traffic.seconds);
+    registry.register("connections", "Open connections", traffic.connections);
+    let limit = ConstGauge::new(traffic.connection_limit as i64);
+    registry.register("connections_limit", "How many may be open", limit);
     registry.register(
         "advertisements",
         "The length of the chain",

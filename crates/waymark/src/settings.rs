@@ -318,6 +318,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N", default_value_t = defaults().concurrent_writes)]
     max_concurrent_writes: usize,
 
+    /// Open connections; an eighth is kept for the chain and health checks [default: 4096, if the open files allow]
+    #[arg(long, env = "WAYMARK_MAX_CONNECTIONS", value_name = "N", value_parser = clap::value_parser!(u64).range(2..))]
+    max_connections: Option<u64>,
+
     /// Seconds that a client may fall behind 4 KiB a second, sending or reading, before it is dropped
     #[arg(long, env = "WAYMARK_STALL_TIMEOUT", value_name = "SECONDS", default_value = "60")]
     stall_timeout: NonZeroU32,
@@ -370,6 +374,7 @@ impl LimitSettings {
         limits.index.node_bytes = self.max_node_size;
         limits.manifest_bytes = self.max_manifest_size;
         limits.concurrent_writes = self.max_concurrent_writes;
+        limits.connections = self.max_connections;
         limits.stall_timeout = Duration::from_secs(self.stall_timeout.get().into());
         limits.concurrent_proofs = self.max_concurrent_proofs;
         limits

@@ -13,17 +13,32 @@ use std::{
 
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::Notify,
     time::sleep,
 };
 
 /// The slowest client that never falls behind.
 pub(super) const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
+/// When others need what a client holds, it may be only so far behind.
+const SHORT_LAG: Duration = Duration::from_secs(2);
+/// A new client needs this long for a handshake and a request.
+const SHORT_IDLE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Activity {
     state: Mutex<State>,
+    dismissal: Notify,
+}
+
+/// Why a connection may be closed for the sake of others. The last is the best to close.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Spare {
+    Behind(Duration),
+    Closing,
+    Idle(Duration),
 }
 
 struct State {
+    is_closing: bool,
     requests: usize,
     /// When the last request ended, or the connection began.
     idle_since: Instant,
@@ -41,11 +56,43 @@ pub(super) struct Waiting(Arc<Activity>);
 
 impl Activity {
     pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self { state: Mutex::new(State::new(Instant::now())) })
+        Arc::new(Self { state: Mutex::new(State::new(Instant::now())), dismissal: Notify::new() })
+    }
+
+    pub(crate) fn spare(&self) -> Option<Spare> {
+        let state = self.state();
+        let idle_time = state.reckoned - state.idle_since;
+        if state.is_closing {
+            Some(Spare::Closing)
+        } else if state.lag >= SHORT_LAG {
+            Some(Spare::Behind(state.lag))
+        } else if state.requests == 0 && idle_time >= SHORT_IDLE {
+            Some(Spare::Idle(idle_time))
+        } else {
+            None
+        }
+    }
+
+    /// Has the connection closed, if it is still spare when its task hears of it.
+    pub(crate) fn dismiss(&self) {
+        self.dismissal.notify_one();
+    }
+
+    pub(super) async fn dismissed(&self) -> Spare {
+        loop {
+            self.dismissal.notified().await;
+            if let Some(spare) = self.spare() {
+                return spare;
+            }
+        }
+    }
+
+    pub(super) fn begin_closing(&self) {
+        self.state().is_closing = true;
     }
 
     /// How far the client is behind the minimum rate.
-    pub(crate) fn lag(&self) -> Duration {
+    pub(super) fn lag(&self) -> Duration {
         self.state().lag
     }
 
@@ -60,7 +107,7 @@ impl Activity {
     }
 
     /// For how long it has had no request. `None` while it has one.
-    pub(super) fn idle_time(&self) -> Option<Duration> {
+    fn idle_time(&self) -> Option<Duration> {
         let state = self.state();
         (state.requests == 0).then(|| state.idle_since.elapsed())
     }
@@ -89,7 +136,14 @@ async fn reach(bound: Duration, measure: impl Fn() -> Duration) {
 
 impl State {
     fn new(now: Instant) -> Self {
-        Self { requests: 0, idle_since: now, waits: 0, lag: Duration::ZERO, reckoned: now }
+        Self {
+            is_closing: false,
+            requests: 0,
+            idle_since: now,
+            waits: 0,
+            lag: Duration::ZERO,
+            reckoned: now,
+        }
     }
 
     fn reckon(&mut self, now: Instant) {

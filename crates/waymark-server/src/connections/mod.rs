@@ -18,10 +18,15 @@ use tokio::{
 };
 use waymark_service::Service;
 
-pub(crate) use self::{activity::Activity, exchange::TooSlow};
 use self::{activity::Metered, places::Places};
+pub(crate) use self::{
+    activity::{Activity, Spare},
+    exchange::TooSlow,
+    places::connection_limit,
+};
 use crate::{
     address::Proxies,
+    load::Load,
     router,
     tls::{Accepted, Tls},
 };
@@ -65,28 +70,29 @@ async fn accept(
 ) {
     let proxies = Proxies::new(&service.config().trusted_proxies);
     let stall_timeout = service.config().limits.stall_timeout;
-    let routes = router(service);
+    let load = Load::new(&service);
+    let places = Places::new(load.traffic().connection_limit, load.traffic().connections.clone());
+    let routes = router(service, load);
     let stopping = watch::Sender::new(());
-    let places = Places::new();
     let mut stop = pin!(stop);
     loop {
-        let place = tokio::select! {
-            place = places.take(|| stopping.send_replace(())) => place,
-            () = &mut stop => break,
-        };
         let accepted = tokio::select! {
             accepted = listener.accept() => accepted,
             () = &mut stop => break,
         };
         match accepted {
             Ok((socket, peer)) => {
+                let place = tokio::select! {
+                    place = places.take() => place,
+                    () = &mut stop => break,
+                };
                 let connection = Connection {
                     routes: routes.clone(),
                     peer: peer.ip(),
                     proxies: proxies.clone(),
                     header_timeout: HEADER_TIMEOUT,
                     stall_timeout,
-                    activity: Activity::new(),
+                    activity: Arc::clone(&place.activity),
                     stopping: stopping.subscribe(),
                 };
                 let served = connection.serve(socket, tls.clone());
@@ -113,13 +119,15 @@ struct Connection {
     header_timeout: Duration,
     stall_timeout: Duration,
     activity: Arc<Activity>,
-    /// Changes when the listener is full, and when the service stops, which waits until this is dropped.
+    /// Changes when the service stops, which waits until this is dropped.
     stopping: watch::Receiver<()>,
 }
 
 /// How the serving of a connection ended.
 enum End {
     Finished,
+    /// It had no request, and another needed its place.
+    Idle,
     /// The client was behind, and what it has not read is of no use to it.
     Stalled,
 }
@@ -135,6 +143,7 @@ impl Connection {
         let handshake = tokio::select! {
             handshake = timeout(HANDSHAKE_TIMEOUT, tls.accept(socket)) => handshake,
             () = self.told_to_stop() => return,
+            _ = self.activity.dismissed() => return,
         };
         match handshake.unwrap_or_else(|elapsed| Err(io::Error::from(elapsed))) {
             Ok(Accepted::Http2(mut stream)) => {
@@ -175,16 +184,25 @@ impl Connection {
         tokio::select! {
             () = serving => End::Finished,
             () = self.activity.behind_by(self.stall_timeout.saturating_add(LAST_WORD)) => End::Stalled,
+            spare = self.activity.dismissed() => match spare {
+                Spare::Behind(_) => End::Stalled,
+                Spare::Idle(_) | Spare::Closing => End::Idle,
+            },
         }
     }
 
     async fn close(self, mut socket: TcpStream, end: End) {
+        self.activity.begin_closing();
         match end {
             End::Finished => {
                 // A stop need not wait for this.
                 drop(self.stopping);
-                _ = timeout(MAX_DRAIN, drain(&mut socket)).await;
+                tokio::select! {
+                    _ = timeout(MAX_DRAIN, drain(&mut socket)) => {}
+                    _ = self.activity.dismissed() => {}
+                }
             }
+            End::Idle => {}
             End::Stalled => {
                 tracing::debug!(peer = %self.peer, "dropped a client that stalled");
                 // Otherwise the kernel would keep megabytes, and go on offering them.

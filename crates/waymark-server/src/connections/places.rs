@@ -1,37 +1,83 @@
-//! Bounds a listener's connections, so that they cannot take the open files that the stores need.
+//! Bounds a listener's connections, and makes room for a new one at the cost of a spare one.
 
-use std::{sync::Arc, time::Duration};
-
-use rustix::process::{Resource, getrlimit};
-use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore},
-    time::timeout,
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
+use prometheus_client::metrics::gauge::Gauge;
+use rustix::process::{Resource, getrlimit};
+use tokio::{sync::Notify, time::timeout};
+
+use super::Activity;
+
+const DEFAULT_LIMIT: u64 = 4096;
 /// For the catalog, the database, the bucket and peers. Under a low limit they get half of it.
 const RESERVED_FILES: u64 = 2048;
 /// Its socket, and a blob that it reads or writes.
 const FILES_PER_CONNECTION: u64 = 2;
-/// How long a full listener waits before it closes idle connections.
-const PATIENCE: Duration = Duration::from_secs(1);
+/// How often a full listener looks for a connection that has become spare.
+const LOOK_EVERY: Duration = Duration::from_millis(50);
 
-pub(super) struct Places(Arc<Semaphore>);
+/// How many connections a listener may have, if the operator has `asked` for so many.
+pub(crate) fn connection_limit(asked: Option<u64>) -> u64 {
+    let files = getrlimit(Resource::Nofile).current.unwrap_or(u32::MAX.into());
+    let possible = (files - RESERVED_FILES.min(files / 2)) / FILES_PER_CONNECTION;
+    if asked.is_some_and(|asked| asked > possible) {
+        tracing::warn!(possible, "the limit on open files allows less than --max-connections");
+    }
+    asked.unwrap_or(DEFAULT_LIMIT).min(possible).max(1)
+}
+
+pub(super) struct Places {
+    limit: u64,
+    /// By the address of each one's activity.
+    open: Mutex<HashMap<usize, Arc<Activity>>>,
+    count: Gauge,
+    freed: Notify,
+}
+
+/// One connection's, until it is dropped.
+pub(super) struct Place {
+    places: Arc<Places>,
+    pub(super) activity: Arc<Activity>,
+}
 
 impl Places {
-    pub(super) fn new() -> Self {
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u32::MAX.into());
-        let places = (files - RESERVED_FILES.min(files / 2)) / FILES_PER_CONNECTION;
-        Self(Arc::new(Semaphore::new((places as usize).clamp(1, Semaphore::MAX_PERMITS))))
+    pub(super) fn new(limit: u64, count: Gauge) -> Arc<Self> {
+        Arc::new(Self { limit, open: Mutex::default(), count, freed: Notify::new() })
     }
 
-    /// Waits for a free place. `close_idle` must end each connection once it has no request.
-    pub(super) async fn take(&self, close_idle: impl Fn()) -> Option<OwnedSemaphorePermit> {
-        let take = || Arc::clone(&self.0).acquire_owned();
-        if let Ok(place) = timeout(PATIENCE, take()).await {
-            return place.ok();
+    /// Waits for a place. Only the listener's one task calls it.
+    pub(super) async fn take(self: &Arc<Self>) -> Place {
+        while self.open().len() as u64 >= self.limit {
+            self.dismiss_one();
+            _ = timeout(LOOK_EVERY, self.freed.notified()).await;
         }
-        tracing::warn!("closing idle connections, since the limit on open files allows no more");
-        close_idle();
-        take().await.ok()
+        let activity = Activity::new();
+        self.open().insert(Arc::as_ptr(&activity).addr(), Arc::clone(&activity));
+        self.count.inc();
+        Place { places: Arc::clone(self), activity }
+    }
+
+    fn dismiss_one(&self) {
+        let open = self.open();
+        let spare = open.values().filter_map(|activity| Some((activity.spare()?, activity)));
+        if let Some((_, activity)) = spare.max_by_key(|(spare, _)| *spare) {
+            activity.dismiss();
+        }
+    }
+
+    fn open(&self) -> MutexGuard<'_, HashMap<usize, Arc<Activity>>> {
+        self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.places.open().remove(&Arc::as_ptr(&self.activity).addr());
+        self.places.count.dec();
+        self.places.freed.notify_one();
     }
 }

@@ -125,6 +125,8 @@ pub struct Limits {
     pub concurrent_writes: usize,
     /// What the messages in flight may take, by an estimate; the rest are told to try again.
     pub message_memory: u64,
+    /// Connections to one listener. By default 4,096, and never more than the open files allow.
+    pub connections: Option<u64>,
     /// How far a client may fall behind 4 KiB a second, sending or reading, before it is dropped.
     pub stall_timeout: Duration,
     /// Bytes that uploads must leave free on the blobs' disk, so that removals can still be
@@ -146,6 +148,7 @@ impl Default for Limits {
             concurrent_proofs: 8,
             concurrent_writes: 512,
             message_memory: 256 << 20,
+            connections: None,
             stall_timeout: Duration::from_secs(60),
             free_space: None,
             quota: Quota::default(),

@@ -2,7 +2,7 @@
 
 use std::{
     fmt,
-    net::{IpAddr, SocketAddr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     sync::Arc,
 };
 
@@ -16,6 +16,14 @@ pub(crate) struct ClientAddress(IpAddr);
 impl ClientAddress {
     pub(crate) fn ip(self) -> IpAddr {
         self.0
+    }
+
+    /// What counts as one client when limits are shared out. In IPv6 a subscriber has a whole /64.
+    pub(crate) fn network(self) -> IpAddr {
+        match self.0 {
+            IpAddr::V4(_) => self.0,
+            IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into(),
+        }
     }
 }
 
@@ -96,6 +104,13 @@ mod tests {
         ] {
             assert_eq!(client(&["10.0.0.0/8"], "10.0.0.1", lines), "192.0.2.1");
         }
+    }
+
+    #[test]
+    fn an_ipv6_subscriber_is_one_client() {
+        let network = |ip: &str| ClientAddress(ip.parse().unwrap()).network().to_string();
+        assert_eq!(network("2001:db8:1:2:3:4:5:6"), "2001:db8:1:2::");
+        assert_eq!(network("192.0.2.1"), "192.0.2.1");
     }
 
     #[test]

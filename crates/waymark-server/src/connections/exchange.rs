@@ -5,7 +5,7 @@ use std::{
     convert::Infallible,
     pin::Pin,
     sync::{
-        Arc,
+        Arc, Mutex, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
@@ -29,10 +29,13 @@ use super::{
     Connection,
     activity::{Activity, InFlight, MIN_BYTES_PER_SECOND, Waiting},
 };
+use crate::address::ClientAddress;
 
-/// Lives until the last byte of the answer is written.
+/// In each request's extensions. It lives until the last byte of the answer is written.
 pub(crate) struct Exchange {
     pub(crate) activity: Arc<Activity>,
+    pub(crate) client: ClientAddress,
+    kept: Mutex<Vec<Box<dyn Send>>>,
     has_whole_body: AtomicBool,
     _in_flight: InFlight,
 }
@@ -44,13 +47,23 @@ pub(crate) struct Exchange {
 )]
 pub(crate) struct TooSlow(Duration);
 
+impl Exchange {
+    /// Drops `held` only when the answer is written, or given up.
+    pub(crate) fn keep(&self, held: impl Send + 'static) {
+        self.kept.lock().unwrap_or_else(PoisonError::into_inner).push(Box::new(held));
+    }
+}
+
 impl Connection {
     pub(super) fn answer(
         &self,
         routes: Router,
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Answer>, Infallible>> + use<> {
+        let client = self.proxies.client_of(self.peer, request.headers());
         let exchange = Arc::new(Exchange {
+            client,
+            kept: Mutex::default(),
             activity: Arc::clone(&self.activity),
             has_whole_body: request.body().is_end_stream().into(),
             _in_flight: self.activity.begin_request(),
@@ -61,8 +74,8 @@ impl Connection {
             stall_timeout: self.stall_timeout,
             awaited: None,
         });
-        let client = self.proxies.client_of(self.peer, request.headers());
         request.extensions_mut().insert(client);
+        request.extensions_mut().insert(Arc::clone(&exchange));
         let is_http1 = request.version() < Version::HTTP_2;
         let response = TowerToHyperService::new(routes).call(request);
         async move {

@@ -21,7 +21,7 @@ use waymark_service::Service;
 use self::{activity::Metered, places::Places};
 pub(crate) use self::{
     activity::{Activity, Spare},
-    exchange::TooSlow,
+    exchange::{Exchange, TooSlow},
     places::connection_limit,
 };
 use crate::{

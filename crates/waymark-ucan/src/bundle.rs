@@ -82,7 +82,7 @@ impl Bundle {
 }
 
 /// How many values decoding `block` could build.
-fn weigh(block: &Block, limits: &Limits) -> Result<usize, MessageError> {
+pub(crate) fn weigh(block: &Block, limits: &Limits) -> Result<usize, MessageError> {
     if block.cid().codec() != codec::DAG_CBOR {
         // It may be a JWT, where a value takes at least two bytes.
         return Ok(1 + block.bytes().len() / 2);

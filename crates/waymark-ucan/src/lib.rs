@@ -34,6 +34,7 @@ mod receipt;
 mod revocation;
 pub mod v09;
 pub mod v1;
+mod weight;
 
 pub use authority::{Authority, Authorized, Vocabulary};
 pub use bundle::Bundle;
@@ -46,3 +47,4 @@ pub use key::{Algorithm, KeyError, PublicKey, Signer};
 pub use limits::Limits;
 pub use receipt::{Receipt, ReceiptError};
 pub use revocation::{Revocation, RevocationError, Revocations, TokenId};
+pub use weight::Weight;

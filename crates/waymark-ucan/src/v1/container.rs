@@ -97,6 +97,18 @@ pub fn decode_container(
     body: &[u8],
     limits: &Limits,
 ) -> Result<(Bundle, Serialization), MessageError> {
+    let mut bundle = Bundle::default();
+    let insert = |token: &[u8]| bundle.insert(Block::new(codec::DAG_CBOR, token.to_vec()), limits);
+    let serialization = read_tokens(body, limits, insert)?;
+    Ok((bundle, serialization))
+}
+
+/// Shows `visit` each token of a container.
+pub(crate) fn read_tokens(
+    body: &[u8],
+    limits: &Limits,
+    mut visit: impl FnMut(&[u8]) -> Result<(), MessageError>,
+) -> Result<Serialization, MessageError> {
     let not_container = || MessageError::malformed("it is not a ctn-v1 container");
     let serialization = Serialization::of(body).ok_or_else(not_container)?;
     let body = if serialization == Serialization::Bare { body } else { &body[1..] };
@@ -122,11 +134,10 @@ pub fn decode_container(
     }
     let container: Container<'_> =
         serde_ipld_dagcbor::from_slice(&bytes).map_err(|_| not_container())?;
-    let mut bundle = Bundle::default();
     for token in container.tokens {
-        bundle.insert(Block::new(codec::DAG_CBOR, token.to_vec()), limits)?;
+        visit(token)?;
     }
-    Ok((bundle, serialization))
+    Ok(serialization)
 }
 
 pub(crate) fn gzip(bytes: &[u8]) -> Result<Vec<u8>, EncodeError> {

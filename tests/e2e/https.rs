@@ -8,7 +8,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::stream;
 use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
 use reqwest::{ClientBuilder, Version};
 use serde_json::Value;
@@ -16,7 +16,6 @@ use tempfile::TempDir;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
-    sync::oneshot,
     time::timeout,
 };
 use waymark_ucan::Dialect;
@@ -218,7 +217,7 @@ async fn one_file_may_hold_both_as_an_editor_saves_it() {
 #[tokio::test]
 async fn both_versions_of_http_have_the_same_limits() {
     let pair = Pair::new("127.0.0.1");
-    let server = start(&pair, &["--max-message-size", "1000", "--max-concurrent-writes", "1"]);
+    let server = start(&pair, &["--max-message-size", "1000", "--stall-timeout", "1"]);
     let health = format!("{}/healthz", server.url);
     for (client, version) in
         [(pair.trusting().http1_only(), Version::HTTP_11), (pair.trusting(), Version::HTTP_2)]
@@ -244,22 +243,9 @@ async fn both_versions_of_http_have_the_same_limits() {
         let answer = post(reqwest::Body::wrap_stream(of_unknown_length)).send().await.unwrap();
         assert_eq!(answer.status(), 413);
 
-        // Whichever comes second finds the one slot taken.
-        let (release, held) = oneshot::channel::<()>();
-        let held = held.shared();
-        let slow = || post(body_after(held.clone())).send();
-        let mut writes = stream::iter([slow(), slow()]).buffer_unordered(2);
-        assert_eq!(writes.next().await.unwrap().unwrap().status(), 503);
-        drop(release);
-        assert_eq!(writes.next().await.unwrap().unwrap().status(), 400);
+        let endless = reqwest::Body::wrap_stream(stream::pending::<std::io::Result<Vec<u8>>>());
+        assert_eq!(post(endless).send().await.unwrap().status(), 408);
     }
-}
-
-fn body_after(moment: impl Future + Send + 'static) -> reqwest::Body {
-    reqwest::Body::wrap_stream(stream::once(async {
-        moment.await;
-        std::io::Result::Ok("not a message")
-    }))
 }
 
 #[tokio::test]

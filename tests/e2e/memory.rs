@@ -8,7 +8,10 @@ use tempfile::TempDir;
 use waymark_block::{Block, Digest, codec};
 use waymark_client::{Agent, Terms};
 use waymark_dag::{IndexBuilder, Slice, car};
-use waymark_ucan::{Dialect, Signer};
+use waymark_ucan::{
+    Dialect, Signer,
+    v1::{Serialization, encode_container},
+};
 
 use crate::harness::{SERVE, Server, add, agent, http, refusal, waymark_after};
 
@@ -102,7 +105,7 @@ async fn the_limits_on_a_message_hold() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
-    let server = capped(&[]);
+    let server = capped(&["--max-wait", "0"]);
     let (client, owner) = (server.client().await, Agent::owner(Signer::generate().unwrap()));
     // 240 KB, and 20 MB once it is decoded: all of them together would be twice the cap.
     let heavy = owner.capability("space/info").with("ballast", vec![Ipld::Null; 240_000]);
@@ -123,9 +126,10 @@ async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
 
     let answers = join_all((0..100).map(|_| post(&server, message.clone()))).await;
 
-    // A sender that is turned away early may see its connection close instead.
-    let (served, refused): (Vec<_>, Vec<_>) =
-        answers.iter().flatten().partition(|answer| answer.status() == 200);
+    let (served, refused): (Vec<_>, Vec<_>) = answers
+        .iter()
+        .map(|answer| answer.as_ref().unwrap())
+        .partition(|answer| answer.status() == 200);
     assert!(!served.is_empty() && !refused.is_empty());
     assert!(
         refused
@@ -134,6 +138,58 @@ async fn a_flood_of_heavy_messages_gets_503s_and_the_service_lives() {
     );
     add(&client, &agent(), "text").await.unwrap();
     println!("peak resident memory: {} MiB", server.peak_mib());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn small_messages_sent_at_once_are_all_answered() {
+    let gzipped = Some(Serialization::Gzip);
+    for (flag, packing, count) in [
+        // They fit as they are, with no waiting.
+        ("--max-wait=0", gzipped, 16),
+        ("--max-wait=0", None, 300),
+        ("--max-concurrent-writes=4", None, 700),
+        ("--max-message-memory=10kB", gzipped, 50),
+    ] {
+        let server = capped(&[flag]);
+        let dialect = if packing.is_some() { Dialect::V1 } else { Dialect::V09 };
+        let (client, http) = (server.client().await, http());
+        let owner = Agent::owner(Signer::generate().unwrap()).speaking(dialect);
+        let send = async |number: u32| {
+            let root = *Block::new(codec::RAW, number.to_string()).cid();
+            let add = owner.capability("upload/add").with("root", root);
+            let (task, _) = owner.sign(client.service(), add, Default::default(), None).unwrap();
+            let body = match packing {
+                Some(packing) => encode_container([&task.block], packing),
+                None => dialect.encode_request(&[task], []),
+            };
+            let request = http.post(&server.url).header("content-type", dialect.content_type());
+            request.body(body.unwrap()).send().await.unwrap().status()
+        };
+
+        let statuses = join_all((0..count).map(send)).await;
+
+        assert!(statuses.iter().all(|status| *status == 200), "{flag}: {statuses:?}");
+        assert_eq!(client.uploads(&owner).await.unwrap().len(), count as usize);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn forms_sent_at_once_take_turns_in_memory() {
+    let server = capped(&["--anonymous-entities", "--max-wait", "300"]);
+    let head = "--edge\r\nContent-Disposition: form-data; name=a; filename=a\r\n\r\n";
+    let form = [head.as_bytes(), &vec![7; 17 << 20], b"\r\n--edge--\r\n"].concat();
+    let form = axum::body::Bytes::from(form);
+    let upload = async |_| {
+        let request = http().post(format!("{}/upload", server.url)).body(form.clone());
+        let request = request.header("content-type", "multipart/form-data; boundary=edge");
+        request.send().await.unwrap().status()
+    };
+
+    let statuses = join_all((0..40).map(upload)).await;
+
+    assert!(statuses.iter().all(|status| *status == 200), "{statuses:?}");
+    println!("peak resident memory: {} MiB", server.peak_mib());
+    assert!(server.peak_mib() < 400);
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -9,7 +9,7 @@ use tokio::{
 };
 use waymark_ucan::Dialect;
 
-use crate::harness::Server;
+use crate::harness::{Server, add, agent, http};
 
 /// Only a test that has failed waits so long.
 const PATIENCE: Duration = Duration::from_secs(50);
@@ -112,4 +112,66 @@ async fn idle_connections_give_way_and_are_counted() {
     assert!(metrics.contains("\nwaymark_connections 8\n"), "{metrics}");
     assert!(metrics.contains("\nwaymark_connections_limit 8\n"), "{metrics}");
     assert_eq!(read_answer(&mut idle[0]).await, "");
+}
+
+#[tokio::test]
+async fn posts_without_a_body_take_no_slot() {
+    let server = Server::start(&["--max-concurrent-writes", "2", "--max-wait", "0"]);
+    let mut silent = Vec::new();
+    for _ in 0..100 {
+        silent.push(send(&server, post(1000)).await);
+    }
+    add(&server.client().await, &agent(), "text").await.unwrap();
+    assert!(silent.iter().all(|socket| socket.take_error().unwrap().is_none()));
+}
+
+/// Sends a request whose body comes just fast enough, and never ends.
+async fn keep_busy(server: &Server, client: &str) -> tokio::task::JoinHandle<()> {
+    let head = post(8 << 20).replace("host:", &format!("x-forwarded-for: {client}\r\nhost:"));
+    let mut socket = send(server, head).await;
+    tokio::spawn(async move {
+        while socket.write_all(&[0; 4096]).await.is_ok() {
+            sleep(Duration::from_millis(100)).await;
+        }
+    })
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn busy_clients_leave_room_for_other_addresses_and_always_for_the_chain_and_health() {
+    let server = Server::start(&["--max-connections", "16", "--trust-proxy", "127.0.0.1"]);
+    let status = async |client: &str, path: &str| {
+        let request = http().get(format!("{}{path}", server.url)).header("x-forwarded-for", client);
+        request.send().await.unwrap().status().as_u16()
+    };
+    let mut busy = Vec::new();
+    while status("192.0.2.1", "/status").await == 200 {
+        assert!(busy.len() < 100, "one address got everything");
+        busy.push(keep_busy(&server, "192.0.2.1").await);
+    }
+    assert_eq!(status("192.0.2.2", "/status").await, 200);
+
+    while status("192.0.2.2", "/status").await == 200 {
+        assert!(busy.len() < 200, "the limit did not hold");
+        busy.push(keep_busy(&server, &format!("198.51.100.{}", busy.len())).await);
+    }
+    for (path, expected) in [("/healthz", 200), ("/readyz", 200), ("/ipni/v1/ad/head", 204)] {
+        assert_eq!(status("192.0.2.1", path).await, expected, "{path}");
+    }
+    let refusal = server.json("/status").await;
+    assert!(refusal["message"].as_str().unwrap().contains("max-connections"), "{refusal}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_upload_that_stalls_loses_its_slot_to_one_that_waits() {
+    let server = Server::start(&["--max-concurrent-writes", "1"]);
+    let (client, agent) = (server.client().await, agent());
+    let url = client.allocate(&agent, &waymark_block::Digest::sha256(b"ab"), 2).await;
+    let start = format!("PUT {}", &url.unwrap().unwrap()[server.url.len()..]);
+    let drafts = server.blob_files();
+    let stalled = send(&server, post(2).replace("POST /", &start) + "a").await;
+    crate::harness::eventually(|| server.blob_files() > drafts).await;
+
+    add(&client, &agent, "text").await.unwrap();
+
+    assert_dropped(&stalled).await;
 }

@@ -1,6 +1,7 @@
 //! Blobs in and out.
 
 use axum::{
+    Extension,
     body::Body,
     extract::{Path, Query, State},
     http::{HeaderMap, StatusCode, header},
@@ -10,6 +11,7 @@ use serde::Deserialize;
 use waymark_service::Service;
 
 use crate::{
+    load::Charge,
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
     request::{content_length, parse_cid, parse_digest},
@@ -24,10 +26,13 @@ pub(crate) async fn put(
     State(service): State<Service>,
     Path(blob): Path<String>,
     Query(query): Query<PutQuery>,
+    Extension(charge): Extension<Charge>,
     headers: HeaderMap,
     body: Body,
 ) -> Reply {
     let allocation = query.allocation.as_deref().map(parse_cid).transpose()?;
+    // Its slot stands for its buffer too.
+    charge.begin_upload(0).await?;
     service
         .put_blob(
             &parse_digest(&blob)?,

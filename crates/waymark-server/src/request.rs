@@ -89,10 +89,10 @@ pub(crate) async fn read_body(
             if (message.len() + chunk.len()) as u64 > max_bytes {
                 return Err(too_large);
             }
-            charge.raise_to((message.len() + chunk.len()) as u64)?;
+            let arrived = message.len() + chunk.len();
+            charge.cover(arrived, arrived as u64).await?;
             message.extend_from_slice(&chunk);
         }
-        charge.cover_decoding(message.len() as u64)?;
         Ok(message)
     };
     let too_slow = |_| {

@@ -7,8 +7,10 @@ use axum::{
     http::{HeaderMap, StatusCode, header},
     response::IntoResponse,
 };
-use waymark_service::{MessageFailure, RefusalName, Service};
-use waymark_ucan::{Dialect, Limits, MessageError, dag_json, v1::is_compressed, v09::bridge};
+use waymark_service::{Fault, MessageFailure, RefusalName, Service};
+use waymark_ucan::{
+    Dialect, Limits, MessageError, Weight, dag_json, v1::is_compressed, v09::bridge,
+};
 
 use crate::{
     load::Charge,
@@ -18,6 +20,10 @@ use crate::{
 };
 
 const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbor"];
+/// The most that DEFLATE can achieve.
+const MAX_GZIP_RATIO: u64 = 1032;
+/// A message up to this size is weighed sooner than another thread could start on it.
+const QUICK_BYTES: u64 = 16 << 10;
 
 pub(crate) async fn execute(
     State(service): State<Service>,
@@ -36,10 +42,10 @@ pub(crate) async fn execute(
         );
         Problem::new(StatusCode::UNSUPPORTED_MEDIA_TYPE, RefusalName::UnsupportedMediaType, message)
     })?;
-    let message = read_message(&headers, body, &charge, &service.config().limits.message).await?;
-    if dialect == Dialect::V1 && is_compressed(&message) {
-        charge.cover_decoding(service.config().limits.message.bytes)?;
-    }
+    let limits = service.config().limits.message;
+    let message = read_message(&headers, body, &charge, &limits).await?;
+    let weight = weigh(dialect, &message, &charge, limits).await?;
+    charge.begin_work(message.len(), weight).await?;
     Ok(([(header::CONTENT_TYPE, dialect.content_type())], service.execute(dialect, message).await?)
         .into_response())
 }
@@ -55,8 +61,10 @@ pub(crate) async fn bridge(
     let names_cbor = |name| MediaTypes::of(&headers, name).has_any(&CBOR_TYPES);
     let message = read_message(&headers, body, &charge, limits).await?;
     let tasks = if names_cbor(header::CONTENT_TYPE) {
+        charge.begin_work(message.len(), Weight::of_cbor(&message, limits)).await?;
         bridge::decode_cbor(&message, limits)
     } else {
+        charge.begin_work(message.len(), Weight::of_json(&message, limits)).await?;
         dag_json::decode(&message, limits)
     };
 
@@ -93,6 +101,25 @@ async fn read_message(
     limits: &Limits,
 ) -> Result<Bytes, Problem> {
     read_body(headers, body, charge, limits.bytes, MessageError::too_large(limits)).await
+}
+
+async fn weigh(
+    dialect: Dialect,
+    message: &Bytes,
+    charge: &Charge,
+    limits: Limits,
+) -> Result<Weight, Problem> {
+    let mut largest = message.len() as u64;
+    if dialect == Dialect::V1 && is_compressed(message) {
+        largest = limits.bytes.min(largest * MAX_GZIP_RATIO);
+    }
+    if largest <= QUICK_BYTES {
+        return Ok(Weight::of_message(dialect, message, &limits)?);
+    }
+    charge.cover(message.len(), message.len() as u64 + largest).await?;
+    let message = message.clone();
+    let weigh = move || Weight::of_message(dialect, &message, &limits);
+    Ok(tokio::task::spawn_blocking(weigh).await.map_err(Fault::from)??)
 }
 
 impl From<MessageError> for Problem {

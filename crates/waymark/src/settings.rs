@@ -262,7 +262,7 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_VALUES", value_name = "N", default_value_t = defaults().message.values)]
     max_message_values: usize,
 
-    /// Memory for all the messages in flight; others get 503
+    /// Memory for all the messages in flight; others wait
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_memory)]
     max_message_memory: u64,
 
@@ -314,9 +314,13 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
 
-    /// Requests that write, at once; others get 503
+    /// Messages at work at once, and as many uploads; others wait
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N", default_value_t = defaults().concurrent_writes)]
     max_concurrent_writes: usize,
+
+    /// Seconds that a request may wait for memory, a slot or its rate, before it is refused
+    #[arg(long, env = "WAYMARK_MAX_WAIT", value_name = "SECONDS", default_value_t = defaults().max_wait.as_secs() as u32)]
+    max_wait: u32,
 
     /// Open connections; an eighth is kept for the chain and health checks [default: 4096, if the open files allow]
     #[arg(long, env = "WAYMARK_MAX_CONNECTIONS", value_name = "N", value_parser = clap::value_parser!(u64).range(2..))]
@@ -374,6 +378,7 @@ impl LimitSettings {
         limits.index.node_bytes = self.max_node_size;
         limits.manifest_bytes = self.max_manifest_size;
         limits.concurrent_writes = self.max_concurrent_writes;
+        limits.max_wait = Duration::from_secs(self.max_wait.into());
         limits.connections = self.max_connections;
         limits.stall_timeout = Duration::from_secs(self.stall_timeout.get().into());
         limits.concurrent_proofs = self.max_concurrent_proofs;

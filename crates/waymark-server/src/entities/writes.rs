@@ -8,6 +8,7 @@ use axum::{
 use serde_json::{Value, json};
 use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
 use waymark_service::{Service, Writer};
+use waymark_ucan::{Limits, Weight};
 
 use super::{
     error::{Error, Reply},
@@ -17,7 +18,7 @@ use super::{
 use crate::{
     load::Charge,
     reply::NO_STORE,
-    request::{credentials, read_body},
+    request::{content_length, credentials, read_body},
 };
 
 const MAX_FILES: usize = 1000;
@@ -57,8 +58,14 @@ pub(crate) async fn relate(
     created(&writer.append(&pi, request).await?)
 }
 
-pub(crate) async fn upload(State(service): State<Service>, request: Request) -> Reply {
+pub(crate) async fn upload(
+    State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
+    request: Request,
+) -> Reply {
     let mut writer = writer(&service, request.headers()).await?;
+    let size = content_length(request.headers()).unwrap_or(u64::MAX);
+    charge.begin_upload(Writer::upload_memory(size)).await?;
     let (form, feed) = form::open(request).await?;
     let files = publish_files(&mut writer, form, feed).await;
     writer.drop_loose().await;
@@ -105,14 +112,10 @@ async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error>
 }
 
 async fn json_body(headers: &HeaderMap, body: Body, charge: &Charge) -> Result<Bytes, Error> {
-    Ok(read_body(
-        headers,
-        body,
-        charge,
-        MAX_MANIFEST_BYTES as u64,
-        "an entity's body has at most 2 MiB",
-    )
-    .await?)
+    let if_larger = "an entity's body has at most 2 MiB";
+    let body = read_body(headers, body, charge, MAX_MANIFEST_BYTES as u64, if_larger).await?;
+    charge.begin_work(body.len(), Weight::of_json(&body, &Limits::default())).await?;
+    Ok(body)
 }
 
 fn created(version: &Version) -> Reply {

@@ -1,129 +1,115 @@
-//! Turns writes away under overload, and has every request counted and traced.
+//! Charges each request for what it holds, and has it counted and traced.
+
+mod budget;
+mod writes;
 
 use std::{
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
-    time::Instant,
+    sync::Arc,
+    time::{Duration, Instant},
 };
 
 use axum::{
+    Extension,
     extract::{Request, State},
-    http::StatusCode,
+    http::{HeaderValue, header},
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use tokio::sync::Semaphore;
 use tracing::Instrument;
-use waymark_service::{Fault, Limits, RefusalName, Service};
+use waymark_service::{Limits, Service};
 
-use crate::{connections::connection_limit, metrics::Traffic, reply::Problem, trace};
+use self::budget::{Budget, Share};
+pub(crate) use self::writes::Charge;
+use crate::{
+    chain,
+    connections::{Exchange, connection_limit},
+    metrics::Traffic,
+    trace,
+};
 
-/// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
-const BYTES_PER_VALUE: u64 = 400;
+/// One part in so many of a limit is kept for the chain and health checks.
+const KEPT_PARTS: u64 = 8;
 
 #[derive(Clone)]
-pub(crate) struct Load {
-    write_slots: Arc<Semaphore>,
-    memory: Arc<Memory>,
-    traffic: Traffic,
-}
+pub(crate) struct Load(Arc<Budgets>);
 
-struct Memory {
+struct Budgets {
     limits: Limits,
-    taken: AtomicU64,
-}
-
-/// One write's share of `max-message-memory`, until its answer is ready.
-#[derive(Clone)]
-pub(crate) struct Charge(Arc<Share>);
-
-struct Share {
-    memory: Arc<Memory>,
-    taken: AtomicU64,
-}
-
-impl Charge {
-    /// Covers a whole message of `bytes`, and the most that it could decode to.
-    pub(crate) fn cover_decoding(&self, bytes: u64) -> Result<(), Problem> {
-        self.raise_to(
-            bytes + bytes.min(self.0.memory.limits.message.values as u64) * BYTES_PER_VALUE,
-        )
-    }
-
-    /// A write that is alone always fits.
-    pub(crate) fn raise_to(&self, needed: u64) -> Result<(), Problem> {
-        let Memory { limits, taken } = &*self.0.memory;
-        let more = needed.saturating_sub(self.0.taken.fetch_max(needed, Relaxed));
-        if taken.fetch_add(more, Relaxed) + more > limits.message_memory.max(needed) {
-            return Err(overloaded("max-message-memory"));
-        }
-        Ok(())
-    }
-}
-
-impl Drop for Share {
-    fn drop(&mut self) {
-        self.memory.taken.fetch_sub(*self.taken.get_mut(), Relaxed);
-    }
-}
-
-fn overloaded(limit: &str) -> Problem {
-    let message = format!("the service is at its limit {limit}; try again");
-    Problem::new(StatusCode::SERVICE_UNAVAILABLE, RefusalName::Overloaded, message)
+    /// Requests in flight. There are fewer than connections, so the rest are always within reach.
+    requests: Budget,
+    /// Messages that have arrived.
+    write_slots: Budget,
+    /// Bodies that are stored as they arrive. They are apart, since a client sets their pace.
+    upload_slots: Budget,
+    message_memory: Budget,
+    traffic: Traffic,
 }
 
 impl Load {
     pub(crate) fn new(service: &Service) -> Self {
-        Self {
-            write_slots: Arc::new(Semaphore::new(
-                service.config().limits.concurrent_writes.clamp(1, Semaphore::MAX_PERMITS),
-            )),
-            memory: Arc::new(Memory { limits: service.config().limits, taken: 0.into() }),
-            traffic: Traffic::new(connection_limit(service.config().limits.connections)),
-        }
+        let limits = service.config().limits;
+        let connections = connection_limit(limits.connections);
+        let slots = || Budget::new("max-concurrent-writes", limits.concurrent_writes as u64);
+        Self(Arc::new(Budgets {
+            limits,
+            requests: Budget::new(
+                "max-connections",
+                connections - connections.div_ceil(KEPT_PARTS),
+            ),
+            write_slots: slots(),
+            upload_slots: slots(),
+            message_memory: Budget::new("max-message-memory", limits.message_memory),
+            traffic: Traffic::new(connections),
+        }))
     }
 
     pub(crate) fn traffic(&self) -> &Traffic {
-        &self.traffic
+        &self.0.traffic
     }
 
-    /// Reads are never turned away: an indexer must always be able to follow the chain.
-    async fn read(&self, mut request: Request, next: Next) -> Response {
+    async fn serve(&self, exchange: Arc<Exchange>, mut request: Request, next: Next) -> Response {
+        if !is_vital(&request) {
+            let seat = share_of(&self.0.requests, &exchange);
+            // To wait, or to stay open, would be to take a connection that is kept for others.
+            if let Err(problem) = seat.raise_to(1, Duration::ZERO).await {
+                let close = [(header::CONNECTION, HeaderValue::from_static("close"))];
+                return (close, problem).into_response();
+            }
+            exchange.keep(seat);
+        }
+        if !request.method().is_safe() {
+            return self.write(exchange, request, next).await;
+        }
         if request.uri().path() == "/metrics" {
-            request.extensions_mut().insert(self.traffic.clone());
+            request.extensions_mut().insert(self.traffic().clone());
         }
         next.run(request).await
     }
-
-    async fn write(&self, mut request: Request, next: Next) -> Response {
-        let Ok(slot) = Arc::clone(&self.write_slots).try_acquire_owned() else {
-            return overloaded("max-concurrent-writes").into_response();
-        };
-        let charge = Charge(Arc::new(Share { memory: Arc::clone(&self.memory), taken: 0.into() }));
-        request.extensions_mut().insert(charge.clone());
-        let write = async move {
-            let _taken = (slot, charge);
-            next.run(request).await
-        };
-        // A caller who hangs up neither stops a write half way nor frees what it still takes.
-        match tokio::spawn(write.in_current_span()).await {
-            Ok(response) => response,
-            Err(error) => Problem::from(Fault::from(error)).into_response(),
-        }
-    }
 }
 
-pub(crate) async fn measure(State(load): State<Load>, request: Request, next: Next) -> Response {
+pub(crate) async fn measure(
+    State(load): State<Load>,
+    Extension(exchange): Extension<Arc<Exchange>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let started = Instant::now();
     let span = trace::start(&request);
-    let (kind, response) = if request.method().is_safe() {
-        ("read", load.read(request, next).instrument(span.clone()).await)
-    } else {
-        ("write", load.write(request, next).instrument(span.clone()).await)
-    };
+    let kind = if request.method().is_safe() { "read" } else { "write" };
+    let response = load.serve(exchange, request, next).instrument(span.clone()).await;
     let took = started.elapsed();
-    load.traffic.count(kind, response.status(), took);
+    load.traffic().count(kind, response.status(), took);
     trace::finish(span, response, took)
+}
+
+/// An indexer must always be able to follow the chain, and an operator to see how things stand.
+fn is_vital(request: &Request) -> bool {
+    let path = request.uri().path();
+    request.method().is_safe()
+        && (path.starts_with(chain::PROTOCOL)
+            || ["/healthz", "/readyz", "/metrics", "/.well-known/libp2p/protocols"].contains(&path))
+}
+
+fn share_of(budget: &Budget, exchange: &Exchange) -> Share {
+    budget.share(exchange.client.network(), &exchange.activity)
 }

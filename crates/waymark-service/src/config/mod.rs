@@ -121,10 +121,12 @@ pub struct Limits {
     pub manifest_bytes: u64,
     /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
     pub concurrent_proofs: usize,
-    /// Requests that write, at once; the rest are told to try again. Bounds buffers and open files.
+    /// Messages at work at once, and as many uploads; the rest wait. Bounds buffers and open files.
     pub concurrent_writes: usize,
-    /// What the messages in flight may take, by an estimate; the rest are told to try again.
+    /// What the messages in flight may take, by an estimate; the rest wait.
     pub message_memory: u64,
+    /// How long a request may wait for memory, a slot or its space's rate, before it is refused.
+    pub max_wait: Duration,
     /// Connections to one listener. By default 4,096, and never more than the open files allow.
     pub connections: Option<u64>,
     /// How far a client may fall behind 4 KiB a second, sending or reading, before it is dropped.
@@ -148,6 +150,7 @@ impl Default for Limits {
             concurrent_proofs: 8,
             concurrent_writes: 512,
             message_memory: 256 << 20,
+            max_wait: Duration::from_secs(20),
             connections: None,
             stall_timeout: Duration::from_secs(60),
             free_space: None,

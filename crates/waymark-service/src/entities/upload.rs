@@ -59,6 +59,12 @@ impl BlockSink for Shard {
 }
 
 impl Writer {
+    /// About the most memory that it takes to upload files of `size` bytes in all.
+    pub fn upload_memory(size: u64) -> u64 {
+        // A buffer that grows is copied, and the file writer has a block of its own.
+        size.min(SHARD_BYTES as u64) * 3 / 2 + (512 << 10)
+    }
+
     /// Starts a file. If it is not finished, call [`Writer::drop_loose`].
     pub fn upload(&mut self) -> FileUpload<'_> {
         FileUpload {

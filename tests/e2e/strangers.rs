@@ -175,3 +175,25 @@ async fn an_upload_that_stalls_loses_its_slot_to_one_that_waits() {
 
     assert_dropped(&stalled).await;
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn paused_downloads_hold_little_and_give_way_to_a_reader() {
+    let server = Server::start(&["--max-answer-memory", "64MiB", "--max-wait", "40"]);
+    let path = publish_large(&server);
+    let mut paused = Vec::new();
+    for number in 0..200 {
+        let form = ["", "?format=car"][number % 2];
+        paused.push(send(&server, get(&format!("{path}{form}"))).await);
+    }
+
+    assert_eq!(server.get("/healthz").await.status(), 200);
+    let block = waymark_block::Digest::sha256(&vec![7; 1 << 20]).to_cid(0x55).unwrap();
+    let block = server.get(&format!("/ipfs/{block}?format=raw")).await;
+    assert_eq!(block.bytes().await.unwrap().len(), 1 << 20);
+    assert_eq!(server.get(&path).await.bytes().await.unwrap().len(), 24 << 20);
+
+    assert_dropped(&paused[0]).await;
+    println!("peak resident memory: {} MiB", server.peak_mib());
+    assert!(server.peak_mib() < 400);
+}

@@ -266,6 +266,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_memory)]
     max_message_memory: u64,
 
+    /// Memory for all the answers that are being read; others wait
+    #[arg(long, env = "WAYMARK_MAX_ANSWER_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().answer_memory)]
+    max_answer_memory: u64,
+
     /// Invocations in one message
     #[arg(long, env = "WAYMARK_MAX_INVOCATIONS", value_name = "N", default_value_t = defaults().message.invocations)]
     max_invocations: usize,
@@ -378,6 +382,7 @@ impl LimitSettings {
         limits.index.node_bytes = self.max_node_size;
         limits.manifest_bytes = self.max_manifest_size;
         limits.concurrent_writes = self.max_concurrent_writes;
+        limits.answer_memory = self.max_answer_memory;
         limits.max_wait = Duration::from_secs(self.max_wait.into());
         limits.connections = self.max_connections;
         limits.stall_timeout = Duration::from_secs(self.stall_timeout.get().into());

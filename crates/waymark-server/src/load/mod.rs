@@ -1,6 +1,7 @@
 //! Charges each request for what it holds, and has it counted and traced.
 
 mod budget;
+mod reads;
 mod writes;
 
 use std::{
@@ -42,6 +43,9 @@ struct Budgets {
     /// Bodies that are stored as they arrive. They are apart, since a client sets their pace.
     upload_slots: Budget,
     message_memory: Budget,
+    answer_memory: Budget,
+    /// For the answers that are vital, so that no download keeps them waiting.
+    kept_memory: Budget,
     traffic: Traffic,
 }
 
@@ -50,6 +54,7 @@ impl Load {
         let limits = service.config().limits;
         let connections = connection_limit(limits.connections);
         let slots = || Budget::new("max-concurrent-writes", limits.concurrent_writes as u64);
+        let kept_memory = limits.answer_memory / KEPT_PARTS;
         Self(Arc::new(Budgets {
             limits,
             requests: Budget::new(
@@ -59,6 +64,8 @@ impl Load {
             write_slots: slots(),
             upload_slots: slots(),
             message_memory: Budget::new("max-message-memory", limits.message_memory),
+            answer_memory: Budget::new("max-answer-memory", limits.answer_memory - kept_memory),
+            kept_memory: Budget::new("max-answer-memory", kept_memory),
             traffic: Traffic::new(connections),
         }))
     }
@@ -68,7 +75,8 @@ impl Load {
     }
 
     async fn serve(&self, exchange: Arc<Exchange>, mut request: Request, next: Next) -> Response {
-        if !is_vital(&request) {
+        let is_vital = is_vital(&request);
+        if !is_vital {
             let seat = share_of(&self.0.requests, &exchange);
             // To wait, or to stay open, would be to take a connection that is kept for others.
             if let Err(problem) = seat.raise_to(1, Duration::ZERO).await {
@@ -83,7 +91,8 @@ impl Load {
         if request.uri().path() == "/metrics" {
             request.extensions_mut().insert(self.traffic().clone());
         }
-        next.run(request).await
+        let memory = if is_vital { &self.0.kept_memory } else { &self.0.answer_memory };
+        self.read(memory, &exchange, request, next).await
     }
 }
 

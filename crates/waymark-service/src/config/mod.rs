@@ -125,6 +125,8 @@ pub struct Limits {
     pub concurrent_writes: usize,
     /// What the messages in flight may take, by an estimate; the rest wait.
     pub message_memory: u64,
+    /// What the answers to reads may take until they are sent, by an estimate; the rest wait.
+    pub answer_memory: u64,
     /// How long a request may wait for memory, a slot or its space's rate, before it is refused.
     pub max_wait: Duration,
     /// Connections to one listener. By default 4,096, and never more than the open files allow.
@@ -150,6 +152,7 @@ impl Default for Limits {
             concurrent_proofs: 8,
             concurrent_writes: 512,
             message_memory: 256 << 20,
+            answer_memory: 512 << 20,
             max_wait: Duration::from_secs(20),
             connections: None,
             stall_timeout: Duration::from_secs(60),

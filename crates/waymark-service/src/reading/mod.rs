@@ -29,12 +29,19 @@ pub use self::{
 };
 use crate::{Fault, basis::Basis, health::Health, identity::Identity, remote::Remote};
 
+/// Enough to keep a bucket busy, and at 2 MiB each, little enough for a crowd that comes at once.
+const MAX_FIRST_CHUNKS: usize = 64;
+/// A read up to this size needs none of them.
+const SMALL_READ_BYTES: u64 = 64 << 10;
+
 /// Reads what spaces have stored or published. Nothing that it does depends on the time.
 pub(crate) struct Reading {
     /// The largest block that is gathered in memory.
     node_bytes: u64,
     /// The memory that answers may read ahead into.
     ahead_bytes: Arc<Semaphore>,
+    /// Slots for the first chunk of a large read, which is made before its answer can be charged.
+    first_chunks: Semaphore,
     remote: Arc<Remote>,
     health: Arc<Health>,
     identity: Arc<Identity>,
@@ -47,6 +54,7 @@ impl Reading {
         Self {
             node_bytes: basis.config.limits.index.node_bytes,
             ahead_bytes: Arc::new(Semaphore::new(ahead::SHARED_BYTES)),
+            first_chunks: Semaphore::new(MAX_FIRST_CHUNKS),
             remote: Arc::clone(remote),
             health: Arc::clone(health),
             identity: Arc::clone(&basis.identity),
@@ -82,6 +90,8 @@ impl Reading {
         range: Range<u64>,
     ) -> Result<ByteStream, Fault> {
         tracing::debug!(%blob, ?range, "reading a blob");
+        let is_large = range.end.saturating_sub(range.start) > SMALL_READ_BYTES;
+        let _slot = if is_large { self.first_chunks.acquire().await.ok() } else { None };
         let mut chunks = stream::of_blob(self.blobs.open(blob).await?, range).boxed();
         // An answer's headers go out before its body, so a missing blob must show here.
         let first = chunks.try_next().await?;

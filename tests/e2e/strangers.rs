@@ -9,7 +9,7 @@ use tokio::{
 };
 use waymark_ucan::Dialect;
 
-use crate::harness::{Server, add, agent, http};
+use crate::harness::{Server, add, agent, http, store_wide_index};
 
 /// Only a test that has failed waits so long.
 const PATIENCE: Duration = Duration::from_secs(50);
@@ -196,4 +196,31 @@ async fn paused_downloads_hold_little_and_give_way_to_a_reader() {
     assert_dropped(&paused[0]).await;
     println!("peak resident memory: {} MiB", server.peak_mib());
     assert!(server.peak_mib() < 400);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test(flavor = "multi_thread")]
+async fn claims_stream_their_index() {
+    let server = Server::start(&[]);
+    let (client, agent) = (server.client().await, agent());
+    let (index, block) = store_wide_index(&client, &agent, "wide", 250_000).await.unwrap();
+    client.add_index(&agent, &index).await.unwrap();
+    let server = server.crash_and_restart(&[]);
+    let path = format!("/claims?multihash={block}");
+
+    let answer = server.get(&path).await.bytes().await.unwrap();
+    let mut car = waymark_block::car::CarReader::new(&answer[..], 16 << 20).unwrap();
+    let last = std::iter::from_fn(|| car.next_block().unwrap()).last().unwrap();
+    assert_eq!(waymark_block::Digest::of(last.cid()), index);
+    assert!(last.bytes().len() > 10_000_000);
+
+    let before = server.peak_mib();
+    let mut paused = Vec::new();
+    for _ in 0..60 {
+        let mut socket = send(&server, get(&path)).await;
+        socket.read_u8().await.unwrap();
+        paused.push(socket);
+    }
+    println!("peak resident memory: {before} MiB, then {} MiB", server.peak_mib());
+    assert!(server.peak_mib() < before + 350);
 }

@@ -1,6 +1,7 @@
 //! Storacha's query API.
 
 use axum::{
+    body::Body,
     extract::{Path, Query, State},
     http::header,
     response::IntoResponse,
@@ -9,6 +10,7 @@ use waymark_service::{ClaimQuery, RefusalName, Service};
 
 use crate::{
     api::CAR,
+    batches::batched,
     reply::{NO_STORE, Problem, Reply},
     request::{parse_cid, parse_digest},
 };
@@ -43,11 +45,10 @@ pub(crate) async fn query(
             ));
         }
     };
-    Ok((
-        [(header::CONTENT_TYPE, CAR), NO_STORE],
-        service.query_claims(&digests, query, &spaces).await?,
-    )
-        .into_response())
+    let answer = service.stream_claims(&digests, query, &spaces).await?;
+    let length = [(header::CONTENT_LENGTH, answer.length.to_string())];
+    let body = Body::from_stream(batched(answer.stream));
+    Ok(([(header::CONTENT_TYPE, CAR), NO_STORE], length, body).into_response())
 }
 
 pub(crate) async fn claim(State(service): State<Service>, Path(cid): Path<String>) -> Reply {

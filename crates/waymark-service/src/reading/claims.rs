@@ -1,16 +1,20 @@
 //! Signed statements of where things are, in the form of Storacha's indexing service.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Location, Slice, car};
 use waymark_store::{Change, Placement, Source};
 use waymark_ucan::{Dialect, Did, v09};
 
-use super::Reading;
+use super::{BlockBytes, Reading};
 use crate::{Fault, identity::Site};
 
+/// Past so many bytes, an answer's indexes are read only as they are sent.
+const GATHERED_INDEX_BYTES: u64 = 256 << 10;
 /// These bound the claims that are signed for one multihash.
 const MAX_INDEXES: usize = 8;
 const MAX_HOLDERS: usize = 8;
@@ -34,18 +38,24 @@ pub enum ClaimQuery {
 #[derive(Default)]
 struct Answer {
     claims: BTreeMap<Cid, Block>,
-    indexes: BTreeMap<Cid, Block>,
+    indexes: BTreeMap<Cid, IndexCar>,
     index_bytes: u64,
+}
+
+enum IndexCar {
+    Gathered(Bytes),
+    /// A blob of this size.
+    Stored(u64),
 }
 
 impl Reading {
     /// The CAR that `GET /claims` answers. `spaces`, unless empty, filters the location claims.
     pub(crate) async fn query_claims(
-        &self,
+        self: &Arc<Self>,
         digests: &[Digest],
         query: ClaimQuery,
         spaces: &[Did],
-    ) -> Result<Vec<u8>, Fault> {
+    ) -> Result<BlockBytes, Fault> {
         let mut answer = Answer::default();
         for digest in digests {
             self.gather(&mut answer, digest, query, spaces).await?;
@@ -68,10 +78,33 @@ impl Reading {
         let root = Block::dag_cbor(
             &ipld!({"index/query/result@0.1": {"claims": claims, "indexes": indexes}}),
         )?;
-        Ok(car::encode(
-            &[*root.cid()],
-            [&root].into_iter().chain(answer.claims.values()).chain(answer.indexes.values()),
-        )?)
+        let start = car::encode(&[*root.cid()], [&root].into_iter().chain(answer.claims.values()))?;
+        Ok(self.followed_by(start, answer.indexes))
+    }
+
+    /// The CAR that begins with `start`, and goes on with a section for each of `indexes`.
+    fn followed_by(
+        self: &Arc<Self>,
+        start: Vec<u8>,
+        indexes: BTreeMap<Cid, IndexCar>,
+    ) -> BlockBytes {
+        let ready = |bytes: Bytes| stream::iter([Ok(bytes)]).boxed();
+        let mut length = start.len() as u64;
+        let mut parts = vec![ready(start.into())];
+        for (cid, index) in indexes {
+            let (size, bytes) = match index {
+                IndexCar::Gathered(bytes) => (bytes.len() as u64, ready(bytes)),
+                IndexCar::Stored(size) => {
+                    let reading = Arc::clone(self);
+                    let open = async move { reading.serve_blob(&Digest::of(&cid), 0..size).await };
+                    (size, stream::once(open).try_flatten().boxed())
+                }
+            };
+            let prefix = car::section_prefix(&(&cid).into(), size as usize);
+            length += prefix.len() as u64 + size;
+            parts.extend([ready(prefix.into()), bytes]);
+        }
+        BlockBytes { length, stream: stream::iter(parts).flatten().boxed() }
     }
 
     /// The archive of a claim that the service has given out, for as long as what it is about is here.
@@ -147,6 +180,12 @@ impl Reading {
         }
         let car = match self.catalog.blob_size(&index.digest).await? {
             Some(size) if index.is_portable && answer.index_bytes + size <= MAX_INDEX_BYTES => {
+                if answer.index_bytes + size > GATHERED_INDEX_BYTES {
+                    let cid = index.digest.to_cid(codec::CAR).map_err(Fault::new)?;
+                    answer.index_bytes += size;
+                    answer.indexes.insert(cid, IndexCar::Stored(size));
+                    return Ok(());
+                }
                 self.blobs.open(&index.digest).await?.read(0, size).await?
             }
             _ => {
@@ -158,7 +197,7 @@ impl Reading {
         };
         answer.index_bytes += car.len() as u64;
         let block = Block::new(codec::CAR, car);
-        answer.indexes.insert(*block.cid(), block);
+        answer.indexes.insert(*block.cid(), IndexCar::Gathered(block.bytes().clone()));
         Ok(())
     }
 

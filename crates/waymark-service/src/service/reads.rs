@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use futures_util::TryStreamExt;
 use waymark_block::{Cid, Digest, Link};
 use waymark_dag::{Location, read::BlockSource};
 use waymark_store::Placement;
@@ -97,6 +98,17 @@ impl Service {
         query: ClaimQuery,
         spaces: &[Did],
     ) -> Result<Vec<u8>, Fault> {
+        let answer = self.stream_claims(digests, query, spaces).await?;
+        Ok(answer.stream.try_collect::<Vec<_>>().await?.concat())
+    }
+
+    /// As [`Service::query_claims`], reading large indexes only as they are wanted.
+    pub async fn stream_claims(
+        &self,
+        digests: &[Digest],
+        query: ClaimQuery,
+        spaces: &[Did],
+    ) -> Result<BlockBytes, Fault> {
         self.0.reading.query_claims(digests, query, spaces).await
     }
 

@@ -2,6 +2,7 @@
 
 use std::{fs, io::ErrorKind, time::Duration};
 
+use serde_json::{Value, json};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -223,4 +224,41 @@ async fn claims_stream_their_index() {
     }
     println!("peak resident memory: {before} MiB, then {} MiB", server.peak_mib());
     assert!(server.peak_mib() < before + 350);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn pages_of_long_notes_end_early_and_leave_no_gap() {
+    let server = Server::start(&["--anonymous-entities"]);
+    let write = async |path: &str, tip: &Value| {
+        let mut body = json!({"components": {"a": "bafkqaaa"}, "note": "n".repeat(60_000)});
+        if !tip.is_null() {
+            body["expect_tip"] = tip.clone();
+        }
+        let answer = http().post(format!("{}{path}", server.url)).json(&body).send().await.unwrap();
+        assert_eq!(answer.status(), 201);
+        answer.json::<Value>().await.unwrap()
+    };
+    let mut newest = write("/entities", &Value::Null).await;
+    let history = format!("/entities/{}/versions", newest["pi"].as_str().unwrap());
+    for _ in 1..70 {
+        write("/entities", &Value::Null).await;
+        newest = write(&history, &newest["tip"]).await;
+    }
+    let all = |page: &Value, list: &str, field: &str| {
+        Vec::from_iter(page[list].as_array().unwrap().iter().map(|item| item[field].clone()))
+    };
+
+    let plain = all(&server.json("/entities?limit=1000").await, "entities", "pi");
+    assert_eq!(plain.len(), 70);
+    let first = server.json("/entities?limit=1000&include_metadata=true").await;
+    assert_eq!((&first["limit"], &first["has_more"]), (&json!(35), &json!(true)));
+    let rest = server.json("/entities?limit=1000&include_metadata=true&offset=35").await;
+    assert_eq!([all(&first, "entities", "pi"), all(&rest, "entities", "pi")].concat(), plain);
+    assert_eq!(rest["has_more"], false);
+
+    let first = server.json(&format!("{history}?limit=1000")).await;
+    let cursor = first["next_cursor"].as_str().unwrap();
+    let rest = server.json(&format!("{history}?limit=1000&cursor={cursor}")).await;
+    let numbers = [all(&first, "items", "ver"), all(&rest, "items", "ver")].concat();
+    assert_eq!(numbers, Vec::from_iter((1..=70).rev().map(Value::from)));
 }

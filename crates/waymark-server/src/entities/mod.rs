@@ -2,6 +2,7 @@
 
 mod error;
 mod form;
+mod pages;
 pub(crate) mod reads;
 pub(crate) mod writes;
 

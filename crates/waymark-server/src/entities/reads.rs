@@ -15,6 +15,7 @@ use waymark_store::VersionRecord;
 
 use super::{
     error::{Error, Reply},
+    pages::Page,
     pi_in_url,
 };
 use crate::{
@@ -60,10 +61,15 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
         parameter(&query, "offset", "INVALID_PARAMS")?.unwrap_or(0),
     );
     let cursor: Option<Pi> = parameter(&query, "cursor", "INVALID_PARAMS")?;
-    let mut tips = service.tips(cursor, offset, limit + 1).await?;
-    let has_more = tips.len() > limit;
-    tips.truncate(limit);
     let with_metadata = query.get("include_metadata").is_some_and(|flag| flag == "true");
+    let read = |last: Option<&VersionRecord>, count| match last {
+        Some(last) => service.tips(Some(last.pi.clone()), 0, count),
+        None => service.tips(cursor.clone(), offset, count),
+    };
+    let Page { versions: tips, next } = Page::gather(limit, with_metadata, read).await?;
+    let has_more = next.is_some();
+    // A client that adds the limit to its offset must miss nothing after a page that was cut short.
+    let limit = if has_more { tips.len() } else { limit };
     let describe =
         |VersionRecord { pi, cid, ver, ts, note, components, children, .. }: &VersionRecord| {
             if with_metadata {
@@ -127,7 +133,10 @@ pub(crate) async fn history(
         }
         None => tip.ver,
     };
-    let versions = service.versions(&tip.pi, newest, limit + 1).await?;
+    let read = |last: Option<&VersionRecord>, count| {
+        service.versions(&tip.pi, last.map_or(newest, |last| last.ver.saturating_sub(1)), count)
+    };
+    let Page { versions, next } = Page::gather(limit, true, read).await?;
     let describe = |VersionRecord { ver, cid, ts, note, .. }: &VersionRecord| {
         with_optional(
             json!({"ver": ver, "cid": cid.to_string(), "ts": ts}),
@@ -135,7 +144,7 @@ pub(crate) async fn history(
         )
     };
     answer(
-        json!({"items": versions.iter().take(limit).map(describe).collect::<Vec<_>>(), "next_cursor": versions.get(limit).map(|next| next.cid.to_string())}),
+        json!({"items": versions.iter().map(describe).collect::<Vec<_>>(), "next_cursor": next.map(|next| next.cid.to_string())}),
     )
 }
 

@@ -30,6 +30,8 @@ use crate::{
 
 /// One part in so many of a limit is kept for the chain and health checks.
 const KEPT_PARTS: u64 = 8;
+/// Lists that are being made. Each may take some 20 MiB before it can be charged.
+const MAX_LISTS: u64 = 16;
 
 #[derive(Clone)]
 pub(crate) struct Load(Arc<Budgets>);
@@ -43,6 +45,7 @@ struct Budgets {
     /// Bodies that are stored as they arrive. They are apart, since a client sets their pace.
     upload_slots: Budget,
     message_memory: Budget,
+    list_slots: Budget,
     answer_memory: Budget,
     /// For the answers that are vital, so that no download keeps them waiting.
     kept_memory: Budget,
@@ -64,6 +67,7 @@ impl Load {
             write_slots: slots(),
             upload_slots: slots(),
             message_memory: Budget::new("max-message-memory", limits.message_memory),
+            list_slots: Budget::new("on lists made at once", MAX_LISTS),
             answer_memory: Budget::new("max-answer-memory", limits.answer_memory - kept_memory),
             kept_memory: Budget::new("max-answer-memory", kept_memory),
             traffic: Traffic::new(connections),

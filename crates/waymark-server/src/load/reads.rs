@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::{
     body::{Body, HttpBody},
     extract::Request,
-    http::Method,
+    http::{Method, Uri, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
@@ -30,8 +30,7 @@ impl Load {
         next: Next,
     ) -> Response {
         let (head, _) = request.into_parts();
-        let make = || next.clone().run(Request::from_parts(head.clone(), Body::empty()));
-        let mut response = make().await;
+        let mut response = self.make(exchange, &head, next.clone()).await;
         let needed = held_by(&response);
         if needed <= FREE_BYTES || head.method == Method::HEAD {
             return response;
@@ -42,11 +41,29 @@ impl Load {
             if let Err(problem) = share.raise_to(needed, self.0.limits.max_wait).await {
                 return problem.into_response();
             }
-            response = make().await;
+            response = self.make(exchange, &head, next).await;
             share.set(held_by(&response));
         }
         exchange.keep(Arc::clone(&share));
         response.map(|body| with_large_blocks_charged(body, share))
+    }
+
+    async fn make(&self, exchange: &Exchange, head: &Parts, next: Next) -> Response {
+        let slot = is_list(&head.uri).then(|| share_of(&self.0.list_slots, exchange));
+        if let Some(slot) = &slot
+            && let Err(problem) = slot.raise_to(1, self.0.limits.max_wait).await
+        {
+            return problem.into_response();
+        }
+        next.run(Request::from_parts(head.clone(), Body::empty())).await
+    }
+}
+
+/// Lists of entities and of versions, also on the web page, can take megabytes while they are made.
+fn is_list(uri: &Uri) -> bool {
+    match uri.path().strip_prefix("/entities") {
+        Some(rest) => rest.is_empty() || rest.ends_with("/versions"),
+        None => uri.path() == "/" && uri.query().is_some(),
     }
 }
 

@@ -20,6 +20,7 @@ mod https;
 mod index_files;
 mod limits;
 mod logs;
+mod lost_answers;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;

@@ -14,16 +14,14 @@ use crate::{
     Agent, Error, Result,
     agent::now,
     capabilities::field,
-    transport::{ConnectOptions, Transport, retried, retried_once_reached, succeeded},
+    delivery::Message,
+    transport::{ConnectOptions, Transport, retried_once_reached, succeeded},
 };
 
 /// Long enough for clocks that disagree by minutes.
 const INVOCATION_SECONDS: i64 = 600;
 /// Only their number is set here. The service says how long each is.
 const RATE_WAITS: ConstantBuilder = ConstantBuilder::new().with_max_times(10);
-/// The service answers these at once. Any other may first read much content.
-const QUICK_ABILITIES: [&str; 5] =
-    ["space/blob/add", "upload/add", "upload/list", "assert/location", "ucan/revoke"];
 
 /// A connection to one service.
 #[derive(Debug, Clone)]
@@ -128,7 +126,7 @@ impl Client {
         capability: Capability,
         attached: &[Block],
     ) -> Result<Answer> {
-        let is_quick = QUICK_ABILITIES.contains(&capability.ability.as_str());
+        let ability = capability.ability.clone();
         let (task, proofs) = agent.sign(
             &self.service,
             capability,
@@ -136,12 +134,12 @@ impl Client {
             Some(now() + INVOCATION_SECONDS),
         )?;
         let dialect = agent.dialect();
-        let request = Bytes::from(
+        let bytes = Bytes::from(
             dialect.encode_request(std::slice::from_ref(&task), proofs.iter().chain(attached))?,
         );
-        // Sending a message again is safe: a write that did finish only returns its receipt.
+        let message = Message { dialect, ability, task: task.task, bytes };
         let attempt = || async {
-            let answer = retried(|| self.post(dialect, &request, is_quick)).await?;
+            let answer = self.deliver(&message).await?;
             self.read_receipt(dialect, task.task, &answer)
         };
         attempt
@@ -176,17 +174,6 @@ impl Client {
             Ok(value) => Ok(Answer { value: value.clone(), receipt, bundle }),
             Err(error) => Err(Error::refused(error.clone())),
         }
-    }
-
-    async fn post(&self, dialect: Dialect, message: &Bytes, is_quick: bool) -> Result<Bytes> {
-        let url = self.url("/");
-        let request = if is_quick {
-            self.transport.prompt.post(url)
-        } else {
-            self.transport.long_post(&url)?
-        };
-        let request = request.header("content-type", dialect.content_type()).body(message.clone());
-        Ok(succeeded(request.send().await?).await?.bytes().await?)
     }
 }
 

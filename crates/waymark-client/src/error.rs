@@ -28,6 +28,18 @@ pub enum Error {
     /// The service, or a proxy before it, is away or fell silent.
     #[error("the service is unavailable: {0}")]
     Unavailable(String),
+    /// A write was sent, and neither its answer nor its receipt came. It may have run, or yet run.
+    #[error(
+        "the outcome of {ability} is unknown: {cause}; if it succeeds, its receipt is at {receipt}"
+    )]
+    OutcomeUnknown {
+        /// What was asked.
+        ability: String,
+        /// The URL at which its receipt would be.
+        receipt: String,
+        /// How the last answer was lost.
+        cause: Box<Self>,
+    },
     /// The other end does not answer like a Waymark service.
     #[error("unexpected answer from the service: {0}")]
     Protocol(String),
@@ -83,6 +95,15 @@ impl Error {
             Self::Refused { name, .. } => {
                 matches!(name.as_str(), "Unavailable" | "Overloaded" | "IPFS_ERROR")
             }
+            _ => false,
+        }
+    }
+
+    /// Whether the service may have got the request, although its answer did not come.
+    pub(crate) fn is_lost_answer(&self) -> bool {
+        match self {
+            Self::Connection(cause) => self.may_pass() && !cause.is_connect(),
+            Self::Unavailable(_) => true,
             _ => false,
         }
     }

@@ -18,6 +18,7 @@ mod capabilities;
 mod car_file;
 mod client;
 mod compact;
+mod delivery;
 mod doctor;
 mod download;
 mod entities;

@@ -94,6 +94,12 @@ impl Transport {
             .timeout(self.options.timeout.saturating_mul(LONG_TASK_TIMEOUTS)))
     }
 
+    /// How long to ask for the receipt of long work, when sending it has taken `spent` in vain.
+    pub(crate) fn patience_after(&self, spent: Duration) -> Duration {
+        let timeout = self.options.timeout;
+        spent.saturating_mul(2).clamp(timeout, timeout.saturating_mul(LONG_TASK_TIMEOUTS))
+    }
+
     /// Sends `body` for as long as it keeps moving.
     pub(crate) async fn put(&self, url: &str, size: u64, body: Body) -> Result<()> {
         let progress = Arc::new(Notify::new());

@@ -69,6 +69,7 @@ fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a
             "Unavailable" | "Overloaded" | "RateLimited" | "IPFS_ERROR" => (5, name),
             _ => (4, name),
         }),
+        (Some(Error::OutcomeUnknown { .. }), _) => Some((5, "OutcomeUnknown")),
         (Some(Error::Connection(_) | Error::Unavailable(_)), _)
         | (_, Some(StoreError::Unavailable(_))) => Some((5, "Unavailable")),
         _ => None,

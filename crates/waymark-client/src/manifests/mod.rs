@@ -151,7 +151,9 @@ impl Client {
         )
         .await?;
         index.add(blob.clone(), slices.into_iter().chain([whole]));
-        self.add_all(agent, root, index, &[blob], blocks, Vec::new()).await
+        let shards = [blob];
+        let proven = self.prove(agent, root, index, &shards, blocks, Vec::new()).await?;
+        self.list_upload(agent, proven, &shards, &drop).await
     }
 
     async fn add_file(&self, agent: &Agent, digest: &Digest, size: u64, path: &Path) -> Result<()> {

@@ -61,6 +61,8 @@ pub enum Event {
     Skipped(PathBuf, &'static str),
     /// Everything is sent, and the service is proving the index.
     Proving,
+    /// The content under this root is public. It is still to be listed among the space's uploads.
+    Proven(Cid),
 }
 
 /// Content that is proven and advertised.
@@ -153,10 +155,11 @@ impl Client {
         let root = encoder.await.map_err(io::Error::from)??;
 
         (options.observer)(Event::Proving);
-        self.add_all(agent, root, index, &shards, blocks, Vec::new()).await
+        let proven = self.prove(agent, root, index, &shards, blocks, Vec::new()).await?;
+        self.list_upload(agent, proven, &shards, &*options.observer).await
     }
 
-    pub(crate) async fn add_all(
+    pub(crate) async fn prove(
         &self,
         agent: &Agent,
         root: Cid,
@@ -168,7 +171,6 @@ impl Client {
         let oversized = index.oversized();
         let index = self.add_bytes(agent, index.encode(root)?).await?;
         let advertisement = self.add_index_with(agent, &index, claims).await?;
-        self.add_upload(agent, root, shards).await?;
         let shards = shards.iter().map(car_link).collect::<Result<_>>()?;
         Ok(Published {
             root,
@@ -179,6 +181,18 @@ impl Client {
             blocks,
             oversized,
         })
+    }
+
+    pub(crate) async fn list_upload(
+        &self,
+        agent: &Agent,
+        proven: Published,
+        shards: &[Digest],
+        observer: &(dyn Fn(Event) + Send + Sync),
+    ) -> Result<Published> {
+        observer(Event::Proven(proven.root));
+        self.add_upload(agent, proven.root, shards).await?;
+        Ok(proven)
     }
 
     async fn send(

@@ -38,7 +38,9 @@ impl Client {
             (IndexBuilder::default(), whole.digest.clone(), slices.len());
         index.add(shard.clone(), slices.into_iter().chain([whole]));
         (options.observer)(Event::Proving);
-        self.add_all(agent, root, index, &[shard], blocks, attached).await
+        let shards = [shard];
+        let proven = self.prove(agent, root, index, &shards, blocks, attached).await?;
+        self.list_upload(agent, proven, &shards, &*options.observer).await
     }
 }
 

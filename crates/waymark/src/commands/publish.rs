@@ -3,15 +3,15 @@
 use std::{
     path::{Path, PathBuf},
     process::ExitCode,
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use url::Url;
-use waymark_client::{Agent, Client, Event, PublishOptions, Published};
+use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published};
 
 use super::{Actor, Connection};
 use crate::{
@@ -80,10 +80,13 @@ pub(crate) async fn publish(
         ProgressStyle::with_template("{msg:8} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
     let bar = ProgressBar::no_length().with_style(style).with_message("sending");
     let observed = bar.clone();
+    let proven = Arc::new(OnceLock::new());
+    let noted = Arc::clone(&proven);
     options.observer = Arc::new(move |event| match event {
         Event::Measured(bytes) => observed.set_length(bytes),
         Event::Sent(bytes) | Event::AlreadyHeld(bytes) => observed.inc(bytes),
         Event::Proving => observed.set_message("proving"),
+        Event::Proven(root) => _ = noted.set(root),
         Event::Skipped(path, reason) => {
             observed.suspend(|| note(format_args!("left out {}: {reason}", path.display())))
         }
@@ -94,10 +97,22 @@ pub(crate) async fn publish(
         None => client.publish(agent, path, options).await,
     };
     bar.finish_and_clear();
-    let published = published.context(if bar.position() > 0 {
-        "nothing was published, and shards that arrived need not be sent again"
-    } else {
-        "nothing was published"
+    let published = published.map_err(|error| {
+        let standing = match (proven.get(), &error) {
+            (Some(root), _) => {
+                format!(
+                    "{root} is published, but `waymark ls` may lack it until you publish it again"
+                )
+            }
+            (None, Error::OutcomeUnknown { .. }) => {
+                "it is unknown whether this was published; publishing it again is safe".to_owned()
+            }
+            (None, _) if bar.position() > 0 => {
+                "nothing was published, and shards that arrived need not be sent again".to_owned()
+            }
+            (None, _) => "nothing was published".to_owned(),
+        };
+        anyhow::Error::new(error).context(standing)
     })?;
 
     warn_of(published.oversized.as_ref());

@@ -111,6 +111,29 @@ async fn a_batch_meets_the_rate_limit_and_the_bound_on_answers() {
     }
 }
 
+/// The stock client sends a message for each shard that it removes, and reads none of the answers.
+#[tokio::test(flavor = "multi_thread")]
+async fn lone_tasks_wait_for_their_rate_within_a_bound() {
+    for (max_wait, all_succeed) in [("--max-wait=50", true), ("--max-wait=0", false)] {
+        let server = Server::start(&["--max-invocation-rate=10", max_wait]);
+        let (client, http) = (server.client().await, http());
+        let owner = Agent::owner(Signer::generate().unwrap());
+        let send = async |_| {
+            let list = owner.capability("upload/list");
+            let (task, _) = owner.sign(client.service(), list, Default::default(), None).unwrap();
+            let request =
+                http.post(&server.url).header("content-type", Dialect::V09.content_type());
+            let request = request.body(Dialect::V09.encode_request(&[task], []).unwrap());
+            let answer = request.send().await.unwrap().bytes().await.unwrap();
+            Dialect::V09.decode_response(&answer, &Default::default()).unwrap().0[0]
+                .result()
+                .is_ok()
+        };
+        let outcomes = join_all((0..60).map(send)).await;
+        assert_eq!(!outcomes.contains(&false), all_succeed, "{max_wait}");
+    }
+}
+
 /// Both lists pass 4 MiB. The longer nearly fills a message, and its answer holds it twice.
 #[tokio::test]
 async fn an_upload_may_list_as_many_shards_as_fit_in_a_message() {

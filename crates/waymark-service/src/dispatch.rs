@@ -1,6 +1,6 @@
 //! From a message to its receipts.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use ipld_core::ipld::Ipld;
@@ -17,6 +17,9 @@ use crate::{
     parts::Parts,
     tasks,
 };
+
+/// A message up to this size holds next to nothing while it waits for its rate.
+const SMALL_MESSAGE_BYTES: usize = 64 << 10;
 
 /// A message got no receipts.
 #[derive(Debug, thiserror::Error)]
@@ -43,7 +46,10 @@ pub(crate) async fn run_message(
         let decode = move || dialect.decode_request(&message, &limits);
         let request = tasks::compute(tasks::is_light(dialect, bytes), decode).await??;
         tracing::debug!(?dialect, bytes, tasks = request.invocations.len(), "decoded");
-        let receipts = answer_all(&parts, dialect, &request).await?;
+        // A batch could wait once for each task, and whoever sends one can pace it.
+        let may_wait = request.invocations.len() == 1 && bytes <= SMALL_MESSAGE_BYTES;
+        let patience = if may_wait { parts.config.limits.max_wait } else { Duration::ZERO };
+        let receipts = answer_all(&parts, dialect, &request, patience).await?;
         Ok((request, receipts))
     });
     run.await.map_err(Fault::from)?
@@ -51,6 +57,15 @@ pub(crate) async fn run_message(
 
 /// Takes one invocation along the road, to the receipt of its success.
 pub(crate) async fn run(parts: &Parts, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
+    run_within(parts, invocation, Duration::ZERO).await
+}
+
+/// As [`run`], waiting up to `patience` for its space's rate.
+async fn run_within(
+    parts: &Parts,
+    invocation: &Invocation,
+    patience: Duration,
+) -> Result<StoredReceipt, Failure> {
     // Nothing here is checked yet. The ability can be any text, so it is cut short, and quoted.
     let span = tracing::debug_span!(
         "invocation",
@@ -59,25 +74,44 @@ pub(crate) async fn run(parts: &Parts, invocation: &Invocation) -> Result<Stored
         space = invocation.subject().as_str(),
     );
     let logged = async {
-        let outcome = follow_road(parts, invocation).await;
+        let outcome = follow_road(parts, invocation, patience).await;
         log_outcome(&outcome);
         outcome
     };
     logged.instrument(span).await
 }
 
-async fn follow_road(parts: &Parts, invocation: &Invocation) -> Result<StoredReceipt, Failure> {
+async fn follow_road(
+    parts: &Parts,
+    invocation: &Invocation,
+    patience: Duration,
+) -> Result<StoredReceipt, Failure> {
     let ability = Ability::named(invocation.ability())?;
-    let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {
-        Entry::Replay(receipt) => {
-            replay::check(&*parts.catalog, &parts.remote, &parts.clock, invocation, &receipt)
-                .await?;
-            tracing::debug!("replayed");
-            return Ok(*receipt);
+    let mut has_waited = false;
+    let call = loop {
+        let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {
+            Entry::Replay(receipt) => {
+                replay::check(&*parts.catalog, &parts.remote, &parts.clock, invocation, &receipt)
+                    .await?;
+                tracing::debug!("replayed");
+                return Ok(*receipt);
+            }
+            Entry::New(call) => call,
+        };
+        if has_waited {
+            parts.gate.check_scope(&call, ability.scope)?;
+            break call;
         }
-        Entry::New(call) => call,
+        match parts.gate.admit(&call, ability.scope) {
+            Ok(()) => break call,
+            // It then enters again, since its proofs may have been revoked meanwhile.
+            Err(refusal) if refusal.kind() == RefusalName::RateLimited => {
+                parts.gate.wait_for_rate(&call, patience).await?;
+                has_waited = true;
+            }
+            Err(refusal) => return Err(refusal.into()),
+        }
     };
-    parts.gate.admit(&call, ability.scope)?;
     match (ability.handler)(parts, &call).await? {
         Outcome::Read(value) => Ok(parts.identity.sign(Ticket::of(&call), value.into())?),
         Outcome::Write(success, changes) => parts.writing.commit(&call, success, changes).await,
@@ -89,6 +123,7 @@ async fn answer_all(
     parts: &Parts,
     dialect: Dialect,
     request: &Request,
+    patience: Duration,
 ) -> Result<Vec<Receipt>, Fault> {
     // The receipts are all held in memory, and a small task can have a large one.
     let max_bytes = parts.config.limits.message.bytes;
@@ -103,7 +138,7 @@ async fn answer_all(
             }
             Ok(claim) if is_attached_claim(parts, claim) => continue,
             Ok(late) if answered_bytes > max_bytes => (late.task(), Err(no_room(max_bytes).into())),
-            Ok(invocation) => (invocation.task(), run(parts, invocation).await),
+            Ok(invocation) => (invocation.task(), run_within(parts, invocation, patience).await),
         };
         let receipt = answer(parts, dialect, task, outcome)?;
         answered_bytes += receipt.blocks().map(|block| block.bytes().len() as u64).sum::<u64>();

@@ -5,7 +5,7 @@ mod rate;
 mod tests;
 mod vocabulary;
 
-use std::{ops::Deref, sync::Arc};
+use std::{ops::Deref, sync::Arc, time::Duration};
 
 use waymark_block::{Cid, Digest};
 use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt};
@@ -188,6 +188,18 @@ impl Gate {
 
     /// Checks that the subject of `call` is within `scope`, and charges it for the call.
     pub(crate) fn admit(&self, call: &Call, scope: Scope) -> Result<(), Refusal> {
+        self.check_scope(call, scope)?;
+        // Last, so that a call that is turned away costs no allowance.
+        if !self.identity.is_own(call.subject())
+            && let Some(rate_limit) = &self.rate_limit
+        {
+            rate_limit.spend(call)?;
+        }
+        tracing::debug!("admitted");
+        Ok(())
+    }
+
+    pub(crate) fn check_scope(&self, call: &Call, scope: Scope) -> Result<(), Refusal> {
         let subject = call.subject();
         let is_own = self.identity.is_own(subject);
         match scope {
@@ -208,12 +220,19 @@ impl Gate {
             }
             Scope::Operator | Scope::Anyone => {}
         }
-        // Last, so that a call that is turned away costs no allowance.
-        if !is_own && let Some(rate_limit) = &self.rate_limit {
-            rate_limit.spend(call)?;
-        }
-        tracing::debug!("admitted");
         Ok(())
+    }
+
+    /// For a call that [`Gate::admit`] refused for its rate alone: waits, and charges it.
+    pub(crate) async fn wait_for_rate(
+        &self,
+        call: &Call,
+        patience: Duration,
+    ) -> Result<(), Refusal> {
+        match &self.rate_limit {
+            Some(rate_limit) => rate_limit.spend_in_turn(call, patience).await,
+            None => Ok(()),
+        }
     }
 
     /// Refuses a space that may not write here.

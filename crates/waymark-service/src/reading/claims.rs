@@ -5,9 +5,10 @@ use std::{collections::BTreeMap, sync::Arc};
 use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use ipld_core::{ipld, ipld::Ipld};
+use quick_cache::{Weighter, sync::Cache};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Location, Slice, car};
-use waymark_store::{Change, Placement, Source};
+use waymark_store::{Placement, Source};
 use waymark_ucan::{Dialect, Did, v09};
 
 use super::{BlockBytes, Reading};
@@ -20,6 +21,26 @@ const MAX_INDEXES: usize = 8;
 const MAX_HOLDERS: usize = 8;
 /// Bytes of index CARs in one answer. Past it, an index is cut down to the slice asked for.
 const MAX_INDEX_BYTES: u64 = 16 << 20;
+
+/// The claims that stay at hand after a query. Anyone can ask for one for each block, so they are
+/// not stored. Asking again gives the same CID.
+const GIVEN_BYTES: u64 = 16 << 20;
+const USUAL_CLAIM_BYTES: u64 = 512;
+
+pub(super) type GivenClaims = Cache<Cid, Block, BySize>;
+
+#[derive(Clone)]
+pub(super) struct BySize;
+
+impl Weighter<Cid, Block> for BySize {
+    fn weight(&self, _: &Cid, claim: &Block) -> u64 {
+        USUAL_CLAIM_BYTES.max(claim.bytes().len() as u64)
+    }
+}
+
+pub(super) fn given_claims() -> GivenClaims {
+    Cache::with_weighter((GIVEN_BYTES / USUAL_CLAIM_BYTES) as usize, GIVEN_BYTES, BySize)
+}
 
 /// What a query asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -60,17 +81,8 @@ impl Reading {
         for digest in digests {
             self.gather(&mut answer, digest, query, spaces).await?;
         }
-        let mut unkept = Vec::new();
-        for claim in answer.claims.values() {
-            if self.catalog.signed_claim(*claim.cid()).await?.is_none() {
-                unkept.push(Change::SignedClaim(claim.clone()));
-            }
-        }
-        // Reads go on while the disk is full, and the answer has the claims themselves.
-        if !unkept.is_empty()
-            && let Err(error) = self.catalog.note(unkept).await
-        {
-            tracing::warn!(%error, "new claims cannot be fetched by their CIDs");
+        for (cid, claim) in &answer.claims {
+            self.given_claims.insert(*cid, claim.clone());
         }
         let claims = Ipld::List(answer.claims.keys().map(Ipld::from).collect());
         let indexes =
@@ -107,9 +119,13 @@ impl Reading {
         BlockBytes { length, stream: stream::iter(parts).flatten().boxed() }
     }
 
-    /// The archive of a claim that the service has given out, for as long as what it is about is here.
+    /// The archive of a claim that was advertised or lately given out, for as long as what it is about is here.
     pub(crate) async fn claim(&self, cid: Cid) -> Result<Option<Vec<u8>>, Fault> {
-        let Some(block) = self.catalog.signed_claim(cid).await? else { return Ok(None) };
+        let block = match self.given_claims.get(&cid) {
+            None => self.catalog.signed_claim(cid).await?,
+            given => given,
+        };
+        let Some(block) = block else { return Ok(None) };
         let token = v09::Token::decode(&block).map_err(Fault::new)?;
         if !self.still_holds(&token).await? {
             return Ok(None);

@@ -42,6 +42,7 @@ pub(crate) struct Reading {
     ahead_bytes: Arc<Semaphore>,
     /// Slots for the first chunk of a large read, which is made before its answer can be charged.
     first_chunks: Semaphore,
+    given_claims: claims::GivenClaims,
     remote: Arc<Remote>,
     health: Arc<Health>,
     identity: Arc<Identity>,
@@ -55,6 +56,7 @@ impl Reading {
             node_bytes: basis.config.limits.index.node_bytes,
             ahead_bytes: Arc::new(Semaphore::new(ahead::SHARED_BYTES)),
             first_chunks: Semaphore::new(MAX_FIRST_CHUNKS),
+            given_claims: claims::given_claims(),
             remote: Arc::clone(remote),
             health: Arc::clone(health),
             identity: Arc::clone(&basis.identity),

@@ -83,6 +83,7 @@ async fn a_claim_can_be_fetched_only_while_it_is_true() {
     assert_eq!(claims_for(2).await, []);
     let [claim] = claims_for(1).await[..] else { panic!("there is not one claim") };
     assert!(reading.claim(claim).await.unwrap().is_some());
+    assert_eq!(rig.basis.catalog.signed_claim(claim).await.unwrap(), None, "a read wrote it");
     rig.remove(&space(1), &blob).await;
     assert_eq!(reading.claim(claim).await.unwrap(), None);
 }

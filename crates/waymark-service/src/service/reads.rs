@@ -112,7 +112,7 @@ impl Service {
         self.0.reading.query_claims(digests, query, spaces).await
     }
 
-    /// The archive of a claim that the service has given out, for as long as what it is about is here.
+    /// The archive of a claim that was advertised or lately given out, for as long as what it is about is here.
     pub async fn claim(&self, cid: Cid) -> Result<Option<Vec<u8>>, Fault> {
         self.0.reading.claim(cid).await
     }

@@ -6,8 +6,11 @@ use quick_cache::sync::Cache;
 use waymark_block::Digest;
 
 use crate::{
-    AuthorityError, Did, Finding, Invocation, Limits, PublicKey, Reason, Revocations, TokenId,
-    invocation::Token, v1, v09,
+    Arguments, AuthorityError, Did, Finding, Invocation, Limits, PublicKey, Reason, Revocations,
+    TokenId,
+    budget::{Budget, OverBudget},
+    invocation::Token,
+    v1, v09,
 };
 
 const MAX_REMEMBERED_PROOFS: usize = 16_384;
@@ -15,7 +18,7 @@ const MAX_REMEMBERED_PROOFS: usize = 16_384;
 /// Judges invocations on behalf of one service.
 #[derive(Clone)]
 pub struct Authority {
-    did: Did,
+    pub(crate) did: Did,
     key: PublicKey,
     pub(crate) limits: Limits,
     pub(crate) vocabulary: Arc<dyn Vocabulary>,
@@ -28,6 +31,17 @@ pub trait Vocabulary: Send + Sync {
     /// Other abilities whose holder may also invoke `ability`.
     fn implied_by(&self, _ability: &str) -> &'static [&'static str] {
         &[]
+    }
+
+    /// Other names of the very same ability. A grant of one is a grant of all, with its caveats.
+    fn other_names(&self, _ability: &str) -> &'static [&'static str] {
+        &[]
+    }
+
+    /// Other arguments that the handler would take to mean the same. What a 1.0 policy forbids, it
+    /// forbids in each of these. Links with one multihash count as the same without being listed.
+    fn spellings(&self, _ability: &str, _arguments: &Arguments) -> Vec<Arguments> {
+        Vec::new()
     }
 
     /// Whether `argument` stays within the 0.9.1 caveat of the same `name`.
@@ -64,7 +78,8 @@ impl Authority {
     /// Checks `invocation` at `now`, in Unix seconds, finding a chain that avoids `revoked`.
     ///
     /// A caller need not know every revocation: it can look up those of the [`Authorized::chain`]
-    /// found, and ask again if there are new ones.
+    /// found, and ask again if there are new ones. Every call for the invocations of one message
+    /// draws on the same [`Limits::steps`] and [`Limits::signatures`].
     pub fn authorize(
         &self,
         invocation: &Invocation,
@@ -87,18 +102,57 @@ impl Authority {
         now: i64,
         revoked: &Revocations,
     ) -> Result<Authorized, AuthorityError> {
-        let chain = match &claim.token {
-            Token::V09(token) => v09::prove(self, claim, token, now, revoked),
-            Token::V1(token, call) => v1::prove(self, claim.bundle(), token, call, now, revoked)
-                .map_err(|finding| vec![finding]),
-        };
-        chain.map(|chain| Authorized { invocation: claim.clone(), chain }).map_err(|findings| {
-            AuthorityError::Unauthorized {
-                issuer: claim.issuer().clone(),
-                ability: claim.ability().to_owned(),
-                subject: claim.subject().clone(),
-                findings,
+        let chain = self.judge(claim, |budget| match &claim.token {
+            Token::V09(token) => v09::prove(self, claim, token, now, revoked, budget),
+            Token::V1(token, call) => {
+                v1::prove(self, claim.bundle(), token, call, now, revoked, budget)
+                    .map_err(|finding| vec![finding])
             }
+        })?;
+        Ok(Authorized { invocation: claim.clone(), chain })
+    }
+
+    /// For an argument that `call` left out, and whose value the handler has since worked out:
+    /// checks that no policy of the chain forbids that `value`.
+    pub fn check_implied(
+        &self,
+        call: &Authorized,
+        name: &str,
+        value: Ipld,
+    ) -> Result<(), AuthorityError> {
+        // A 0.9.1 caveat fails on an argument that is left out.
+        let Token::V1(token, signed) = &call.token else { return Ok(()) };
+        if call.chain.is_empty() {
+            return Ok(());
+        }
+        let mut implied = signed.arguments.clone();
+        implied.insert(name.to_owned(), value);
+        self.judge(call, |budget| {
+            v1::check_implied(self, call.bundle(), token, signed, implied, budget)
+                .map_err(|finding| vec![finding])
+        })
+    }
+
+    /// Whether a grant that `covers` some abilities is one of `ability`, under any of its names.
+    pub(crate) fn is_named(&self, ability: &str, covers: impl Fn(&str) -> bool) -> bool {
+        covers(ability) || self.vocabulary.other_names(ability).iter().any(|name| covers(name))
+    }
+
+    fn judge<T>(
+        &self,
+        claim: &Invocation,
+        work: impl FnOnce(&mut Budget) -> Result<T, Vec<Finding>>,
+    ) -> Result<T, AuthorityError> {
+        claim.bundle().on_budget(self.limits, |budget| {
+            work(budget).map_err(|findings| match budget.passed() {
+                Some(OverBudget { limit, maximum }) => AuthorityError::OverLimit { limit, maximum },
+                None => AuthorityError::Unauthorized {
+                    issuer: claim.issuer().clone(),
+                    ability: claim.ability().to_owned(),
+                    subject: claim.subject().clone(),
+                    findings,
+                },
+            })
         })
     }
 
@@ -141,16 +195,18 @@ impl Authority {
     }
 }
 
+/// `drift` is how many seconds the issuer's clock may be off.
 pub(crate) fn check_time(
     not_before: Option<i64>,
     expires: Option<i64>,
     now: i64,
+    drift: i64,
 ) -> Result<(), Finding> {
     match (not_before, expires) {
-        (_, Some(expires)) if expires <= now => {
+        (_, Some(expires)) if expires <= now.saturating_sub(drift) => {
             Err(Reason::Expired.found(format!("expired at {expires} (the time is now {now})")))
         }
-        (Some(start), _) if now < start => {
+        (Some(start), _) if now.saturating_add(drift) < start => {
             Err(Reason::TooEarly
                 .found(format!("is not valid before {start} (the time is now {now})")))
         }

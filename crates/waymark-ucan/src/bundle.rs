@@ -1,6 +1,6 @@
 use std::{
     collections::BTreeMap,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 
 use cid::Cid;
@@ -10,13 +10,19 @@ use waymark_block::{
     codec,
 };
 
-use crate::{Invocation, Limits, MessageError, TokenError, v1, v09};
+use crate::{
+    Invocation, Limits, MessageError, TokenError,
+    budget::{Budget, Spent},
+    v1, v09,
+};
 
 /// The hash-checked blocks of one message. Each token among them is decoded at most once.
 #[derive(Debug, Default)]
 pub struct Bundle {
     entries: BTreeMap<Cid, Entry>,
     values: usize,
+    bytes: usize,
+    spent: Mutex<Spent>,
 }
 
 #[derive(Debug)]
@@ -33,9 +39,15 @@ impl Bundle {
         if self.values > limits.values {
             return Err(MessageError::too_many_values(limits));
         }
+        self.bytes += block.bytes().len();
         self.entries
             .insert(*block.cid(), Entry { block, as_v09: OnceLock::new(), as_v1: OnceLock::new() });
         Ok(())
+    }
+
+    /// The bytes of all the blocks that were added.
+    pub fn size(&self) -> usize {
+        self.bytes
     }
 
     /// The block named `cid`.
@@ -72,6 +84,15 @@ impl Bundle {
             .keys()
             .filter_map(read)
             .filter(move |invocation| invocation.ability() == ability)
+    }
+
+    /// Runs `work` on what is left of the message's budget.
+    pub(crate) fn on_budget<T>(&self, limits: Limits, work: impl FnOnce(&mut Budget) -> T) -> T {
+        let mut spent = self.spent.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut budget = Budget::new(limits, *spent);
+        let outcome = work(&mut budget);
+        *spent = budget.spent();
+        outcome
     }
 
     fn entry(&self, cid: &Cid) -> Result<&Entry, TokenError> {

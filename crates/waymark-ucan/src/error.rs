@@ -85,6 +85,17 @@ pub enum AuthorityError {
         /// For each proof tried, what it does grant or why it is void.
         findings: Vec<Finding>,
     },
+    /// Its proofs were not judged, since the message has had all the work that it may have.
+    #[error(
+        "judging the message's proofs passes the limit {limit} of {maximum}; \
+         send fewer tasks at once, or fewer and simpler proofs"
+    )]
+    OverLimit {
+        /// The setting's name.
+        limit: &'static str,
+        /// The setting's value.
+        maximum: usize,
+    },
 }
 
 impl AuthorityError {
@@ -92,6 +103,7 @@ impl AuthorityError {
     pub fn reason(&self) -> Reason {
         match self {
             Self::InvalidAudience { .. } => Reason::InvalidAudience,
+            Self::OverLimit { .. } => Reason::InvalidClaim,
             Self::Unauthorized { findings, .. } => {
                 findings.iter().map(|finding| finding.reason).min().unwrap_or(Reason::InvalidClaim)
             }

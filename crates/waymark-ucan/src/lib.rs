@@ -20,6 +20,7 @@
 //! ```
 
 mod authority;
+mod budget;
 mod bundle;
 mod capability;
 pub mod dag_json;
@@ -46,5 +47,5 @@ pub use invocation::Invocation;
 pub use key::{Algorithm, KeyError, PublicKey, Signer};
 pub use limits::Limits;
 pub use receipt::{Receipt, ReceiptError};
-pub use revocation::{Revocation, RevocationError, Revocations, TokenId};
+pub use revocation::{Effect, Revocation, RevocationError, Revocations, TokenId};
 pub use weight::Weight;

@@ -13,10 +13,22 @@ pub struct Limits {
     /// Values in all the blocks of one message. A one-byte value takes about 100 bytes once
     /// decoded, so the message's size alone does not bound memory.
     pub values: usize,
+    /// Steps in judging all the invocations of one message. A comparison is about three.
+    pub steps: usize,
+    /// Signatures of delegations that are checked for one message.
+    pub signatures: usize,
 }
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { bytes: 8 << 20, invocations: 256, proof_depth: 32, nesting: 128, values: 250_000 }
+        Self {
+            bytes: 8 << 20,
+            invocations: 256,
+            proof_depth: 32,
+            nesting: 128,
+            values: 250_000,
+            steps: 2_000_000,
+            signatures: 1024,
+        }
     }
 }

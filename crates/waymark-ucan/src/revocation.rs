@@ -1,11 +1,15 @@
 //! Who may revoke a delegation, and what has been revoked.
+//!
+//! Anyone can put a delegation before another, and one delegation can serve many spaces. So a
+//! revocation binds only the chains that pass through its revoker: as the delegation's audience, as
+//! its issuer, or as an issuer above it.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::Arc};
 
 use cid::Cid;
 use waymark_block::Digest;
 
-use crate::{Authority, Authorized, Did, v1, v09};
+use crate::{Authority, Authorized, Bundle, Dialect, Did, v1, v09};
 
 /// The hash of what a delegation's signature covers.
 ///
@@ -43,7 +47,7 @@ impl Revocations {
     }
 }
 
-/// A revocation by someone who is shown to be an issuer in the delegation's chain.
+/// A revocation by the delegation's audience, or by someone who is shown to be an issuer in its chain.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Revocation {
@@ -51,8 +55,30 @@ pub struct Revocation {
     pub token: TokenId,
     /// Who revokes it.
     pub revoker: Did,
-    /// Everyone whose signature is on the chain shown, the revoker included.
+    /// Everyone whose signature is on the chain shown.
     pub issuers: Vec<Did>,
+    /// The delegation and those shown above it, whose revocations [`Authority::effect`] must know.
+    pub shown: Vec<TokenId>,
+    lineage: Lineage,
+    bundle: Arc<Bundle>,
+}
+
+#[derive(Debug, Clone)]
+enum Lineage {
+    V09(v09::Lineage),
+    V1(v1::Lineage),
+}
+
+/// What a revocation would change.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct Effect {
+    /// The subjects from which it would cut a chain that is in force, or is yet to start. Each has
+    /// the number of delegations between it and the revoker.
+    pub subjects: Vec<(Did, usize)>,
+    /// Whether it is sure to change nothing, now or later. Otherwise it may also cut chains that
+    /// were not shown.
+    pub is_needless: bool,
 }
 
 /// Why a delegation cannot be revoked.
@@ -63,8 +89,11 @@ pub enum RevocationError {
     #[error("delegation {0} must come in the same message")]
     NotFound(Cid),
     /// The revoker is not shown to be in its chain.
-    #[error("{0} is not shown to be an issuer in the delegation's chain")]
+    #[error("{0} is not the delegation's audience, and is not shown to be an issuer in its chain")]
     NotInChain(Did),
+    /// A delegate names the delegation by a CID that a policy could not have foreseen.
+    #[error("delegation {0} is not in canonical DAG-CBOR; send it as its issuer wrote it")]
+    Respelled(Cid),
 }
 
 impl Authority {
@@ -78,15 +107,53 @@ impl Authority {
         target: Cid,
         path: &[Cid],
     ) -> Result<Revocation, RevocationError> {
-        let (bundle, revoker) = (call.bundle(), call.subject());
-        let (token, issuers) = match bundle.v09_token(&target) {
-            Ok(token) => (token.id(), v09::issuers(self, bundle, token)),
-            Err(_) => v1::issuers(self, bundle, target, path, revoker)?,
+        let bundle = call.bundle();
+        let revoker = call.subject();
+        let lineage = bundle.on_budget(self.limits, |budget| match bundle.v09_token(&target) {
+            Ok(token) => Ok(Lineage::V09(v09::Lineage::of(self, bundle, token, budget))),
+            Err(_) => v1::Lineage::of(self, bundle, target, path, budget).map(Lineage::V1),
+        })?;
+        let (token, audience, is_canonical) = match &lineage {
+            Lineage::V09(v09::Lineage { target, .. }) => {
+                (target.id(), &target.content().audience, target.is_canonical())
+            }
+            Lineage::V1(v1::Lineage { target, .. }) => {
+                (target.id(), &target.audience, target.is_canonical())
+            }
         };
-        if issuers.contains(revoker) {
-            Ok(Revocation { token, revoker: revoker.clone(), issuers })
-        } else {
-            Err(RevocationError::NotInChain(revoker.clone()))
+        let (issuers, shown) = match &lineage {
+            Lineage::V09(lineage) => (lineage.issuers(), lineage.ids()),
+            Lineage::V1(lineage) => (lineage.issuers(revoker), lineage.ids()),
+        };
+        // There are no issuers if the delegation's own signature is wrong.
+        if issuers.is_empty() || !(issuers.contains(revoker) || audience == revoker) {
+            return Err(RevocationError::NotInChain(revoker.clone()));
         }
+        // A policy forbids a CID, and what is revoked is all that was signed alike.
+        if call.dialect() == Dialect::V1 && !call.chain().is_empty() && !is_canonical {
+            return Err(RevocationError::Respelled(target));
+        }
+        let revoker = revoker.clone();
+        Ok(Revocation { token, revoker, issuers, shown, lineage, bundle: Arc::clone(bundle) })
+    }
+
+    /// What `revocation` would change at `now`, beyond what is `revoked` already.
+    pub fn effect(&self, revocation: &Revocation, now: i64, revoked: &Revocations) -> Effect {
+        let Revocation { token, revoker, lineage, bundle, .. } = revocation;
+        if revoked.revokers(token).contains(revoker) {
+            return Effect::needless();
+        }
+        match lineage {
+            Lineage::V09(lineage) => bundle.on_budget(self.limits, |budget| {
+                lineage.effect(self, bundle, revoker, now, revoked, budget)
+            }),
+            Lineage::V1(lineage) => lineage.effect(revoker, now, revoked),
+        }
+    }
+}
+
+impl Effect {
+    pub(crate) fn needless() -> Self {
+        Self { subjects: Vec::new(), is_needless: true }
     }
 }

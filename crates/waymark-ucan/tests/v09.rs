@@ -176,7 +176,7 @@ fn a_revoked_proof_is_void_under_any_cid_and_another_chain_still_serves() {
         let call = authorize(call.block(), [&root, &doomed], &Revocations::default()).unwrap();
         authority().revocation(&call, doomed.cid(), &[])
     };
-    assert_eq!([SPACE, 2, 3, 4].map(|revoker| revoke(revoker).is_ok()), [true, true, false, false]);
+    assert_eq!([SPACE, 2, 3, 4].map(|revoker| revoke(revoker).is_ok()), [true, true, true, false]);
     let (revocation, mut revoked) = (revoke(SPACE).unwrap(), Revocations::default());
     revoked.insert(revocation.token, revocation.revoker);
 
@@ -191,6 +191,99 @@ fn a_revoked_proof_is_void_under_any_cid_and_another_chain_still_serves() {
     let authorized =
         authorize(add(3, &[&doomed, &spare]).block(), [&root, &doomed, &spare], &revoked);
     assert_eq!(authorized.unwrap().chain(), [spare.id()]);
+}
+
+fn revoked_by(revoker: u8, target: &Token) -> Revocations {
+    let mut revoked = Revocations::default();
+    revoked.insert(target.id(), key(revoker).did().clone());
+    revoked
+}
+
+#[test]
+fn a_revocation_binds_only_the_chains_that_pass_through_its_revoker() {
+    const OTHER: u8 = 9;
+    let on_other = Capability::new("*", key(OTHER).did());
+    let from_space = token(SPACE, 2, on_space("*"), &[]);
+    let from_other = token(OTHER, 2, on_other.clone(), &[]);
+    let both = Draft {
+        capabilities: vec![on_space("*"), on_other.clone()],
+        ..draft(3, on_space("*"), &[&from_space, &from_other])
+    };
+    let both = both.sign(&key(2)).unwrap();
+    let still_serves = |revoker: u8| {
+        [SPACE, OTHER].map(|space| {
+            let call = token(3, SERVICE, Capability::new("space/info", key(space).did()), &[&both]);
+            let proofs = [&from_space, &from_other, &both];
+            authorize(call.block(), proofs, &revoked_by(revoker, &both)).is_ok()
+        })
+    };
+    assert_eq!(still_serves(OTHER), [true, false]);
+    assert_eq!(still_serves(SPACE), [false, true]);
+    assert_eq!(still_serves(2), [false, false]);
+    assert_eq!(still_serves(3), [false, false]);
+}
+
+#[test]
+fn a_proof_that_is_barred_on_one_path_still_serves_on_another() {
+    let root = token(SPACE, 2, on_space("*"), &[]);
+    let shared = token(2, 3, on_space("*"), &[&root]);
+    let doomed = token(3, 4, on_space("*"), &[&shared]);
+    let spare = token(3, 4, on_space("space/*"), &[&shared]);
+    let proofs = [&root, &shared, &doomed, &spare];
+    let authorized = authorize(add(4, &[&doomed, &spare]).block(), proofs, &revoked_by(2, &doomed));
+    assert_eq!(authorized.unwrap().chain(), [root.id(), shared.id(), spare.id()]);
+}
+
+#[test]
+fn a_revocation_concerns_a_space_only_through_a_chain_in_force() {
+    let effect = |target: &Token, above: &[&Token], revoked: &Revocations| {
+        let call = token(2, SERVICE, Capability::new("ucan/revoke", key(2).did()), &[]);
+        let shown = above.iter().copied().chain([target]);
+        let call = authorize(call.block(), shown, &Revocations::default()).unwrap();
+        let revocation = authority().revocation(&call, target.cid(), &[]).unwrap();
+        let effect = authority().effect(&revocation, NOW, revoked);
+        (effect.subjects, effect.is_needless)
+    };
+    let none = Revocations::default();
+    let root = token(SPACE, 2, on_space("*"), &[]);
+    let target = token(2, 3, on_space("*"), &[&root]);
+    assert_eq!(effect(&target, &[&root], &none), (vec![(key(SPACE).did().clone(), 1)], false));
+    assert_eq!(effect(&target, &[], &none), (vec![], false));
+    assert_eq!(effect(&target, &[&root], &revoked_by(2, &target)), (vec![], true));
+    assert_eq!(effect(&target, &[&root], &revoked_by(SPACE, &root)), (vec![], true));
+
+    let lapsed = Draft { expires: Some(NOW), ..draft(2, on_space("*"), &[]) };
+    let lapsed = lapsed.sign(&key(SPACE)).unwrap();
+    assert_eq!(effect(&lapsed, &[], &none), (vec![], true));
+    let under_lapsed = token(2, 3, on_space("*"), &[&lapsed]);
+    assert_eq!(effect(&under_lapsed, &[&lapsed], &none), (vec![], true));
+
+    let early = Draft { not_before: Some(NOW + 9), ..draft(2, on_space("*"), &[]) };
+    assert_eq!(effect(&early.sign(&key(SPACE)).unwrap(), &[], &none).0.len(), 1);
+}
+
+#[test]
+fn the_tasks_of_a_message_share_its_signatures() {
+    let mut limits = Limits::default();
+    limits.signatures = 2;
+    let authority = Authority::new(key(SERVICE).did(), key(SERVICE).public_key(), limits);
+    let proofs = [2, 3, 4].map(|agent| token(SPACE, agent, on_space("*"), &[]));
+    let calls = [add(2, &[&proofs[0]]), add(3, &[&proofs[1]]), add(4, &[&proofs[2]])];
+    let blocks = calls.iter().chain(&proofs).map(Token::block);
+    let message = v09::encode_request(&calls.each_ref().map(Token::cid), blocks).unwrap();
+    let judge_all = || {
+        let judge = |call: Invocation| match authority.authorize(&call, NOW, &Default::default()) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(error.to_string()),
+        };
+        Vec::from_iter(decode(&message).unwrap().into_iter().flatten().map(judge))
+    };
+
+    let mut verdicts = judge_all();
+    assert_refused(verdicts.pop().unwrap(), "max-message-signatures of 2");
+    assert_eq!(verdicts, [Ok(()), Ok(())]);
+    // Those that held are remembered, and the next message has a budget of its own.
+    assert_eq!(judge_all(), [Ok(()), Ok(()), Ok(())]);
 }
 
 #[test]

@@ -7,7 +7,8 @@ use ipld_core::ipld;
 use proptest::{prelude::*, test_runner::RngSeed};
 use waymark_block::Block;
 use waymark_ucan::{
-    Authority, Authorized, Capability, Dialect, Limits, Reason, Revocations, Signer, Task,
+    Authority, AuthorityError, Authorized, Capability, Dialect, Limits, Reason, Revocations,
+    Signer, Task,
     v1::{self, Command, Grant, Token},
 };
 
@@ -85,14 +86,14 @@ fn a_chain_is_read_in_either_order_and_no_other() {
 }
 
 #[test]
-fn only_an_issuer_at_or_above_a_delegation_may_revoke_it() {
+fn only_its_audience_or_an_issuer_at_or_above_it_may_revoke_a_delegation() {
     let (a, b, c) = (link(SPACE, 2), link(2, 3), link(3, 4));
-    for revoker in [SPACE, 2, 3] {
+    for revoker in [SPACE, 2, 3, 4] {
         let revoked = revoke(revoker, &[&a, &b, &c]).unwrap();
         assert_eq!(invoke(4, SPACE, &[&a, &b, &c], &revoked).unwrap_err(), Reason::Revoked);
         invoke(3, SPACE, &[&a, &b], &revoked).unwrap();
     }
-    assert!(revoke(4, &[&a, &b, &c]).is_none());
+    assert!(revoke(4, &[&a, &b]).is_none());
     assert!(revoke(2, &[&c]).is_none());
     assert!(revoke(9, &[&link(9, 3), &c]).is_none());
 }
@@ -104,6 +105,56 @@ fn a_stranger_cannot_revoke_a_powerline_by_delegating_into_it() {
     let revoked = revoke(9, &[&from_stranger, &powerline]).unwrap();
     assert_eq!(invoke(3, 9, &[&from_stranger, &powerline], &revoked).unwrap_err(), Reason::Revoked);
     invoke(3, SPACE, &[&link(SPACE, 2), &powerline], &revoked).unwrap();
+}
+
+#[test]
+fn a_clock_may_be_a_minute_off() {
+    let verdict = |expires: i64| {
+        let proof = Grant { expires: Some(expires), ..grant(2, Some(SPACE), "/") };
+        invoke(2, SPACE, &[&proof.sign(&key(SPACE)).unwrap()], &Revocations::default()).err()
+    };
+    assert_eq!([verdict(941), verdict(940)], [None, Some(Reason::Expired)]);
+}
+
+#[test]
+fn a_time_past_53_bits_is_no_time() {
+    let decodes = |expires: i64| {
+        let proof = Grant { expires: Some(expires), ..grant(2, Some(SPACE), "/") };
+        Token::decode(&proof.sign(&key(SPACE)).unwrap()).is_ok()
+    };
+    let last = (1 << 53) - 1;
+    assert_eq!([last, -last, last + 1, -last - 1].map(decodes), [true, true, false, false]);
+}
+
+#[test]
+fn the_tasks_of_a_message_share_its_steps() {
+    let policy = vec![ipld!(["all", ".list", ["and", vec![ipld!(["==", ".", 0]); 1000]]])];
+    let proof = Grant { policy, ..grant(2, Some(SPACE), "/") }.sign(&key(SPACE)).unwrap();
+    let sign = |number: u8| {
+        let capability =
+            Capability::new("space/info", key(SPACE).did()).with("list", vec![ipld!(0); 200]);
+        let task = Task {
+            proofs: vec![*proof.cid()],
+            nonce: vec![number],
+            ..Task::new(key(0).did(), capability)
+        };
+        Dialect::V1.sign(task, &key(2)).unwrap()
+    };
+    let body = Dialect::V1.encode_request(&Vec::from_iter((0..20).map(sign)), [&proof]).unwrap();
+    let request = Dialect::V1.decode_request(&body, &Limits::default()).unwrap();
+
+    let mut granted = 0;
+    for invocation in request.invocations {
+        match authority().authorize(&invocation.unwrap(), 1000, &Revocations::default()) {
+            Ok(_) => granted += 1,
+            Err(error) => assert!(
+                matches!(error, AuthorityError::OverLimit { limit: "max-message-steps", .. }),
+                "{error}"
+            ),
+        }
+    }
+    // Each makes 200,000 comparisons, at two steps or more.
+    assert!((1..=4).contains(&granted), "{granted}");
 }
 
 proptest! {

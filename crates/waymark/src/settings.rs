@@ -278,6 +278,14 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_PROOF_DEPTH", value_name = "N", default_value_t = defaults().message.proof_depth)]
     max_proof_depth: usize,
 
+    /// Steps in judging the proofs and policies of one message
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_STEPS", value_name = "N", default_value_t = defaults().message.steps)]
+    max_message_steps: usize,
+
+    /// Signatures of delegations that are checked for one message
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIGNATURES", value_name = "N", default_value_t = defaults().message.signatures)]
+    max_message_signatures: usize,
+
     /// Nesting of lists and maps in a message or block, from 8 to 128
     #[arg(long, env = "WAYMARK_MAX_NESTING", value_name = "N", value_parser = clap::value_parser!(u8).range(8..=128), default_value_t = defaults().message.nesting as u8)]
     max_nesting: u8,
@@ -371,6 +379,8 @@ impl LimitSettings {
         limits.message.values = self.max_message_values;
         limits.message.invocations = self.max_invocations;
         limits.message.proof_depth = self.max_proof_depth;
+        limits.message.steps = self.max_message_steps;
+        limits.message.signatures = self.max_message_signatures;
         limits.message.nesting = self.max_nesting.into();
         limits.blob_bytes = self.max_blob_size;
         limits.index.nesting = self.max_nesting.into();

@@ -79,6 +79,9 @@ impl From<AuthorityError> for Refusal {
             AuthorityError::Unauthorized { ability, subject, .. } => {
                 Self::unauthorized(&error, ability, subject, error.reason())
             }
+            AuthorityError::OverLimit { limit, maximum } => {
+                Self::new(RefusalName::LimitExceeded, &error).over(limit, *maximum as u64)
+            }
             _ => Self::new(RefusalName::Unauthorized, &error).with("reason", error.reason().name()),
         }
     }

@@ -4,13 +4,16 @@ mod archive;
 pub mod bridge;
 mod car;
 mod chain;
+mod lineage;
 mod message;
 pub(crate) mod receipt;
+mod search;
 mod signature;
 mod token;
 
 pub use archive::Delegation;
-pub(crate) use chain::{issuers, prove};
+pub(crate) use chain::prove;
+pub(crate) use lineage::Lineage;
 pub(crate) use message::{decode_request, decode_response, encode_response};
 pub use message::{encode_header, encode_request};
 pub use token::{Draft, Token};

@@ -22,6 +22,7 @@ pub struct Token {
     signature: Option<Signature>,
     signing_input: String,
     signature_holds: OnceLock<bool>,
+    id: OnceLock<TokenId>,
 }
 
 /// What a token says.
@@ -78,6 +79,7 @@ impl Draft {
             signature: Signature::decode(&signature),
             signing_input,
             signature_holds: OnceLock::new(),
+            id: OnceLock::new(),
         })
     }
 
@@ -131,7 +133,18 @@ impl Token {
 
     /// What a revocation of this token is filed under.
     pub fn id(&self) -> TokenId {
-        TokenId::of(self.signing_input.as_bytes())
+        self.id.get_or_init(|| TokenId::of(self.signing_input.as_bytes())).clone()
+    }
+
+    /// Whether its block is canonical DAG-CBOR, with just the fields that the signature covers.
+    pub(crate) fn is_canonical(&self) -> bool {
+        let Ok(fields) = serde_ipld_dagcbor::from_slice::<Arguments>(self.block.bytes()) else {
+            return false;
+        };
+        let mut signed = self.content.signed_fields(&self.issuer, Vec::new());
+        signed.extend(["s", "v"].map(|name| (name.to_owned(), Ipld::Null)));
+        fields.keys().eq(signed.keys())
+            && Block::dag_cbor(&fields).is_ok_and(|block| block.cid() == self.block.cid())
     }
 
     /// Checks the signature once, however many chains pass through this token.
@@ -166,6 +179,7 @@ impl Token {
             content,
             signature,
             signature_holds: OnceLock::new(),
+            id: OnceLock::new(),
         })
     }
 
@@ -193,6 +207,7 @@ impl Token {
             signature: Signature::named(&header.required("alg", as_text)?, bytes(signature)?),
             signing_input: signing_input.to_owned(),
             signature_holds: OnceLock::new(),
+            id: OnceLock::new(),
         })
     }
 }

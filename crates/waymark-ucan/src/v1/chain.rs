@@ -5,11 +5,14 @@ use std::sync::Arc;
 use cid::Cid;
 use ipld_core::ipld::Ipld;
 
-use super::{Call, Token, policy::Budget};
+use super::{Call, Token};
 use crate::{
-    Authority, Bundle, Did, Finding, Reason, RevocationError, Revocations, TokenId,
-    authority::check_time,
+    Arguments, Authority, Bundle, Did, Finding, Reason, Revocations, TokenId,
+    authority::check_time, budget::Budget,
 };
+
+/// The seconds by which the specification lets an issuer's clock be off.
+pub(super) const DRIFT: i64 = 60;
 
 pub(crate) fn prove(
     authority: &Authority,
@@ -18,85 +21,99 @@ pub(crate) fn prove(
     call: &Call,
     now: i64,
     revoked: &Revocations,
+    budget: &mut Budget,
 ) -> Result<Vec<TokenId>, Finding> {
-    let in_force = check_signature(authority, token)
-        .and_then(|()| check_time(token.not_before, token.expires, now));
-    in_force.map_err(|finding| finding.of("the invocation"))?;
+    let check_current = |token: &Token| check_time(token.not_before, token.expires, now, DRIFT);
+    check_signature(authority, token)
+        .and_then(|()| check_current(token))
+        .map_err(|finding| finding.of("the invocation"))?;
     if token.issuer == call.subject {
         return Ok(Vec::new());
     }
     if call.proofs.len() > authority.limits.proof_depth {
         return Err(authority.too_deep());
     }
-    let read = |cid: &Cid| {
-        delegation(bundle, cid).map_err(|error| {
-            Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}"))
-        })
-    };
-    let chain = from_root(call.proofs.iter().map(read).collect::<Result<_, _>>()?, &call.subject);
-    check_line(authority, &chain, &call.subject, &token.issuer)?;
+    let chain = chain_of(bundle, call)?;
+    check_line(authority, &chain, &call.subject, &token.issuer, budget)?;
 
-    let ability = token.command.as_ability();
-    let (arguments, mut budget) = (Ipld::Map(call.arguments.clone()), Budget::new());
+    let asked = Asked::new(authority, token, call, None);
     for (position, proof) in chain.iter().enumerate() {
-        let fault = |reason: Reason, text: String| Err(reason.found(text).of(named(proof)));
-        check_time(proof.not_before, proof.expires, now)
+        check_current(proof)
+            .and_then(|()| check_unrevoked(&chain[..=position], revoked))
+            .and_then(|()| asked.check_granted_by(proof, budget))
             .map_err(|finding| finding.of(named(proof)))?;
-        // Anyone can put a delegation before another, so a revocation binds only the chains
-        // that pass through its revoker.
-        let is_upstream =
-            |revoker: &&Did| chain[..=position].iter().any(|link| link.issuer == **revoker);
-        if let Some(revoker) = revoked.revokers(&proof.id()).iter().find(is_upstream) {
-            return fault(Reason::Revoked, format!("is revoked by {revoker}"));
-        }
-        if !proof.command.covers(ability) {
-            if authority
-                .vocabulary
-                .implied_by(ability)
-                .iter()
-                .any(|other| proof.command.covers(other))
-            {
-                continue;
-            }
-            return fault(Reason::InvalidClaim, format!("grants only {:.80}", proof.command));
-        }
-        if let Some(statement) =
-            proof.policy().and_then(|policy| policy.broken_within(&arguments, &mut budget))
-        {
-            return fault(Reason::MatchError, format!("grants it only where {statement}"));
-        }
     }
     Ok(chain.iter().map(|proof| proof.id()).collect())
 }
 
-/// The delegation `target`, and those who are shown to be issuers in its chain.
-pub(crate) fn issuers(
+/// Holds the policies of a chain that is proven against one more spelling of the arguments.
+pub(crate) fn check_implied(
     authority: &Authority,
     bundle: &Bundle,
-    target: Cid,
-    path: &[Cid],
-    revoker: &Did,
-) -> Result<(TokenId, Vec<Did>), RevocationError> {
-    let read = |cid: &Cid| delegation(bundle, cid).map_err(|_| RevocationError::NotFound(*cid));
-    let revoked = read(&target)?;
-    if check_signature(authority, &revoked).is_err() {
-        return Ok((revoked.id(), Vec::new()));
+    token: &Token,
+    call: &Call,
+    implied: Arguments,
+    budget: &mut Budget,
+) -> Result<(), Finding> {
+    let asked = Asked::new(authority, token, call, Some(implied));
+    for proof in chain_of(bundle, call)? {
+        asked.check_granted_by(&proof, budget).map_err(|finding| finding.of(named(&proof)))?;
     }
-    let mut issuers = vec![revoked.issuer.clone()];
-    // Every chain starts at the subject.
-    issuers.extend(revoked.subject().filter(|subject| *subject == revoker).cloned());
+    Ok(())
+}
 
-    let before = path.iter().filter(|cid| **cid != target).take(authority.limits.proof_depth);
-    let before: Vec<Arc<Token>> = before.map(read).collect::<Result<_, _>>()?;
-    if let Some(subject) =
-        revoked.subject().or(before.iter().find_map(|link| link.subject())).cloned()
-    {
-        let before = from_root(before, &subject);
-        if check_line(authority, &before, &subject, &revoked.issuer).is_ok() {
-            issuers.extend(before.iter().map(|link| link.issuer.clone()));
+/// What each delegation of a chain must grant.
+struct Asked<'a> {
+    authority: &'a Authority,
+    ability: &'a str,
+    arguments: Ipld,
+    other_spellings: Vec<Ipld>,
+}
+
+impl<'a> Asked<'a> {
+    fn new(
+        authority: &'a Authority,
+        token: &'a Token,
+        call: &Call,
+        implied: Option<Arguments>,
+    ) -> Self {
+        let ability = token.command.as_ability();
+        let meant = implied.as_ref().unwrap_or(&call.arguments);
+        let spellings = authority.vocabulary.spellings(ability, meant);
+        let other_spellings = spellings.into_iter().chain(implied).map(Ipld::Map).collect();
+        Self { authority, ability, arguments: Ipld::Map(call.arguments.clone()), other_spellings }
+    }
+
+    fn check_granted_by(&self, proof: &Token, budget: &mut Budget) -> Result<(), Finding> {
+        let covers = |ability: &str| proof.command.covers(ability);
+        if !self.authority.is_named(self.ability, covers) {
+            if self.authority.vocabulary.implied_by(self.ability).iter().any(|other| covers(other))
+            {
+                // Its policy concerns the other ability's arguments.
+                return Ok(());
+            }
+            return Err(Reason::InvalidClaim.found(format!("grants only {:.80}", proof.command)));
+        }
+        let Some(policy) = proof.policy() else { return Ok(()) };
+        match policy.broken_within(&self.arguments, &self.other_spellings, budget) {
+            Some(statement) => {
+                Err(Reason::MatchError.found(format!("grants it only where {statement}")))
+            }
+            None => Ok(()),
         }
     }
-    Ok((revoked.id(), issuers))
+}
+
+/// Checks the last of `line`, which starts at the subject.
+pub(super) fn check_unrevoked(line: &[Arc<Token>], revoked: &Revocations) -> Result<(), Finding> {
+    let Some(last) = line.last() else { return Ok(()) };
+    let is_on_line = |revoker: &&Did| {
+        last.audience == **revoker || line.iter().any(|link| link.issuer == **revoker)
+    };
+    match revoked.revokers(&last.id()).iter().find(is_on_line) {
+        Some(revoker) => Err(Reason::Revoked.found(format!("is revoked by {revoker}"))),
+        None => Ok(()),
+    }
 }
 
 /// Picks from `held` a chain that lets `holder` invoke `ability` on `subject` at `now`, root first.
@@ -113,7 +130,11 @@ pub fn find_chain(
         .filter(|link| {
             link.command.covers(ability) && link.subject().is_none_or(|about| about == subject)
         })
-        .filter(|link| check_time(link.not_before, link.expires, now).is_ok())
+        // One that has just expired is passed over, since it may be void by the time it is judged.
+        .filter(|link| {
+            check_time(link.not_before, None, now, DRIFT).is_ok()
+                && check_time(None, link.expires, now, 0).is_ok()
+        })
         .collect();
     let mut reached = vec![(subject, Vec::new())];
     while let Some((principal, chain)) = reached.pop() {
@@ -128,13 +149,22 @@ pub fn find_chain(
     None
 }
 
-fn delegation(bundle: &Bundle, cid: &Cid) -> Result<Arc<Token>, String> {
+fn chain_of(bundle: &Bundle, call: &Call) -> Result<Vec<Arc<Token>>, Finding> {
+    let read = |cid: &Cid| {
+        delegation(bundle, cid).map_err(|error| {
+            Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}"))
+        })
+    };
+    Ok(from_root(call.proofs.iter().map(read).collect::<Result<_, _>>()?, &call.subject))
+}
+
+pub(super) fn delegation(bundle: &Bundle, cid: &Cid) -> Result<Arc<Token>, String> {
     let token = bundle.v1_token(cid).map_err(|error| error.to_string())?;
     if token.policy().is_some() { Ok(token) } else { Err("it is an invocation".to_owned()) }
 }
 
 /// The specification lists a chain from its root in one place and towards it in another.
-fn from_root(mut chain: Vec<Arc<Token>>, subject: &Did) -> Vec<Arc<Token>> {
+pub(super) fn from_root(mut chain: Vec<Arc<Token>>, subject: &Did) -> Vec<Arc<Token>> {
     let is_root = |link: Option<&Arc<Token>>| link.is_some_and(|link| link.issuer == *subject);
     if !is_root(chain.first()) && is_root(chain.last()) {
         chain.reverse();
@@ -143,11 +173,12 @@ fn from_root(mut chain: Vec<Arc<Token>>, subject: &Did) -> Vec<Arc<Token>> {
 }
 
 /// Checks that `chain` is a signed, unbroken line from `subject` to `holder`.
-fn check_line(
+pub(super) fn check_line(
     authority: &Authority,
     chain: &[Arc<Token>],
     subject: &Did,
     holder: &Did,
+    budget: &mut Budget,
 ) -> Result<(), Finding> {
     let root = chain.first().ok_or_else(|| {
         Reason::InvalidClaim.found(format!("{holder} does not own it and shows no proof"))
@@ -160,7 +191,7 @@ fn check_line(
             }
             _ if link.audience != *next => Err(Reason::InvalidAudience
                 .found(format!("is delegated to {}, not to {next}", link.audience))),
-            _ => authority.check_once(link.block().cid(), || check_signature(authority, link)),
+            _ => check_proof_signature(authority, link, budget),
         };
         checked.map_err(|finding| finding.of(named(link)))?;
     }
@@ -173,6 +204,17 @@ fn check_line(
             .of(named(root))),
         Some(_) => Ok(()),
     }
+}
+
+pub(super) fn check_proof_signature(
+    authority: &Authority,
+    proof: &Token,
+    budget: &mut Budget,
+) -> Result<(), Finding> {
+    authority.check_once(proof.block().cid(), || {
+        budget.spend_on_signature()?;
+        check_signature(authority, proof)
+    })
 }
 
 fn check_signature(authority: &Authority, token: &Token) -> Result<(), Finding> {

@@ -7,6 +7,7 @@ use crate::{Algorithm, Arguments, PublicKey, Signer, TokenError, TokenId, fields
 
 /// Both tags are read. This one is written, since it is the only one that every library reads.
 const WRITTEN_VERSION: &str = "1.0.0-rc.1";
+const LIST_OF_TWO: u8 = 0x82;
 const ED25519_HEADER: &[u8] = b"\x34\x01\xed\x01\xed\x01\x13\x71";
 
 /// Varsig headers over DAG-CBOR.
@@ -34,6 +35,7 @@ pub(super) struct Envelope {
     algorithm: Option<Algorithm>,
     signature: Vec<u8>,
     signed: Vec<u8>,
+    id: TokenId,
 }
 
 impl Envelope {
@@ -55,8 +57,9 @@ impl Envelope {
             _ => return Err(TokenError(format!("unknown payload tag {tag:.40}"))),
         };
         let algorithm = HEADERS.iter().find(|known| known.0 == header).map(|known| known.1);
+        let id = TokenId::of(&signed);
         Ok((
-            Self { block: block.clone(), algorithm, signature: signature.into_vec(), signed },
+            Self { block: block.clone(), algorithm, signature: signature.into_vec(), signed, id },
             kind,
             Fields(payload),
         ))
@@ -67,7 +70,14 @@ impl Envelope {
     }
 
     pub(super) fn id(&self) -> TokenId {
-        TokenId::of(&self.signed)
+        self.id.clone()
+    }
+
+    pub(super) fn is_canonical(&self) -> bool {
+        let signature = serde_ipld_dagcbor::to_vec(serde_bytes::Bytes::new(&self.signature));
+        signature.is_ok_and(|signature| {
+            self.block.bytes()[..] == [&[LIST_OF_TWO][..], &signature, &self.signed].concat()
+        })
     }
 }
 

@@ -1,18 +1,19 @@
 //! The policy language, with which a delegation constrains an invocation's arguments.
 //!
 //! Where the specification can be read two ways, the reading that grants less is taken: `!=` is
-//! false when its selector does not resolve, and so is `any` over nothing.
+//! false when its selector does not resolve, and so is `any` over nothing. Likewise, what a
+//! policy requires must be there as it is written, and what it forbids is forbidden in any spelling.
 
 use std::cmp::Ordering;
 
 use ipld_core::ipld::Ipld;
 
 use super::selector::{Selector, members};
-use crate::{dag_json, fields::as_list};
-
-/// A policy and its arguments can both be large, and the work is their product.
-const MAX_STEPS: usize = 1_000_000;
-const BYTES_PER_STEP: usize = 64;
+use crate::{
+    budget::{Budget, OverBudget},
+    dag_json,
+    fields::as_list,
+};
 
 /// Statements that must all hold.
 #[derive(Debug, Clone)]
@@ -23,12 +24,13 @@ enum Statement {
     And(Vec<Statement>),
     Or(Vec<Statement>),
     Not(Box<Statement>),
+    Unequal(Selector, Ipld),
     Test(Selector, Test),
 }
 
 #[derive(Debug, Clone)]
 enum Test {
-    Equal(Ipld, bool),
+    Equal(Ipld),
     Compare(Ipld, fn(Ordering) -> bool),
     /// The literal parts between the wildcards.
     Like(Vec<String>),
@@ -36,11 +38,19 @@ enum Test {
     Any(Box<Statement>),
 }
 
-pub(super) struct Budget(usize);
+/// What a statement's being true does to the grant. Each `not` turns one into the other.
+#[derive(Clone, Copy, PartialEq)]
+enum Sense {
+    Requires,
+    Forbids,
+}
 
-/// An error and not a verdict, so that `not` cannot turn it into a grant.
-#[derive(Debug)]
-pub(super) struct OutOfSteps;
+/// A value as it was sent, and others that mean the same.
+#[derive(Clone, Copy)]
+struct Spellings<'a> {
+    sent: &'a Ipld,
+    others: &'a [Ipld],
+}
 
 impl Policy {
     /// `None` unless `statements` is a list of well-formed statements.
@@ -54,14 +64,19 @@ impl Policy {
 
     /// The first statement that `arguments` do not satisfy, as text.
     pub fn broken_by(&self, arguments: &Ipld) -> Option<&str> {
-        self.broken_within(arguments, &mut Budget::new())
+        self.broken_within(arguments, &[], &mut Budget::default())
     }
 
-    pub(super) fn broken_within(&self, arguments: &Ipld, budget: &mut Budget) -> Option<&str> {
-        let broken = self
-            .0
-            .iter()
-            .find(|(statement, _)| !statement.holds(arguments, budget).unwrap_or(false));
+    pub(super) fn broken_within(
+        &self,
+        arguments: &Ipld,
+        other_spellings: &[Ipld],
+        budget: &mut Budget,
+    ) -> Option<&str> {
+        let value = Spellings { sent: arguments, others: other_spellings };
+        let broken = self.0.iter().find(|(statement, _)| {
+            !statement.holds(value, Sense::Requires, budget).unwrap_or(false)
+        });
         broken.map(|(_, text)| text.as_str())
     }
 }
@@ -78,7 +93,8 @@ impl Statement {
             (operator, Ipld::String(selector), Some(operand), None) => {
                 let is_number = matches!(operand, Ipld::Integer(_) | Ipld::Float(_));
                 let test = match operator {
-                    "==" | "!=" => Test::Equal(operand, operator == "=="),
+                    "==" => Test::Equal(operand),
+                    "!=" => return Some(Self::Unequal(Selector::parse(&selector)?, operand)),
                     "<" if is_number => Test::Compare(operand, Ordering::is_lt),
                     "<=" if is_number => Test::Compare(operand, Ordering::is_le),
                     ">" if is_number => Test::Compare(operand, Ordering::is_gt),
@@ -94,28 +110,42 @@ impl Statement {
         })
     }
 
-    fn holds(&self, value: &Ipld, budget: &mut Budget) -> Result<bool, OutOfSteps> {
+    fn holds(
+        &self,
+        value: Spellings<'_>,
+        sense: Sense,
+        budget: &mut Budget,
+    ) -> Result<bool, OverBudget> {
         budget.spend(1)?;
-        Ok(match self {
-            Self::And(inner) => !finds(false, inner.iter().map(|each| each.holds(value, budget)))?,
-            Self::Or(inner) => {
-                inner.is_empty() || finds(true, inner.iter().map(|each| each.holds(value, budget)))?
+        let holds = |each: &Self| each.holds(value, sense, budget);
+        match self {
+            Self::And(inner) => Ok(!finds(false, inner.iter().map(holds))?),
+            Self::Or(inner) => Ok(inner.is_empty() || finds(true, inner.iter().map(holds))?),
+            Self::Not(inner) => Ok(!inner.holds(value, sense.opposite(), budget)?),
+            Self::Unequal(selector, operand) => {
+                let resolves = value.any(selector, sense, budget, |_, _| Ok(true))?;
+                let sense = sense.opposite();
+                let equals = |found: &Ipld, budget: &mut Budget| {
+                    budget.spend_on(operand)?;
+                    Ok(equal(found, operand, sense))
+                };
+                Ok(resolves && !value.any(selector, sense, budget, equals)?)
             }
-            Self::Not(inner) => !inner.holds(value, budget)?,
-            Self::Test(selector, test) => match selector.select(value, budget)? {
-                Some(selected) => test.passes(&selected, budget)?,
-                None => false,
-            },
-        })
+            Self::Test(selector, test) => value
+                .any(selector, sense, budget, |found, budget| test.passes(found, sense, budget)),
+        }
     }
 }
 
 impl Test {
-    fn passes(&self, value: &Ipld, budget: &mut Budget) -> Result<bool, OutOfSteps> {
+    fn passes(&self, value: &Ipld, sense: Sense, budget: &mut Budget) -> Result<bool, OverBudget> {
+        let mut holds_of = |inner: &Statement, member: &Ipld| {
+            inner.holds(Spellings { sent: member, others: &[] }, sense, budget)
+        };
         Ok(match (self, value, members(value)) {
-            (Self::Equal(operand, wanted), ..) => {
+            (Self::Equal(operand), ..) => {
                 budget.spend_on(operand)?;
-                equal(value, operand) == *wanted
+                equal(value, operand, sense)
             }
             (Self::Compare(operand, accepts), ..) => compare(value, operand).is_some_and(accepts),
             (Self::Like(parts), Ipld::String(text), _) => {
@@ -124,59 +154,66 @@ impl Test {
                 matches_glob(parts, text)
             }
             (Self::All(inner), _, Some(members)) => {
-                !finds(false, members.map(|member| inner.holds(member, budget)))?
+                !finds(false, members.map(|member| holds_of(inner, member)))?
             }
             (Self::Any(inner), _, Some(members)) => {
-                finds(true, members.map(|member| inner.holds(member, budget)))?
+                finds(true, members.map(|member| holds_of(inner, member)))?
             }
             _ => false,
         })
     }
 }
 
-impl Budget {
-    pub(super) fn new() -> Self {
-        Self(MAX_STEPS)
+impl Sense {
+    fn opposite(self) -> Self {
+        match self {
+            Self::Requires => Self::Forbids,
+            Self::Forbids => Self::Requires,
+        }
     }
+}
 
-    pub(super) fn spend(&mut self, steps: usize) -> Result<(), OutOfSteps> {
-        self.0 = self.0.checked_sub(steps).ok_or(OutOfSteps)?;
-        Ok(())
-    }
-
-    /// Pays for reading or copying all of `value`.
-    pub(super) fn spend_on(&mut self, value: &Ipld) -> Result<(), OutOfSteps> {
-        value.iter().try_for_each(|part| {
-            let bytes = match part {
-                Ipld::String(text) => text.len(),
-                Ipld::Bytes(bytes) => bytes.len(),
-                Ipld::Map(map) => map.keys().map(String::len).sum(),
-                _ => 0,
-            };
-            self.spend(1 + bytes / BYTES_PER_STEP)
-        })
+impl Spellings<'_> {
+    /// Whether what `selector` picks `passes`, in any spelling that counts in this `sense`.
+    fn any(
+        self,
+        selector: &Selector,
+        sense: Sense,
+        budget: &mut Budget,
+        passes: impl Fn(&Ipld, &mut Budget) -> Result<bool, OverBudget>,
+    ) -> Result<bool, OverBudget> {
+        let others = if sense == Sense::Forbids { self.others } else { &[] };
+        for spelling in [self.sent].into_iter().chain(others) {
+            if let Some(selected) = selector.select(spelling, budget)?
+                && passes(&selected, budget)?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }
 
 fn finds(
     wanted: bool,
-    mut verdicts: impl Iterator<Item = Result<bool, OutOfSteps>>,
-) -> Result<bool, OutOfSteps> {
+    mut verdicts: impl Iterator<Item = Result<bool, OverBudget>>,
+) -> Result<bool, OverBudget> {
     verdicts
         .find(|verdict| !matches!(verdict, Ok(found) if *found != wanted))
         .transpose()
         .map(|found| found.is_some())
 }
 
-/// Deep equality, where `1` is `1.0`.
-fn equal(a: &Ipld, b: &Ipld) -> bool {
+/// Deep equality, where `1` is `1.0`. To forbid a link is to forbid its multihash.
+fn equal(a: &Ipld, b: &Ipld, sense: Sense) -> bool {
     match (a, b) {
         (Ipld::List(a), Ipld::List(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b))
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| equal(a, b, sense))
         }
         (Ipld::Map(a), Ipld::Map(b)) => {
-            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && equal(a.1, b.1))
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && equal(a.1, b.1, sense))
         }
+        (Ipld::Link(a), Ipld::Link(b)) if sense == Sense::Forbids => a.hash() == b.hash(),
         _ => compare(a, b).map_or_else(|| a == b, Ordering::is_eq),
     }
 }
@@ -247,6 +284,31 @@ mod tests {
             (ipld!(["!=", ".absent.deeper", 1]), false),
         ] {
             assert_eq!(holds(statement.clone(), &arguments), expected, "{statement:?}");
+        }
+    }
+
+    #[test]
+    fn a_link_is_required_as_written_and_forbidden_under_any_codec() {
+        let link = |codec, text: &str| {
+            Ipld::Link(waymark_block::Digest::sha256(text.as_bytes()).to_cid(codec).unwrap())
+        };
+        let x = link(0x70, "x");
+        let verdicts = |statement: Ipld| {
+            [link(0x70, "x"), link(0x55, "x"), link(0x70, "y")].map(|root| {
+                holds(statement.clone(), &ipld!({"root": root.clone(), "shards": [root]}))
+            })
+        };
+        for forbids in [
+            ipld!(["!=", ".root", x.clone()]),
+            ipld!(["not", ["==", ".root", x.clone()]]),
+            ipld!(["all", ".shards", ["!=", ".", x.clone()]]),
+            ipld!(["not", ["any", ".shards", ["==", ".", x.clone()]]]),
+            ipld!(["!=", ".shards", [x.clone()]]),
+        ] {
+            assert_eq!(verdicts(forbids.clone()), [false, false, true], "{forbids:?}");
+        }
+        for requires in [ipld!(["==", ".root", x.clone()]), ipld!(["not", ["!=", ".root", x]])] {
+            assert_eq!(verdicts(requires.clone()), [true, false, false], "{requires:?}");
         }
     }
 

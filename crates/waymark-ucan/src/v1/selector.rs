@@ -4,7 +4,7 @@ use std::{borrow::Cow, ops::Range};
 
 use ipld_core::ipld::Ipld;
 
-use super::policy::{Budget, OutOfSteps};
+use crate::budget::{Budget, OverBudget};
 
 /// Selection recurses once for each segment.
 const MAX_SEGMENTS: usize = 64;
@@ -46,7 +46,7 @@ impl Selector {
         &self,
         value: &'a Ipld,
         budget: &mut Budget,
-    ) -> Result<Option<Cow<'a, Ipld>>, OutOfSteps> {
+    ) -> Result<Option<Cow<'a, Ipld>>, OverBudget> {
         select(&self.0, value, budget)
     }
 }
@@ -78,7 +78,7 @@ fn select<'a>(
     path: &[(Segment, IsOptional)],
     value: &'a Ipld,
     budget: &mut Budget,
-) -> Result<Option<Cow<'a, Ipld>>, OutOfSteps> {
+) -> Result<Option<Cow<'a, Ipld>>, OverBudget> {
     let Some(((segment, is_optional), rest)) = path.split_first() else {
         return Ok(Some(Cow::Borrowed(value)));
     };
@@ -175,8 +175,10 @@ mod tests {
             (".absent.deeper", None),
             (".absent.deeper?", Some(Ipld::Null)),
         ] {
-            let selected =
-                Selector::parse(selector).unwrap().select(&arguments, &mut Budget::new()).unwrap();
+            let selected = Selector::parse(selector)
+                .unwrap()
+                .select(&arguments, &mut Budget::default())
+                .unwrap();
             assert_eq!(selected.map(Cow::into_owned), expected, "{selector}");
         }
     }

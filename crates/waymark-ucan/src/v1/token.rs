@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Arguments, Did, PublicKey, SignedTask, Signer, Task, TokenError, TokenId,
-    fields::{Fields, as_expiry, as_list, as_text, as_time, or_null},
+    fields::{Fields, as_list, as_text, as_time, or_null},
 };
 
 /// A signed UCAN 1.0 delegation or invocation. The signature is not checked by decoding.
@@ -134,8 +134,8 @@ impl Token {
         };
         Ok(Self {
             issuer: fields.required("iss", as_did)?,
-            not_before: fields.optional("nbf", as_time)?,
-            expires: fields.required("exp", as_expiry)?,
+            not_before: fields.optional("nbf", as_safe_time)?,
+            expires: fields.required("exp", |value| or_null(value, as_safe_time))?,
             meta: fields.optional("meta", |value| value.try_into().ok())?.unwrap_or_default(),
             audience,
             command,
@@ -173,6 +173,10 @@ impl Token {
         PublicKey::of(&self.issuer).is_ok_and(|key| self.is_signed_by(&key))
     }
 
+    pub(crate) fn is_canonical(&self) -> bool {
+        self.envelope.is_canonical()
+    }
+
     pub(crate) fn call(&self) -> Option<&Arc<Call>> {
         if let Body::Invocation(call) = &self.body { Some(call) } else { None }
     }
@@ -197,6 +201,11 @@ impl Call {
         let proofs = fields.required("prf", |value| as_list(value, |link| link.try_into().ok()))?;
         Ok(Self { task, subject, arguments, proofs })
     }
+}
+
+/// The specification allows only the times that JavaScript holds exactly.
+fn as_safe_time(value: Ipld) -> Option<i64> {
+    as_time(value).filter(|time| time.unsigned_abs() < 1 << 53)
 }
 
 /// A fragment picks one of a DID's keys, and names the same principal.

@@ -87,6 +87,7 @@ async fn follow_road(
     patience: Duration,
 ) -> Result<StoredReceipt, Failure> {
     let ability = Ability::named(invocation.ability())?;
+    parts.gate.screen(invocation, ability.scope).await?;
     let mut has_waited = false;
     let call = loop {
         let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {

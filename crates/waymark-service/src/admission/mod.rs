@@ -1,12 +1,14 @@
 //! Who may do how much: authority, admission, rate and quota.
 
 mod rate;
+mod screen;
 #[cfg(test)]
 mod tests;
 mod vocabulary;
 
 use std::{ops::Deref, sync::Arc, time::Duration};
 
+use quick_cache::sync::Cache;
 use waymark_block::{Cid, Digest};
 use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt};
 use waymark_ucan::{
@@ -30,6 +32,8 @@ pub(crate) struct Gate {
     quota: Quota,
     authority: Arc<Authority>,
     rate_limit: Option<RateLimit>,
+    /// Those that were admitted when they last called.
+    recent_spaces: Cache<Did, ()>,
     clock: Clock,
     identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
@@ -88,6 +92,7 @@ impl Gate {
             rate_limit: limits
                 .invocation_rate
                 .map(|rate| RateLimit::new(rate, basis.clock.clone())),
+            recent_spaces: Cache::new(screen::MAX_RECENT_SPACES),
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
@@ -204,21 +209,11 @@ impl Gate {
         let is_own = self.identity.is_own(subject);
         match scope {
             Scope::Space => {
-                check_space(subject, self.needs_no_allowing(subject) || call.briefing.is_allowed)?;
+                check_space(subject, self.needs_no_allowing(subject) || call.briefing.is_allowed)
+                    .inspect_err(|_| _ = self.recent_spaces.remove(subject))?;
             }
-            Scope::Operator if !is_own => {
-                let ability = call.ability();
-                let service = self.identity.did();
-                let message =
-                    format!("{ability} must be invoked on {service}, with the service key");
-                return Err(Refusal::unauthorized(
-                    message,
-                    ability,
-                    subject,
-                    Reason::InvalidSubject,
-                ));
-            }
-            Scope::Operator | Scope::Anyone => {}
+            Scope::Operator => self.check_operator(call)?,
+            Scope::Anyone => {}
         }
         Ok(())
     }
@@ -254,8 +249,7 @@ impl Gate {
         audience: Audience,
         revoked: &Revocations,
     ) -> Result<Result<Authorized, AuthorityError>, Fault> {
-        let bytes = invocation.bundle().blocks().map(|block| block.bytes().len()).sum();
-        let is_light = tasks::is_light(invocation.dialect(), bytes);
+        let is_light = tasks::is_light(invocation.dialect(), invocation.bundle().size());
         let authority = Arc::clone(&self.authority);
         let clock = self.clock.clone();
         let invocation = invocation.clone();
@@ -266,6 +260,17 @@ impl Gate {
             Audience::Anyone => authority.authorize_claim(&invocation, clock.now(), &revoked),
         };
         tasks::compute(is_light, judge).await
+    }
+
+    fn check_operator(&self, call: &Invocation) -> Result<(), Refusal> {
+        let subject = call.subject();
+        if self.identity.is_own(subject) {
+            return Ok(());
+        }
+        let ability = call.ability();
+        let service = self.identity.did();
+        let message = format!("{ability} must be invoked on {service}, with the service key");
+        Err(Refusal::unauthorized(message, ability, subject, Reason::InvalidSubject))
     }
 
     fn needs_no_allowing(&self, space: &Did) -> bool {

@@ -152,3 +152,20 @@ async fn a_call_is_briefed_only_on_its_own_space() {
         assert_eq!(call.briefing.index_blob.is_some(), expected.is_some());
     }
 }
+
+#[tokio::test]
+async fn a_space_that_is_not_admitted_is_turned_away_before_its_proofs_are_read() {
+    let rig = Rig::new(|config| config.admission = Admission::Allowed).await;
+    let gate = Gate::new(&rig.basis);
+    let unproven = delegated_call(&rig, &[]);
+    let refused = refusal(gate.screen(&unproven, Scope::Space).await);
+    assert_eq!(refused.kind(), RefusalName::SpaceNotAdmitted);
+    assert_unauthorized(gate.screen(&unproven, Scope::Operator).await, Reason::InvalidSubject);
+
+    rig.note(Change::Allow(space(1), true)).await;
+    gate.screen(&unproven, Scope::Space).await.unwrap();
+
+    rig.note(Change::Allow(space(1), false)).await;
+    refusal(admit(&gate, &own_call(&rig, &key(1)), Scope::Space).await);
+    refusal(gate.screen(&unproven, Scope::Space).await);
+}

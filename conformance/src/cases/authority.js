@@ -173,6 +173,23 @@ export const authority = [
     },
   },
   {
+    requirement: 'AUTH-5',
+    title: 'either name of space/blob/get grants the other, with its caveats',
+    async run(target) {
+      const { space, proof, link } = await scene(target)
+      const nb = { digest: link.multihash.bytes }
+      const names = ['space/blob/get', 'space/blob/get/0/1']
+      for (const [can, invoked] of [names, [names[1], names[0]]]) {
+        const proofs = [await proof({ can, nb })]
+        assertOk(await space.invoke(invoked, nb, { proofs }))
+        assertRefused(
+          await space.invoke(invoked, { digest: leaf().cid.multihash.bytes }, { proofs }),
+          'Unauthorized'
+        )
+      }
+    },
+  },
+  {
     requirement: 'AUTH-6',
     title: 'caveats bind, under wildcards too',
     async run(target) {

@@ -94,6 +94,20 @@ export const v1 = [
     },
   },
   {
+    requirement: 'V1-3',
+    title: 'a clock may be a minute off, and a time has 53 bits',
+    async run(target) {
+      const { space, add } = await scene(target)
+      /** @type {(fields: object) => Promise<any>} */
+      const under = async (fields) => add({ proofs: [await space.grant(space.owner, space.agent, fields)] })
+      const now = Math.floor(Date.now() / 1000)
+      for (const fields of [{ nbf: now + 50 }, { exp: now - 1 }, { exp: 2 ** 53 - 1 }])
+        assertOk(await under(fields))
+      assertUnauthorized(await under({ exp: now - 120 }), 'Expired')
+      assertUnauthorized(await under({ exp: 2n ** 53n }), 'UnavailableProof')
+    },
+  },
+  {
     requirement: 'V1-4',
     title: 'a command grants what lies under it, where its policy holds',
     async run(target) {
@@ -192,6 +206,32 @@ export const v1 = [
       assert.deepEqual((await space.invoke('/space/blob/add', args, { nonce, exp: 2 ** 40 })).out, first.out)
       const issuer = await EdDSASigner.generate()
       assertUnauthorized(await space.invoke('/space/blob/add', args, { nonce, issuer }), 'InvalidAudience')
+    },
+  },
+  {
+    requirement: 'V1-8',
+    title: 'what a policy forbids is forbidden under another codec, and when it is left out',
+    async run(target) {
+      const { space, root, index } = await scene(target)
+      /** @type {(statement: unknown[], cmd: string, args: object) => Promise<any>} */
+      const under = async (statement, cmd, args) =>
+        space.invoke(cmd, args, {
+          proofs: [await space.grant(space.owner, space.agent, { pol: [statement] })],
+        })
+      const respelled = Link.create(0x70, root.cid.multihash)
+      const notRoot = ['!=', '.root', root.cid]
+      assertUnauthorized(await under(notRoot, '/upload/add', { root: respelled }), 'MatchError')
+      assertOk(await under(notRoot, '/upload/add', { root: leaf().cid }))
+
+      /** @type {(cid: unknown) => Promise<any>} */
+      const addUnless = (cid) => under(['not', ['==', '.content', cid]], '/space/index/add', { index })
+      assertUnauthorized(await addUnless(root.cid), 'MatchError')
+      assertOk(await addUnless(leaf().cid))
+      // Now that it is published, it is not proven again.
+      assertUnauthorized(await addUnless(root.cid), 'MatchError')
+
+      assertUnauthorized(await under(['not', ['>', '.size', 5]], '/upload/list', {}), 'MatchError')
+      assertOk(await under(['not', ['>', '.size', 5]], '/upload/list', { size: 5 }))
     },
   },
 ]

@@ -7,6 +7,9 @@ use waymark_ucan::{Did, Invocation};
 
 use crate::{Refusal, RefusalName};
 
+/// The most entries that one page of a list has.
+pub(crate) const MAX_PAGE_SIZE: u64 = 1000;
+
 /// A type that an argument can have.
 pub(crate) trait Argument: Sized {
     /// Completes "`field` must be …".
@@ -30,6 +33,20 @@ pub(crate) fn optional<T: Argument>(call: &Invocation, path: &str) -> Result<Opt
     match value {
         None | Some(Ipld::Null) => Ok(None),
         Some(value) => T::read(value).map(Some).ok_or_else(|| invalid(path, T::EXPECTED)),
+    }
+}
+
+/// An argument that has two names. A caveat may bind either, so they must not differ.
+pub(crate) fn aliased<T: Argument + PartialEq>(
+    call: &Invocation,
+    name: &str,
+    alias: &str,
+) -> Result<Option<T>, Refusal> {
+    match (optional(call, name)?, optional(call, alias)?) {
+        (Some(one), Some(other)) if one != other => {
+            Err(invalid(alias, &format!("left out, or the same as `{name}`")))
+        }
+        (one, other) => Ok(one.or(other)),
     }
 }
 

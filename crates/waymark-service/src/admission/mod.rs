@@ -2,12 +2,14 @@
 
 mod rate;
 mod screen;
+mod spellings;
 #[cfg(test)]
 mod tests;
 mod vocabulary;
 
 use std::{ops::Deref, sync::Arc, time::Duration};
 
+use ipld_core::ipld::Ipld;
 use quick_cache::sync::Cache;
 use waymark_block::{Cid, Digest};
 use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt};
@@ -177,6 +179,21 @@ impl Gate {
             .map_err(|error| Refusal::new(RefusalName::LimitExceeded, error))?;
         let invocation = request.invocations.into_iter().find_map(Result::ok);
         Ok(invocation.ok_or_else(|| Fault::new("a signed task does not decode"))?)
+    }
+
+    /// Refuses `call` if a policy forbids the `value` that its argument `name`, which it left out,
+    /// turns out to have.
+    pub(crate) async fn check_implied(
+        &self,
+        call: &Authorized,
+        name: &'static str,
+        value: Ipld,
+    ) -> Result<(), Failure> {
+        let is_light = call.dialect() == Dialect::V09 || call.chain().is_empty();
+        let authority = Arc::clone(&self.authority);
+        let call = call.clone();
+        let check = move || authority.check_implied(&call, name, value).map_err(Refusal::from);
+        Ok(tasks::compute(is_light, check).await??)
     }
 
     /// Checks that the subject of `call` may revoke `target`, which `path` leads to.

@@ -1,7 +1,9 @@
 //! What w3up's delegations grant.
 
 use ipld_core::ipld::Ipld;
-use waymark_ucan::Vocabulary;
+use waymark_ucan::{Arguments, Vocabulary};
+
+use super::spellings;
 
 /// Where w3up's delegations mean more than equal names and equal caveats.
 pub(super) struct W3up;
@@ -14,6 +16,18 @@ impl Vocabulary for W3up {
             }
             _ => &[],
         }
+    }
+
+    fn other_names(&self, ability: &str) -> &'static [&'static str] {
+        match ability {
+            "space/blob/get" => &["space/blob/get/0/1"],
+            "space/blob/get/0/1" => &["space/blob/get"],
+            _ => &[],
+        }
+    }
+
+    fn spellings(&self, ability: &str, arguments: &Arguments) -> Vec<Arguments> {
+        spellings::of(ability, arguments)
     }
 
     fn satisfies(&self, ability: &str, name: &str, argument: &Ipld, caveat: &Ipld) -> bool {

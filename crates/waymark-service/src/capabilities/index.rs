@@ -11,7 +11,7 @@ use waymark_ucan::{Arguments, Invocation};
 use super::Outcome;
 use crate::{
     Failure, Refusal,
-    admission::Call,
+    admission::{Call, Gate},
     arguments::{optional, required},
     identity::Success,
     proof::Candidate,
@@ -25,6 +25,7 @@ pub(super) fn named(invocation: &Invocation) -> Result<Digest, Refusal> {
 }
 
 pub(super) async fn add(
+    gate: &Gate,
     remote: &Arc<Remote>,
     writing: &Writing,
     call: &Call,
@@ -41,6 +42,7 @@ pub(super) async fn add(
         && !locator.has_news_of(&digest).await?
     {
         IndexError::check_content(content.as_ref(), proven.content)?;
+        gate.check_implied(call, "content", proven.content.into()).await?;
         tracing::debug!(index = %digest, "already published");
         return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));
     }

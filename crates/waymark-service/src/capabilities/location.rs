@@ -3,13 +3,13 @@
 
 use ipld_core::ipld;
 use waymark_store::Change;
-use waymark_ucan::Authorized;
+use waymark_ucan::{Authorized, Did};
 
 use super::Outcome;
 use crate::{
     Failure,
     admission::Gate,
-    arguments::invalid,
+    arguments::{invalid, optional},
     remote::{Claim, Remote},
 };
 
@@ -21,6 +21,10 @@ pub(super) async fn record(
     let claim = Claim::read(remote, call)?;
     let space =
         claim.space.ok_or_else(|| invalid("space", "the DID of the space whose blob it is"))?;
+    if optional::<Did>(call, "space")?.is_some_and(|named| named != space) {
+        let expected = format!("{space} or left out, since that is no trusted storage node");
+        return Err(invalid("space", &expected).into());
+    }
     gate.admit_space(&space).await?;
     Ok(Outcome::Write(ipld!({}).into(), vec![Change::Claim(space, claim.blob, claim.sources)]))
 }

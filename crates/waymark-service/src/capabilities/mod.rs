@@ -35,7 +35,7 @@ use crate::{
 /// Each row has an ability's names, what it may be invoked on, and its handler with the parts that it uses.
 static ABILITIES: &[Ability] = &[
     Ability::new(&["space/index/add"], Space, |parts, call| {
-        index::add(&parts.remote, &parts.writing, call).boxed()
+        index::add(&parts.gate, &parts.remote, &parts.writing, call).boxed()
     })
     .briefed_on(index::named),
     Ability::new(&["space/blob/add"], Space, |parts, call| {

@@ -8,10 +8,9 @@ use waymark_ucan::{Arguments, Invocation};
 
 use crate::{
     Refusal,
-    arguments::{invalid, optional},
+    arguments::{MAX_PAGE_SIZE, invalid, optional},
 };
 
-pub(super) const MAX_SIZE: u64 = 1000;
 const MAX_CURSOR_LENGTH: usize = 200;
 
 /// The page to read. It is one longer than asked for, to learn whether more follow.
@@ -33,7 +32,7 @@ pub(super) fn requested<K: FromStr>(
             .map(parse)
             .transpose()?,
         backwards: optional(call, "pre")?.unwrap_or(false),
-        limit: size.min(MAX_SIZE) as usize + 1,
+        limit: size.min(MAX_PAGE_SIZE) as usize + 1,
     })
 }
 

@@ -8,7 +8,7 @@ use waymark_ucan::{Authorized, Did};
 use super::{Outcome, paging};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
-    arguments::{optional, required},
+    arguments::{MAX_PAGE_SIZE, optional, required},
     clock::Clock,
     timestamp,
 };
@@ -46,7 +46,7 @@ pub(super) async fn list_shards(
     catalog: &dyn Catalog,
     call: &Authorized,
 ) -> Result<Outcome, Failure> {
-    let page: Page<Cid> = paging::requested(call, paging::MAX_SIZE)?;
+    let page: Page<Cid> = paging::requested(call, MAX_PAGE_SIZE)?;
     let root = listed(catalog, call).await?.root;
     let shards = catalog.upload_shards(call.subject(), root, page.clone()).await?;
     Ok(Outcome::Read(paging::answer(

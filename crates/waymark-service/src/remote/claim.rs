@@ -53,6 +53,9 @@ impl Claim {
         if urls.is_empty() || urls.len() > MAX_URLS || !urls.iter().all(is_usable) {
             return Err(invalid("location", &format!("1 to {MAX_URLS} URLs outside this service")));
         }
+        if !matches!(claim.arguments().get("range"), None | Some(Ipld::Null | Ipld::Map(_))) {
+            return Err(invalid("range", "a map of `offset` and `length`"));
+        }
         let offset = optional(claim, "range.offset")?.unwrap_or(0);
         let length = optional(claim, "range.length")?;
         let sources = urls

@@ -8,7 +8,7 @@ use waymark_store::Source;
 use waymark_ucan::{Authorized, Did, Invocation};
 
 use super::{Claim, Remote, SourceError, logged, retrieval::Retrieval, target};
-use crate::{Failure, Fault, admission::Audience, identity::LOCATION};
+use crate::{Failure, Fault, Refusal, admission::Audience, identity::LOCATION};
 
 /// Bounds the signatures checked and the origins tried for one blob.
 const MAX_SOURCES: usize = 8;
@@ -80,11 +80,10 @@ impl Locator {
         let mut found = Vec::new();
         let mut void = Vec::new();
         for token in self.attached.get(blob).into_iter().flatten().take(MAX_SOURCES) {
-            let claim = match remote.gate.authorize(token, Audience::Anyone).await? {
-                Ok(authorized) => {
-                    Claim::read(remote, &authorized).map_err(|refusal| refusal.message().to_owned())
-                }
-                Err(error) => Err(error.to_string()),
+            let claim = match self.read_claim(token).await {
+                Ok(claim) => Ok(claim),
+                Err(Failure::Refused(refusal)) => Err(refusal.message().to_owned()),
+                Err(Failure::Fault(fault)) => return Err(fault),
             };
             match claim {
                 Ok(claim) if claim.space.as_ref().is_none_or(|space| *space == self.space) => {
@@ -114,6 +113,16 @@ impl Locator {
             }
         }
         Ok((sources, void))
+    }
+
+    async fn read_claim(&self, token: &Invocation) -> Result<Claim, Failure> {
+        let gate = &self.remote.gate;
+        let authorized = gate.authorize(token, Audience::Anyone).await?.map_err(Refusal::from)?;
+        let claim = Claim::read(&self.remote, &authorized)?;
+        if claim.space.is_none() {
+            gate.check_implied(&authorized, "space", self.space.as_str().into()).await?;
+        }
+        Ok(claim)
     }
 
     /// Fetches an index or shard list whole, and checks it against its digest.

@@ -37,6 +37,7 @@ impl Writing {
         let root = index.content();
         let slices = index.slices().len();
         tracing::debug!(%root, slices, shards = index.shards().len(), "proven");
+        self.gate.check_implied(call, "content", root.into()).await?;
         // A large index keeps its slot through the commit, since it stays in memory until then.
         // A small one gives it up, so that many can share one sync.
         if slices <= SMALL_SLICES {

@@ -450,6 +450,9 @@ pub enum Change {
     Remote(RemoteBlob),
     /// Records that a delegation is revoked, and by whom.
     Revoke(TokenId, Did),
+    /// Charges a space for one revocation. It is never refused, since the ledger has the revocation
+    /// by then: ask [`Quota::check_revocation`] first.
+    ChargeRevocation(Did),
     /// Puts an entry of the ledger back in force.
     Reinstate(Decree),
     /// Records a blob's piece commitment. The first record stays.

@@ -1,6 +1,7 @@
 //! Who may do how much: authority, admission, rate and quota.
 
 mod rate;
+mod revocation;
 mod screen;
 mod spellings;
 #[cfg(test)]
@@ -11,13 +12,14 @@ use std::{ops::Deref, sync::Arc, time::Duration};
 
 use ipld_core::ipld::Ipld;
 use quick_cache::sync::Cache;
-use waymark_block::{Cid, Digest};
+use waymark_block::Digest;
 use waymark_store::{Briefing, Catalog, Inquiry, Quota, StoredReceipt};
 use waymark_ucan::{
     Authority, AuthorityError, Authorized, Capability, Dialect, Did, Invocation, Reason,
-    Revocation, RevocationError, Revocations, TokenId, v09::bridge::Credentials,
+    Revocations, TokenId, v09::bridge::Credentials,
 };
 
+pub(crate) use self::revocation::Chargeable;
 use self::{rate::RateLimit, vocabulary::W3up};
 use crate::{
     Admission, Failure, Fault, Refusal, RefusalName,
@@ -194,18 +196,6 @@ impl Gate {
         let call = call.clone();
         let check = move || authority.check_implied(&call, name, value).map_err(Refusal::from);
         Ok(tasks::compute(is_light, check).await??)
-    }
-
-    /// Checks that the subject of `call` may revoke `target`, which `path` leads to.
-    pub(crate) async fn revocation(
-        &self,
-        call: &Authorized,
-        target: Cid,
-        path: Vec<Cid>,
-    ) -> Result<Result<Revocation, RevocationError>, Fault> {
-        let authority = Arc::clone(&self.authority);
-        let call = call.clone();
-        Ok(tasks::blocking(move || authority.revocation(&call, target, &path)).await?)
     }
 
     /// Checks that the subject of `call` is within `scope`, and charges it for the call.

@@ -91,7 +91,7 @@ static ABILITIES: &[Ability] = &[
         location::record(&parts.gate, &parts.remote, call).boxed()
     }),
     Ability::new(&["ucan/revoke"], Anyone, |parts, call| {
-        revoke::revoke(&parts.gate, &parts.clock, call).boxed()
+        revoke::revoke(&parts.gate, &parts.writing, &parts.clock, call).boxed()
     }),
     Ability::new(&["waymark/space/allow"], Operator, |_, call| {
         space::set_allowed(call, true).boxed()

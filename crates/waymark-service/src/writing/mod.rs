@@ -4,13 +4,14 @@ mod blobs;
 mod pieces;
 mod publish;
 mod reservations;
+mod revocations;
 #[cfg(test)]
 mod tests;
 
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
-use tokio::sync::Semaphore;
+use tokio::sync::{Mutex, Semaphore};
 use waymark_block::{Cid, Digest};
 use waymark_store::{
     BlobStore, Catalog, Change, GiveUp, GivenUp, IndexRecord, SignReceipt, StoreError,
@@ -46,6 +47,8 @@ pub(crate) struct Writing {
     /// Without them, each wrong offer from a stranger would hash a whole blob again.
     pieces: Cache<Digest, Cid>,
     reservations: Reservations,
+    /// Held from a revocation's check for room to its commit.
+    revoking: Mutex<()>,
     gate: Arc<Gate>,
     reading: Arc<Reading>,
     indexers: Arc<Indexers>,
@@ -73,6 +76,7 @@ impl Writing {
             proof_slots: Semaphore::new(limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS)),
             pieces: Cache::new(MAX_CACHED_PIECES),
             reservations: Reservations::new(basis),
+            revoking: Mutex::new(()),
             gate: Arc::clone(gate),
             reading: Arc::clone(reading),
             indexers: Arc::clone(indexers),

@@ -21,6 +21,7 @@ pub(super) struct State {
     pub(super) receipts: BTreeMap<Cid, StoredReceipt>,
     pub(super) replays: BTreeMap<Digest, Cid>,
     pub(super) revocations: BTreeSet<(Digest, Did)>,
+    revocation_payers: Vec<Did>,
     pub(super) spent: BTreeMap<Digest, i64>,
     pub(super) allowed: BTreeSet<Did>,
     pub(super) allocations: BTreeMap<Cid, Allocation>,
@@ -140,6 +141,8 @@ impl State {
         }
         let holdings = self.holdings.keys().filter(|(of, _)| of == space).count() as u64;
         let borrows = self.borrows.iter().filter(|(of, ..)| of == space).count() as u64;
+        let revocations = self.revocation_payers.iter().filter(|payer| *payer == space).count();
+        bytes += revocations as u64 * footprint::REVOCATION;
         bytes + holdings * footprint::HOLDING + borrows * footprint::BORROW
     }
 
@@ -220,6 +223,7 @@ impl State {
                 Change::Revoke(token, revoker) => {
                     self.revocations.insert((token.digest().clone(), revoker));
                 }
+                Change::ChargeRevocation(space) => self.revocation_payers.push(space),
                 Change::Reinstate(witness::Decree::Revocation { token, revoker }) => {
                     self.revocations.insert((token, revoker));
                 }

@@ -262,6 +262,7 @@ impl Draw<'_> {
                 let token = self.pick(&world.tokens).digest().clone();
                 Change::Reinstate(witness::Decree::Revocation { token, revoker: space })
             }
+            10 if now % 3 == 0 => Change::ChargeRevocation(space),
             10 => Change::Revoke(self.pick(&world.tokens), space),
             11 => Change::Piece(blob.0, self.pick(&PIECES).to_cid()),
             12 => {

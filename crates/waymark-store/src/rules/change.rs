@@ -7,7 +7,7 @@ use super::{
     Overlay,
     borrow::borrow,
     chain::{Appender, change_ration},
-    charge::{put_claim, put_remote},
+    charge::{grow, put_claim, put_remote},
     compact, health, hold,
     tables::{
         Allocations, Allowed, BlobMarks, Indexers, Indexes, Memos, PieceDatasets, Pieces,
@@ -16,8 +16,8 @@ use super::{
     uploads,
 };
 use crate::{
-    Change, ManifestRecord, Quota, Result, records::MAX_KEY_DIGEST_BYTES, removal::Tenure,
-    witness::Decree,
+    Change, ManifestRecord, Quota, Result, footprint, records::MAX_KEY_DIGEST_BYTES,
+    removal::Tenure, witness::Decree,
 };
 
 pub(crate) fn note(rows: &mut Overlay<'_>, changes: Vec<Change>) -> Result<()> {
@@ -90,6 +90,9 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         }
         Change::Revoke(token, revoker) => {
             rows.insert::<Revocations>(token.digest().clone(), revoker)
+        }
+        Change::ChargeRevocation(space) => {
+            grow(rows, &space, footprint::REVOCATION, Quota::default())?;
         }
         Change::Reinstate(Decree::Revocation { token, revoker }) => {
             rows.insert::<Revocations>(token, revoker)

@@ -117,6 +117,7 @@ impl Foresight {
                     self.row::<Remotes>((&blob.space, &blob.digest));
                     self.row::<Footprints>(&blob.space);
                 }
+                Change::ChargeRevocation(space) => self.row::<Footprints>(space),
                 Change::Receipt(receipt) => self.row::<Receipts>(receipt.task),
                 Change::Allocate(allocation) => {
                     self.row::<BlobMarks>((&allocation.space, &allocation.digest));

@@ -75,3 +75,37 @@ async fn pages_from_elsewhere_write_only_to_an_open_service() {
         assert_eq!(post.status() == 403, from_elsewhere == 403);
     }
 }
+
+#[tokio::test]
+async fn a_local_service_takes_no_write_through_a_proxy() {
+    for (flags, is_local) in [(&[][..], true), (&["--open"], false)] {
+        let server = Server::start(flags);
+        let address = server.client().await.allocate(&agent(), &Digest::sha256(b"text"), 4).await;
+        let url = address.unwrap().unwrap();
+        let put = async |name: &str, value: &str| {
+            http().put(&url).header(name, value).body("text").send().await.unwrap()
+        };
+        for (name, value, named) in [
+            ("host", "waymark.example", "waymark.example"),
+            ("host", "localhost.example:7470", "localhost.example"),
+            ("host", "192.0.2.1", "192.0.2.1"),
+            ("forwarded", "for=192.0.2.1", "forwarded"),
+            ("via", "1.1 Caddy", "via"),
+            ("x-forwarded-for", "127.0.0.1", "x-forwarded-for"),
+            ("x-forwarded-proto", "https", "x-forwarded-proto"),
+            ("x-real-ip", "192.0.2.1", "x-real-ip"),
+        ] {
+            let answer = put(name, value).await;
+            assert_eq!(answer.status(), if is_local { 403 } else { 200 }, "{name}: {value}");
+            let text = answer.text().await.unwrap();
+            let names_all =
+                ["NotLocal", named, "--public-url"].iter().all(|part| text.contains(part));
+            assert_eq!(names_all, is_local, "{text}");
+            let read = http().get(&server.url).header(name, value).send().await.unwrap();
+            assert_eq!(read.status(), 200);
+        }
+        for host in ["localhost", "LOCALHOST:1", "app.localhost", "127.0.0.2:80", "[::1]:7470"] {
+            assert_eq!(put("host", host).await.status(), 200, "{host}");
+        }
+    }
+}

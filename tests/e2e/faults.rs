@@ -169,7 +169,7 @@ async fn stalled_put(server: &Server, text: &str) -> TcpStream {
     let (drafts, mut socket) =
         (server.blob_files(), TcpStream::connect(server.url.replace("http://", "")).await.unwrap());
     let request = format!(
-        "PUT {} HTTP/1.1\r\nhost: x\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{text}",
+        "PUT {} HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{text}",
         &url[server.url.len()..],
         text.len()
     );

@@ -99,7 +99,7 @@ impl Config {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Admission {
-    /// Every space, because only this machine can connect. Web pages from elsewhere may not write.
+    /// Every space, because only this machine can connect. Proxies, and pages from elsewhere, may not write.
     Local,
     /// The spaces that the operator allows, and the service's own.
     Allowed,

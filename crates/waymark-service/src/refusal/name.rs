@@ -89,6 +89,7 @@ names! {
     InvalidCredentials,
     AllocationNotFound,
     OriginNotAllowed,
+    NotLocal,
     NotFound,
     NotAManifest,
     MethodNotAllowed,

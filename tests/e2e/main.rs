@@ -39,6 +39,7 @@ mod strangers;
 #[cfg(target_os = "linux")]
 mod syncs;
 mod tar;
+mod trustless;
 mod unreadable;
 mod upgrade;
 mod upkeep;

@@ -5,6 +5,7 @@ mod archive;
 mod file;
 mod form;
 mod headers;
+mod inline;
 mod pages;
 mod plain;
 mod source;
@@ -85,12 +86,15 @@ pub(crate) async fn get(
         Some(form) => values::serve(&visit, form).await,
         None => plain::serve(&visit).await,
     };
-    let response = match outcome {
+    let mut response = match outcome {
         Err(problem) if problem.status == StatusCode::NOT_ACCEPTABLE && visit.takes_any_form() => {
             plain::serve(&visit).await?
         }
         outcome => outcome?,
     };
+    if visit.root.digest.inline_content().is_some() {
+        inline::defuse(&mut response);
+    }
     Ok(([SANDBOX], response).into_response())
 }
 

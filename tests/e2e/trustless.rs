@@ -1,5 +1,7 @@
 //! What a service may show to a browser under its own name.
 
+use std::fs;
+
 use waymark_block::{Digest, Link, codec};
 
 use crate::harness::{Server, http};
@@ -50,4 +52,51 @@ async fn nothing_under_an_inline_cid_is_a_page() {
     ] {
         assert_eq!(browse(&path).await.headers()["content-type"], media_type);
     }
+}
+
+#[tokio::test]
+async fn a_trustless_service_gives_only_what_can_be_verified() {
+    let server = Server::start(&[]);
+    fs::create_dir(server.path("site")).unwrap();
+    fs::write(server.path("site/index.html"), PAGE).unwrap();
+    let root_of = |command: &[&str]| server.cli_json(command)["root"].as_str().unwrap().to_owned();
+    let folder = root_of(&["publish", "site"]);
+    let site = root_of(&["manifest", "create", "paths", "site"]);
+    let about = ["--description=d", "--license=MIT", "--project-url=https://project.invalid"];
+    server
+        .cli_json(&[&["manifest", "create", "dataset", "site", "-o", "set"][..], &about].concat());
+    let dataset = root_of(&["manifest", "publish", "set/manifest.json"]);
+    let file = Link::new(codec::RAW, Digest::sha256(PAGE.as_bytes()));
+    let on_trust = [
+        format!("/ipfs/{file}"),
+        format!("/ipfs/{file}?format=json"),
+        format!("/ipfs/{folder}/"),
+        format!("/ipfs/{folder}?format=tar"),
+        format!("/ipfs/{folder}/index.html?format=raw"),
+        format!("/cat/{file}"),
+        format!("/manifests/{site}/"),
+        format!("/manifests/{dataset}/index.html"),
+    ];
+    for path in &on_trust {
+        assert_eq!(server.get(path).await.status(), 200, "{path}");
+    }
+
+    let server = server.crash_and_restart(&["--trustless-only"]);
+    for path in &on_trust {
+        let answer = server.get(path).await;
+        assert_eq!(answer.status(), 406, "{path}");
+        assert!(answer.text().await.unwrap().contains("format=car"), "{path}");
+    }
+    let blob = server.json(&format!("/locate/{file}")).await["locations"][0]["blob"].clone();
+    for path in [
+        format!("/ipfs/{file}?format=raw"),
+        format!("/ipfs/{folder}/index.html?format=car"),
+        format!("/blob/{}", blob.as_str().unwrap()),
+        format!("/manifests/{site}"),
+    ] {
+        assert_eq!(server.get(&path).await.status(), 200, "{path}");
+    }
+    server.cli_json(&["get", &format!("{folder}/index.html"), "--output", "copy"]);
+    assert_eq!(fs::read_to_string(server.path("copy")).unwrap(), PAGE);
+    assert_eq!(server.cli_json(&["doctor"])["healthy"], true);
 }

@@ -92,7 +92,7 @@ fn content() -> Api {
         .answers(301, "A folder, without its slash")
         .answers(304, "It is cached")
         .answers(404, "It is not published here, or no copy of it can be read now")
-        .answers(406, "It does not come in that form")
+        .answers(406, "It does not come in that form, or only verifiable forms are served")
         .answers(412, "It is not held here, and Cache-Control says only-if-cached")
         .answers(501, "The path ends inside a block of JSON or CBOR");
     let manifest = does("A manifest's report by its CID, or what a path under the CID resolves to")

@@ -116,6 +116,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
     open: bool,
 
+    /// Serve content only as blocks, CARs and blobs, which a client can verify
+    #[arg(long, env = "WAYMARK_TRUSTLESS_ONLY", value_parser = BoolishValueParser::new())]
+    trustless_only: bool,
+
     /// Let entities be written with no token, in the service's own space. Only on loopback
     #[arg(long, env = "WAYMARK_ANONYMOUS_ENTITIES", value_parser = BoolishValueParser::new())]
     anonymous_entities: bool,
@@ -228,6 +232,7 @@ impl Settings {
         config.trusted_nodes = self.trust_node.clone();
         config.trusted_proxies = self.trust_proxy.clone();
         config.fetch = self.fetch();
+        config.trustless_only = self.trustless_only;
         config.allow_partial_dags = self.allow_partial_dags;
         config.refuse_oversized_blocks = self.refuse_oversized_blocks;
         config.limits = self.limits.limits();

@@ -100,6 +100,7 @@ impl From<Problem> for Error {
         let code = match status {
             StatusCode::UNAUTHORIZED => "UNAUTHORIZED",
             StatusCode::NOT_FOUND => "NOT_FOUND",
+            StatusCode::NOT_ACCEPTABLE => "NOT_ACCEPTABLE",
             StatusCode::PAYLOAD_TOO_LARGE => "TOO_LARGE",
             StatusCode::SERVICE_UNAVAILABLE => "IPFS_ERROR",
             _ => "VALIDATION_ERROR",

@@ -19,7 +19,7 @@ use super::{
     pi_in_url,
 };
 use crate::{
-    gateway::file_bytes,
+    gateway::{check_trust_allowed, file_bytes},
     reply::{NO_SNIFF, NO_STORE},
     request::{parse_cid, parse_link},
 };
@@ -34,6 +34,7 @@ pub(crate) async fn cat(
     headers: HeaderMap,
 ) -> Reply {
     let link = parse_link(&cid)?;
+    check_trust_allowed(&service)?;
     let bytes = read::fetch(&service, &link).await.map_err(|error| match error {
         ReadError::Missing(_) => Error::not_found("Content", &cid),
         other => other.into(),

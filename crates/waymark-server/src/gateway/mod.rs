@@ -25,7 +25,10 @@ use waymark_block::Link;
 use waymark_dag::read::{self, ReadError, Resolved, Route};
 use waymark_service::{RefusalName, Service};
 
-pub(crate) use self::file::{file_bytes, file_stream};
+pub(crate) use self::{
+    file::{file_bytes, file_stream},
+    trustless::check_trust_allowed,
+};
 use self::{form::Form, source::Source};
 use crate::{
     api::ANY,
@@ -75,6 +78,12 @@ pub(crate) async fn get(
 ) -> Reply {
     let (root, segments) = parse_path(&path, &headers)?;
     let asked = Form::asked(parameters.format.as_deref(), &headers)?;
+    // A block alone does not show that a path leads to it.
+    let is_verifiable =
+        asked == Some(Form::Car) || (asked == Some(Form::Raw) && segments.is_empty());
+    if !is_verifiable {
+        check_trust_allowed(&service)?;
+    }
     let source = Source::for_request(service, &headers);
     let (resolved, route) = read::resolve_route(&source, root.clone(), &segments).await?;
     let mut visit = Visit { source, root, segments, resolved, route, parameters, headers, uri };

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use axum::{
     body::Body,
-    http::header,
+    http::{StatusCode, header},
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
@@ -14,7 +14,7 @@ use waymark_dag::{
     car,
     read::{self, Node, ReadError, Scope, Walk},
 };
-use waymark_service::{Fault, RefusalName};
+use waymark_service::{Fault, RefusalName, Service};
 
 use super::{Form, Visit};
 use crate::{
@@ -22,6 +22,16 @@ use crate::{
     batches::batched,
     reply::{Problem, Reply},
 };
+
+/// Every route asks this before it gives users' bytes in a form that has to be taken on trust.
+pub(crate) fn check_trust_allowed(service: &Service) -> Result<(), Problem> {
+    if !service.config().trustless_only {
+        return Ok(());
+    }
+    let message = "this service is --trustless-only; ask for /ipfs/CID?format=raw or \
+        /ipfs/CID/PATH?format=car, or use `waymark get`";
+    Err(Problem::new(StatusCode::NOT_ACCEPTABLE, RefusalName::NotAcceptable, message))
+}
 
 pub(super) async fn block(visit: &Visit) -> Reply {
     let etag = visit.etag(".raw");

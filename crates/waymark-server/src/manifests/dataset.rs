@@ -19,7 +19,7 @@ use waymark_service::{Fault, RefusalName, Service};
 use super::answer;
 use crate::{
     blobs,
-    gateway::{SANDBOX, file_stream},
+    gateway::{SANDBOX, check_trust_allowed, file_stream},
     locate::describe,
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, Problem, Reply},
@@ -68,6 +68,7 @@ pub(super) async fn serve(
 }
 
 async fn download(service: &Service, file: &File, path: &str, headers: &HeaderMap) -> Reply {
+    check_trust_allowed(service)?;
     let mut links = Vec::new();
     for part in &file.parts {
         let link = Link::from(&part.cid);

@@ -10,7 +10,7 @@ use waymark_manifest::paths::{self, Paths};
 use waymark_service::Service;
 
 use crate::{
-    gateway::SANDBOX,
+    gateway::{SANDBOX, check_trust_allowed},
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply},
     request::is_cached,
@@ -23,6 +23,7 @@ pub(super) async fn serve(
     path: &str,
     headers: &HeaderMap,
 ) -> Reply {
+    check_trust_allowed(service)?;
     let target = site.resolve(path).ok_or_else(|| {
         Problem::not_found(format!(
             "the manifest has no path {:?}, and no fallback",

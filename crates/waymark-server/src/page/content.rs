@@ -76,8 +76,13 @@ async fn published(
     let is_raw = link.codec == codec::DAG_PB && matches!(node, None | Some(Node::Other));
     let link = &if is_raw { Link::new(codec::RAW, link.digest.clone()) } else { link.clone() };
     let saved_as = escaped(&name.clone().unwrap_or_else(|| link.to_string()));
-    let as_file = ("Download", format!("ipfs/{link}?download=true&filename={saved_as}"));
+    let serves_files = !service.config().trustless_only;
     let as_car = ("Download as a CAR", format!("ipfs/{link}?format=car"));
+    let as_file = if serves_files {
+        ("Download", format!("ipfs/{link}?download=true&filename={saved_as}"))
+    } else {
+        as_car.clone()
+    };
     let (kind, length, (label, download)) = match &node {
         Some(Node::Directory(_)) => ("Folder", None, as_car),
         Some(Node::File(file)) => ("File", Some(file.size()), as_file),
@@ -99,7 +104,7 @@ async fn published(
         @if let Some(oversized) = &status.oversized { p role="alert" { "In this index, " (oversized.message) "." } }
         p.actions {
             a.button href=(download) { (label) }
-            @if kind != "Block" { a href={ "ipfs/" (link) } { "Open" } }
+            @if kind != "Block" && serves_files { a href={ "ipfs/" (link) } { "Open" } }
             @if has_manifest { a href=(view(&[("manifest", &link.to_string())])) { "Browse its manifest" } }
         }
         h2 { "Where it lies" }

@@ -23,6 +23,8 @@ pub struct Config {
     pub public_url: Url,
     /// Which spaces may write.
     pub admission: Admission,
+    /// Serves content only in forms that a client can verify: blocks, CARs and blobs.
+    pub trustless_only: bool,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
     /// Refuses indexes with blocks that are too large for IPFS clients, which are otherwise warned of.
@@ -71,6 +73,7 @@ impl Config {
         Self {
             public_url,
             admission: Admission::Allowed,
+            trustless_only: false,
             allow_partial_dags: false,
             refuse_oversized_blocks: false,
             anonymous_entities: false,

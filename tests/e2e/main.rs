@@ -24,6 +24,7 @@ mod lost_answers;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;
+mod operator;
 mod oversized;
 mod packs;
 mod reach;

@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File},
     io,
+    os::unix::fs::PermissionsExt,
     path::Path,
 };
 
@@ -44,6 +45,17 @@ pub fn save(path: &Path, key: &Signer) -> Result<()> {
         _ => File::open(folder_of(path))?.sync_all(),
     };
     write().map_err(|error| Error::file(path, error))
+}
+
+/// A warning, if users other than its owner may read the key at `path`.
+pub fn exposure(path: &Path) -> Option<String> {
+    let mode = path.metadata().ok()?.permissions().mode() & 0o777;
+    let path = path.display();
+    (mode & 0o044 != 0).then(|| {
+        format!(
+            "others can read the private key {path}, whose mode is {mode:o}; run: chmod 600 {path}"
+        )
+    })
 }
 
 /// Whether `path` is a private key, or a part of a data folder or profile.

@@ -59,6 +59,14 @@ impl Profile {
         Agent::owner(self.signer.clone())
     }
 
+    /// A warning for each of its keys that others can read.
+    pub fn exposures(&self) -> Vec<String> {
+        let spaces = list(&self.folder.join("spaces")).unwrap_or_default();
+        let keys = spaces.into_iter().map(|space| space.join(SPACE_KEY));
+        let keys = keys.chain([self.folder.join(keyfile::AGENT_KEY)]);
+        keys.filter_map(|key| keyfile::exposure(&key)).collect()
+    }
+
     /// Every space, by name.
     pub fn spaces(&self) -> Result<Vec<Space>> {
         let names = list(&self.folder.join("spaces"))?

@@ -3,12 +3,14 @@
 use std::{
     fs, io,
     net::SocketAddr,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
+use waymark_client::keyfile;
 use waymark_server::Tls;
 
 use crate::values::http_url;
@@ -55,6 +57,13 @@ impl HttpsSettings {
             (Some(_), None, false) => bail!("--tls-cert needs --tls-key"),
             (None, Some(_), false) => bail!("--tls-key needs --tls-cert"),
         };
+        // A certificate's key is often shared with a group on purpose.
+        if let Some(key) = &self.tls_key
+            && key.metadata().is_ok_and(|file| file.permissions().mode() & 0o004 != 0)
+            && let Some(exposure) = keyfile::exposure(key)
+        {
+            tracing::warn!("{exposure}");
+        }
         if public_url.scheme() != "https" {
             tracing::warn!("the listener speaks HTTPS, but --public-url {public_url} does not");
         }

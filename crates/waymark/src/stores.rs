@@ -13,6 +13,8 @@ use waymark_client::keyfile;
 use waymark_store::{BlobStore, BucketBlobs, Catalog, DiskBlobs, EmbeddedCatalog, PostgresCatalog};
 use waymark_ucan::Signer;
 
+use crate::output::note;
+
 #[derive(Args)]
 pub(crate) struct DataDir {
     /// The folder of the service's key, catalog and blobs [default: waymark in the user's data folder]
@@ -61,8 +63,11 @@ impl DataDir {
     }
 
     pub(crate) fn key(&self) -> Result<Signer> {
-        keyfile::load(&self.path()?.join(keyfile::SERVICE_KEY))
-            .context("this needs the service's key; give the service's --data-dir")
+        let path = self.path()?.join(keyfile::SERVICE_KEY);
+        if let Some(exposure) = keyfile::exposure(&path) {
+            note(format_args!("warning: {exposure}"));
+        }
+        keyfile::load(&path).context("this needs the service's key; give the service's --data-dir")
     }
 }
 

@@ -24,7 +24,9 @@ use url::Url;
 use waymark_client::{Agent, Client, ConnectOptions, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
-use crate::{https::HttpsListener, settings::DEFAULT_LISTEN, stores::DataDir, values::http_url};
+use crate::{
+    https::HttpsListener, output::note, settings::DEFAULT_LISTEN, stores::DataDir, values::http_url,
+};
 
 #[derive(Args)]
 pub(crate) struct Connection {
@@ -118,13 +120,12 @@ pub(crate) struct ProfileFolder {
 impl ProfileFolder {
     pub(crate) fn open(&self) -> Result<Profile> {
         let default = || Some(dirs::config_dir()?.join("waymark"));
-        Ok(Profile::open(
-            &self
-                .profile
-                .clone()
-                .or_else(default)
-                .context("there is no home folder; give --profile")?,
-        )?)
+        let folder = self.profile.clone().or_else(default);
+        let profile = Profile::open(&folder.context("there is no home folder; give --profile")?)?;
+        for exposure in profile.exposures() {
+            note(format_args!("warning: {exposure}"));
+        }
+        Ok(profile)
     }
 }
 

@@ -126,6 +126,9 @@ async fn open(settings: &Settings, config: Config) -> Result<(Service, Signer)> 
             .context("the catalog has a chain, which only its original key can continue")?,
         None => keyfile::load_or_create(&key_path)?,
     };
+    if let Some(exposure) = keyfile::exposure(&key_path) {
+        tracing::warn!("{exposure}");
+    }
     let id = catalog.id().to_owned();
     catalog_id::check(&data_dir, &id)?;
     let named = settings.did.clone().map_or(signer.clone(), |did| signer.clone().with_did(did));

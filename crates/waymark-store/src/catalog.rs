@@ -9,8 +9,9 @@ use waymark_ucan::{Did, TokenId};
 
 use crate::{
     Ailment, Allocation, Briefing, Epoch, GiveUp, Head, HealthRecords, Holding, IndexRecord,
-    IndexerState, Inquiry, ManifestRecord, PackRecord, Placement, Progress, Ration, RemoteBlob,
-    Result, Source, Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    IndexerState, Inquiry, ManifestRecord, Oversight, PackRecord, Placement, Progress, Ration,
+    RemoteBlob, Result, Ruling, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
+    VersionRecord, Withdrawal,
     backup::Portable,
     chores::Tidy,
     packer::Packable,
@@ -24,7 +25,9 @@ use crate::{
 ///
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
-pub trait Catalog: Portable + Packable + Witnessed + HealthRecords + Tidy + Send + Sync {
+pub trait Catalog:
+    Portable + Packable + Witnessed + HealthRecords + Oversight + Tidy + Send + Sync
+{
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
 
@@ -490,6 +493,8 @@ pub enum Change {
         /// The space's other indexes in which the DAG has blocks, or `None` if it need not be whole.
         lenders: Option<Vec<Digest>>,
     },
+    /// Lists a decision of the operator's.
+    Rule(Ruling),
 }
 
 /// An index to put on the chain.

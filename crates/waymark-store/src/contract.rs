@@ -319,6 +319,50 @@ async fn an_import_goes_on_where_the_export_stopped(catalog: &dyn Catalog) {
     assert_eq!((&ends[0], ends[0].2.len()), (&ends[1], 3));
 }
 
+async fn a_takedown_reaches_every_space_and_a_purge_only_one(catalog: &dyn Catalog) {
+    let publisher = publisher(1, "http://127.0.0.1:1");
+    // Both indexes have block 0 as their root.
+    for (task, holder, slices) in [(1, 1, 3), (2, 2, 3), (3, 2, 4), (4, 3, 4)] {
+        catalog.publish(publication(task, holder, slices)).await.unwrap();
+    }
+    let purged = purge(catalog, &publisher, &space(2), 7).await.unwrap();
+    assert_eq!((Vec::from_iter(purged.spaces), purged.bytes), (vec![space(2)], 4));
+    assert_eq!(catalog.usage(&space(2)).await.unwrap(), Usage::default());
+    assert_eq!(catalog.locate(&digest(0), None, 9).await.unwrap().len(), 2);
+
+    let inner = take_down(catalog, &publisher, &digest(1), index_of(3).shards(), 7).await.unwrap();
+    assert!(inner.spaces.is_empty());
+    let evicted = take_down(catalog, &publisher, &digest(0), &[], 7).await.unwrap();
+    assert_eq!(evicted.spaces, [space(1), space(3)].into());
+    assert_eq!(catalog.locate(&digest(1), None, 9).await.unwrap(), []);
+    assert_eq!(catalog.next_blob(None).await.unwrap(), None);
+    assert_eq!(catalog.withdrawals(Page::first(9)).await.unwrap().len(), 2);
+}
+
+async fn spaces_and_rulings_are_listed_and_imported(catalog: &dyn Catalog) {
+    let folder = tempfile::TempDir::new().unwrap();
+    let original = EmbeddedCatalog::open_fjall(folder.path()).unwrap();
+    let ban = |time| Ruling { time, order: Order::Ban(space(3)) };
+    original.publish(publication(1, 1, 3)).await.unwrap();
+    original.note(vec![Change::Allow(space(2), true), Change::Rule(ban(2))]).await.unwrap();
+    let (facts, exported) = tokio::sync::mpsc::channel(1);
+    tokio::join!(original.export(Facts(facts)), catalog.import(exported)).1.unwrap();
+    catalog.note(vec![Change::Rule(ban(1))]).await.unwrap();
+
+    assert_eq!(catalog.rulings(0).await.unwrap(), [ban(2), ban(1)]);
+    assert_eq!(catalog.rulings(1).await.unwrap(), [ban(1)]);
+    let mut listed = catalog.spaces(None, 2).await.unwrap();
+    listed.extend(catalog.spaces(Some(listed[1].space.clone()), 2).await.unwrap());
+    assert_eq!(listed.len(), 3);
+    for (number, expected) in
+        [(1, (false, 2, Some(5))), (2, (true, 0, None)), (3, (false, 0, None))]
+    {
+        let record = catalog.space(&space(number)).await.unwrap();
+        assert_eq!((record.is_allowed, record.usage.bytes, record.last_write), expected);
+        assert!(listed.contains(&record));
+    }
+}
+
 macro_rules! on_every_catalog {
     ($($case:ident),*) => {$(
         mod $case {
@@ -363,5 +407,7 @@ on_every_catalog!(
     a_late_note_undoes_no_earlier_one,
     a_sweep_takes_only_what_has_expired,
     no_blob_is_deleted_while_a_backup_runs,
-    an_import_goes_on_where_the_export_stopped
+    an_import_goes_on_where_the_export_stopped,
+    a_takedown_reaches_every_space_and_a_purge_only_one,
+    spaces_and_rulings_are_listed_and_imported
 );

@@ -45,6 +45,8 @@ pub trait Packable {
 pub enum Work {
     /// Seals the survivors of a stale pack and as many of those that wait as fit, at the ration's turn.
     Seal { stale: Option<u64>, waiting: Vec<Digest> },
+    /// Replaces a stale pack now, even if the ration has no turn to give.
+    Replace(u64),
     /// Advertises the claims of these indexes, as far as the ration is not needed for packs.
     Claims(Vec<Digest>),
     /// Moves these indexes from the old chain to the new, as far as they fit one pack.

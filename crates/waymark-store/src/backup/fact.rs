@@ -11,8 +11,8 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Source,
-    StoreError, StoredReceipt, Upload, Usage,
+    Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Ruling,
+    Source, StoreError, StoredReceipt, Upload, Usage,
     chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
@@ -64,6 +64,8 @@ pub enum Fact {
     Leftover(Digest, Leftover),
     Stage(Stage),
     Revocation(Digest, Did),
+    Ruling(Ruling),
+    LastWrite(Did, i64),
     /// With its owner, and its tip unless it was removed.
     Entity(Pi, Did, Option<u64>),
     Version(Block),

@@ -38,6 +38,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         replays,
         allowed,
         usages,
+        last_writes,
+        rulings,
         spent_keys,
         leftovers,
         upgrade_stage,
@@ -77,6 +79,7 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         entity_indexes,
         // These are other views of the rows above.
         index_digests: _,
+        ruling_count: _,
         pack_members: _,
         blob_holders: _,
         index_holders: _,
@@ -97,6 +100,8 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Receipts, receipts, KeyPart::to_key)?;
     out.records(Table::Replays, replays, KeyPart::to_key)?;
     out.records(Table::Usage, usages, KeyPart::to_key)?;
+    out.records(Table::LastWrites, last_writes, KeyPart::to_key)?;
+    out.records(Table::Rulings, rulings, KeyPart::to_key)?;
     out.records(Table::Footprints, footprints, KeyPart::to_key)?;
     out.records(Table::ReceiptCharges, receipt_charges, KeyPart::to_key)?;
     out.records(Table::SpentKeys, spent_keys, KeyPart::to_key)?;

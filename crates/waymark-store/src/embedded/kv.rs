@@ -123,6 +123,10 @@ pub(super) enum Table {
     Lenders,
     /// space ‖ lender's number ‖ borrower's number → the borrower's
     Borrowers,
+    /// number → `Ruling`
+    Rulings,
+    /// space → the time
+    LastWrites,
 }
 
 /// The keys of [`Table::Meta`].
@@ -215,6 +219,8 @@ impl Table {
         (Self::ShardUploads, "shard_uploads"),
         (Self::Lenders, "lenders"),
         (Self::Borrowers, "borrowers"),
+        (Self::Rulings, "rulings"),
+        (Self::LastWrites, "last_writes"),
     ];
 }
 

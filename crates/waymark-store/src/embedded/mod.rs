@@ -11,6 +11,7 @@ mod journal;
 mod kv;
 mod manifests;
 mod outage;
+mod oversight;
 mod queries;
 mod rows;
 mod salvage;

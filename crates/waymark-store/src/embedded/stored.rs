@@ -9,8 +9,8 @@ use waymark_ucan::Did;
 
 use super::{
     entities,
-    kv::{Table, meta},
-    rows::{KeyPart, first, key, record},
+    kv::{Table, meta, under},
+    rows::{KeyPart, first, key, record, trailing_number},
     timeline,
     writer::Engine,
 };
@@ -100,6 +100,13 @@ lists! {
 impl Read<tables::Backups> for Engine {
     fn read(&self, (): &()) -> Result<Option<()>> {
         Ok((self.backups.load(SeqCst) > 0).then_some(()))
+    }
+}
+
+impl Read<tables::RulingCount> for Engine {
+    fn read(&self, (): &()) -> Result<Option<u64>> {
+        let last = self.kv.scan(Table::Rulings, under(&[])).next_back();
+        last.map(|row| trailing_number(&row?.0)).transpose()
     }
 }
 

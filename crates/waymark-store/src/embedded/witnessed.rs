@@ -8,7 +8,7 @@ use super::{
     rows::{KeyReader, decode},
 };
 use crate::{
-    Result,
+    Oversight, Result,
     witness::{Decree, Tally, Witnessed},
 };
 
@@ -30,9 +30,11 @@ impl Witnessed for EmbeddedCatalog {
         let revocation = |(key, revoker): (Vec<u8>, Vec<u8>)| {
             Ok(Decree::Revocation { token: KeyReader(&key).digest()?, revoker: decode(&revoker)? })
         };
-        self.with_kv(move |kv| {
+        let revocations = self.with_kv(move |kv| {
             kv.scan(Table::Revocations, under(&[])).map(|row| revocation(row?)).collect()
-        })
-        .await
+        });
+        let mut decrees: Vec<Decree> = revocations.await?;
+        decrees.extend(self.rulings(0).await?.into_iter().map(Decree::Ruling));
+        Ok(decrees)
     }
 }

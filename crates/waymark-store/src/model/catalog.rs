@@ -19,6 +19,7 @@ use crate::{
     packer::{Packable, Work},
     packs::Compaction,
     removal::BlobMark,
+    rulings::{Eviction, Taken},
     witness::{Decree, Tally, Witnessed},
     *,
 };
@@ -114,7 +115,28 @@ impl Witnessed for Model {
 
     async fn decrees(&self) -> Result<Vec<Decree>> {
         let revocations = self.state().revocations.clone().into_iter();
-        Ok(revocations.map(|(token, revoker)| Decree::Revocation { token, revoker }).collect())
+        let revocations = revocations.map(|(token, revoker)| Decree::Revocation { token, revoker });
+        Ok(revocations.chain(self.state().rulings.iter().cloned().map(Decree::Ruling)).collect())
+    }
+}
+
+/// Evictions are ordinary removals, and `contract` tests what they add.
+#[async_trait]
+impl Oversight for Model {
+    async fn rulings(&self, known: u64) -> Result<Vec<Ruling>> {
+        Ok(self.state().rulings.iter().skip(known as usize).cloned().collect())
+    }
+
+    async fn spaces(&self, _: Option<Did>, _: usize) -> Result<Vec<SpaceRecord>> {
+        Err(StoreError::unavailable("the model has no list of spaces"))
+    }
+
+    async fn space(&self, _: &Did) -> Result<SpaceRecord> {
+        Err(StoreError::unavailable("the model has no list of spaces"))
+    }
+
+    async fn evict(&self, _: Eviction) -> Result<Taken> {
+        Err(StoreError::unavailable("the model has no evictions"))
     }
 }
 

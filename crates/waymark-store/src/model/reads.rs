@@ -104,6 +104,8 @@ impl Comparison<'_> {
             same!(self.signed_claim(*block(number).cid()));
         }
         same!(self.decrees(), sorted);
+        same!(self.rulings(0));
+        same!(self.rulings(2));
         same!(self.revocations(&self.world.tokens[..2]), sorted);
         same!(self.revocations(&self.world.tokens[2..]), sorted);
     }

@@ -24,6 +24,7 @@ pub(super) struct State {
     revocation_payers: Vec<Did>,
     pub(super) spent: BTreeMap<Digest, i64>,
     pub(super) allowed: BTreeSet<Did>,
+    pub(super) rulings: Vec<Ruling>,
     pub(super) allocations: BTreeMap<Cid, Allocation>,
     pub(super) holdings: BTreeMap<(Did, Digest), Holding>,
     pub(super) claims: BTreeMap<(Did, Digest), Vec<Source>>,
@@ -226,6 +227,9 @@ impl State {
                 Change::ChargeRevocation(space) => self.revocation_payers.push(space),
                 Change::Reinstate(witness::Decree::Revocation { token, revoker }) => {
                     self.revocations.insert((token, revoker));
+                }
+                Change::Rule(ruling) | Change::Reinstate(witness::Decree::Ruling(ruling)) => {
+                    self.rulings.push(ruling);
                 }
                 Change::Piece(blob, piece) => _ = self.pieces.entry(blob).or_insert(piece),
                 Change::Recognized { index, manifests, pieces } => {

@@ -226,6 +226,7 @@ impl Draw<'_> {
         let blob = self.pick(&world.blobs);
         let now = self.now;
         match self.random.u8(..21) {
+            0 if now % 3 == 0 => Change::Rule(Ruling { time: now, order: Order::Ban(space) }),
             0 => Change::Allow(space, self.random.bool()),
             1 => {
                 let put = *block(self.random.u64(..3)).cid();

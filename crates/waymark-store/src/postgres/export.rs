@@ -44,6 +44,9 @@ impl Export<'_> {
         let query = "SELECT task, space, bytes FROM receipt_charges";
         self.each(query, |(task, charge)| Fact::ReceiptCharge(task, charge)).await?;
         self.each("SELECT space FROM spaces WHERE is_allowed", Plain::Allowed).await?;
+        let query = "SELECT space, last_write FROM spaces WHERE last_write IS NOT NULL";
+        self.each(query, |(space, time)| Fact::LastWrite(space, time)).await?;
+        self.each("SELECT record FROM rulings ORDER BY number", Fact::Ruling).await?;
         let query = "SELECT record FROM allocations";
         self.each(query, |allocation| Plain::Allocation(Box::new(allocation))).await?;
         self.each("SELECT cid, bytes FROM signed_claims", Plain::SignedClaim).await?;

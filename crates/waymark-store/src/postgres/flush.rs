@@ -36,6 +36,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         replays,
         allowed,
         usages,
+        last_writes,
+        rulings,
         spent_keys,
         leftovers,
         upgrade_stage,
@@ -71,6 +73,7 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         parents,
         // These are other views of the rows above, which the tables' own indexes give.
         index_digests: _,
+        ruling_count: _,
         versions: _,
         pack_members: _,
         blob_holders: _,
@@ -109,6 +112,8 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.rows("spaces", "space", "is_allowed", allowed, Ok)?;
     out.rows("spaces", "space", "bytes, slices", usages, |used| Ok((used.bytes, used.slices)))?;
     out.rows("spaces", "space", "footprint", footprints, Ok)?;
+    out.rows("spaces", "space", "last_write", last_writes, Ok)?;
+    out.rows("rulings", "number", "record", rulings, |ruling| cbor(&ruling))?;
     out.rows("receipt_charges", "task", "space, bytes", receipt_charges, Ok)?;
 
     out.rows("allocations", "put", "expires, record", allocations, |allocation| {

@@ -11,6 +11,7 @@ mod foresight;
 mod health;
 mod load;
 mod lookup;
+mod oversight;
 mod packing;
 mod pool;
 mod schema;

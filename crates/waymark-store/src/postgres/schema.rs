@@ -6,11 +6,12 @@ use super::{
 use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
-const MIGRATIONS: [&str; 4] = [
+const MIGRATIONS: [&str; 5] = [
     include_str!("migrations/1.sql"),
     include_str!("migrations/2.sql"),
     include_str!("migrations/3.sql"),
     include_str!("migrations/4.sql"),
+    include_str!("migrations/5.sql"),
 ];
 
 const MIGRATION_ATTEMPTS: usize = 5;

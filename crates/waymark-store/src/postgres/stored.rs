@@ -45,6 +45,7 @@ queries! {
     Receipts => "SELECT record FROM receipts WHERE task = k1",
     Replays => "SELECT task FROM replays WHERE key = k1",
     Usages => "SELECT bytes, slices FROM spaces WHERE space = k1",
+    RulingCount => "SELECT coalesce(max(number), 0) FROM rulings",
     SpentKeys => "SELECT since FROM spent_keys WHERE key = k1",
     Leftovers => "SELECT record FROM leftovers WHERE digest = k1",
     UpgradeStage => "SELECT upgrade FROM service WHERE upgrade IS NOT NULL",

@@ -15,8 +15,8 @@ use waymark_ucan::Did;
 
 use crate::{
     Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Source, StoreError, StoredReceipt,
-    Upload, Usage, VersionRecord, Withdrawal,
+    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Ruling, Source, StoreError,
+    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     chores::Leftover,
     packs::Compaction,
     records::key_bytes,
@@ -277,7 +277,7 @@ macro_rules! records {
 records!(Allocation, Head, IndexRecord, IndexerState, Progress, RemoteBlob, StoredReceipt);
 records!(Leftover, Stage);
 records!(Compaction, PackRecord, Ration, Withdrawal);
-records!(Ailment);
+records!(Ailment, Ruling);
 records!(VersionRecord, Vec<ManifestRecord>, Vec<Source>);
 
 /// Types that are made of other columns.

@@ -4,7 +4,7 @@ use async_trait::async_trait;
 
 use super::PostgresCatalog;
 use crate::{
-    Result,
+    Oversight, Result,
     witness::{Decree, Tally, Witnessed},
 };
 
@@ -26,6 +26,7 @@ impl Witnessed for PostgresCatalog {
     async fn decrees(&self) -> Result<Vec<Decree>> {
         let revoked = self.read("SELECT token, revoker FROM revocations", ()).await?.all()?;
         let decree = |(token, revoker)| Decree::Revocation { token, revoker };
-        Ok(revoked.into_iter().map(decree).collect())
+        let rulings = self.rulings(0).await?.into_iter().map(Decree::Ruling);
+        Ok(revoked.into_iter().map(decree).chain(rulings).collect())
     }
 }

@@ -8,7 +8,7 @@ use super::{
     borrow::borrow,
     chain::{Appender, change_ration},
     charge::{grow, put_claim, put_remote},
-    compact, health, hold,
+    compact, health, hold, rulings,
     tables::{
         Allocations, Allowed, BlobMarks, Indexers, Indexes, Memos, PieceDatasets, Pieces,
         Progresses, Receipts, Recognized, Revocations, SignedClaims, Surveyed,
@@ -96,6 +96,9 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         }
         Change::Reinstate(Decree::Revocation { token, revoker }) => {
             rows.insert::<Revocations>(token, revoker)
+        }
+        Change::Rule(ruling) | Change::Reinstate(Decree::Ruling(ruling)) => {
+            rulings::list(rows, ruling)?;
         }
         Change::Piece(blob, piece) => {
             if rows.get::<Pieces>(&blob)?.is_none() {

@@ -7,7 +7,9 @@ use super::{
     Overlay,
     charge::{delete_claim, grow, shrink},
     health::forget_ailment,
-    tables::{Backups, BlobHolders, BlobMarks, Disposal, Epochs, Garbage, Holdings, Usages},
+    tables::{
+        Backups, BlobHolders, BlobMarks, Disposal, Epochs, Garbage, Holdings, LastWrites, Usages,
+    },
 };
 use crate::{Epoch, Holding, Quota, Result, Usage, footprint};
 
@@ -24,6 +26,7 @@ pub(super) fn hold(
     if rows.get::<Holdings>(&(space.clone(), holding.digest.clone()))?.is_none() {
         charge(rows, &space, Usage { bytes: holding.size, slices: 0 }, quota)?;
         grow(rows, &space, footprint::HOLDING, quota)?;
+        rows.put::<LastWrites>(space.clone(), holding.inserted);
         put_holding(rows, space, holding);
     }
     Ok(())

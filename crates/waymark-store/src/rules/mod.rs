@@ -20,6 +20,7 @@ mod packs;
 mod publish;
 mod remove;
 mod restore;
+mod rulings;
 mod sweep;
 pub(crate) mod tables;
 mod task;
@@ -36,6 +37,7 @@ pub(crate) use self::{
     publish::{MAX_INLINE_SLICES, Prepared, publish},
     remove::remove,
     restore::restore,
+    rulings::evict,
     sweep::{Expired, sweep},
     task::commit,
 };

@@ -29,7 +29,9 @@ pub(crate) fn work(
 ) -> Result<bool> {
     let appender = Appender::new(publisher, now);
     match work {
+        Work::Seal { .. } if ration(rows)?.turns(now) == 0 => Ok(false),
         Work::Seal { stale, waiting } => take_turn(rows, appender, stale, waiting),
+        Work::Replace(stale) => take_turn(rows, appender, Some(stale), Vec::new()),
         Work::Claims(indexes) => advertise_claims(rows, appender, indexes),
         Work::CarryIndexes(indexes) => compact::carry_indexes(rows, appender, indexes),
         Work::CarryRemovals(stretch) => compact::carry_removals(rows, appender, stretch),
@@ -130,9 +132,6 @@ fn take_turn(
     waiting: Vec<Digest>,
 ) -> Result<bool> {
     let mut ration = ration(rows)?;
-    if ration.turns(appender.now) == 0 {
-        return Ok(false);
-    }
     let stale = match stale {
         Some(place) => rows.get::<Packs>(&place)?.filter(|pack| pack.stale.is_some()),
         None => None,

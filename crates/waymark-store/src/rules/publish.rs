@@ -16,7 +16,7 @@ use super::{
     hold::charge,
     tables::{
         Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
-        IndexHolds, Indexes, IndexesOfRoot, Numbered, Remotes, SignedClaims, Tenures,
+        IndexHolds, Indexes, IndexesOfRoot, LastWrites, Numbered, Remotes, SignedClaims, Tenures,
     },
     task::once,
 };
@@ -101,6 +101,7 @@ pub(crate) fn publish(
             appender.admit(rows, numbered, claim)?
         };
         apply(rows, borrows, quota)?;
+        rows.put::<LastWrites>(space, now);
         (publication.receipt)(&Added { index: record, versions })
     })
 }

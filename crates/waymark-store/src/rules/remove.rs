@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use waymark_block::{Cid, Digest};
+use waymark_ipni::Publisher;
 use waymark_ucan::Did;
 
 use super::{
@@ -16,7 +17,7 @@ use super::{
     hold::{refund, release},
     tables::{
         BlobMarks, Borrowers, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHolders,
-        IndexHolds, Indexes, IndexesOfRoot, Numbered, ShardUploads, Tenures,
+        IndexHolds, Indexes, IndexesOfRoot, LastWrites, Numbered, ShardUploads, Tenures,
     },
     task::once,
     uploads,
@@ -31,18 +32,32 @@ const MAX_NEEDED_BY: usize = 16;
 
 pub(crate) fn remove(rows: &mut Overlay<'_>, removal: GiveUp) -> Result<StoredReceipt> {
     once(rows, removal.replay_key, |rows| {
-        let mut remover = Remover {
-            rows,
-            appender: Appender::new(&removal.publisher, removal.now),
-            space: &removal.space,
-            named: Named::default(),
-            outcome: GivenUp::default(),
-        };
-        remover.name(removal.target)?;
-        let loosened = remover.settle_indexes()?;
-        remover.settle_blobs(loosened)?;
-        (removal.receipt)(&remover.outcome)
+        let outcome = take(rows, &removal.space, removal.target, &removal.publisher, removal.now)?;
+        if outcome.removed.bytes > 0 || !outcome.removed.indexes.is_empty() {
+            rows.put::<LastWrites>(removal.space, removal.now);
+        }
+        (removal.receipt)(&outcome)
     })
+}
+
+pub(super) fn take(
+    rows: &mut Overlay<'_>,
+    space: &Did,
+    target: Unwanted,
+    publisher: &Publisher,
+    now: i64,
+) -> Result<GivenUp> {
+    let mut remover = Remover {
+        rows,
+        appender: Appender::new(publisher, now),
+        space,
+        named: Named::default(),
+        outcome: GivenUp::default(),
+    };
+    remover.name(target)?;
+    let loosened = remover.settle_indexes()?;
+    remover.settle_blobs(loosened)?;
+    Ok(remover.outcome)
 }
 
 struct Remover<'a, 'b> {

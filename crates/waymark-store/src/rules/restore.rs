@@ -9,11 +9,13 @@ use super::{
     entities::{pin, put_version},
     hold::put_holding,
     publish::{put_hold, register},
+    rulings,
     tables::{
         Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner, Chunks,
         Claims, Compactions, Dependents, Entities, Entity, EntityCount, Footprints, Indexes,
-        Leftovers, Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts, Remotes,
-        Replays, Revocations, SignedClaims, Slices, SpentKeys, Tenures, UpgradeStage, Usages,
+        LastWrites, Leftovers, Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts,
+        Remotes, Replays, Revocations, SignedClaims, Slices, SpentKeys, Tenures, UpgradeStage,
+        Usages,
     },
     uploads::put_upload,
 };
@@ -70,6 +72,8 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
         Fact::Stage(stage) => rows.put::<UpgradeStage>((), stage),
         Fact::Replay(replay_key, task) => rows.put::<Replays>(replay_key, task),
         Fact::Revocation(token, revoker) => rows.insert::<Revocations>(token, revoker),
+        Fact::Ruling(ruling) => rulings::list(rows, ruling)?,
+        Fact::LastWrite(space, time) => rows.put::<LastWrites>(space, time),
         Fact::Entity(pi, owner, _) => rows.put::<Entities>(pi, Entity { owner, tip: None }),
         Fact::Version(block) => {
             restore_version(rows, &Version::decode(block).map_err(StoreError::corrupt)?)?;

@@ -9,8 +9,8 @@ use waymark_ucan::Did;
 
 use crate::{
     Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    PackRecord, Progress, Ration, RemoteBlob, Result, Source, Standing, StoredReceipt, Upload,
-    Usage, VersionRecord, Withdrawal,
+    PackRecord, Progress, Ration, RemoteBlob, Result, Ruling, Source, Standing, StoredReceipt,
+    Upload, Usage, VersionRecord, Withdrawal,
     chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
@@ -34,6 +34,7 @@ pub(crate) trait Stored:
     + Read<Receipts>
     + Read<Replays>
     + Read<Usages>
+    + Read<RulingCount>
     + Read<Allocations>
     + Read<Holdings>
     + Read<Remotes>
@@ -201,6 +202,11 @@ declare! {
         /// Whether the operator allows a space.
         Allowed in allowed: Did => bool,
         Usages in usages: Did => Usage,
+        LastWrites in last_writes: Did => i64,
+        /// By their numbers, from 1.
+        Rulings in rulings: u64 => Ruling,
+        /// The last key of `Rulings`.
+        RulingCount in ruling_count: () => u64,
         /// The bytes for which a space's rows are charged.
         Footprints in footprints: Did => u64,
         /// Who pays how much for a large receipt, by its task.

@@ -6,7 +6,7 @@ use waymark_ucan::Did;
 use super::{
     Overlay,
     charge::{resize, shrink},
-    tables::{ShardUploads, UploadShards, Uploads},
+    tables::{LastWrites, ShardUploads, UploadShards, Uploads},
 };
 use crate::{Quota, Result, Upload, footprint, records::spellings};
 
@@ -25,6 +25,7 @@ pub(super) fn list(
     listed.extend(&shards);
     resize(rows, &space, before, footprint::of_upload(listed.len()), quota)?;
     let inserted = earlier.map_or(now, |earlier| earlier.inserted);
+    rows.put::<LastWrites>(space.clone(), now);
     put_upload(rows, space, Upload { root, inserted, updated: now }, shards);
     Ok(())
 }

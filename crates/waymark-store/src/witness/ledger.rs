@@ -8,7 +8,7 @@ use waymark_block::Digest;
 use waymark_ucan::Did;
 
 use super::name_of;
-use crate::{BlobStore, Catalog, Change, Result, StoreError, notes::Topic};
+use crate::{BlobStore, Catalog, Change, Result, Ruling, StoreError, notes::Topic};
 
 const NOTES_IN_FLIGHT: usize = 16;
 /// Bounds one write.
@@ -29,6 +29,8 @@ pub enum Decree {
         /// Who revoked it.
         revoker: Did,
     },
+    /// The operator has decided something.
+    Ruling(Ruling),
 }
 
 /// What came of putting the ledger in force.
@@ -47,6 +49,7 @@ impl Decree {
             Change::Revoke(token, revoker) => {
                 Some(Self::Revocation { token: token.digest().clone(), revoker: revoker.clone() })
             }
+            Change::Rule(ruling) => Some(Self::Ruling(ruling.clone())),
             _ => None,
         }
     }

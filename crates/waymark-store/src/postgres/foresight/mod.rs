@@ -26,6 +26,7 @@ use crate::{
     packer::Work,
     packs::MIN_UNPACKED_SLICES,
     rules::{Context, Expired, FEW, tables::*},
+    witness::Decree,
 };
 
 #[derive(Default)]
@@ -125,6 +126,12 @@ impl Foresight {
                 Change::Borrow { space, index, lenders } => {
                     self.borrows(space, index, lenders.as_deref().unwrap_or_default())?;
                 }
+                Change::Rule(ruling) | Change::Reinstate(Decree::Ruling(ruling)) => {
+                    self.row::<RulingCount>(());
+                    if let Some(space) = ruling.order.space() {
+                        self.row::<Usages>(space);
+                    }
+                }
                 Change::Allow(..)
                 | Change::SignedClaim(_)
                 | Change::Indexer(..)
@@ -208,12 +215,11 @@ impl Foresight {
         match work {
             Work::Seal { stale, waiting } => {
                 if let Some(place) = stale {
-                    self.row::<Packs>(place);
-                    let survivors = self.follow_members::<PackMembers>(place)?;
-                    self.pack_of(&survivors)?;
+                    self.survivors_of(*place)?;
                 }
                 self.pack_of(waiting)?;
             }
+            Work::Replace(place) => self.survivors_of(*place)?,
             Work::CarryIndexes(indexes) => self.pack_of(indexes)?,
             Work::Claims(indexes) => indexes.iter().for_each(|index| self.row::<Indexes>(index)),
             Work::CarryRemovals(stretch) => {
@@ -229,6 +235,12 @@ impl Foresight {
             }
         }
         Ok(())
+    }
+
+    fn survivors_of(&mut self, place: u64) -> Result<()> {
+        self.row::<Packs>(place);
+        let survivors = self.follow_members::<PackMembers>(place)?;
+        self.pack_of(&survivors)
     }
 
     fn pack_of(&mut self, indexes: &[Digest]) -> Result<()> {

@@ -86,6 +86,22 @@ impl Hasher {
         }
     }
 
+    /// The hash of `data` by the function of `example`, and of its length. The identity is refused.
+    pub fn hash_like(example: &Digest, data: &[u8]) -> Result<Vec<u8>, UnsupportedHash> {
+        let length = example.hash().len();
+        let mut hasher = Self::new(example)?;
+        hasher.update(data);
+        let mut hash = vec![0; length];
+        match hasher.state {
+            State::Identity(_) => return Err(UnsupportedHash { code: IDENTITY, length }),
+            State::Sha256(state) => hash.copy_from_slice(&state.finalize()[..length]),
+            State::Sha512(state) => hash.copy_from_slice(&state.finalize()[..length]),
+            State::Blake2b(state) => hash.copy_from_slice(state.finalize().as_bytes()),
+            State::Blake3(state) => state.finalize_xof().fill(&mut hash),
+        }
+        Ok(hash)
+    }
+
     /// Whether all the bytes taken hash to the expected digest.
     pub fn matches(self) -> bool {
         let expected = self.expected.hash();

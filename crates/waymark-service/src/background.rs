@@ -31,10 +31,12 @@ impl Background {
         let mut tasks = JoinSet::new();
         if parts.catalog.is_shared() {
             tasks.spawn(Node { parts: Arc::clone(parts), duties: None, head: None }.run());
+            tasks.spawn(Arc::clone(&parts.rulings).keep_refreshing());
         } else {
             tasks = duties(parts)?;
         }
         tasks.spawn(Arc::clone(&parts.witnessing).keep_witnessing());
+        tasks.spawn(Arc::clone(&parts.denylists).keep_reading());
         Ok(Self(tasks))
     }
 }
@@ -78,6 +80,7 @@ fn duties(parts: &Parts) -> Result<JoinSet<()>, Fault> {
     tasks.spawn(Arc::clone(&parts.manifests).keep_surveying(parts.indexers.announcements_due()));
     tasks.spawn(Arc::clone(&parts.tidying).keep_tidying());
     tasks.spawn(Arc::clone(&parts.packing).keep_tending());
+    tasks.spawn(Arc::clone(&parts.enforcing).keep_enforcing());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_reclaiming());
     tasks.spawn(Arc::clone(&parts.upkeep).keep_sweeping());
     tasks.spawn(Watch::new(&parts.config, &parts.health, &parts.indexers).run());

@@ -32,12 +32,15 @@
 mod admission;
 mod arguments;
 mod background;
+mod bar;
 mod basis;
 mod block_sizes;
 mod capabilities;
 mod clock;
 mod config;
+mod denylist;
 mod dispatch;
+mod enforcing;
 mod entities;
 mod health;
 mod identity;
@@ -50,6 +53,7 @@ mod proof;
 mod reading;
 mod refusal;
 mod remote;
+mod rulings;
 mod service;
 mod tasks;
 #[cfg(test)]

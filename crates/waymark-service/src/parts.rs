@@ -5,10 +5,10 @@ use std::sync::Arc;
 use waymark_store::Catalog;
 
 use crate::{
-    Config, Fault, admission::Gate, basis::Basis, block_sizes::BlockSizes, clock::Clock,
-    health::Health, identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
-    reading::Reading, remote::Remote, tidying::Tidying, upkeep::Upkeep, witnessing::Witnessing,
-    writing::Writing,
+    Config, Fault, admission::Gate, bar::Bar, basis::Basis, block_sizes::BlockSizes, clock::Clock,
+    denylist::Denylists, enforcing::Enforcing, health::Health, identity::Identity,
+    indexers::Indexers, manifests::Manifests, packing::Packing, reading::Reading, remote::Remote,
+    rulings::Rulings, tidying::Tidying, upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -18,6 +18,9 @@ pub(crate) struct Parts {
     pub(crate) identity: Arc<Identity>,
     /// For reads of plain rows, where there is nothing to decide.
     pub(crate) catalog: Arc<dyn Catalog>,
+    pub(crate) rulings: Arc<Rulings>,
+    pub(crate) denylists: Arc<Denylists>,
+    pub(crate) bar: Arc<Bar>,
     pub(crate) gate: Arc<Gate>,
     pub(crate) remote: Arc<Remote>,
     pub(crate) health: Arc<Health>,
@@ -28,6 +31,7 @@ pub(crate) struct Parts {
     pub(crate) packing: Arc<Packing>,
     pub(crate) tidying: Arc<Tidying>,
     pub(crate) upkeep: Arc<Upkeep>,
+    pub(crate) enforcing: Arc<Enforcing>,
     pub(crate) witnessing: Arc<Witnessing>,
     pub(crate) writing: Writing,
 }
@@ -44,12 +48,16 @@ impl Parts {
         let packing = Arc::new(Packing::open(basis, &indexers).await?);
         let tidying = Arc::new(Tidying::open(basis, &reading).await?);
         let upkeep = Arc::new(Upkeep::new(basis));
+        let enforcing = Arc::new(Enforcing::open(basis, &indexers, &upkeep).await);
         let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
         Ok(Self {
             config: basis.config.clone(),
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
+            rulings: Arc::clone(&basis.rulings),
+            denylists: Arc::clone(&basis.denylists),
+            bar: Arc::clone(&basis.bar),
             gate,
             remote,
             health,
@@ -60,6 +68,7 @@ impl Parts {
             packing,
             tidying,
             upkeep,
+            enforcing,
             witnessing: Arc::new(Witnessing::new(basis)),
             writing,
         })

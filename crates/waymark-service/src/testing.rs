@@ -58,6 +58,11 @@ impl Rig {
         self.basis.catalog.note(vec![change]).await.unwrap();
     }
 
+    pub(crate) async fn rule(&self, ruling: waymark_store::Ruling) {
+        self.note(Change::Rule(ruling)).await;
+        self.basis.rulings.refresh().await.unwrap();
+    }
+
     /// A task for the service, unlike any other.
     pub(crate) fn task(&self, capability: Capability) -> Task {
         Task { nonce: nonce().unwrap(), ..Task::new(self.basis.identity.did(), capability) }

@@ -4,6 +4,7 @@ mod rate;
 mod revocation;
 mod screen;
 mod spellings;
+mod standing;
 #[cfg(test)]
 mod tests;
 mod vocabulary;
@@ -26,6 +27,7 @@ use crate::{
     basis::Basis,
     clock::Clock,
     identity::{Identity, nonce},
+    rulings::Rulings,
     tasks,
 };
 
@@ -38,6 +40,7 @@ pub(crate) struct Gate {
     rate_limit: Option<RateLimit>,
     /// Those that were admitted when they last called.
     recent_spaces: Cache<Did, ()>,
+    rulings: Arc<Rulings>,
     clock: Clock,
     identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
@@ -48,6 +51,8 @@ pub(crate) struct Gate {
 pub(crate) enum Scope {
     /// An admitted space.
     Space,
+    /// Any space, admitted or not. It only reads or gives up what the space has.
+    Holder,
     /// The service itself.
     Operator,
     /// Any DID, such as an agent's or a storage node's. Its handler ties each write to an
@@ -97,6 +102,7 @@ impl Gate {
                 .invocation_rate
                 .map(|rate| RateLimit::new(rate, basis.clock.clone())),
             recent_spaces: Cache::new(screen::MAX_RECENT_SPACES),
+            rulings: Arc::clone(&basis.rulings),
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
@@ -213,9 +219,10 @@ impl Gate {
 
     pub(crate) fn check_scope(&self, call: &Call, scope: Scope) -> Result<(), Refusal> {
         let subject = call.subject();
-        let is_own = self.identity.is_own(subject);
         match scope {
+            Scope::Holder => check_space(subject, true)?,
             Scope::Space => {
+                self.check_unbanned(subject)?;
                 check_space(subject, self.needs_no_allowing(subject) || call.briefing.is_allowed)
                     .inspect_err(|_| _ = self.recent_spaces.remove(subject))?;
             }
@@ -239,6 +246,7 @@ impl Gate {
 
     /// Refuses a space that may not write here.
     pub(crate) async fn admit_space(&self, space: &Did) -> Result<(), Failure> {
+        self.check_unbanned(space)?;
         Ok(check_space(space, space.is_key() && self.is_admitted(space).await?)?)
     }
 
@@ -247,7 +255,11 @@ impl Gate {
     }
 
     pub(crate) fn quota(&self, space: &Did) -> Quota {
-        if self.identity.is_own(space) { Quota::default() } else { self.quota }
+        if self.identity.is_own(space) {
+            Quota::default()
+        } else {
+            self.rulings.quota(space, self.quota)
+        }
     }
 
     async fn judge(

@@ -66,7 +66,9 @@ impl Gate {
 
     /// A space that is turned away can still remove, so it must still be able to revoke.
     async fn was_admitted(&self, space: &Did) -> Result<bool, Fault> {
-        Ok(self.is_admitted(space).await? || self.catalog.footprint(space).await? > 0)
+        Ok(self.is_banned(space)
+            || self.is_admitted(space).await?
+            || self.catalog.footprint(space).await? > 0)
     }
 }
 

@@ -33,6 +33,10 @@ impl Gate {
         }
         // A write keeps its receipt when its space is turned away.
         let is_replay = self.catalog.replay(&invocation.replay_key()).await?.is_some();
-        if is_replay { Ok(()) } else { Ok(check_space(space, false)?) }
+        if is_replay {
+            return Ok(());
+        }
+        self.check_unbanned(space)?;
+        Ok(check_space(space, false)?)
     }
 }

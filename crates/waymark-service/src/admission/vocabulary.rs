@@ -11,7 +11,7 @@ pub(super) struct W3up;
 impl Vocabulary for W3up {
     fn implied_by(&self, ability: &str) -> &'static [&'static str] {
         match ability {
-            "space/info" => {
+            "space/info" | "space/usage" => {
                 &["upload/add", "upload/list", "upload/remove", "store/list", "store/remove"]
             }
             _ => &[],

@@ -13,6 +13,7 @@ use crate::{
     Failure, Refusal,
     admission::{Call, Gate},
     arguments::{optional, required},
+    bar::Bar,
     identity::Success,
     proof::Candidate,
     remote::{Locator, Remote},
@@ -26,12 +27,17 @@ pub(super) fn named(invocation: &Invocation) -> Result<Digest, Refusal> {
 
 pub(super) async fn add(
     gate: &Gate,
+    bar: &Bar,
     remote: &Arc<Remote>,
     writing: &Writing,
     call: &Call,
 ) -> Result<Outcome, Failure> {
     let digest = named(call)?;
     let content: Option<Cid> = optional(call, "content")?;
+    // Before the proof, which would otherwise fetch it, or report it as missing.
+    for named in content.iter().map(Digest::of).chain([digest.clone()]) {
+        bar.check(&named)?;
+    }
     let locator = Locator::for_index(remote, call, &digest).await?;
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
@@ -43,6 +49,7 @@ pub(super) async fn add(
     {
         IndexError::check_content(content.as_ref(), proven.content)?;
         gate.check_implied(call, "content", proven.content.into()).await?;
+        bar.check_published(&proven).await?;
         tracing::debug!(index = %digest, "already published");
         return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));
     }

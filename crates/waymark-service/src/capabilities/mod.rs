@@ -14,7 +14,9 @@ mod remove;
 pub(crate) mod replay;
 mod revoke;
 mod space;
+mod takedown;
 mod upload;
+mod usage;
 mod withdraw;
 
 use futures_util::{FutureExt, future::BoxFuture};
@@ -26,7 +28,7 @@ use crate::{
     Failure, Refusal, RefusalName,
     admission::{
         Call, Scope,
-        Scope::{Anyone, Operator, Space},
+        Scope::{Anyone, Holder, Operator, Space},
     },
     identity::LOCATION,
     parts::Parts,
@@ -35,32 +37,32 @@ use crate::{
 /// Each row has an ability's names, what it may be invoked on, and its handler with the parts that it uses.
 static ABILITIES: &[Ability] = &[
     Ability::new(&["space/index/add"], Space, |parts, call| {
-        index::add(&parts.gate, &parts.remote, &parts.writing, call).boxed()
+        index::add(&parts.gate, &parts.bar, &parts.remote, &parts.writing, call).boxed()
     })
     .briefed_on(index::named),
     Ability::new(&["space/blob/add"], Space, |parts, call| {
         blob::add(&parts.identity, &parts.writing, call).boxed()
     }),
     // Deployed clients send the second name.
-    Ability::new(&["space/blob/get", "space/blob/get/0/1"], Space, |parts, call| {
+    Ability::new(&["space/blob/get", "space/blob/get/0/1"], Holder, |parts, call| {
         blob::get(&*parts.catalog, call).boxed()
     }),
-    Ability::new(&["space/blob/list"], Space, |parts, call| {
+    Ability::new(&["space/blob/list"], Holder, |parts, call| {
         blob::list(&*parts.catalog, call).boxed()
     }),
-    Ability::new(&["space/blob/remove"], Space, |parts, call| {
-        remove::blob(&parts.writing, call).boxed()
+    Ability::new(&["space/blob/remove"], Holder, |parts, call| {
+        remove::blob(&*parts.catalog, &parts.gate, &parts.writing, call).boxed()
     }),
-    Ability::new(&["upload/remove"], Space, |parts, call| {
+    Ability::new(&["upload/remove"], Holder, |parts, call| {
         remove::upload(&parts.writing, call).boxed()
     }),
-    Ability::new(&["space/content/remove"], Space, |parts, call| {
+    Ability::new(&["space/content/remove"], Holder, |parts, call| {
         remove::content(&parts.writing, call).boxed()
     }),
-    Ability::new(&["space/entity/remove"], Space, |parts, call| {
+    Ability::new(&["space/entity/remove"], Holder, |parts, call| {
         remove::entity(&parts.writing, call).boxed()
     }),
-    Ability::new(&["space/manifest/list"], Space, |parts, call| {
+    Ability::new(&["space/manifest/list"], Holder, |parts, call| {
         manifest::list(&parts.manifests, call).boxed()
     }),
     Ability::new(&["waymark/index/advertise"], Operator, |parts, call| {
@@ -76,11 +78,11 @@ static ABILITIES: &[Ability] = &[
         blob::conclude(&*parts.catalog, &parts.clock, call).boxed()
     }),
     Ability::new(&["upload/add"], Space, |parts, call| upload::add(&parts.clock, call).boxed()),
-    Ability::new(&["upload/get"], Space, |parts, call| upload::get(&*parts.catalog, call).boxed()),
-    Ability::new(&["upload/list"], Space, |parts, call| {
+    Ability::new(&["upload/get"], Holder, |parts, call| upload::get(&*parts.catalog, call).boxed()),
+    Ability::new(&["upload/list"], Holder, |parts, call| {
         upload::list(&*parts.catalog, call).boxed()
     }),
-    Ability::new(&["upload/shard/list"], Space, |parts, call| {
+    Ability::new(&["upload/shard/list"], Holder, |parts, call| {
         upload::list_shards(&*parts.catalog, call).boxed()
     }),
     Ability::new(&["space/info"], Space, |parts, call| space::info(&parts.identity, call).boxed()),
@@ -93,11 +95,30 @@ static ABILITIES: &[Ability] = &[
     Ability::new(&["ucan/revoke"], Anyone, |parts, call| {
         revoke::revoke(&parts.gate, &parts.writing, &parts.clock, call).boxed()
     }),
-    Ability::new(&["waymark/space/allow"], Operator, |_, call| {
-        space::set_allowed(call, true).boxed()
+    Ability::new(&["waymark/space/allow"], Operator, |parts, call| {
+        space::allow(&parts.rulings, &parts.enforcing, call).boxed()
     }),
-    Ability::new(&["waymark/space/disallow"], Operator, |_, call| {
-        space::set_allowed(call, false).boxed()
+    Ability::new(&["waymark/space/disallow"], Operator, |parts, call| {
+        space::disallow(&parts.identity, &parts.rulings, &parts.enforcing, call).boxed()
+    }),
+    Ability::new(&["waymark/space/purge"], Operator, |parts, call| {
+        takedown::purge(&parts.identity, &parts.enforcing, call).boxed()
+    }),
+    Ability::new(&["waymark/content/remove"], Operator, |parts, call| {
+        takedown::remove(&parts.enforcing, call).boxed()
+    }),
+    Ability::new(&["waymark/content/permit"], Operator, |parts, call| {
+        takedown::permit(&parts.rulings, &parts.enforcing, call).boxed()
+    }),
+    Ability::new(&["space/usage"], Holder, |parts, call| {
+        usage::own(&*parts.catalog, &parts.gate, call).boxed()
+    }),
+    Ability::new(&["waymark/space/list"], Operator, |parts, call| {
+        usage::list(&*parts.catalog, &parts.gate, call).boxed()
+    }),
+    Ability::new(&["waymark/space/quota"], Operator, |parts, call| {
+        let Parts { identity, catalog, gate, rulings, enforcing, .. } = parts;
+        usage::quota(identity, &**catalog, gate, rulings, enforcing, call).boxed()
     }),
 ];
 

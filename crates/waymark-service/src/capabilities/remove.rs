@@ -2,27 +2,42 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Cid, Digest, codec};
-use waymark_store::{GivenUp, Kept, Unwanted};
+use waymark_store::{Catalog, GivenUp, Kept, Unwanted};
 use waymark_ucan::{Arguments, Authorized};
 
 use super::Outcome;
 use crate::{
     Failure,
+    admission::{Call, Gate},
     arguments::{invalid, optional, required},
     identity::Success,
     writing::Writing,
 };
 
-pub(super) async fn blob(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn blob(
+    catalog: &dyn Catalog,
+    gate: &Gate,
+    writing: &Writing,
+    call: &Call,
+) -> Result<Outcome, Failure> {
     let if_unused = optional(call, "ifUnused")?.unwrap_or(false);
     let force = optional(call, "force")?.unwrap_or(false);
-    let digest = required(call, "digest")?;
+    let digest: Digest = required(call, "digest")?;
+    let space = call.subject();
+    // Other removals of nothing are refused. This one succeeds, so a stranger's is not recorded.
+    let is_idle = !gate.admits(space, call.briefing.is_allowed)
+        && catalog.holding(space, &digest).await?.is_none()
+        && catalog.remote_blob(space, &digest).await?.is_none()
+        && catalog.claimed_sources(space, &digest).await?.is_empty();
     let target = match (if_unused, force) {
         (false, false) => Unwanted::UnsharedBlob(digest),
         (true, false) => Unwanted::UnusedBlob(digest),
         (false, true) => Unwanted::Blob(digest),
         (true, true) => return Err(invalid("force", "left out when `ifUnused` is true").into()),
     };
+    if is_idle {
+        return Ok(Outcome::Read(ipld!({"size": 0, "indexes": []})));
+    }
     Ok(Outcome::Committed(writing.remove(call, target, |outcome| describe([], outcome)).await?))
 }
 

@@ -11,13 +11,14 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page, StoredReceipt};
 use waymark_ucan::{Invocation, Receipt};
 
-use super::index;
+use super::{index, takedown, usage};
 use crate::{
     Failure, Refusal, RefusalName,
     arguments::{optional, required},
     clock::Clock,
     identity::{LOCATION, from_stored},
     remote::{Claim, Remote},
+    rulings::Rulings,
 };
 
 /// Bounds the reads that look for the space's index among all those of a root.
@@ -27,12 +28,18 @@ const MAX_INDEXES: usize = 100;
 pub(crate) async fn check(
     catalog: &dyn Catalog,
     remote: &Remote,
+    rulings: &Rulings,
     clock: &Clock,
     call: &Invocation,
     first: &StoredReceipt,
 ) -> Result<(), Failure> {
     let replay = Replay { catalog, call, first: from_stored(first.clone())? };
     let space = call.subject();
+    // A restore puts a later ban back beside an earlier allowance.
+    let is_allowed = || async {
+        let space = required(call, "space")?;
+        Ok::<_, Failure>(!rulings.is_banned(&space) && catalog.is_allowed(&space).await?)
+    };
     let stands = match call.ability() {
         "space/blob/add" => replay.blob_is_added(clock).await?,
         "space/index/add" => catalog.index(space, &index::named(call)?).await?.is_some(),
@@ -52,8 +59,12 @@ pub(crate) async fn check(
             }
             _ => false,
         },
-        "waymark/space/allow" => catalog.is_allowed(&required(call, "space")?).await?,
-        "waymark/space/disallow" => !catalog.is_allowed(&required(call, "space")?).await?,
+        "waymark/space/allow" => is_allowed().await?,
+        "waymark/space/disallow" => !is_allowed().await?,
+        "waymark/space/purge" => rulings.purge_of(&required(call, "space")?).is_some(),
+        "waymark/space/quota" => usage::change(rulings, call)?.is_none(),
+        "waymark/content/remove" => rulings.takedown_of(&takedown::named(call)?).is_some(),
+        "waymark/content/permit" => rulings.takedown_of(&takedown::named(call)?).is_none(),
         "waymark/context/withdraw" => replay.context_is_withdrawn().await?,
         // Nothing undoes a revocation, a piece's record, a compaction or a repeated advertisement.
         _ => true,

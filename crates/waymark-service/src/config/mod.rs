@@ -3,7 +3,7 @@
 mod indexer;
 mod origin;
 
-use std::{num::NonZeroU32, time::Duration};
+use std::{num::NonZeroU32, path::PathBuf, time::Duration};
 
 use url::Url;
 use waymark_fetch::{FetchSettings, IpNet};
@@ -25,6 +25,8 @@ pub struct Config {
     pub admission: Admission,
     /// Serves content only in forms that a client can verify: blocks, CARs and blobs.
     pub trustless_only: bool,
+    /// Files of IPIP-383 rules, which are read again when they change. A later one overrules.
+    pub denylists: Vec<PathBuf>,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
     pub allow_partial_dags: bool,
     /// Refuses indexes with blocks that are too large for IPFS clients, which are otherwise warned of.
@@ -74,6 +76,7 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             trustless_only: false,
+            denylists: Vec::new(),
             allow_partial_dags: false,
             refuse_oversized_blocks: false,
             anonymous_entities: false,

@@ -1,6 +1,12 @@
 //! Parsed manifests, kept so that a site's every request need not parse its manifest again.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
+    time::Duration,
+};
 
 use quick_cache::{OptionsBuilder, Weighter};
 use waymark_block::Link;
@@ -17,6 +23,8 @@ const SHORT_LIFE: Duration = Duration::from_secs(60);
 /// Requests that come during a parse wait for it.
 pub(super) struct Cache {
     entries: quick_cache::sync::Cache<Link, Entry, Scale>,
+    /// The latest that [`Cache::forget_before`] was given.
+    edition: AtomicU64,
     clock: Clock,
 }
 
@@ -33,6 +41,7 @@ struct Entry {
     loaded: Loaded,
     /// By [`Clock::uptime`].
     made: Duration,
+    edition: u64,
 }
 
 #[derive(Clone)]
@@ -59,7 +68,12 @@ impl Cache {
             Default::default(),
             Default::default(),
         );
-        Ok(Self { entries, clock })
+        Ok(Self { entries, edition: 0.into(), clock })
+    }
+
+    /// A manifest may have been made of any block that has been barred since.
+    pub(super) fn forget_before(&self, edition: u64) {
+        self.edition.fetch_max(edition, SeqCst);
     }
 
     pub(super) async fn get_or_load<E>(
@@ -68,13 +82,16 @@ impl Cache {
         load: impl Future<Output = Result<Loaded, E>>,
     ) -> Result<Option<Arc<PublishedManifest>>, E> {
         self.entries.remove_if(root, |entry| self.is_stale(entry));
-        let load = async { Ok(Entry { loaded: load.await?, made: self.clock.uptime() }) };
+        let edition = self.edition.load(SeqCst);
+        let load = async { Ok(Entry { loaded: load.await?, made: self.clock.uptime(), edition }) };
         let entry: Result<Entry, E> = self.entries.get_or_insert_async(root, load).await;
         Ok(entry?.loaded.manifest)
     }
 
-    fn is_stale(&self, Entry { loaded, made }: &Entry) -> bool {
-        (loaded.may_change || loaded.manifest.is_none()) && self.clock.uptime() > *made + SHORT_LIFE
+    fn is_stale(&self, Entry { loaded, made, edition }: &Entry) -> bool {
+        let is_short_lived = loaded.may_change || loaded.manifest.is_none();
+        *edition < self.edition.load(SeqCst)
+            || (is_short_lived && self.clock.uptime() > *made + SHORT_LIFE)
     }
 }
 

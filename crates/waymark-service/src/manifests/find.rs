@@ -69,6 +69,7 @@ impl Manifests {
             }
             let most = options.max_bytes.min(allowance);
             let bytes = match self.read_if_likely(&ahead, &link, most).await {
+                Err(ReadError::Source(fault)) if fault.is_taken_down() => continue,
                 Err(ReadError::Source(fault)) => return Err(ReadError::Source(fault)),
                 Ok(Some(bytes)) => bytes,
                 _ => continue,

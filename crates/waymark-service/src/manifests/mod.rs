@@ -23,7 +23,7 @@ use self::{
     files::PublishedFiles,
     find::{Found, Read, ours},
 };
-use crate::{Fault, basis::Basis, reading::Reading, remote::Remote, tasks};
+use crate::{Fault, bar::Bar, basis::Basis, reading::Reading, remote::Remote, tasks};
 
 const MAX_DATASETS: usize = 100;
 /// Each load may hold a few times `max-manifest-size` in memory.
@@ -54,6 +54,7 @@ pub(crate) struct Manifests {
     surveying: Mutex<()>,
     /// The place in the chain up to which held content was examined ahead of a stalled survey.
     overtaken: Mutex<u64>,
+    bar: Arc<Bar>,
     reading: Arc<Reading>,
     remote: Arc<Remote>,
     catalog: Arc<dyn Catalog>,
@@ -74,6 +75,7 @@ impl Manifests {
             slots: Semaphore::new(LOADED_AT_ONCE),
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
+            bar: Arc::clone(&basis.bar),
             reading: Arc::clone(reading),
             remote: Arc::clone(remote),
             catalog: Arc::clone(&basis.catalog),
@@ -82,10 +84,13 @@ impl Manifests {
 
     /// The manifest that is the file `root`, or the chief one in the folder `root`.
     pub(crate) async fn get(&self, root: &Link) -> Read<Option<Arc<PublishedManifest>>> {
+        self.bar.check_path(root, "").map_err(ours)?;
         // Before the cache, which is not told of removals.
         if self.reading.oldest_place(&root.digest).await.map_err(ours)?.is_none() {
+            self.bar.check_absent(&root.digest).map_err(ours)?;
             return Err(ReadError::Missing(root.clone()));
         }
+        self.cache.forget_before(self.bar.edition());
         self.cache.get_or_load(root, self.load(root)).await
     }
 

@@ -91,6 +91,7 @@ impl BlockSource for ReadAhead {
     type Error = Fault;
 
     async fn get(&self, link: &Link) -> Result<Option<Bytes>, Fault> {
+        self.reading.bar.check(&link.digest)?;
         let mut window = self.window.lock().await;
         // It stays until the window moves, since a reader may want one block many times.
         let block = match window.slots.get(&link.digest) {

@@ -42,7 +42,10 @@ impl Reading {
             return self.has_damaged_copy(block).await.unwrap_or(false);
         }
         let is_busy = matches!(cause(fault), Some(FetchError::Busy));
-        !(is_busy || fault.is_past_limit() || cause::<JoinError>(fault).is_some())
+        !(is_busy
+            || fault.is_past_limit()
+            || fault.is_taken_down()
+            || cause::<JoinError>(fault).is_some())
     }
 
     /// Whether a held blob that has `block` is lost, cut short or otherwise damaged.

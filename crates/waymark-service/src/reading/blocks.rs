@@ -22,11 +22,19 @@ use crate::{
 impl Reading {
     /// The bytes of a published or inline block, from the first place that still has them.
     pub(crate) async fn read_block(&self, block: &Digest) -> Result<Option<BlockBytes>, Fault> {
+        self.bar.check(block)?;
         if let Some(bytes) = block.inline_content() {
             let length = bytes.len() as u64;
             return Ok(Some(BlockBytes { length, stream: stream::iter([Ok(bytes)]).boxed() }));
         }
-        let Some(oldest) = self.oldest_place(block).await? else { return Ok(None) };
+        let Some(oldest) = self.oldest_place(block).await? else {
+            self.bar.check_absent(block)?;
+            return Ok(None);
+        };
+        // An index may list a whole shard beside its blocks.
+        if oldest.blob == *block {
+            self.bar.check_blob(block).await?;
+        }
         let others = async {
             let copies = self.other_copies(block, &oldest).await?;
             first_found(copies.iter().map(|copy| self.read_at(block, copy).map_ok(Some)).collect())
@@ -43,6 +51,7 @@ impl Reading {
 
     /// The size of the published block or held blob whose bytes hash to `digest`.
     pub(crate) async fn content_size(&self, digest: &Digest) -> Result<Option<u64>, Fault> {
+        self.bar.check(digest)?;
         match self.oldest_place(digest).await? {
             Some(location) => Ok(Some(location.length)),
             None => Ok(self.catalog.blob_size(digest).await?),

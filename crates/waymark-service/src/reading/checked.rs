@@ -25,6 +25,7 @@ impl Reading {
         blob: &Digest,
         range: Range<u64>,
     ) -> Result<ByteStream, Fault> {
+        self.bar.check_blob(blob).await?;
         let Some(size) = self.catalog.blob_size(blob).await? else {
             return Err(Fault::new(format!("{blob} was removed meanwhile")));
         };

@@ -127,6 +127,7 @@ impl Reading {
         };
         let Some(block) = block else { return Ok(None) };
         let token = v09::Token::decode(&block).map_err(Fault::new)?;
+        self.bar.check_claim(&token)?;
         if !self.still_holds(&token).await? {
             return Ok(None);
         }
@@ -195,7 +196,11 @@ impl Reading {
             return Ok(());
         }
         let car = match self.catalog.blob_size(&index.digest).await? {
-            Some(size) if index.is_portable && answer.index_bytes + size <= MAX_INDEX_BYTES => {
+            Some(size)
+                if index.is_portable
+                    && self.bar.check(&index.digest).is_ok()
+                    && answer.index_bytes + size <= MAX_INDEX_BYTES =>
+            {
                 if answer.index_bytes + size > GATHERED_INDEX_BYTES {
                     let cid = index.digest.to_cid(codec::CAR).map_err(Fault::new)?;
                     answer.index_bytes += size;

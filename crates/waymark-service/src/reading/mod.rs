@@ -27,7 +27,7 @@ pub use self::{
     claims::ClaimQuery,
     stream::{BlockBytes, ByteStream},
 };
-use crate::{Fault, basis::Basis, health::Health, identity::Identity, remote::Remote};
+use crate::{Fault, bar::Bar, basis::Basis, health::Health, identity::Identity, remote::Remote};
 
 /// Enough to keep a bucket busy, and at 2 MiB each, little enough for a crowd that comes at once.
 const MAX_FIRST_CHUNKS: usize = 64;
@@ -43,6 +43,7 @@ pub(crate) struct Reading {
     /// Slots for the first chunk of a large read, which is made before its answer can be charged.
     first_chunks: Semaphore,
     given_claims: claims::GivenClaims,
+    bar: Arc<Bar>,
     remote: Arc<Remote>,
     health: Arc<Health>,
     identity: Arc<Identity>,
@@ -57,6 +58,7 @@ impl Reading {
             ahead_bytes: Arc::new(Semaphore::new(ahead::SHARED_BYTES)),
             first_chunks: Semaphore::new(MAX_FIRST_CHUNKS),
             given_claims: claims::given_claims(),
+            bar: Arc::clone(&basis.bar),
             remote: Arc::clone(remote),
             health: Arc::clone(health),
             identity: Arc::clone(&basis.identity),

@@ -10,6 +10,7 @@ use waymark_store::{Conflict, StoreError};
 use waymark_ucan::AuthorityError;
 
 use super::{Failure, Fault, Refusal, RefusalName};
+use crate::bar::Barred;
 
 /// For errors that are never the caller's.
 macro_rules! faults {
@@ -29,6 +30,28 @@ macro_rules! faults {
 }
 
 faults!(EncodeError, FetchError, JoinError, AcquireError);
+
+impl From<Fault> for Failure {
+    /// A write that reads what is barred would fail again and again.
+    fn from(fault: Fault) -> Self {
+        match fault.get_ref().downcast_ref::<Barred>() {
+            Some(barred) => barred.clone().into(),
+            None => Self::Fault(fault),
+        }
+    }
+}
+
+impl From<Barred> for Fault {
+    fn from(barred: Barred) -> Self {
+        Self::new(barred)
+    }
+}
+
+impl From<Barred> for Failure {
+    fn from(barred: Barred) -> Self {
+        Refusal::new(RefusalName::TakenDown, &barred).about(&barred.digest).into()
+    }
+}
 
 impl From<StoreError> for Fault {
     fn from(error: StoreError) -> Self {

@@ -42,6 +42,11 @@ impl Fault {
         self.is_past_limit
     }
 
+    /// Whether the operator has taken down what was asked for. Its text is then for the caller.
+    pub fn is_taken_down(&self) -> bool {
+        self.get_ref().is::<crate::bar::Barred>()
+    }
+
     /// The error that it holds.
     pub fn get_ref(&self) -> &(dyn Error + Send + Sync + 'static) {
         &**self.cause

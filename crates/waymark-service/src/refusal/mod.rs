@@ -29,7 +29,7 @@ pub enum Failure {
     Refused(#[from] Refusal),
     /// The service failed.
     #[error(transparent)]
-    Fault(#[from] Fault),
+    Fault(Fault),
 }
 
 impl Refusal {

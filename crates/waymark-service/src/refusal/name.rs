@@ -41,6 +41,7 @@ names! {
     UnauthorizedRevocation,
     InvalidRetrievalAuth,
     SpaceNotAdmitted,
+    TakenDown,
     InvalidArguments,
     BlobSizeOutsideOfSupportedRange,
     BlobSizeMismatch,

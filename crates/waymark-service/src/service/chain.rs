@@ -49,6 +49,7 @@ impl Service {
             self.0.catalog.timeline(Page { backwards: true, ..Page::first(limit) }).await?;
         // The page has the whole of its last pack.
         indexes.truncate(limit);
+        indexes.retain(|index| self.0.bar.permits(&index.content));
         Ok(indexes)
     }
 

@@ -1,6 +1,6 @@
 //! Entities and their versions.
 
-use waymark_block::Cid;
+use waymark_block::{Cid, Digest};
 use waymark_manifest::entity::{Pi, Version};
 use waymark_store::{Page, VersionRecord};
 use waymark_ucan::v09::bridge::Credentials;
@@ -23,11 +23,16 @@ impl Service {
 
     /// The newest version of `pi`.
     pub async fn tip(&self, pi: &Pi) -> Result<Option<VersionRecord>, Fault> {
-        Ok(self.0.catalog.standing(pi).await?.tip)
+        let tip = self.0.catalog.standing(pi).await?.tip;
+        if let Some(tip) = &tip {
+            self.0.bar.check(&Digest::of(&tip.cid))?;
+        }
+        Ok(tip)
     }
 
     /// The version `cid`, if it is in the history of `pi`.
     pub async fn version(&self, pi: &Pi, cid: Cid) -> Result<Option<Version>, Fault> {
+        self.0.bar.check(&Digest::of(&cid))?;
         Ok(self.0.catalog.version(cid).await?.filter(|version| version.manifest().pi == *pi))
     }
 
@@ -39,7 +44,7 @@ impl Service {
         limit: usize,
     ) -> Result<Vec<VersionRecord>, Fault> {
         let page = Page { cursor: newest.checked_add(1), backwards: true, limit };
-        Ok(self.0.catalog.versions(pi, page).await?)
+        Ok(self.0.bar.redact(self.0.catalog.versions(pi, page).await?))
     }
 
     /// Up to `limit` tips in the order of their PIs, leaving out the first `skip` after `after`.
@@ -49,7 +54,7 @@ impl Service {
         skip: usize,
         limit: usize,
     ) -> Result<Vec<VersionRecord>, Fault> {
-        Ok(self.0.catalog.tips(after, skip, limit).await?)
+        Ok(self.0.bar.redact(self.0.catalog.tips(after, skip, limit).await?))
     }
 
     /// How many entities there are.

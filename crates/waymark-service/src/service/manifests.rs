@@ -24,12 +24,19 @@ impl Service {
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>, Fault> {
-        self.0.manifests.list(None, after, limit).await
+        let bar = &self.0.bar;
+        let mut lists = self.0.manifests.list(None, after, limit).await?;
+        for (_, manifests) in &mut lists {
+            manifests.retain(|manifest| bar.permits(&manifest.root) && bar.permits(&manifest.cid));
+        }
+        Ok(lists)
     }
 
     /// The super-manifests that list `piece`. That is their authors' word, and is not proven.
     pub async fn datasets_of(&self, piece: Commitment) -> Result<Vec<Cid>, Fault> {
-        self.0.manifests.datasets_of(piece).await
+        let mut datasets = self.0.manifests.datasets_of(piece).await?;
+        datasets.retain(|dataset| self.0.bar.permits(dataset));
+        Ok(datasets)
     }
 
     /// A held blob, and its size, whose commitment the service has itself computed to be `piece`.

@@ -4,6 +4,7 @@ mod chain;
 mod entities;
 mod manifests;
 mod reads;
+mod takedowns;
 mod upkeep;
 mod writes;
 

@@ -27,6 +27,7 @@ impl Service {
 
     /// Where the oldest indexes that list `block` say that it lies.
     pub async fn locate(&self, block: &Digest) -> Result<Vec<Placement>, Fault> {
+        self.0.bar.check(block)?;
         Ok(self.0.catalog.locate(block, None, MAX_PLACEMENTS).await?)
     }
 
@@ -42,13 +43,18 @@ impl Service {
 
     /// The size of `blob`, if any space holds it.
     pub async fn blob_size(&self, blob: &Digest) -> Result<Option<u64>, Fault> {
-        Ok(self.0.catalog.blob_size(blob).await?)
+        self.0.bar.check_blob(blob).await?;
+        let size = self.0.catalog.blob_size(blob).await?;
+        if size.is_none() {
+            self.0.bar.check_absent(blob)?;
+        }
+        Ok(size)
     }
 
     /// Part of a held blob. `range` must be within [`Service::blob_size`]. The whole is hashed on
     /// its way out, and so is any part of a blob of up to 2 MiB.
     pub async fn read_blob(&self, blob: &Digest, range: Range<u64>) -> Result<ByteStream, Fault> {
-        self.0.reading.serve_blob(blob, range).await
+        Ok(self.0.bar.watch(blob, self.0.reading.serve_blob(blob, range).await?))
     }
 
     /// The URL that serves the blob of `location`, and where the block starts at that URL.
@@ -88,7 +94,7 @@ impl Service {
         digest: &Digest,
         range: Range<u64>,
     ) -> Result<ByteStream, Fault> {
-        self.0.reading.read_content(digest, range).await
+        Ok(self.0.bar.watch(digest, self.0.reading.read_content(digest, range).await?))
     }
 
     /// The CAR that `GET /claims` answers. `spaces`, unless empty, filters the location claims.
@@ -109,6 +115,9 @@ impl Service {
         query: ClaimQuery,
         spaces: &[Did],
     ) -> Result<BlockBytes, Fault> {
+        for digest in digests {
+            self.0.bar.check(digest)?;
+        }
         self.0.reading.query_claims(digests, query, spaces).await
     }
 

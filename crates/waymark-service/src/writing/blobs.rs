@@ -73,6 +73,7 @@ impl Writing {
         let allocation = self.open_allocation(blob, put).await?;
         let Allocation { ref space, size, cause, accept, .. } = allocation;
         self.gate.admit_space(space).await?;
+        self.bar.check(blob)?;
         if let Some(declared) = declared_size
             && declared != size
         {
@@ -200,6 +201,9 @@ impl Writing {
             .about(blob)
             .into());
         }
+        // The operator may have ruled while the bytes came.
+        self.gate.check_unbanned(&allocation.space)?;
+        self.bar.check(blob)?;
         Ok(arrival.put_in_place(writer).await?)
     }
 }

@@ -24,6 +24,7 @@ use self::reservations::Reservations;
 use crate::{
     Failure,
     admission::Gate,
+    bar::Bar,
     basis::Basis,
     clock::Clock,
     identity::{Identity, Success, Ticket},
@@ -50,6 +51,7 @@ pub(crate) struct Writing {
     /// Held from a revocation's check for room to its commit.
     revoking: Mutex<()>,
     gate: Arc<Gate>,
+    bar: Arc<Bar>,
     reading: Arc<Reading>,
     indexers: Arc<Indexers>,
     upkeep: Arc<Upkeep>,
@@ -78,6 +80,7 @@ impl Writing {
             reservations: Reservations::new(basis),
             revoking: Mutex::new(()),
             gate: Arc::clone(gate),
+            bar: Arc::clone(&basis.bar),
             reading: Arc::clone(reading),
             indexers: Arc::clone(indexers),
             upkeep: Arc::clone(upkeep),
@@ -97,6 +100,7 @@ impl Writing {
         changes: Vec<Change>,
     ) -> Result<StoredReceipt, Failure> {
         let count = changes.len();
+        self.bar.check_changes(&changes)?;
         witness::record(&*self.blobs, &changes).await?;
         let write = Write {
             replay_key: call.replay_key(),

@@ -34,6 +34,9 @@ impl Writing {
         let prover = Arc::clone(&self.prover);
         let Proof { index, history, lenders, remote_shards, fetched } =
             tasks::blocking(move || prover.prove(candidate)).await??;
+        // The operator may have ruled during the proof.
+        self.gate.check_unbanned(space)?;
+        self.bar.check_index(&index).await?;
         let root = index.content();
         let slices = index.slices().len();
         tracing::debug!(%root, slices, shards = index.shards().len(), "proven");

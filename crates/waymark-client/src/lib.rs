@@ -27,6 +27,7 @@ pub mod files;
 mod index_files;
 pub mod keyfile;
 mod manifests;
+mod oversight;
 mod peer;
 mod profile;
 mod proof;
@@ -49,6 +50,7 @@ pub use manifests::{
     ListedManifest, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
     verify_dataset,
 };
+pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{Event, PublishOptions, Published};

@@ -110,7 +110,7 @@ impl Api {
         }
         operation["tags"] = json!([self.tag]);
         operation["responses"]["default"] = json!({
-            "description": "A refusal; or 429 or 503, with Retry-After",
+            "description": "A refusal, which is 410 for what the operator has taken down; or 429 or 503, with Retry-After",
             "content": {JSON: {"schema": schema(self.error)}},
         });
         if method == "get" {

@@ -95,6 +95,9 @@ impl From<Fault> for Problem {
         if fault.is_past_limit() {
             return Self::new(StatusCode::PAYLOAD_TOO_LARGE, RefusalName::LimitExceeded, fault);
         }
+        if fault.is_taken_down() {
+            return Self::new(StatusCode::GONE, RefusalName::TakenDown, fault);
+        }
         tracing::error!(fault = fault.chain(), "request failed");
         Self::new(
             StatusCode::SERVICE_UNAVAILABLE,
@@ -116,6 +119,7 @@ impl From<Failure> for Problem {
             | RefusalName::QuotaExceeded
             | RefusalName::Unauthorized => StatusCode::FORBIDDEN,
             RefusalName::InsufficientStorage => StatusCode::INSUFFICIENT_STORAGE,
+            RefusalName::TakenDown => StatusCode::GONE,
             RefusalName::BlobTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };

@@ -30,6 +30,11 @@ restore /backups/monday --data-dir /var/lib/waymark
 restore /backups/monday --store postgres://waymark@db.example/waymark --blobs s3://bucket/waymark
 advertise --data-dir /var/lib/waymark
 advertise CID --data-dir /var/lib/waymark
+admin remove CID --data-dir /var/lib/waymark
+admin permit CID --data-dir /var/lib/waymark
+admin purge DID --data-dir /var/lib/waymark
+admin spaces --data-dir /var/lib/waymark
+admin quota DID --bytes 20GiB --slices unlimited --data-dir /var/lib/waymark
 admin compact --data-dir /var/lib/waymark
 admin withdraw CID --data-dir /var/lib/waymark
 admin withdraw CID --indexer https://cid.contact --data-dir /var/lib/waymark
@@ -60,6 +65,7 @@ space delegate DID --can space/index/add --expires 30d --output proof.ucan
 space add proof.ucan --name shared
 space revoke proof.ucan
 space token --expires 12h
+space usage
 space allow DID --data-dir /var/lib/waymark
 space disallow DID --data-dir /var/lib/waymark";
 

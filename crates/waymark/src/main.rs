@@ -69,7 +69,7 @@ enum Command {
     Restore(backup::Restore),
     /// As the operator, advertise again what an indexer has skipped or lost
     Advertise(doctor::Advertise),
-    /// As the operator, mend what the service and its indexers hold
+    /// As the operator, take content down, oversee spaces, and mend the chain
     #[command(subcommand)]
     Admin(admin::Command),
     /// Build, read and prove index files, with no service

@@ -116,6 +116,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_OPEN", value_parser = BoolishValueParser::new())]
     open: bool,
 
+    /// An IPIP-383 list of content to neither serve nor take, read again when it changes. May be repeated
+    #[arg(long, env = "WAYMARK_DENYLIST", value_name = "FILE", value_delimiter = ',', value_hint = ValueHint::AnyPath)]
+    denylist: Vec<PathBuf>,
+
     /// Serve content only as blocks, CARs and blobs, which a client can verify
     #[arg(long, env = "WAYMARK_TRUSTLESS_ONLY", value_parser = BoolishValueParser::new())]
     trustless_only: bool,
@@ -232,6 +236,7 @@ impl Settings {
         config.trusted_nodes = self.trust_node.clone();
         config.trusted_proxies = self.trust_proxy.clone();
         config.fetch = self.fetch();
+        config.denylists = self.denylist.clone();
         config.trustless_only = self.trustless_only;
         config.allow_partial_dags = self.allow_partial_dags;
         config.refuse_oversized_blocks = self.refuse_oversized_blocks;

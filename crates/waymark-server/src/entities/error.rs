@@ -75,6 +75,7 @@ impl From<Refusal> for Error {
             | RefusalName::SpaceNotAdmitted
             | RefusalName::QuotaExceeded => (StatusCode::FORBIDDEN, "FORBIDDEN", None),
             RefusalName::EntityNotFound => (StatusCode::NOT_FOUND, "NOT_FOUND", entity()),
+            RefusalName::TakenDown => (StatusCode::GONE, "GONE", None),
             RefusalName::EntityExists => (StatusCode::CONFLICT, "CONFLICT", entity()),
             RefusalName::StaleTip => (
                 StatusCode::CONFLICT,
@@ -100,6 +101,7 @@ impl From<Problem> for Error {
         let code = match status {
             StatusCode::UNAUTHORIZED => "UNAUTHORIZED",
             StatusCode::NOT_FOUND => "NOT_FOUND",
+            StatusCode::GONE => "GONE",
             StatusCode::NOT_ACCEPTABLE => "NOT_ACCEPTABLE",
             StatusCode::PAYLOAD_TOO_LARGE => "TOO_LARGE",
             StatusCode::SERVICE_UNAVAILABLE => "IPFS_ERROR",

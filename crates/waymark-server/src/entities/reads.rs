@@ -34,6 +34,7 @@ pub(crate) async fn cat(
     headers: HeaderMap,
 ) -> Reply {
     let link = parse_link(&cid)?;
+    service.check_path(&link, "")?;
     check_trust_allowed(&service)?;
     let bytes = read::fetch(&service, &link).await.map_err(|error| match error {
         ReadError::Missing(_) => Error::not_found("Content", &cid),

@@ -77,6 +77,7 @@ pub(crate) async fn get(
     headers: HeaderMap,
 ) -> Reply {
     let (root, segments) = parse_path(&path, &headers)?;
+    service.check_path(&root, &segments.join("/"))?;
     let asked = Form::asked(parameters.format.as_deref(), &headers)?;
     // A block alone does not show that a path leads to it.
     let is_verifiable =

@@ -38,6 +38,8 @@ async fn serve_folder(visit: &Visit, folder: &DirectoryNode) -> Reply {
         return Ok((StatusCode::MOVED_PERMANENTLY, location, [IMMUTABLE]).into_response());
     }
     if let Some(link) = read::child(&visit.source, folder, INDEX).await? {
+        let path = format!("{}/{INDEX}", visit.segments.join("/"));
+        visit.source.service.check_path(&visit.root, &path)?;
         let bytes = read::fetch(&visit.source, &link).await?;
         if let Node::File(index) = Node::decode::<Problem>(&link, &bytes)? {
             return file::serve(visit, &index, Some(INDEX)).await;

@@ -24,6 +24,7 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
         match (parse_multihash(asked.strip_prefix('z').unwrap_or(asked)), asked.parse::<Address>())
         {
             (_, Ok(Address { root, segments })) => {
+                service.check_path(&root, &segments.join("/"))?;
                 (read::resolve(service, root, &segments).await?.target, segments.last().cloned())
             }
             (Some(digest), _) => (Link::new(codec::DAG_PB, digest), None),

@@ -40,6 +40,7 @@ impl From<&Problem> for View {
     fn from(problem: &Problem) -> Self {
         let title = match problem.status {
             StatusCode::NOT_FOUND => "Not found",
+            StatusCode::GONE => "Taken down",
             StatusCode::SERVICE_UNAVAILABLE => "Not available",
             _ => "That cannot be read",
         };

@@ -10,7 +10,7 @@ use url::Url;
 use waymark_block::Link;
 use waymark_client::Compacted;
 
-use super::Operator;
+use super::{Operator, takedown, usage};
 use crate::{
     output::{Output, spinner},
     values,
@@ -18,6 +18,16 @@ use crate::{
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
+    /// Take content down: remove it from every space, answer 410 for it, and refuse it from now on
+    Remove(takedown::Content),
+    /// Undo `remove`, so that the content may be published again
+    Permit(takedown::Content),
+    /// Ban a space, and remove all that it has
+    Purge(takedown::Purge),
+    /// List the spaces, largest first, with their usage and last write
+    Spaces(Operator),
+    /// Show or set one space's quota
+    Quota(usage::Quota),
     /// Start a new, shorter chain with what is live, packed, and the last 30 days' removals
     Compact(Operator),
     /// Take back what indexers show for a CID and this service no longer has, as after a restore
@@ -40,6 +50,11 @@ pub(crate) struct Withdraw {
 
 pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
     match command {
+        Command::Remove(arguments) => takedown::remove(arguments, output).await?,
+        Command::Permit(arguments) => takedown::permit(arguments, output).await?,
+        Command::Purge(arguments) => takedown::purge(arguments, output).await?,
+        Command::Spaces(operator) => usage::list(operator, output).await?,
+        Command::Quota(arguments) => usage::quota(arguments, output).await?,
         Command::Compact(operator) => compact(operator, output).await?,
         Command::Withdraw(arguments) => withdraw(arguments, output).await?,
     }

@@ -51,7 +51,7 @@ pub(crate) struct Restore {
     #[arg(long)]
     reuse_blobs: bool,
 
-    /// Keep in force the revocations of the blob store that is left behind: file:PATH or s3://…
+    /// Keep in force the revocations and takedowns of the blob store that is left behind: file:PATH or s3://…
     #[arg(long, value_name = "URL", value_hint = ValueHint::Url, value_parser = blob_place)]
     ledger_from: Option<BlobPlace>,
 }
@@ -154,13 +154,16 @@ fn explain(contents: &Contents, restored: &Restored, has_ledger: bool) {
         (None, None) => note("this backup does not say when it was made"),
     }
     note("what was added since then is gone, and what was removed since then is served again");
-    note("spaces that were allowed then are allowed again");
+    note("spaces that were allowed since then must be allowed again");
     if has_ledger {
         let count = restored.ledger.decrees;
-        note(format_args!("delegations that were revoked since then stay revoked: {count}"));
+        note(format_args!(
+            "revocations, takedowns, bans and quotas since then stay in force: {count}"
+        ));
     } else {
         note(
-            "delegations that were revoked since then are valid again; --ledger-from prevents that",
+            "delegations that were revoked since then are valid again, and takedowns, bans and \
+             quotas since then are undone; --ledger-from prevents that",
         );
     }
     warn_of(&restored.ledger, restored.spared.len());
@@ -170,7 +173,9 @@ fn explain(contents: &Contents, restored: &Restored, has_ledger: bool) {
 /// Says what a restore or a repair has left for the operator to decide.
 pub(super) fn warn_of(ledger: &witness::Reinstated, spared: usize) {
     for name in &ledger.damaged {
-        note(format_args!("error: ledger entry {name} is damaged, so a revocation may be lost"));
+        note(format_args!(
+            "error: ledger entry {name} is damaged, so a revocation or a takedown may be lost"
+        ));
     }
     if spared > 0 {
         note(format_args!(

@@ -14,7 +14,9 @@ pub(crate) mod repair;
 pub(crate) mod serve;
 pub(crate) mod space;
 pub(crate) mod status;
+mod takedown;
 pub(crate) mod uploads;
+mod usage;
 
 use std::{fmt::Display, net::SocketAddr, path::PathBuf, time::Duration};
 

@@ -14,7 +14,7 @@ use waymark_block::Cid;
 use waymark_client::{Profile, Proof, Space, Terms};
 use waymark_ucan::Did;
 
-use super::{Actor, Connection, Operator, ProfileFolder};
+use super::{Actor, Connection, Operator, ProfileFolder, usage};
 use crate::output::{Output, note};
 
 #[derive(Subcommand)]
@@ -66,9 +66,11 @@ pub(crate) enum Command {
     },
     /// Print headers with which plain HTTP requests can act on a space
     Token(Grant),
-    /// As the operator, let a space write to the running service
+    /// Show what your space takes of a service, and its quota
+    Usage(usage::Own),
+    /// As the operator, let a space write to the running service, and end any ban
     Allow(Admission),
-    /// As the operator, undo `allow`. What the space published stays published
+    /// As the operator, ban a space from adding anything. What it published stays published
     Disallow(Admission),
 }
 
@@ -118,6 +120,7 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         Command::Revoke { delegation, connection, profile } => {
             revoke(&delegation, &connection, &profile.open()?, output).await
         }
+        Command::Usage(arguments) => usage::own(arguments, output).await,
         Command::Allow(admission) => set_allowed(admission, true, output).await,
         Command::Disallow(admission) => set_allowed(admission, false, output).await,
     }?;

@@ -117,8 +117,8 @@ async function spaces(cli, friend) {
   const { delegation } = await cli('space delegate', (await friend('space ls')).agent)
   await friend('space add', delegation)
   await cli('space revoke', delegation)
-  await cli('space allow', space)
   await cli('space disallow', space)
+  await cli('space allow', space)
 }
 
 async function content(cli) {

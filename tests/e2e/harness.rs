@@ -145,6 +145,12 @@ impl Server {
         serde_json::from_slice(&output.stdout).unwrap()
     }
 
+    /// Runs `waymark admin` with the service's data folder.
+    #[track_caller]
+    pub(crate) fn admin(&self, arguments: &[&str]) -> Value {
+        self.cli_json(&[&["admin"], arguments, &["--data-dir", "data"]].concat())
+    }
+
     pub(crate) async fn client(&self) -> Client {
         Client::connect(&self.url.parse().unwrap()).await.unwrap()
     }

@@ -168,6 +168,32 @@ async fn past_the_burst_small_indexes_wait_are_served_survive_a_crash_and_share_
 }
 
 #[tokio::test]
+async fn a_takedown_waits_for_no_turn() {
+    let holder = agent();
+    let server = with_twenty_waiting(&holder, &[]).await.crash_and_restart(&[]);
+    let mut live: BTreeSet<Digest> = (0..50).map(digest).collect();
+    let mut indexer = Indexer::default();
+    indexer.follow_until(&server, &live).await;
+    let server = server.crash_and_restart(&NO_TURNS);
+    let client = server.client().await;
+    // These use up the burst, whatever the restart has left of it.
+    let other = agent();
+    assert!(add_all(&client, &other, 50..50 + BURST + 1).await.contains(&Cid::default()));
+    indexer.sync(&server, &live).await;
+    live = indexer.found();
+
+    server.admin(&["remove", &link(40).to_string()]);
+    live.remove(&digest(40));
+    indexer.sync(&server, &live).await;
+    assert_eq!(indexer.found(), live);
+
+    server.admin(&["purge", holder.space().as_str()]);
+    live.retain(|block| !(0..50).map(digest).any(|own| own == *block));
+    indexer.sync(&server, &live).await;
+    assert_eq!(indexer.found(), live);
+}
+
+#[tokio::test]
 async fn a_large_index_never_waits() {
     let holder = agent();
     let server = with_twenty_waiting(&holder, &[]).await;
@@ -278,7 +304,7 @@ async fn a_store_of_format_2_opens_whole() {
     let audit = assert_sound(home.path());
     assert_eq!([&audit["indexes"], &audit["packs"], &audit["waiting"]], [41, 1, 2]);
     let format = std::fs::read_to_string(home.path().join("data/catalog/FORMAT")).unwrap();
-    assert_eq!(format, "waymark fjall-catalog 3\n");
+    assert_eq!(format, "waymark fjall-catalog 4\n");
     let server = Server::start_in(home, "127.0.0.1:0", &["--repack-after", "0"]);
     let mut indexer = Indexer::default();
     for attempt in 0.. {

@@ -219,7 +219,7 @@ async fn a_restore_gives_its_date_and_keeps_what_the_ledger_has_revoked() {
         let said = String::from_utf8_lossy(&output.stderr);
         assert!(output.status.success() && said.contains(taken.as_str().unwrap()), "{said}");
         assert!(
-            said.contains(if is_revoked { "stay revoked: 1" } else { "valid again" }),
+            said.contains(if is_revoked { "stay in force: 1" } else { "valid again" }),
             "{said}"
         );
 

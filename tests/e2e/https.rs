@@ -151,6 +151,29 @@ fn the_operator_needs_only_the_data_folder() {
 }
 
 #[tokio::test]
+async fn a_hangup_reloads_the_certificate_and_the_lists() {
+    let list = tempfile::NamedTempFile::new().unwrap();
+    let server = start(&Pair::new("127.0.0.1"), &["--denylist", list.path().to_str().unwrap()]);
+    let new = Pair::new("127.0.0.1");
+    let hang_up = async |outcome: &str| {
+        let kill = ["-c", "kill -HUP $0", &server.pid().to_string()];
+        assert!(std::process::Command::new("sh").args(kill).status().unwrap().success());
+        eventually(|| log(&server).contains(outcome)).await;
+        let probe = new.client().get(format!("{}/ipfs/bafkqaaa", server.url));
+        assert_eq!(probe.send().await.unwrap().status(), 410);
+    };
+
+    new.write(server.home.path());
+    fs::write(list.path(), "/ipfs/bafkqaaa").unwrap();
+    hang_up("reloaded failures=0").await;
+
+    fs::remove_file(server.path("cert.pem")).unwrap();
+    fs::remove_file(list.path()).unwrap();
+    hang_up("reloaded failures=2").await;
+    assert!(server.terminate().success());
+}
+
+#[tokio::test]
 async fn new_files_are_served_and_bad_ones_leave_the_old_certificate() {
     let old = Pair::new("127.0.0.1");
     let new = Pair::new("127.0.0.1");

@@ -13,12 +13,12 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::{
     net::TcpListener,
-    signal::unix::{SignalKind, signal},
+    signal::unix::{Signal, SignalKind, signal},
     sync::oneshot,
 };
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
-use waymark_server::{p2p::Node, serve, serve_tls};
+use waymark_server::{Tls, p2p::Node, serve, serve_tls};
 use waymark_service::{Admission, Config, Service};
 use waymark_store::StoreError;
 use waymark_ucan::Signer;
@@ -36,6 +36,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     raise_open_file_limit();
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let hangups = signal(SignalKind::hangup())?;
     for path in &settings.publish {
         path.metadata().with_context(|| format!("cannot publish {}", path.display()))?;
     }
@@ -52,6 +53,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         tls.as_ref().map(|_| HttpsListener::new(&config.public_url, address)).transpose()?;
     let (service, signer) = open(&settings, config).await?;
     HttpsListener::record(https, &data_dir);
+    tokio::spawn(reload_at(hangups, service.clone(), tls.clone()));
 
     let node = match settings.p2p() {
         Some(p2p) => Some(Node::bind(service.clone(), p2p).await?),
@@ -92,6 +94,24 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         tracing::warn!(fault = fault.chain(), "the stop was not clean");
     }
     outcome
+}
+
+/// Files are followed anyway. This is for one who must know that a change is in force.
+async fn reload_at(mut hangups: Signal, service: Service, tls: Option<Tls>) {
+    while hangups.recv().await.is_some() {
+        let mut failures = 0;
+        if let Some(tls) = &tls
+            && let Err(error) = tls.reload().await
+        {
+            tracing::error!(error = error.to_string(), "the old certificate stays in use");
+            failures += 1;
+        }
+        if let Err(fault) = service.reload_denylists().await {
+            tracing::error!(fault = fault.chain(), "a denylist's old rules stay in force");
+            failures += 1;
+        }
+        tracing::info!(failures, "reloaded");
+    }
 }
 
 /// Through a loopback listener of its own, since the main one may have no certificate yet, or one

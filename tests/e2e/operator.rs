@@ -5,7 +5,12 @@ use std::{
     os::unix::fs::PermissionsExt,
 };
 
-use crate::site::{Blobs, Catalog, Site};
+use crate::{
+    harness::{Server, assert_fails, assert_sound, waymark},
+    site::{Blobs, Catalog, Site},
+    takedown::{publish, raw, status, text},
+    witness::run,
+};
 
 const SPACE: &str = "did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK";
 
@@ -34,4 +39,65 @@ async fn a_key_that_others_can_read_is_warned_of() {
     assert!(!site.log().contains("chmod"));
     let _server = site.restart(server, &[]);
     assert!(site.log().contains("chmod 600 data/service.key"));
+}
+
+fn token(server: &Server, flags: &[&str]) -> (String, String) {
+    let issued = server.admin(&[&["token"], flags].concat());
+    (text(&issued["token"]), text(&issued["cid"]))
+}
+
+#[tokio::test]
+async fn a_token_does_what_it_grants_and_no_more_until_it_is_revoked() {
+    let server = Server::start(&["--did", "did:web:waymark.invalid"]);
+    let (narrow, cid) = token(&server, &["--can", "waymark/content/remove"]);
+    let elsewhere = tempfile::tempdir().unwrap();
+    let with = |token: &str, command: &[&str]| {
+        let mut program = waymark(elsewhere.path());
+        program.env("WAYMARK_URL", &server.url).env("WAYMARK_TOKEN", token);
+        program.args(command).output().unwrap()
+    };
+
+    assert!(with(&format!("{narrow}\r\n"), &["admin", "remove", &raw("a")]).status.success());
+    assert_eq!(status(&server, &format!("/ipfs/{}", raw("a"))).await, 410);
+    for command in [&["admin", "purge", SPACE][..], &["space", "allow", SPACE], &["backup", "b"]] {
+        assert_fails(&with(&narrow, command), "Unauthorized");
+    }
+    let of_space = text(&server.cli_json(&["space", "token", "--can", "*"])["token"]);
+    assert_fails(&with(&of_space, &["admin", "spaces"]), "waymark admin token");
+    let cut = with(&narrow[..narrow.len() - 9], &["admin", "spaces"]);
+    assert_fails(&cut, "cut short");
+    assert!(!String::from_utf8_lossy(&cut.stderr).contains(&narrow[..20]));
+    assert_fails(&server.cli(&["admin", "token", "--can", "space/*"]), "starts with waymark/");
+
+    server.admin(&["revoke", &cid]);
+    assert_fails(&with(&narrow, &["admin", "remove", &raw("b")]), "is revoked");
+}
+
+#[test]
+fn every_command_of_the_operator_takes_a_token() {
+    let server = Server::start(&[]);
+    let (root, _) = publish(&server, &["a"], &[]);
+    let (token, _) = token(&server, &[]);
+    for command in [
+        &["space", "allow", SPACE][..],
+        &["space", "disallow", SPACE],
+        &["admin", "spaces"],
+        &["admin", "quota", SPACE, "--bytes", "1"],
+        &["admin", "purge", SPACE],
+        &["admin", "permit", &root],
+        &["admin", "compact"],
+        &["advertise", "--all"],
+        &["check"],
+        &["backup", "saved"],
+    ] {
+        server.cli_json(&[command, &["--token", &token]].concat());
+    }
+
+    let home = tempfile::tempdir().unwrap();
+    let saved = server.path("saved");
+    let restore = || run(home.path(), &["restore", saved.to_str().unwrap()]);
+    assert_fails(&restore(), "copy service.key into it");
+    fs::copy(server.path("data/service.key"), saved.join("service.key")).unwrap();
+    assert!(restore().status.success());
+    assert_eq!(assert_sound(home.path())["indexes"], 1);
 }

@@ -1,5 +1,6 @@
 use std::{io, sync::Arc, time::SystemTime};
 
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use ipld_core::ipld;
 use waymark_block::{Block, Cid};
 use waymark_ucan::{
@@ -76,6 +77,18 @@ impl Agent {
         };
         let proofs = vec![grant(Dialect::V09)?, grant(Dialect::V1)?];
         Ok(Self::new(signer, space.did().clone(), proofs))
+    }
+
+    /// Acts under a token, as [`BridgeToken::bearer`] gives it. An error never repeats the token.
+    pub fn of_token(token: &str) -> Result<Self> {
+        let decode = |part: &str| URL_SAFE_NO_PAD.decode(part.strip_prefix('u')?).ok();
+        let read = || {
+            let (secret, delegation) = token.trim().split_once('.')?;
+            let proof = Proof::decode(&decode(delegation)?).ok()?;
+            Some(Self::new(bridge::signer(&decode(secret)?), proof.space()?, vec![proof]))
+        };
+        let expected = "the token is cut short or is no token; expected two parts joined by a dot";
+        read().ok_or_else(|| Error::Usage(expected.to_owned()))
     }
 
     /// The same agent in another dialect.

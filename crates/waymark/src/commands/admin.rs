@@ -10,7 +10,7 @@ use url::Url;
 use waymark_block::Link;
 use waymark_client::Compacted;
 
-use super::{Operator, takedown, usage};
+use super::{Operator, takedown, tokens, usage};
 use crate::{
     output::{Output, spinner},
     values,
@@ -28,6 +28,10 @@ pub(crate) enum Command {
     Spaces(Operator),
     /// Show or set one space's quota
     Quota(usage::Quota),
+    /// Print a token that lets the operator's commands run without the service's key
+    Token(tokens::Issue),
+    /// Revoke such a token
+    Revoke(tokens::Revoke),
     /// Start a new, shorter chain with what is live, packed, and the last 30 days' removals
     Compact(Operator),
     /// Take back what indexers show for a CID and this service no longer has, as after a restore
@@ -55,6 +59,8 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         Command::Purge(arguments) => takedown::purge(arguments, output).await?,
         Command::Spaces(operator) => usage::list(operator, output).await?,
         Command::Quota(arguments) => usage::quota(arguments, output).await?,
+        Command::Token(arguments) => tokens::issue(arguments, output)?,
+        Command::Revoke(arguments) => tokens::revoke(arguments, output).await?,
         Command::Compact(operator) => compact(operator, output).await?,
         Command::Withdraw(arguments) => withdraw(arguments, output).await?,
     }

@@ -9,14 +9,16 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use bytes::Bytes;
 use clap::{Args, ValueHint};
-use futures_util::{StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 use waymark_client::{Agent, keyfile};
 use waymark_store::{Backup, Contents, Restored, StoreError, witness};
+use waymark_ucan::Signer;
 
-use super::Connection;
+use super::{Connection, tokens::Token};
 use crate::{
     catalog_id,
     output::{self, Output, note},
@@ -27,7 +29,7 @@ const STORE_FILE: &str = "store.backup";
 
 #[derive(Args)]
 pub(crate) struct Save {
-    /// The folder to make. It will hold the service's private key
+    /// The folder to make. It will hold the service's private key, unless --token is given
     #[arg(value_hint = ValueHint::DirPath)]
     folder: PathBuf,
 
@@ -36,6 +38,9 @@ pub(crate) struct Save {
 
     #[command(flatten)]
     connection: Connection,
+
+    #[command(flatten)]
+    token: Token,
 }
 
 #[derive(Args)]
@@ -57,20 +62,15 @@ pub(crate) struct Restore {
 }
 
 pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
-    let Save { folder, stores, connection } = arguments;
+    let Save { folder, stores, connection, token } = arguments;
     ensure!(is_vacant(&folder), "{} is in the way; name a new folder", folder.display());
-    let signer = stores.data_dir.key()?;
-    let mut bytes = match stores.open_existing().await {
-        Ok((catalog, blobs)) => waymark_store::back_up(catalog, blobs).err_into().boxed(),
-        Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
-            let client = connection.open_as_operator(&signer, &stores.data_dir).await?;
-            client
-                .back_up(&Agent::owner(signer.clone()))
-                .await?
-                .map_err(anyhow::Error::from)
-                .boxed()
+    let (signer, mut bytes) = match token.open(&connection).await? {
+        Some((client, operator)) => (None, client.back_up(&operator).await?.err_into().boxed()),
+        None => {
+            let signer = stores.data_dir.key()?;
+            let bytes = read_here(&stores, &connection, &signer).await?;
+            (Some(signer), bytes)
         }
-        Err(error) => return Err(error),
     };
 
     // The folder appears only once it is whole.
@@ -80,7 +80,10 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
             tempfile::Builder::new().permissions(Permissions::from_mode(0o700)).tempdir_in(parent)
         })
         .with_context(|| format!("cannot write in {}", parent.display()))?;
-    keyfile::save(&draft.path().join(keyfile::SERVICE_KEY), &signer)?;
+    match &signer {
+        Some(signer) => keyfile::save(&draft.path().join(keyfile::SERVICE_KEY), signer)?,
+        None => note("this backup has no key; keep a copy of service.key, which a restore needs"),
+    }
     let (path, progress) = (draft.path().join(STORE_FILE), output::spinner("copying"));
     let mut file = File::create(&path)?;
     while let Some(chunk) = bytes.try_next().await.context("no backup was made")? {
@@ -97,10 +100,28 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
     report(backup.contents(), json!({}), output)
 }
 
+/// On the service's machine, whether or not it runs.
+async fn read_here(
+    stores: &Stores,
+    connection: &Connection,
+    signer: &Signer,
+) -> Result<BoxStream<'static, Result<Bytes>>> {
+    match stores.open_existing().await {
+        Ok((catalog, blobs)) => Ok(waymark_store::back_up(catalog, blobs).err_into().boxed()),
+        Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
+            let client = connection.open_as_operator(signer, &stores.data_dir).await?;
+            Ok(client.back_up(&Agent::owner(signer.clone())).await?.err_into().boxed())
+        }
+        Err(error) => Err(error),
+    }
+}
+
 pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCode> {
     let Restore { folder, stores, reuse_blobs, ledger_from } = arguments;
     let signer = keyfile::load(&folder.join(keyfile::SERVICE_KEY))
-        .context("give the folder that `waymark backup` made")?;
+        .context(
+        "give the folder that `waymark backup` made; if that had a --token, copy service.key into it",
+    )?;
     let data_dir = stores.data_dir.path()?;
     let key_path = data_dir.join(keyfile::SERVICE_KEY);
     ensure!(

@@ -9,7 +9,7 @@ use waymark_client::Agent;
 use waymark_store::{BlobStore, Catalog, StoreError, audit, audit_live};
 use waymark_ucan::Signer;
 
-use super::Connection;
+use super::{Connection, tokens::Token};
 use crate::{
     exit::REPAIR,
     output::{Output, note, spinner},
@@ -23,22 +23,17 @@ pub(crate) struct Arguments {
 
     #[command(flatten)]
     connection: Connection,
+
+    #[command(flatten)]
+    token: Token,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let Arguments { stores, connection } = arguments;
+    let Arguments { stores, connection, token } = arguments;
     let progress = spinner("checking");
-    let mut result = match stores.open_existing().await {
-        Ok((catalog, blobs)) => check(&*catalog, &*blobs, &stores.data_dir.key()?).await?,
-        Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
-            let key = stores.data_dir.key()?;
-            let client =
-                connection.open_as_operator(&key, &stores.data_dir).await.with_context(|| {
-                    format!("{error}, so the check must go through it; give the service's --url")
-                })?;
-            client.check(&Agent::owner(key)).await?
-        }
-        Err(error) => return Err(error),
+    let mut result = match token.open(&connection).await? {
+        Some((client, operator)) => client.check(&operator).await?,
+        None => check_here(&stores, &connection).await?,
     };
     drop(progress);
     let problems = result["problems"].as_array().cloned().unwrap_or_default();
@@ -69,6 +64,22 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         ],
     )?;
     Ok(if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// On the service's machine, whether or not it runs.
+async fn check_here(stores: &Stores, connection: &Connection) -> Result<Value> {
+    match stores.open_existing().await {
+        Ok((catalog, blobs)) => check(&*catalog, &*blobs, &stores.data_dir.key()?).await,
+        Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
+            let key = stores.data_dir.key()?;
+            let client =
+                connection.open_as_operator(&key, &stores.data_dir).await.with_context(|| {
+                    format!("{error}, so the check must go through it; give the service's --url")
+                })?;
+            Ok(client.check(&Agent::owner(key)).await?)
+        }
+        Err(error) => Err(error),
+    }
 }
 
 async fn check(catalog: &dyn Catalog, blobs: &dyn BlobStore, key: &Signer) -> Result<Value> {

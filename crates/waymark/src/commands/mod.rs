@@ -15,6 +15,7 @@ pub(crate) mod serve;
 pub(crate) mod space;
 pub(crate) mod status;
 mod takedown;
+mod tokens;
 pub(crate) mod uploads;
 mod usage;
 
@@ -95,7 +96,7 @@ fn with_advice(error: waymark_client::Error, place: impl Display) -> anyhow::Err
     anyhow::Error::new(error).context(advice)
 }
 
-/// A running service, and the key that lets its operator command it.
+/// A running service, and the key or the token that lets its operator command it.
 #[derive(Args)]
 pub(crate) struct Operator {
     #[command(flatten)]
@@ -103,11 +104,17 @@ pub(crate) struct Operator {
 
     #[command(flatten)]
     data_dir: DataDir,
+
+    #[command(flatten)]
+    token: tokens::Token,
 }
 
 impl Operator {
     pub(crate) async fn open(&self) -> Result<(Client, Agent)> {
-        let key = self.data_dir.key()?;
+        if let Some(delegated) = self.token.open(&self.connection).await? {
+            return Ok(delegated);
+        }
+        let key = self.data_dir.key().context("there is no --token")?;
         Ok((self.connection.open_as_operator(&key, &self.data_dir).await?, Agent::owner(key)))
     }
 }

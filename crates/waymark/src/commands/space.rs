@@ -223,7 +223,7 @@ fn read(file_or_text: &str) -> Result<Proof> {
     })
 }
 
-fn expiry(text: &str) -> Result<i64, String> {
+pub(super) fn expiry(text: &str) -> Result<i64, String> {
     let now = Timestamp::now();
     let after =
         |span: Span| Some(now.to_zoned_datetime(TimeZone::UTC).checked_add(span).ok()?.timestamp());

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    harness::{Server, assert_fails, assert_sound, waymark},
+    harness::{Server, assert_fails, assert_sound, http, waymark},
     site::{Blobs, Catalog, Site},
     takedown::{publish, raw, status, text},
     witness::run,
@@ -100,4 +100,33 @@ fn every_command_of_the_operator_takes_a_token() {
     fs::copy(server.path("data/service.key"), saved.join("service.key")).unwrap();
     assert!(restore().status.success());
     assert_eq!(assert_sound(home.path())["indexes"], 1);
+}
+
+#[tokio::test]
+async fn the_admin_port_takes_over_metrics_and_backups() {
+    let server = Server::start(&["--admin-listen", "127.0.0.1:0"]);
+    let admin = text(&server.ready["admin"]);
+    let at_admin = async |path: &str| http().get(format!("{admin}{path}")).send().await.unwrap();
+    for (path, public, private) in [
+        ("/metrics", 404, 200),
+        ("/backup", 404, 401),
+        ("/check", 404, 401),
+        ("/healthz", 200, 200),
+        ("/ipni/v1/ad/head", 204, 404),
+    ] {
+        assert_eq!(status(&server, path).await, public, "{path}");
+        assert_eq!(at_admin(path).await.status(), private, "{path}");
+    }
+    assert_eq!(http().post(&admin).send().await.unwrap().status(), 404);
+    assert!(at_admin("/metrics").await.text().await.unwrap().contains("status=\"204\""));
+
+    server.cli_json(&["check", "--data-dir", "data"]);
+    server.cli_json(&["backup", "by-key", "--data-dir", "data"]);
+    let (token, _) = token(&server, &[]);
+    assert_fails(&server.cli(&["backup", "by-token", "--token", &token]), "--admin-listen");
+    server.cli_json(&["backup", "by-token", "--token", &token, "--url", &admin]);
+
+    let home = server.home.clone();
+    assert!(server.terminate().success());
+    Server::start_in(home, "127.0.0.1:0", &[]).cli_json(&["check", "--data-dir", "data"]);
 }

@@ -13,6 +13,7 @@
 
 mod about;
 mod address;
+mod admin;
 mod api;
 mod batches;
 mod blobs;
@@ -41,6 +42,7 @@ mod sniff;
 mod tls;
 mod trace;
 
+pub use admin::serve_with_admin;
 use axum::{Router, middleware};
 pub use connections::{serve, serve_tls};
 pub use tls::{Tls, TlsError};

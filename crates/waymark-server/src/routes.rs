@@ -12,6 +12,8 @@ use crate::{
     routing, rpc,
 };
 
+const ELSEWHERE: &str = "It is served only at --admin-listen";
+
 pub(crate) fn all() -> Api {
     service()
         .merge(invocations())
@@ -30,9 +32,9 @@ fn service() -> Api {
         .get("/openapi.json", about::openapi, does("This document").gives(&[JSON]))
         .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
         .get("/readyz", about::readiness, does("Whether both stores answer, and belong together").gives(&["text/plain"]))
-        .get("/metrics", metrics::report, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]))
-        .get("/check", check::run, does("Check the store, for a holder of waymark/store/check").needs_token().gives(&[JSON]))
-        .get("/backup", rpc::backup, does("A backup of the store, for a holder of waymark/store/backup on the service's key").needs_token().gives(&[BYTES]))
+        .get("/metrics", metrics::report, does("Metrics, for Prometheus").gives(&["application/openmetrics-text"]).answers(404, ELSEWHERE))
+        .get("/check", check::run, does("Check the store, for a holder of waymark/store/check").needs_token().gives(&[JSON]).answers(404, ELSEWHERE))
+        .get("/backup", rpc::backup, does("A backup of the store, for a holder of waymark/store/backup on the service's key").needs_token().gives(&[BYTES]).answers(404, ELSEWHERE))
 }
 
 #[rustfmt::skip]

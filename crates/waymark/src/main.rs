@@ -1,5 +1,6 @@
 //! The `waymark` command.
 
+mod admin_address;
 mod catalog_id;
 mod commands;
 mod config_file;

@@ -35,6 +35,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_LISTEN", value_name = "HOST:PORT", default_value = DEFAULT_LISTEN, value_parser = socket_address)]
     pub(crate) listen: SocketAddr,
 
+    /// Serve /metrics, /backup and /check only here, over plain HTTP [default: at --listen]
+    #[arg(long, env = "WAYMARK_ADMIN_LISTEN", value_name = "HOST:PORT", value_parser = socket_address)]
+    pub(crate) admin_listen: Option<SocketAddr>,
+
     /// The URL at which others reach this service. With it, only allowed spaces may write
     #[arg(long, env = "WAYMARK_PUBLIC_URL", value_name = "URL", value_parser = http_url)]
     public_url: Option<Url>,

@@ -46,7 +46,7 @@ const MAX_HEADERS: usize = 100;
 
 /// Serves on `listener` until `stop` ends and the requests in flight have finished.
 pub async fn serve(listener: TcpListener, service: Service, stop: impl Future<Output = ()>) {
-    accept(listener, service, None, stop).await;
+    serve_routes(listener, Routes::new(service), None, stop).await;
 }
 
 /// As [`serve`], over HTTPS with HTTP/2 and HTTP/1.1. It keeps the certificate current meanwhile.
@@ -56,23 +56,52 @@ pub async fn serve_tls(
     tls: Tls,
     stop: impl Future<Output = ()>,
 ) {
+    serve_routes(listener, Routes::new(service), Some(tls), stop).await;
+}
+
+/// What a listener serves, and on which terms. Its clones share their budgets and metrics.
+#[derive(Clone)]
+pub(crate) struct Routes {
+    pub(crate) router: Router,
+    load: Load,
+    proxies: Proxies,
+    stall_timeout: Duration,
+}
+
+impl Routes {
+    pub(crate) fn new(service: Service) -> Self {
+        let load = Load::new(&service);
+        Self {
+            proxies: Proxies::new(&service.config().trusted_proxies),
+            stall_timeout: service.config().limits.stall_timeout,
+            router: router(service, load.clone()),
+            load,
+        }
+    }
+}
+
+pub(crate) async fn serve_routes(
+    listener: TcpListener,
+    routes: Routes,
+    tls: Option<Tls>,
+    stop: impl Future<Output = ()>,
+) {
+    let accepting = accept(listener, routes, tls.clone(), stop);
+    let Some(tls) = tls else { return accepting.await };
     tokio::select! {
-        () = accept(listener, service, Some(tls.clone()), stop) => {}
+        () = accepting => {}
         never = tls.keep_current() => match never {},
     }
 }
 
 async fn accept(
     listener: TcpListener,
-    service: Service,
+    routes: Routes,
     tls: Option<Tls>,
     stop: impl Future<Output = ()>,
 ) {
-    let proxies = Proxies::new(&service.config().trusted_proxies);
-    let stall_timeout = service.config().limits.stall_timeout;
-    let load = Load::new(&service);
+    let Routes { router: routes, load, proxies, stall_timeout } = routes;
     let places = Places::new(load.traffic().connection_limit, load.traffic().connections.clone());
-    let routes = router(service, load);
     let stopping = watch::Sender::new(());
     let mut stop = pin!(stop);
     loop {

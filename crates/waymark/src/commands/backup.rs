@@ -109,7 +109,7 @@ async fn read_here(
     match stores.open_existing().await {
         Ok((catalog, blobs)) => Ok(waymark_store::back_up(catalog, blobs).err_into().boxed()),
         Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
-            let client = connection.open_as_operator(signer, &stores.data_dir).await?;
+            let client = connection.open_admin(signer, &stores.data_dir).await?;
             Ok(client.back_up(&Agent::owner(signer.clone())).await?.err_into().boxed())
         }
         Err(error) => Err(error),

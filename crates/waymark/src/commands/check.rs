@@ -73,7 +73,7 @@ async fn check_here(stores: &Stores, connection: &Connection) -> Result<Value> {
         Err(error) if matches!(error.downcast_ref(), Some(StoreError::Locked(_))) => {
             let key = stores.data_dir.key()?;
             let client =
-                connection.open_as_operator(&key, &stores.data_dir).await.with_context(|| {
+                connection.open_admin(&key, &stores.data_dir).await.with_context(|| {
                     format!("{error}, so the check must go through it; give the service's --url")
                 })?;
             Ok(client.check(&Agent::owner(key)).await?)

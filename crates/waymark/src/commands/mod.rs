@@ -28,7 +28,8 @@ use waymark_client::{Agent, Client, ConnectOptions, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
 use crate::{
-    https::HttpsListener, output::note, settings::DEFAULT_LISTEN, stores::DataDir, values::http_url,
+    admin_address, https::HttpsListener, output::note, settings::DEFAULT_LISTEN, stores::DataDir,
+    values::http_url,
 };
 
 #[derive(Args)]
@@ -79,6 +80,14 @@ impl Connection {
             "the key in the data folder is another service's; give the --url and the --data-dir of the same one"
         );
         Ok(client)
+    }
+
+    /// The same, for `/backup` and `/check`, which the service may have at `--admin-listen`.
+    pub(crate) async fn open_admin(&self, key: &Signer, data_dir: &DataDir) -> Result<Client> {
+        let Some(url) = admin_address::read(&data_dir.path()?) else {
+            return self.open_as_operator(key, data_dir).await;
+        };
+        Self { url, ..*self }.open_as_operator(key, data_dir).await
     }
 }
 

@@ -18,13 +18,13 @@ use tokio::{
 };
 use url::Url;
 use waymark_client::{Agent, Client, PublishOptions, keyfile};
-use waymark_server::{Tls, p2p::Node, serve, serve_tls};
+use waymark_server::{Tls, p2p::Node, serve, serve_tls, serve_with_admin};
 use waymark_service::{Admission, Config, Service};
 use waymark_store::StoreError;
 use waymark_ucan::Signer;
 
 use crate::{
-    catalog_id, commands::publish, https::HttpsListener, logging, output::Output,
+    admin_address, catalog_id, commands::publish, https::HttpsListener, logging, output::Output,
     settings::Settings,
 };
 
@@ -40,11 +40,12 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     for path in &settings.publish {
         path.metadata().with_context(|| format!("cannot publish {}", path.display()))?;
     }
-    let listener = TcpListener::bind(settings.listen).await;
-    let listener = listener.with_context(|| {
-        format!("cannot listen on {}; choose another with --listen", settings.listen)
-    })?;
-    let address = local_address(listener.local_addr()?);
+    let (listener, address) = bind(settings.listen, "--listen").await?;
+    let admin = match settings.admin_listen {
+        Some(address) => Some(bind(address, "--admin-listen").await?),
+        None => None,
+    };
+    let admin_url = admin.as_ref().map(|(_, address)| format!("http://{address}"));
     let local_url = format!("{}://{address}", settings.https.scheme()).parse()?;
     let config = settings.config(&local_url)?;
     let data_dir = settings.stores.data_dir.path()?;
@@ -53,6 +54,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         tls.as_ref().map(|_| HttpsListener::new(&config.public_url, address)).transpose()?;
     let (service, signer) = open(&settings, config).await?;
     HttpsListener::record(https, &data_dir);
+    admin_address::record(admin_url.as_deref(), &data_dir);
     tokio::spawn(reload_at(hangups, service.clone(), tls.clone()));
 
     let node = match settings.p2p() {
@@ -62,12 +64,15 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
 
     let (stop, stopped) = oneshot::channel::<()>();
     let stopped = async { _ = stopped.await };
-    let server = match tls {
-        Some(tls) => tokio::spawn(serve_tls(listener, service.clone(), tls, stopped)),
-        None => tokio::spawn(serve(listener, service.clone(), stopped)),
+    let server = match (admin, tls) {
+        (Some((admin, _)), tls) => {
+            tokio::spawn(serve_with_admin(listener, admin, service.clone(), tls, stopped))
+        }
+        (None, Some(tls)) => tokio::spawn(serve_tls(listener, service.clone(), tls, stopped)),
+        (None, None) => tokio::spawn(serve(listener, service.clone(), stopped)),
     };
     let background = service.start()?;
-    print_ready(&service, &local_url, node.as_ref(), output)?;
+    print_ready(&service, &local_url, admin_url, node.as_ref(), output)?;
     if let Some(node) = node {
         tokio::spawn(node.run());
     }
@@ -168,6 +173,14 @@ fn raise_open_file_limit() {
     }
 }
 
+async fn bind(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr)> {
+    let listener = TcpListener::bind(address)
+        .await
+        .with_context(|| format!("cannot listen on {address}; choose another with {flag}"))?;
+    let address = local_address(listener.local_addr()?);
+    Ok((listener, address))
+}
+
 /// The address at which this machine reaches the listener.
 fn local_address(mut address: SocketAddr) -> SocketAddr {
     if address.ip().is_unspecified() {
@@ -183,6 +196,7 @@ fn local_address(mut address: SocketAddr) -> SocketAddr {
 fn print_ready(
     service: &Service,
     local_url: &Url,
+    admin_url: Option<String>,
     node: Option<&Node>,
     output: Output,
 ) -> io::Result<()> {
@@ -192,7 +206,7 @@ fn print_ready(
         .flat_map(|node| node.addresses())
         .map(|address| format!("{address}/p2p/{peer}"))
         .collect();
-    let ready = json!({
+    let mut ready = json!({
         "listening": local_url.as_str().trim_end_matches('/'),
         "url": service.url(""),
         "did": service.did(),
@@ -207,5 +221,10 @@ fn print_ready(
     let where_to =
         if ready["listening"] == ready["url"] { &["listening"][..] } else { &["listening", "url"] };
     let who = if p2p.is_empty() { ["did", "peer"] } else { ["did", "p2p"] };
-    output.print_fields(&ready, &[where_to, &who, &["admits"]].concat())
+    let mut admin = &[][..];
+    if let Some(url) = admin_url {
+        ready["admin"] = json!(url);
+        admin = &["admin"];
+    }
+    output.print_fields(&ready, &[where_to, admin, &who, &["admits"]].concat())
 }

@@ -23,9 +23,10 @@ pub(crate) fn apply(command: Command, subcommand: &str, file: &Path) -> Result<C
 }
 
 fn read(flags: &Command, file: &Path) -> Result<Vec<(String, Vec<String>)>> {
-    let table: Table = waymark_manifest::text::decode(&fs::read(file)?)
-        .context("it is not UTF-8 text; save it as UTF-8")?
-        .parse()?;
+    let bytes = fs::read(file)?;
+    let text =
+        waymark_manifest::text::decode(&bytes).context("it is not UTF-8 text; save it as UTF-8")?;
+    let table = parse(&text)?;
     let mut defaults: Vec<(String, Vec<String>)> = Vec::new();
     for (key, value) in table {
         let id = key.replace('-', "_");
@@ -39,6 +40,17 @@ fn read(flags: &Command, file: &Path) -> Result<Vec<(String, Vec<String>)>> {
         defaults.push((id, values));
     }
     Ok(defaults)
+}
+
+/// The parser's own message quotes the line, which may hold a password.
+fn parse(text: &str) -> Result<Table> {
+    text.parse().map_err(|error: toml::de::Error| {
+        let before = error.span().and_then(|span| text.get(..span.start));
+        match before {
+            Some(before) => anyhow!("line {}: {}", before.split('\n').count(), error.message()),
+            None => anyhow!("{}", error.message()),
+        }
+    })
 }
 
 /// The value as it would be typed after the flag. Relative paths start at the file's `folder`.

@@ -7,7 +7,7 @@ use waymark_client::Error;
 use waymark_service::Fault;
 use waymark_store::StoreError;
 
-use crate::output::{Output, note};
+use crate::output::{Output, note, note_json};
 
 pub(crate) const CODES: &str = "Exit codes:
   0  Success
@@ -43,7 +43,7 @@ pub(crate) fn report(error: &anyhow::Error, output: Output) -> ExitCode {
     let (code, name) = error.chain().find_map(classify).unwrap_or((1, "Failed"));
     let cure = if name == DAMAGED { format!("; {REPAIR}") } else { String::new() };
     if output.json {
-        note(json!({"error": {"name": name, "message": format!("{error:#}{cure}")}}));
+        note_json(&json!({"error": {"name": name, "message": format!("{error:#}{cure}")}}));
     } else {
         note(format_args!("error: {error:#}{cure}"));
     }

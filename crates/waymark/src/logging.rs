@@ -16,6 +16,8 @@ use tracing_subscriber::{
     prelude::*,
 };
 
+use crate::escape;
+
 pub(crate) fn start(level: Level, as_json: bool) {
     // Libraries speak only of trouble.
     let targets = Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
@@ -25,7 +27,7 @@ pub(crate) fn start(level: Level, as_json: bool) {
         .with_target(false)
         .log_internal_errors(false);
     let lines = if as_json {
-        lines.json().flatten_event(true).boxed()
+        lines.with_writer(|| JsonLines).json().flatten_event(true).boxed()
     } else {
         lines.fmt_fields(OneLine).boxed()
     };
@@ -46,15 +48,21 @@ struct Escaping<W>(W);
 
 impl<W: Write> Write for Escaping<W> {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        for character in text.chars() {
-            // Some viewers also break lines at Unicode's two separators.
-            if character.is_control() || matches!(character, '\u{2028}' | '\u{2029}') {
-                write!(self.0, "{}", character.escape_default())?;
-            } else {
-                self.0.write_char(character)?;
-            }
-        }
-        Ok(())
+        self.0.write_str(&escape::line(text))
+    }
+}
+
+/// Standard error, for JSON. The formatter hands it each event whole.
+struct JsonLines;
+
+impl io::Write for JsonLines {
+    fn write(&mut self, event: &[u8]) -> io::Result<usize> {
+        io::stderr().write_all(escape::json(&String::from_utf8_lossy(event)).as_bytes())?;
+        Ok(event.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        io::stderr().flush()
     }
 }
 

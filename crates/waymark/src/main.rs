@@ -4,6 +4,7 @@ mod admin_address;
 mod catalog_id;
 mod commands;
 mod config_file;
+mod escape;
 mod examples;
 mod exit;
 mod https;
@@ -117,7 +118,7 @@ fn print_completions(shell: clap_complete::Shell, output: Output) -> Result<Exit
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut command(), "waymark", &mut script);
     let script = String::from_utf8(script)?;
-    output.print(&serde_json::json!({"script": script}), script.trim_end())?;
+    output.print_script(script.trim_end(), &serde_json::json!({"script": script}))?;
     Ok(ExitCode::SUCCESS)
 }
 

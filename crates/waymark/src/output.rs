@@ -10,40 +10,64 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressState, ProgressStyle};
 use serde_json::Value;
 use waymark_dag::Oversized;
 
+use crate::escape;
+
 #[derive(Clone, Copy)]
 pub(crate) struct Output {
     pub(crate) json: bool,
 }
 
 impl Output {
-    /// Prints one result. A reader that has gone away is no error.
-    pub(crate) fn print(self, json: &Value, for_people: &str) -> io::Result<()> {
-        let text: &dyn Display = if self.json { json } else { &for_people };
-        match writeln!(io::stdout(), "{text}") {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-            other => other,
+    /// Prints one result: `json`, or `lines` for people. Nothing in a line can start another.
+    pub(crate) fn print(self, json: &Value, lines: &[String]) -> io::Result<()> {
+        if self.json {
+            return write_result(&escape::json(&json.to_string()));
         }
+        write_result(&lines.iter().map(|line| escape::line(line)).collect::<Vec<_>>().join("\n"))
     }
 
     /// Prints `json`, or for people the `fields` of it as a table.
     pub(crate) fn print_fields(self, json: &Value, fields: &[&str]) -> io::Result<()> {
         self.print(json, &table(json, fields))
     }
+
+    /// Prints `json`, or a `script` as it is. It must hold no user's text.
+    pub(crate) fn print_script(self, script: &str, json: &Value) -> io::Result<()> {
+        if self.json { self.print(json, &[]) } else { write_result(script) }
+    }
+}
+
+/// A reader that has gone away is no error.
+fn write_result(text: &str) -> io::Result<()> {
+    match writeln!(io::stdout(), "{text}") {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        other => other,
+    }
 }
 
 /// The `fields` of `json`, one to a line.
-pub(crate) fn table(json: &Value, fields: &[&str]) -> String {
+pub(crate) fn table(json: &Value, fields: &[&str]) -> Vec<String> {
     let line = |field: &&str| match &json[*field] {
-        Value::String(text) => format!("{field:<14} {}", printable(text)),
+        Value::String(text) => format!("{field:<14} {text}"),
         Value::Array(items) if items.iter().all(Value::is_string) => {
-            format!(
-                "{field:<14} {}",
-                printable(&items.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" "))
-            )
+            let words: Vec<&str> = items.iter().filter_map(Value::as_str).collect();
+            format!("{field:<14} {}", words.join(" "))
         }
         other => format!("{field:<14} {other}"),
     };
-    fields.iter().map(line).collect::<Vec<_>>().join("\n")
+    fields.iter().map(line).collect()
+}
+
+/// Those of the `fields` of `json` that have a value.
+pub(crate) fn table_of_known(json: &Value, fields: &[&str]) -> Vec<String> {
+    let mut known = fields.to_vec();
+    known.retain(|field| !json[*field].is_null() && json[*field] != "");
+    table(json, &known)
+}
+
+/// The lines of `tables`, with an empty one between each two.
+pub(crate) fn spaced(tables: &[Vec<String>]) -> Vec<String> {
+    tables.join(&String::new())
 }
 
 /// Shows that long work goes on, and any bytes that it counts, until it is dropped. It draws
@@ -61,20 +85,17 @@ pub(crate) fn spinner(doing: &'static str) -> ProgressBar {
     spinner.with_message(doing).with_finish(ProgressFinish::AndClear)
 }
 
+/// Writes one line that is no result.
 pub(crate) fn note(message: impl Display) {
-    _ = writeln!(io::stderr(), "{}", printable(&message.to_string()));
+    _ = writeln!(io::stderr(), "{}", escape::line(&message.to_string()));
+}
+
+pub(crate) fn note_json(json: &Value) {
+    _ = writeln!(io::stderr(), "{}", escape::json(&json.to_string()));
 }
 
 pub(crate) fn warn_of(oversized: Option<&Oversized>) {
     if let Some(oversized) = oversized {
         note(format_args!("warning: {}", oversized.message));
     }
-}
-
-/// File names and a service's messages must not be able to drive the terminal.
-pub(crate) fn printable(text: &str) -> String {
-    let escape = |c: char| {
-        if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() }
-    };
-    text.chars().map(escape).collect()
 }

@@ -75,8 +75,8 @@ async fn compact(operator: Operator, output: Output) -> Result<()> {
     )?;
     drop(progress);
     let result = json!({"before": before, "advertisements": after});
-    Ok(output
-        .print(&result, &format!("the chain had {before} advertisements, and now has {after}"))?)
+    let line = format!("the chain had {before} advertisements, and now has {after}");
+    Ok(output.print(&result, &[line])?)
 }
 
 async fn withdraw(arguments: Withdraw, output: Output) -> Result<()> {
@@ -110,6 +110,6 @@ async fn withdraw(arguments: Withdraw, output: Output) -> Result<()> {
     if lines.is_empty() {
         lines.push(format!("no indexer names this service for {cid}"));
     }
-    output.print(&json!({"withdrawn": withdrawn, "kept": kept}), &lines.join("\n"))?;
+    output.print(&json!({"withdrawn": withdrawn, "kept": kept}), &lines)?;
     Ok(())
 }

@@ -10,7 +10,7 @@ use waymark_client::{Finding, Selection, Verdict};
 
 use super::{Connection, Operator};
 use crate::{
-    output::{Output, printable, spinner},
+    output::{Output, spinner},
     values,
 };
 
@@ -62,11 +62,11 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
             Some(name) => format!("{name}: {}", finding.message),
             None => finding.message.clone(),
         };
-        format!("{verdict:<8} {:<10} {}", finding.check, printable(&message))
+        format!("{verdict:<8} {:<10} {message}", finding.check)
     };
     output.print(
         &json!({"healthy": is_healthy, "findings": findings}),
-        &findings.iter().map(line).collect::<Vec<_>>().join("\n"),
+        &findings.iter().map(line).collect::<Vec<_>>(),
     )?;
     Ok(if is_healthy { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -79,6 +79,6 @@ pub(crate) async fn advertise(arguments: Advertise, output: Output) -> Result<Ex
     };
     let (client, operator) = arguments.operator.open().await?;
     let count = client.advertise_again(&operator, selection).await?;
-    output.print(&json!({"advertised": count}), &format!("advertised {count} indexes again"))?;
+    output.print(&json!({"advertised": count}), &[format!("advertised {count} indexes again")])?;
     Ok(ExitCode::SUCCESS)
 }

@@ -11,7 +11,7 @@ use waymark_manifest::entity::{Edit, Manifest, Pi, Version};
 
 use super::{Actor, Connection};
 use crate::{
-    output::{Output, printable, table},
+    output::{Output, spaced, table},
     values,
 };
 
@@ -156,18 +156,18 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         }
         Action::Ls => {
             let tips = client.entities().await?;
-            let lines = with_notes(
+            let mut lines = with_notes(
                 tips.iter()
                     .map(|tip| (format!("{} {:<5} {}", tip.pi, tip.ver, tip.tip), &tip.note)),
             );
-            output.print(
-                &json!({"entities": tips}),
-                if tips.is_empty() { "there are no entities" } else { &lines },
-            )
+            if lines.is_empty() {
+                lines.push("there are no entities".to_owned());
+            }
+            output.print(&json!({"entities": tips}), &lines)
         }
         Action::Rm { pi, actor } => {
             let removed = client.remove_entity(&actor.open()?.1.agent, &pi).await?;
-            output.print(&json!({"pi": pi, "bytes": removed.size}), &format!("removed {pi}"))
+            output.print(&json!({"pi": pi, "bytes": removed.size}), &[format!("removed {pi}")])
         }
         Action::Export { folder } => {
             output.print_fields(&json!(client.export_entities(&folder).await?), &TRANSFERRED)
@@ -239,27 +239,16 @@ fn show(version: &Version, output: Output) -> std::io::Result<()> {
     let mut fields = vec!["pi", "ver", "ts", "manifest_cid", "prev_cid", "children_pi", "note"];
     fields.retain(|field| !shown[*field].is_null() && shown[*field] != json!([]));
     let labels: Vec<&str> = components.keys().map(String::as_str).collect();
-    output.print(
-        &shown,
-        &format!(
-            "{}\n\n{}",
-            table(&shown, &fields),
-            printable(&table(&shown["components"], &labels))
-        ),
-    )
+    output.print(&shown, &spaced(&[table(&shown, &fields), table(&shown["components"], &labels)]))
 }
 
-fn with_notes<'a>(lines: impl Iterator<Item = (String, &'a Option<String>)>) -> String {
+/// Ends each line with the first line of its note.
+fn with_notes<'a>(lines: impl Iterator<Item = (String, &'a Option<String>)>) -> Vec<String> {
     let line = |(start, note): (String, &Option<String>)| {
-        printable(
-            format!(
-                "{start} {}",
-                note.iter().flat_map(|note| note.lines()).next().unwrap_or_default()
-            )
-            .trim_end(),
-        )
+        let headline = note.iter().flat_map(|note| note.lines()).next().unwrap_or_default();
+        format!("{start} {headline}").trim_end().to_owned()
     };
-    lines.map(line).collect::<Vec<_>>().join("\n")
+    lines.map(line).collect()
 }
 
 fn labelled(text: &str) -> Result<(String, String), &'static str> {

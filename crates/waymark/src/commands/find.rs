@@ -10,7 +10,7 @@ use waymark_dag::read::{self, Address};
 use super::Connection;
 use crate::{
     exit::NotFound,
-    output::{Output, table},
+    output::{Output, spaced, table},
 };
 
 #[derive(Args)]
@@ -41,6 +41,6 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         }
         tables.push(table(&shown, &fields));
     }
-    output.print(&json!({"cid": cid.to_string(), "locations": locations}), &tables.join("\n\n"))?;
+    output.print(&json!({"cid": cid.to_string(), "locations": locations}), &spaced(&tables))?;
     Ok(ExitCode::SUCCESS)
 }

@@ -90,13 +90,14 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn inspect(path: &std::path::Path, with_slices: bool) -> Result<(Value, String)> {
+fn inspect(path: &std::path::Path, with_slices: bool) -> Result<(Value, Vec<String>)> {
     let (index, listing) = read_index(path)?;
     let mut result = json!({"index": name(&index), "root": listing.content.to_string()});
-    let (mut lines, mut shards) = (vec![table(&result, &["index", "root"])], Vec::new());
+    let mut lines = table(&result, &["index", "root"]);
+    let mut shards = Vec::new();
     for (blob, slices) in &listing.shards {
         let mut shard = json!({"shard": name(blob), "count": slices.len()});
-        lines.push(format!("{} with {} slices", table(&shard, &["shard"]), slices.len()));
+        lines.push(format!("{} with {} slices", table(&shard, &["shard"]).concat(), slices.len()));
         if with_slices {
             let describe = |Slice { digest, offset, length }: &Slice| {
                 lines.push(format!("  {digest} {offset:>12} {length:>12}"));
@@ -107,7 +108,7 @@ fn inspect(path: &std::path::Path, with_slices: bool) -> Result<(Value, String)>
         shards.push(shard);
     }
     result["shards"] = shards.into();
-    Ok((result, lines.join("\n")))
+    Ok((result, lines))
 }
 
 fn name(archive: &Digest) -> String {

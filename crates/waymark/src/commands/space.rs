@@ -135,17 +135,16 @@ fn list(profile: &Profile, output: Output) -> Result<()> {
     let (spaces, current) = (profile.spaces()?, profile.current_name()?);
     let line = |space: &Space| {
         format!(
-            "\n{} {} {}",
+            "{} {} {}",
             if space.name == current { '*' } else { ' ' },
             space.agent.space(),
             space.name
         )
     };
     let listed = json!({"agent": profile.did(), "current": current, "spaces": spaces.iter().map(describe).collect::<Vec<_>>()});
-    Ok(output.print(
-        &listed,
-        &format!("agent {}{}", profile.did(), spaces.iter().map(line).collect::<String>()),
-    )?)
+    let mut lines = vec![format!("agent {}", profile.did())];
+    lines.extend(spaces.iter().map(line));
+    Ok(output.print(&listed, &lines)?)
 }
 
 fn delegate(audience: &Did, file: Option<&Path>, grant: Grant, output: Output) -> Result<()> {
@@ -163,7 +162,7 @@ fn delegate(audience: &Did, file: Option<&Path>, grant: Grant, output: Output) -
         return Ok(output.print_fields(&result, &["cid", "space"])?);
     }
     note(format_args!("to revoke it: waymark space revoke {}", cids[0]));
-    Ok(output.print(&result, &text)?)
+    Ok(output.print(&result, &[text])?)
 }
 
 fn token(grant: Grant, output: Output) -> Result<()> {
@@ -197,7 +196,7 @@ async fn revoke(
     let proof = cid.map_or_else(|| read(delegation), |cid| Ok(profile.issued(&cid)?))?;
     connection.open().await?.revoke(&profile.agent(), &proof).await?;
     let revoked = cids(&proof);
-    Ok(output.print(&json!({"revoked": revoked}), &format!("revoked {}", revoked.join(", ")))?)
+    Ok(output.print(&json!({"revoked": revoked}), &[format!("revoked {}", revoked.join(", "))])?)
 }
 
 async fn set_allowed(admission: Admission, allowed: bool, output: Output) -> Result<()> {

@@ -15,7 +15,7 @@ use waymark_fetch::Reach;
 use super::Connection;
 use crate::{
     exit::NotFound,
-    output::{Output, spinner, table, warn_of},
+    output::{Output, spaced, spinner, table, table_of_known, warn_of},
     values,
 };
 
@@ -80,7 +80,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     Ok(ExitCode::SUCCESS)
 }
 
-fn describe(status: &Status) -> String {
+fn describe(status: &Status) -> Vec<String> {
     let mut fields = json!(status);
     fields["waiting"] = match (status.waiting, status.state.as_str()) {
         (false, _) => Value::Null,
@@ -97,7 +97,7 @@ fn describe(status: &Status) -> String {
     tables.extend(status.sources.iter().map(describe_source));
     tables.extend(status.indexers.iter().map(|indexer| describe_at(indexer, "state")));
     tables.extend(status.removal.iter().map(|indexer| describe_at(indexer, "removal")));
-    tables.join("\n\n")
+    spaced(&tables)
 }
 
 fn describe_reach(reach: &Reach) -> String {
@@ -107,23 +107,23 @@ fn describe_reach(reach: &Reach) -> String {
     }
 }
 
-fn describe_service(sources: &Sources, reach: &Reach) -> String {
+fn describe_service(sources: &Sources, reach: &Reach) -> Vec<String> {
     let mut fields = json!(sources);
     fields["retrieval"] = json!(describe_reach(reach));
     let names = ["retrieval", "damaged", "dead", "suspended", "scrubbed"];
     let mut tables = vec![table_of_known(&fields, &names)];
     tables.extend(sources.troubles.iter().map(describe_source));
-    tables.join("\n\n")
+    spaced(&tables)
 }
 
-fn describe_source(source: &SourceTrouble) -> String {
+fn describe_source(source: &SourceTrouble) -> Vec<String> {
     let mut fields = json!(source);
     fields["error"] = json!(format!("{}: {}", source.name, source.message));
     table(&fields, &["blob", "since", "error"])
 }
 
 /// `label` says what the state is the state of.
-fn describe_at(indexer: &IndexerStatus, label: &str) -> String {
+fn describe_at(indexer: &IndexerStatus, label: &str) -> Vec<String> {
     let mut fields = json!(indexer);
     fields["indexer"] = json!(indexer.url);
     fields[label] = json!(indexer.state);
@@ -132,12 +132,6 @@ fn describe_at(indexer: &IndexerStatus, label: &str) -> String {
         json!(indexer.error.as_ref().map(|error| format!("{}: {}", error.name, error.message)));
     let names = ["indexer", label, "announced", "fetched", "confirmed", "queued", "error"];
     table_of_known(&fields, &names)
-}
-
-fn table_of_known(fields: &Value, names: &[&str]) -> String {
-    let mut names = names.to_vec();
-    names.retain(|name| !fields[*name].is_null() && fields[*name] != "");
-    table(fields, &names)
 }
 
 /// Why an index is not confirmed yet.

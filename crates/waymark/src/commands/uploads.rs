@@ -44,18 +44,14 @@ pub(crate) async fn list(arguments: List, output: Output) -> Result<ExitCode> {
         .iter()
         .map(|upload| json!({"root": upload.root.to_string(), "added": upload.inserted_at}))
         .collect();
-    let lines: Vec<String> = uploads
+    let mut lines: Vec<String> = uploads
         .iter()
-        .map(|upload| {
-            format!("{} {:.24}", upload.root, upload.inserted_at.escape_debug().to_string())
-        })
+        .map(|upload| format!("{} {:.24}", upload.root, upload.inserted_at))
         .collect();
-    let for_people = if lines.is_empty() {
-        "nothing is published in this space".to_owned()
-    } else {
-        lines.join("\n")
-    };
-    output.print(&json!({"space": agent.space(), "uploads": rows}), &for_people)?;
+    if lines.is_empty() {
+        lines.push("nothing is published in this space".to_owned());
+    }
+    output.print(&json!({"space": agent.space(), "uploads": rows}), &lines)?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -69,18 +65,18 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
         client.remove(&agent, root).await?
     };
     let mut result = json!({"root": root.to_string(), "indexes": texts(&indexes), "bytes": size});
-    let mut for_people = format!("removed {root}: {} indexes and {size} bytes", indexes.len());
+    let mut lines = vec![format!("removed {root}: {} indexes and {size} bytes", indexes.len())];
     if !kept.indexes.is_empty() || !kept.blobs.is_empty() {
         let needed_by = texts(&kept.needed_by);
-        for_people += &format!(
-            "\nkept {} indexes and {} blobs, which are served until the content that needs them is removed:\n{}",
+        lines.push(format!(
+            "kept {} indexes and {} blobs, which are served until the content that needs them is removed:",
             kept.indexes.len(),
             kept.blobs.len(),
-            needed_by.join("\n")
-        );
+        ));
+        lines.extend_from_slice(&needed_by);
         result["kept"] = json!({"indexes": texts(&kept.indexes), "blobs": texts(&kept.blobs), "neededBy": needed_by});
     }
-    output.print(&result, &for_people)?;
+    output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
 }
 

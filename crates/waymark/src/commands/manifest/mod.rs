@@ -17,7 +17,7 @@ use waymark_manifest::{Manifest, Options, Report};
 
 use super::{Actor, Connection, publish::describe};
 use crate::{
-    output::{Output, note, printable},
+    output::{Output, note},
     values::{address_range, size},
 };
 
@@ -99,34 +99,26 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
             publish(&dataset, &connection, &actor, output).await
         }
         Command::Create(command) => create::run(command, output).await,
-        Command::Ls { connection, actor } => {
-            let listed = connection.open().await?.manifests(&actor.open()?.1.agent).await?;
-            let rows: Vec<_> = listed.iter().map(|found| json!({"root": found.root.to_string(), "cid": found.cid.to_string(), "name": found.name, "kind": found.kind})).collect();
-            let lines: Vec<_> = listed
-                .iter()
-                .map(|found| {
-                    printable(
-                        format!(
-                            "{} {:<8} {}",
-                            found.root,
-                            format!("{:?}", found.kind).to_lowercase(),
-                            found.name.as_deref().unwrap_or_default()
-                        )
-                        .trim_end(),
-                    )
-                })
-                .collect();
-            output.print(
-                &json!({"manifests": rows}),
-                &if lines.is_empty() {
-                    "this space has published no manifest".to_owned()
-                } else {
-                    lines.join("\n")
-                },
-            )?;
-            Ok(ExitCode::SUCCESS)
-        }
+        Command::Ls { connection, actor } => list(&connection, &actor, output).await,
     }
+}
+
+async fn list(connection: &Connection, actor: &Actor, output: Output) -> Result<ExitCode> {
+    let listed = connection.open().await?.manifests(&actor.open()?.1.agent).await?;
+    let mut rows = Vec::new();
+    let mut lines = Vec::new();
+    for found in listed {
+        let root = found.root.to_string();
+        let kind = format!("{:?}", found.kind).to_lowercase();
+        let name = found.name.as_deref().unwrap_or_default();
+        lines.push(format!("{root} {kind:<8} {name}").trim_end().to_owned());
+        rows.push(json!({"root": root, "cid": found.cid.to_string(), "name": found.name, "kind": found.kind}));
+    }
+    if lines.is_empty() {
+        lines.push("this space has published no manifest".to_owned());
+    }
+    output.print(&json!({"manifests": rows}), &lines)?;
+    Ok(ExitCode::SUCCESS)
 }
 
 impl Input {
@@ -216,6 +208,6 @@ fn print_verdict(file: &Path, report: &Report, output: Output) -> Result<ExitCod
         ("invalid", ExitCode::FAILURE)
     };
     let kind = json["kind"].as_str().map(|kind| format!(" {kind} manifest")).unwrap_or_default();
-    output.print(&json, &printable(&format!("{}: {verdict}{kind}", file.display())))?;
+    output.print(&json, &[format!("{}: {verdict}{kind}", file.display())])?;
     Ok(code)
 }

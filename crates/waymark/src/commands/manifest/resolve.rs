@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 use waymark_manifest::{Manifest, Severity, archives::Timestamp};
 
 use super::Input;
-use crate::output::{Output, note, printable, table};
+use crate::output::{Output, note, spaced, table_of_known};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -49,16 +49,17 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
                     if key.is_empty() { "no index".to_owned() } else { format!("no path {key:?}") }
                 )
             })?;
-            (json!({"id": target.id, "fallback": target.is_fallback}), printable(target.id))
+            (json!({"id": target.id, "fallback": target.is_fallback}), vec![target.id.to_owned()])
         }
         Manifest::Dataset(dataset) => {
             let found =
                 dataset.resolve(key).with_context(|| format!("the dataset has no path {key:?}"))?;
-            let for_people = tables(
+            let mut lines = tables(
                 &found["parts"],
                 &["path", "cid", "piece_cid", "file_offset", "byte_length"],
-            ) + &tables(&found["contents"], &["name", "type", "byte_length"]);
-            (found, for_people)
+            );
+            lines.extend(tables(&found["contents"], &["name", "type", "byte_length"]));
+            (found, lines)
         }
         Manifest::Archives(archives) if arguments.reverse => {
             let capture =
@@ -101,7 +102,7 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
                 .components
                 .get(key)
                 .with_context(|| format!("the entity has no component {key:?}"))?;
-            (json!({"cid": cid.to_string()}), cid.to_string())
+            (json!({"cid": cid.to_string()}), vec![cid.to_string()])
         }
         _ => bail!("this format has nothing to resolve"),
     };
@@ -109,12 +110,7 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     Ok(ExitCode::SUCCESS)
 }
 
-fn tables(rows: &Value, fields: &[&str]) -> String {
-    let present = |row: &Value| {
-        table(
-            row,
-            &fields.iter().copied().filter(|field| !row[*field].is_null()).collect::<Vec<_>>(),
-        )
-    };
-    rows.as_array().into_iter().flatten().map(present).collect::<Vec<_>>().join("\n\n")
+fn tables(rows: &Value, fields: &[&str]) -> Vec<String> {
+    let rows = rows.as_array().into_iter().flatten();
+    spaced(&rows.map(|row| table_of_known(row, fields)).collect::<Vec<_>>())
 }

@@ -47,6 +47,7 @@ use axum::{Router, middleware};
 pub use connections::{serve, serve_tls};
 pub use tls::{Tls, TlsError};
 use tower_http::cors::{AllowHeaders, Any, CorsLayer};
+pub use trace::ACCESS_LOG;
 use waymark_service::Service;
 
 /// Every route of `service`.
@@ -63,6 +64,7 @@ fn router(service: Service, load: load::Load) -> Router {
         .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
         .layer(middleware::map_response(reply::as_problem))
         .layer(middleware::from_fn_with_state(load, load::measure))
+        .layer(middleware::from_fn_with_state(service.clone(), trace::follow))
         .layer(middleware::from_fn(page::draw_errors))
         .layer(cors)
         .with_state(service)

@@ -91,6 +91,11 @@ pub(crate) async fn report(
         registry.register(name, help, ConstGauge::new(count as i64));
     }
     register_upkeep(&mut registry, &service).await?;
+    let refusals: Family<[Kind; 1], Counter> = Family::default();
+    for (name, count) in service.refusals() {
+        refusals.get_or_create(&[("name", name)]).inc_by(count);
+    }
+    registry.register("refusals", "Refusals given, in receipts and as HTTP errors", refusals);
     let [lag, missing, troubled]: [Family<Labels, Gauge>; 3] = Default::default();
     for indexer in service.overview().await? {
         // A URL has no quote or backslash, which the encoder would not escape.
@@ -132,6 +137,10 @@ async fn register_upkeep(registry: &mut Registry, service: &Service) -> Result<(
     // A disk that fails must not take the other figures with it.
     if let Ok(Some(room)) = service.upload_room() {
         gauge("upload_room_bytes", "What uploads may still take of the disk", room);
+    }
+    if let Ok(Some(disk)) = service.disk_space() {
+        gauge("disk_size_bytes", "The size of the disk that the blobs are on", disk.total);
+        gauge("disk_free_bytes", "What is free of it", disk.free);
     }
     Ok(())
 }

@@ -28,11 +28,20 @@ pub(crate) struct Problem {
     pub(crate) status: StatusCode,
     pub(crate) name: RefusalName,
     pub(crate) message: String,
+    /// Whether the service has logged it.
+    pub(crate) is_logged: bool,
+}
+
+/// What goes along with an error answer of any shape, to be counted and logged.
+#[derive(Clone, Copy)]
+pub(crate) struct Refused {
+    pub(crate) name: RefusalName,
+    pub(crate) is_logged: bool,
 }
 
 impl Problem {
     pub(crate) fn new(status: StatusCode, name: RefusalName, message: impl Display) -> Self {
-        Self { status, name, message: message.to_string() }
+        Self { status, name, message: message.to_string(), is_logged: false }
     }
 
     pub(crate) fn bad_request(name: RefusalName, message: impl Display) -> Self {
@@ -50,12 +59,10 @@ impl Problem {
 
 impl IntoResponse for Problem {
     fn into_response(self) -> Response {
-        let name = self.name.as_str();
-        // The message is left out, since it may quote the query.
-        tracing::debug!(name, "turned down");
-        let body = Json(json!({"name": name, "message": self.message}));
+        let refused = Refused { name: self.name, is_logged: self.is_logged };
+        let body = Json(json!({"name": self.name.as_str(), "message": self.message}));
         // It goes along, so that it can be drawn as a page for a browser.
-        error_response(self.status, (Extension(self), body))
+        error_response(self.status, (Extension(refused), Extension(self), body))
     }
 }
 
@@ -123,6 +130,9 @@ impl From<Failure> for Problem {
             RefusalName::BlobTooLarge => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::BAD_REQUEST,
         };
-        Self::new(status, refusal.kind(), refusal.message())
+        Self {
+            is_logged: refusal.is_logged(),
+            ..Self::new(status, refusal.kind(), refusal.message())
+        }
     }
 }

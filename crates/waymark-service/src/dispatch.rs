@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use ipld_core::ipld::Ipld;
 use tracing::Instrument;
 use waymark_block::Cid;
 use waymark_store::StoredReceipt;
@@ -15,7 +14,7 @@ use crate::{
     capabilities::{Ability, Outcome, replay},
     identity::{LOCATION, Ticket, from_stored},
     parts::Parts,
-    tasks,
+    tasks, trail,
 };
 
 /// A message up to this size holds next to nothing while it waits for its rate.
@@ -74,8 +73,12 @@ async fn run_within(
         space = invocation.subject().as_str(),
     );
     let logged = async {
-        let outcome = follow_road(parts, invocation, patience).await;
-        log_outcome(&outcome);
+        let mut outcome = follow_road(parts, invocation, patience).await;
+        match &mut outcome {
+            Ok(_) => tracing::debug!("succeeded"),
+            Err(Failure::Refused(refusal)) => trail::refused(invocation, refusal),
+            Err(Failure::Fault(fault)) => tracing::debug!(fault = fault.chain(), "failed"),
+        }
         outcome
     };
     logged.instrument(span).await
@@ -113,11 +116,13 @@ async fn follow_road(
             Err(refusal) => return Err(refusal.into()),
         }
     };
-    match (ability.handler)(parts, &call).await? {
-        Outcome::Read(value) => Ok(parts.identity.sign(Ticket::of(&call), value.into())?),
-        Outcome::Write(success, changes) => parts.writing.commit(&call, success, changes).await,
-        Outcome::Committed(receipt) => Ok(receipt),
-    }
+    let receipt = match (ability.handler)(parts, &call).await? {
+        Outcome::Read(value) => return Ok(parts.identity.sign(Ticket::of(&call), value.into())?),
+        Outcome::Write(success, changes) => parts.writing.commit(&call, success, changes).await?,
+        Outcome::Committed(receipt) => receipt,
+    };
+    trail::written(&call);
+    Ok(receipt)
 }
 
 async fn answer_all(
@@ -158,7 +163,10 @@ fn answer(
     match outcome {
         Ok(stored) => parts.identity.readdress(from_stored(stored)?, task),
         Err(Failure::Refused(refusal)) => {
-            tracing::info!(%task, name = refusal.name(), "refused");
+            if !refusal.is_logged() {
+                tracing::info!(name = refusal.name(), %task, "refused");
+            }
+            parts.refusals.count(refusal.name());
             Ok(Receipt::issue(dialect, parts.identity.signer(), task, Err(refusal.into_ipld()))?)
         }
         Err(Failure::Fault(fault)) => Err(fault),
@@ -176,19 +184,4 @@ fn no_room(max_bytes: u64) -> Refusal {
     let message =
         "the answers so far fill the limit max-message-size; send this task in another message";
     Refusal::new(RefusalName::LimitExceeded, message).over("max-message-size", max_bytes)
-}
-
-fn log_outcome(outcome: &Result<StoredReceipt, Failure>) {
-    match outcome {
-        Ok(_) => tracing::debug!("succeeded"),
-        // The message is left out, since it may quote the arguments.
-        Err(Failure::Refused(refusal)) => {
-            let reason = match refusal.detail("reason") {
-                Some(Ipld::String(reason)) => Some(reason),
-                _ => None,
-            };
-            tracing::debug!(name = refusal.name(), reason, "turned down");
-        }
-        Err(Failure::Fault(fault)) => tracing::debug!(fault = fault.chain(), "failed"),
-    }
 }

@@ -59,6 +59,7 @@ mod tasks;
 #[cfg(test)]
 mod testing;
 mod tidying;
+mod trail;
 mod upkeep;
 mod witnessing;
 mod writing;

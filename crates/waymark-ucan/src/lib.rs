@@ -23,6 +23,7 @@ mod authority;
 mod budget;
 mod bundle;
 mod capability;
+mod citation;
 pub mod dag_json;
 mod dialect;
 mod did;

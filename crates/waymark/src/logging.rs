@@ -18,9 +18,13 @@ use tracing_subscriber::{
 
 use crate::escape;
 
-pub(crate) fn start(level: Level, as_json: bool) {
+pub(crate) fn start(level: Level, as_json: bool, with_access: bool) {
     // Libraries speak only of trouble.
-    let targets = Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
+    let mut targets =
+        Targets::new().with_default(level.min(Level::WARN)).with_target("waymark", level);
+    if with_access {
+        targets = targets.with_target(waymark_server::ACCESS_LOG, Level::INFO);
+    }
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())

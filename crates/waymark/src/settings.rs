@@ -168,6 +168,10 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_LOG_JSON", value_parser = BoolishValueParser::new())]
     pub(crate) log_json: bool,
 
+    /// Also log a line for every request, with its address, path, status, size and time
+    #[arg(long, env = "WAYMARK_ACCESS_LOG", value_parser = BoolishValueParser::new())]
+    pub(crate) access_log: bool,
+
     #[command(flatten)]
     pub(crate) https: HttpsSettings,
 

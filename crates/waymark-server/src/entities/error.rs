@@ -3,7 +3,7 @@
 use std::fmt::Display;
 
 use axum::{
-    Json,
+    Extension, Json,
     http::StatusCode,
     response::{IntoResponse, Response},
 };
@@ -12,7 +12,7 @@ use waymark_dag::read::ReadError;
 use waymark_manifest::entity::Invalid;
 use waymark_service::{Failure, Fault, Refusal, RefusalName};
 
-use crate::reply::{Problem, error_response};
+use crate::reply::{Problem, Refused, error_response};
 
 pub(super) type Reply = Result<Response, Error>;
 
@@ -21,32 +21,30 @@ pub(crate) struct Error {
     code: &'static str,
     message: String,
     details: Option<Value>,
+    refused: Refused,
 }
 
 impl Error {
     pub(super) fn bad_request(code: &'static str, message: impl Display) -> Self {
-        Self { status: StatusCode::BAD_REQUEST, code, message: message.to_string(), details: None }
+        Self { code, ..Problem::bad_request(RefusalName::InvalidRequest, message).into() }
     }
 
     pub(super) fn not_found(resource: &str, identifier: &str) -> Self {
         let identifier = format!("{identifier:.200}");
         Self {
-            status: StatusCode::NOT_FOUND,
-            code: "NOT_FOUND",
-            message: format!("{resource} not found: {identifier}"),
             details: Some(json!({"resource": resource, "identifier": identifier})),
+            ..Problem::not_found(format!("{resource} not found: {identifier}")).into()
         }
     }
 }
 
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
-        tracing::debug!(name = self.code, "turned down");
         let mut body = json!({"error": self.code, "message": self.message});
         if let Some(details) = self.details {
             body["details"] = details;
         }
-        error_response(self.status, Json(body))
+        error_response(self.status, (Extension(self.refused), Json(body)))
     }
 }
 
@@ -92,12 +90,13 @@ impl From<Refusal> for Error {
             // The service made these invocations, so any other refusal comes of a race with a removal.
             _ => (StatusCode::SERVICE_UNAVAILABLE, "IPFS_ERROR", None),
         };
-        Self { status, code, message, details }
+        let refused = Refused { name: refusal.kind(), is_logged: refusal.is_logged() };
+        Self { status, code, message, details, refused }
     }
 }
 
 impl From<Problem> for Error {
-    fn from(Problem { status, message, .. }: Problem) -> Self {
+    fn from(Problem { status, name, message, is_logged }: Problem) -> Self {
         let code = match status {
             StatusCode::UNAUTHORIZED => "UNAUTHORIZED",
             StatusCode::NOT_FOUND => "NOT_FOUND",
@@ -107,7 +106,7 @@ impl From<Problem> for Error {
             StatusCode::SERVICE_UNAVAILABLE => "IPFS_ERROR",
             _ => "VALIDATION_ERROR",
         };
-        Self { status, code, message, details: None }
+        Self { status, code, message, details: None, refused: Refused { name, is_logged } }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Charges each request for what it holds, and has it counted and traced.
+//! Charges each request for what it holds, and has it counted.
 
 mod budget;
 mod reads;
@@ -16,7 +16,6 @@ use axum::{
     middleware::Next,
     response::{IntoResponse, Response},
 };
-use tracing::Instrument;
 use waymark_service::{Limits, Service};
 
 use self::budget::{Budget, Share};
@@ -25,7 +24,6 @@ use crate::{
     chain,
     connections::{Exchange, connection_limit},
     metrics::Traffic,
-    trace,
 };
 
 /// One part in so many of a limit is kept for the chain and health checks.
@@ -107,12 +105,10 @@ pub(crate) async fn measure(
     next: Next,
 ) -> Response {
     let started = Instant::now();
-    let span = trace::start(&request);
     let kind = if request.method().is_safe() { "read" } else { "write" };
-    let response = load.serve(exchange, request, next).instrument(span.clone()).await;
-    let took = started.elapsed();
-    load.traffic().count(kind, response.status(), took);
-    trace::finish(span, response, took)
+    let response = load.serve(exchange, request, next).await;
+    load.traffic().count(kind, response.status(), started.elapsed());
+    response
 }
 
 /// An indexer must always be able to follow the chain, and an operator to see how things stand.

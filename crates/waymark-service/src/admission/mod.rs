@@ -28,7 +28,7 @@ use crate::{
     clock::Clock,
     identity::{Identity, nonce},
     rulings::Rulings,
-    tasks,
+    tasks, trail,
 };
 
 /// Decides what is let in. It changes nothing in the catalog.
@@ -170,8 +170,12 @@ impl Gate {
         capability: Capability,
     ) -> Result<(), Failure> {
         let invocation = self.invocation(credentials, capability)?;
-        self.authorize(&invocation, Audience::Service).await?.map_err(Refusal::from)?;
-        Ok(())
+        let Err(error) = self.authorize(&invocation, Audience::Service).await? else {
+            return Ok(());
+        };
+        let mut refusal = Refusal::from(error);
+        trail::refused(&invocation, &mut refusal);
+        Err(refusal.into())
     }
 
     /// The invocation of `capability` that the holder of `credentials` would send.

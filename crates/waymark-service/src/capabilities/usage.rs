@@ -8,7 +8,7 @@ use super::{Outcome, paging, space};
 use crate::{
     Failure, Refusal,
     admission::Gate,
-    arguments::{Argument, invalid, optional},
+    arguments::{Argument, MAX_PAGE_SIZE, invalid, optional},
     enforcing::Enforcing,
     identity::Identity,
     rulings::Rulings,
@@ -31,7 +31,7 @@ pub(super) async fn list(
     gate: &Gate,
     call: &Authorized,
 ) -> Result<Outcome, Failure> {
-    let page: Page<Did> = paging::requested(call, paging::MAX_SIZE)?;
+    let page: Page<Did> = paging::requested(call, MAX_PAGE_SIZE)?;
     if page.backwards {
         return Err(invalid("pre", "left out, since spaces are listed only forwards").into());
     }

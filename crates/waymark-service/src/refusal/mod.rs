@@ -19,6 +19,7 @@ pub struct Refusal {
     name: RefusalName,
     message: String,
     details: Arguments,
+    is_logged: bool,
 }
 
 /// Either way for a request to fail.
@@ -34,7 +35,7 @@ pub enum Failure {
 
 impl Refusal {
     pub(crate) fn new(name: RefusalName, message: impl Display) -> Self {
-        Self { name, message: message.to_string(), details: Arguments::new() }
+        Self { name, message: message.to_string(), details: Arguments::new(), is_logged: false }
     }
 
     pub(crate) fn unauthorized(
@@ -82,6 +83,15 @@ impl Refusal {
     /// One of the fields beside those, such as `digest`.
     pub fn detail(&self, name: &str) -> Option<&Ipld> {
         self.details.get(name)
+    }
+
+    /// Whether the service has logged it, with who asked. If not, that is left to whoever delivers it.
+    pub fn is_logged(&self) -> bool {
+        self.is_logged
+    }
+
+    pub(crate) fn note_logged(&mut self) {
+        self.is_logged = true;
     }
 
     pub(crate) fn into_ipld(self) -> Ipld {

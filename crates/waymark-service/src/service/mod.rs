@@ -2,6 +2,7 @@
 
 mod chain;
 mod entities;
+mod figures;
 mod manifests;
 mod reads;
 mod takedowns;

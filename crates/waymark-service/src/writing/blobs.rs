@@ -6,12 +6,12 @@ use std::{fmt::Display, pin::pin, time::Duration};
 use bytes::{Bytes, BytesMut};
 use futures_util::{Stream, StreamExt};
 use waymark_block::{Cid, Digest, Hasher};
-use waymark_store::{Allocation, Change, Holding, Write};
+use waymark_store::{Allocation, Change, DiskSpace, Holding, Write};
 use waymark_ucan::Did;
 
 use super::{Writing, reservations::Reservation};
 use crate::{
-    Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, health::Extent, tasks,
+    Failure, Fault, Refusal, RefusalName, config::ALLOCATION_SECONDS, health::Extent, tasks, trail,
     upkeep::Arrival,
 };
 
@@ -71,31 +71,42 @@ impl Writing {
         body: impl Stream<Item = Result<Bytes, E>>,
     ) -> Result<(), Failure> {
         let allocation = self.open_allocation(blob, put).await?;
-        let Allocation { ref space, size, cause, accept, .. } = allocation;
+        let mut outcome = self.fill(&allocation, declared_size, body).await;
+        trail::uploaded(&allocation, &mut outcome);
+        outcome
+    }
+
+    async fn fill<E: Display>(
+        &self,
+        allocation: &Allocation,
+        declared_size: Option<u64>,
+        body: impl Stream<Item = Result<Bytes, E>>,
+    ) -> Result<(), Failure> {
+        let Allocation { ref space, digest: ref blob, size, cause, accept, .. } = *allocation;
         self.gate.admit_space(space).await?;
         self.bar.check(blob)?;
         if let Some(declared) = declared_size
             && declared != size
         {
-            return Err(wrong_size(&allocation, declared).into());
+            return Err(wrong_size(allocation, declared).into());
         }
         let was_held = self.catalog.holding(space, blob).await?.is_some();
         if !was_held {
-            self.check_unused(&allocation).await?;
+            self.check_unused(allocation).await?;
         }
         let quota = self.gate.quota(space);
         let mut reservation = self.reservations.take(space, quota, blob, size).await?;
         tracing::debug!(%space, %blob, size, "receiving a blob");
         let mut arrival = self.upkeep.expect(blob).await?;
-        self.store(&allocation, body, &mut reservation, &mut arrival).await?;
+        self.store(allocation, body, &mut reservation, &mut arrival).await?;
         tracing::debug!("blob stored");
 
         let holding = Holding { digest: blob.clone(), size, cause, inserted: self.clock.now() };
         let write = Write {
             replay_key: Digest::of(&accept),
             quota,
-            receipt: self.identity.acceptance(&allocation)?,
-            changes: vec![Change::Hold(allocation.space, holding, arrival.epoch)],
+            receipt: self.identity.acceptance(allocation)?,
+            changes: vec![Change::Hold(space.clone(), holding, arrival.epoch)],
         };
         self.catalog.commit(write).await?;
         arrival.recorded();
@@ -110,6 +121,10 @@ impl Writing {
     /// What uploads may still take, if blobs are on a disk.
     pub(crate) fn upload_room(&self) -> Result<Option<u64>, Fault> {
         self.reservations.disk_room()
+    }
+
+    pub(crate) fn disk_space(&self) -> Result<Option<DiskSpace>, Fault> {
+        Ok(self.blobs.disk_space()?)
     }
 
     async fn open_allocation(

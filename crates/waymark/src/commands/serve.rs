@@ -10,6 +10,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use serde_json::json;
 use tokio::{
     net::TcpListener,
@@ -32,7 +33,7 @@ use crate::{
 const DRAIN: Duration = Duration::from_secs(10);
 
 pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
-    logging::start(settings.log, settings.log_json);
+    logging::start(settings.log, settings.log_json, settings.access_log);
     raise_open_file_limit();
     let (mut interrupt, mut terminate) =
         (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
@@ -73,6 +74,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     };
     let background = service.start()?;
     print_ready(&service, &local_url, admin_url, node.as_ref(), output)?;
+    tell_systemd(NotifyState::Ready);
     if let Some(node) = node {
         tokio::spawn(node.run());
     }
@@ -90,6 +92,7 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
         _ = interrupt.recv() => Ok(ExitCode::SUCCESS),
         _ = terminate.recv() => Ok(ExitCode::SUCCESS),
     };
+    tell_systemd(NotifyState::Stopping);
     drop(stop);
     if tokio::time::timeout(DRAIN, server).await.is_err() {
         tracing::warn!("stopping with requests still in flight");
@@ -160,6 +163,13 @@ async fn open(settings: &Settings, config: Config) -> Result<(Service, Signer)> 
     let service = Service::open(config, named, catalog, blobs).await?;
     catalog_id::save(&data_dir, &id)?;
     Ok((service, signer))
+}
+
+/// Does nothing unless systemd has asked to be told.
+fn tell_systemd(state: NotifyState) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        tracing::warn!(%error, "cannot tell systemd how the service stands");
+    }
 }
 
 /// The usual soft limit of 1,024 is for programs that use `select`.

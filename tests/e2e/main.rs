@@ -26,6 +26,7 @@ mod lost_answers;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;
+mod neighbours;
 mod operator;
 mod oversized;
 mod packs;

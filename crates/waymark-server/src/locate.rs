@@ -46,11 +46,9 @@ pub(crate) async fn overview(State(service): State<Service>) -> Reply {
     Ok(([NO_STORE], Json(status)).into_response())
 }
 
-pub(crate) async fn describe(
-    service: &Service,
-    Placement { index, location, .. }: Placement,
-) -> Result<Value, Fault> {
-    let (url, offset) = service.address_of(&location).await?;
+pub(crate) async fn describe(service: &Service, place: Placement) -> Result<Value, Fault> {
+    let (url, offset) = service.address_in_index(&place).await?;
+    let Placement { index, location, .. } = place;
     let is_off_chain = index.is_waiting() || index.is_withdrawn();
     let advertisement = if is_off_chain { String::new() } else { index.advertisement.to_string() };
     Ok(json!({

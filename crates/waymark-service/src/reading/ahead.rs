@@ -163,7 +163,7 @@ impl Window {
                     promising = Some((index, count * 16));
                 }
                 self.slots.extend(found.into_iter().map(|(block, at)| (block, Slot::Placed(at))));
-            } else if let Some(place) = reading.catalog.locate(&rest[0], None, 1).await?.pop() {
+            } else if let Some(place) = reading.best_place(&rest[0]).await? {
                 self.slots.insert(rest[0].clone(), Slot::Placed(place.location));
                 promising = Some((place.index.digest, 16));
             } else {

@@ -1,6 +1,6 @@
 //! Finds a copy of a published block that still has its bytes.
 
-use std::{collections::HashSet, ops::Range};
+use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
@@ -14,10 +14,7 @@ use super::{
     checked::part_of,
     stream::{checked, of_download},
 };
-use crate::{
-    Fault,
-    remote::{Locator, MAX_COPIES, MAX_REMOTE_COPIES, logged},
-};
+use crate::{Fault, remote::logged};
 
 impl Reading {
     /// The bytes of a published or inline block, from the first place that still has them.
@@ -27,20 +24,20 @@ impl Reading {
             let length = bytes.len() as u64;
             return Ok(Some(BlockBytes { length, stream: stream::iter([Ok(bytes)]).boxed() }));
         }
-        let Some(oldest) = self.oldest_place(block).await? else {
+        let Some(Placement { location: best, .. }) = self.best_place(block).await? else {
             self.bar.check_absent(block)?;
             return Ok(None);
         };
         // An index may list a whole shard beside its blocks.
-        if oldest.blob == *block {
+        if best.blob == *block {
             self.bar.check_blob(block).await?;
         }
         let others = async {
-            let copies = self.other_copies(block, &oldest).await?;
-            first_found(copies.iter().map(|copy| self.read_at(block, copy).map_ok(Some)).collect())
-                .await
+            let copies = self.other_copies(block, &best).await?;
+            let reads = copies.iter().map(|copy| self.read_at(block, &copy.location).map_ok(Some));
+            first_found(reads.collect()).await
         };
-        let first = self.read_at(block, &oldest).map_ok(Some);
+        let first = self.read_at(block, &best).map_ok(Some);
         first_found(vec![first.left_future(), others.right_future()]).await
     }
 
@@ -74,26 +71,6 @@ impl Reading {
         Ok(part_of(block, range))
     }
 
-    /// Those held here, and then the newest that live elsewhere.
-    async fn other_copies(&self, block: &Digest, tried: &Location) -> Result<Vec<Location>, Fault> {
-        let mut held = Vec::new();
-        let mut remote = Vec::new();
-        let mut blobs = HashSet::from([tried.blob.clone()]);
-        let places = self.catalog.locate(block, None, MAX_COPIES).await?;
-        for Placement { location, .. } in places.into_iter().rev() {
-            if !blobs.insert(location.blob.clone()) {
-                continue;
-            }
-            if self.is_held(&location.blob).await? {
-                held.push(location);
-            } else {
-                remote.push(location);
-            }
-        }
-        held.extend(remote.into_iter().take(MAX_REMOTE_COPIES));
-        Ok(held)
-    }
-
     async fn read_at(&self, block: &Digest, location: &Location) -> Result<BlockBytes, Fault> {
         let Location { blob, offset, length } = location;
         if !self.is_held(blob).await? {
@@ -117,15 +94,13 @@ impl Reading {
         location: &Location,
     ) -> Result<BlockBytes, Fault> {
         let blob = &location.blob;
-        let mut sources = Vec::new();
-        for remote in self.catalog.remote_blobs(blob, MAX_REMOTE_COPIES).await? {
-            sources.extend(Locator::new(&self.remote, &remote.space).sources(blob).await?.0);
-        }
+        let sources = self.sources_of(blob).await?;
         let attempts = sources.iter().map(|source| {
             let read = self.read_from(source, block, location);
+            let read = self.setbacks.watch(blob, Some(source), read);
             read.map_ok(Some).map_err(|cause| cause.context(logged(source)))
         });
-        let found = first_found(attempts.collect()).await?;
+        let found = self.setbacks.watch(blob, None, first_found(attempts.collect())).await?;
         found.ok_or_else(|| Fault::new(format!("blob {blob} has no source")))
     }
 

@@ -155,16 +155,17 @@ impl Reading {
         spaces: &[Did],
     ) -> Result<(), Fault> {
         let mut blobs = vec![digest.clone()];
-        let places = if query == ClaimQuery::Location {
-            Vec::new()
-        } else {
-            self.catalog.locate(digest, None, MAX_INDEXES).await?
+        let places = match query {
+            ClaimQuery::Location => Vec::new(),
+            ClaimQuery::Compressed if spaces.is_empty() => {
+                Vec::from_iter(self.best_place(digest).await?)
+            }
+            _ => self.catalog.locate(digest, None, MAX_INDEXES).await?,
         };
         for place in places {
             let Placement { index, location, .. } = &place;
             if query == ClaimQuery::Compressed {
-                let Some((space, shard)) = self.locations(&location.blob, spaces).await?.pop()
-                else {
+                let Some((space, shard)) = self.one_location(&place, spaces).await? else {
                     continue;
                 };
                 let offset = shard.offset + location.offset;
@@ -220,6 +221,23 @@ impl Reading {
         let block = Block::new(codec::CAR, car);
         answer.indexes.insert(*block.cid(), IndexCar::Gathered(block.bytes().clone()));
         Ok(())
+    }
+
+    /// Where one of `spaces` has the shard of `place`. With no spaces, it is here if it can be, and
+    /// otherwise where the index's own space has it.
+    async fn one_location(
+        &self,
+        Placement { index, location, .. }: &Placement,
+        spaces: &[Did],
+    ) -> Result<Option<(Did, Site)>, Fault> {
+        let mut spaces = spaces.to_vec();
+        if spaces.is_empty() {
+            spaces = self.catalog.holders(&location.blob, 1).await?;
+        }
+        if spaces.is_empty() {
+            spaces.extend(self.publisher_of(&index.digest).await?);
+        }
+        Ok(self.locations(&location.blob, &spaces).await?.pop())
     }
 
     /// For each of `spaces` that has `blob`, where it has it. With no spaces, a few that have it.

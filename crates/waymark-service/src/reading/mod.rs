@@ -7,6 +7,7 @@ mod blocks;
 mod chain;
 mod checked;
 mod claims;
+mod copies;
 mod runs;
 mod stream;
 #[cfg(test)]
@@ -17,7 +18,6 @@ use std::{ops::Range, sync::Arc};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::sync::Semaphore;
 use waymark_block::Digest;
-use waymark_dag::Location;
 use waymark_store::{BlobStore, Catalog};
 
 pub use self::{
@@ -43,6 +43,7 @@ pub(crate) struct Reading {
     /// Slots for the first chunk of a large read, which is made before its answer can be charged.
     first_chunks: Semaphore,
     given_claims: claims::GivenClaims,
+    setbacks: attempts::Setbacks,
     bar: Arc<Bar>,
     remote: Arc<Remote>,
     health: Arc<Health>,
@@ -58,6 +59,7 @@ impl Reading {
             ahead_bytes: Arc::new(Semaphore::new(ahead::SHARED_BYTES)),
             first_chunks: Semaphore::new(MAX_FIRST_CHUNKS),
             given_claims: claims::given_claims(),
+            setbacks: attempts::Setbacks::new(),
             bar: Arc::clone(&basis.bar),
             remote: Arc::clone(remote),
             health: Arc::clone(health),
@@ -100,16 +102,5 @@ impl Reading {
         // An answer's headers go out before its body, so a missing blob must show here.
         let first = chunks.try_next().await?;
         Ok(futures_util::stream::iter(first.map(Ok)).chain(chunks).boxed())
-    }
-
-    /// The URL that serves the blob of `location`, and where the block starts at that URL.
-    pub(crate) async fn address_of(&self, location: &Location) -> Result<(String, u64), Fault> {
-        if !self.is_held(&location.blob).await?
-            && let Some(remote) = self.catalog.remote_blobs(&location.blob, 1).await?.pop()
-            && let Some(source) = remote.sources.into_iter().next()
-        {
-            return Ok((source.url, source.offset.saturating_add(location.offset)));
-        }
-        Ok((self.identity.blob_url(&location.blob), location.offset))
     }
 }

@@ -7,7 +7,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use waymark_block::{Digest, Hasher};
 
 use super::Reading;
-use crate::{Fault, remote::Locator, tasks};
+use crate::{Fault, tasks};
 
 /// A file costs little to ask again, so a run spans only a CAR's framing, and stays in the processor's cache.
 const ON_DISK: Joining = Joining { gap: 512, waste: 256 << 10, length: 256 << 10 };
@@ -114,7 +114,7 @@ impl Reading {
         Ok(harvest)
     }
 
-    /// One request, to the bucket or to the blob's first source.
+    /// One request, to the bucket or to the blob's best source.
     async fn read_far(
         &self,
         blob: &Digest,
@@ -125,12 +125,14 @@ impl Reading {
         if is_held {
             return Ok(self.blobs.read(blob, range.start, length).await?);
         }
-        let no_source = || Fault::new(format!("blob {blob} has no source"));
-        let remote = self.catalog.remote_blobs(blob, 1).await?.pop().ok_or_else(no_source)?;
-        let (sources, _) = Locator::new(&self.remote, &remote.space).sources(blob).await?;
-        let start =
-            self.remote.download(sources.first().ok_or_else(no_source)?, range.start, length);
-        let download = tokio::time::timeout(ORIGIN_PATIENCE, start).await.map_err(Fault::new)??;
+        let sources = self.sources_of(blob).await?;
+        let source =
+            sources.first().ok_or_else(|| Fault::new(format!("blob {blob} has no source")))?;
+        let start = async {
+            let start = self.remote.download(source, range.start, length);
+            Ok(tokio::time::timeout(ORIGIN_PATIENCE, start).await.map_err(Fault::new)??)
+        };
+        let download = self.setbacks.watch(blob, Some(source), start).await?;
         Ok(download.collect(length).await?)
     }
 }

@@ -59,7 +59,12 @@ impl Service {
 
     /// The URL that serves the blob of `location`, and where the block starts at that URL.
     pub async fn address_of(&self, location: &Location) -> Result<(String, u64), Fault> {
-        self.0.reading.address_of(location).await
+        self.0.reading.address_of(location, None).await
+    }
+
+    /// As [`Service::address_of`]. A shard that lives elsewhere has the URL that the index's own space gave.
+    pub async fn address_in_index(&self, place: &Placement) -> Result<(String, u64), Fault> {
+        self.0.reading.address_of(&place.location, Some(&place.index.digest)).await
     }
 
     /// The bytes of a published or inline block, from the first place that still has them.

@@ -9,12 +9,14 @@ use std::{
 };
 
 use axum::{Router, routing::get};
+use futures_util::future::try_join_all;
 use ipld_core::ipld;
+use tokio::time::timeout;
 use waymark_block::{Digest, codec};
 use waymark_client::{Agent, Client};
 use waymark_dag::{IndexBuilder, Slice};
 
-use crate::harness::{Server, add, agent, serve};
+use crate::harness::{Server, add, agent, eventually, serve};
 
 const TEXT: &str = "shared";
 /// An origin that hangs outlasts every test.
@@ -159,4 +161,30 @@ async fn each_index_is_located_at_its_own_spaces_url() {
 
     let urls = located["locations"].as_array().unwrap().iter().map(|place| &place["url"]);
     assert_eq!(Vec::from_iter(urls), [&origins[0].url, &origins[1].url]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn adds_that_wait_on_one_spaces_origin_hold_up_no_other_space() {
+    let server = Server::start(&PATIENT);
+    let client = server.client().await;
+    let slow = Origin::start("twelve bytes").await;
+    let hog = agent();
+    let mut indexes = Vec::new();
+    for start in 0..12 {
+        indexes.push(slow.store_index(&client, &hog, &[start]).await);
+    }
+    slow.hang();
+    let adds = try_join_all(indexes.iter().map(|index| client.add_index(&hog, index)));
+
+    let others = async {
+        eventually(|| slow.requests() == 6).await;
+        while !server.get("/metrics").await.text().await.unwrap().contains("proofs_waiting 6\n") {}
+        add(&client, &agent(), "held here").await.unwrap();
+        add(&client, &hog, "the same space's, held here").await.unwrap();
+        Origin::start("quick").await.publish(&client, &[]).await;
+        slow.hangs.store(false, SeqCst);
+    };
+
+    let both = timeout(Duration::from_secs(100), async { tokio::join!(adds, others).0 });
+    assert_eq!(both.await.unwrap().unwrap().len(), 12);
 }

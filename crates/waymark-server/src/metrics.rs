@@ -124,6 +124,8 @@ async fn register_upkeep(registry: &mut Registry, service: &Service) -> Result<(
     let mut gauge = |name: &str, help: &str, value: u64| {
         registry.register(name, help, ConstGauge::new(value as i64));
     };
+    gauge("held_bytes", "What all spaces hold", service.held_bytes().await?);
+    gauge("proofs_waiting", "Adds that wait for a proof slot", service.proofs_waiting() as u64);
     let deletions = service.deletions().await?;
     gauge("deletion_backlog", "Removed blobs whose bytes are still stored", deletions.backlog);
     gauge("deletions_failing", "Those that this node has failed to delete", deletions.failing);

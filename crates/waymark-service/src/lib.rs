@@ -36,6 +36,7 @@ mod bar;
 mod basis;
 mod block_sizes;
 mod capabilities;
+mod census;
 mod clock;
 mod config;
 mod denylist;

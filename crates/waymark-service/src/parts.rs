@@ -5,11 +5,11 @@ use std::sync::Arc;
 use waymark_store::Catalog;
 
 use crate::{
-    Config, Fault, admission::Gate, bar::Bar, basis::Basis, block_sizes::BlockSizes, clock::Clock,
-    denylist::Denylists, enforcing::Enforcing, health::Health, identity::Identity,
-    indexers::Indexers, manifests::Manifests, packing::Packing, reading::Reading, remote::Remote,
-    rulings::Rulings, tidying::Tidying, trail::RefusalCounts, upkeep::Upkeep,
-    witnessing::Witnessing, writing::Writing,
+    Config, Fault, admission::Gate, bar::Bar, basis::Basis, block_sizes::BlockSizes,
+    census::Census, clock::Clock, denylist::Denylists, enforcing::Enforcing, health::Health,
+    identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
+    reading::Reading, remote::Remote, rulings::Rulings, tidying::Tidying, trail::RefusalCounts,
+    upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -35,6 +35,7 @@ pub(crate) struct Parts {
     pub(crate) enforcing: Arc<Enforcing>,
     pub(crate) witnessing: Arc<Witnessing>,
     pub(crate) writing: Writing,
+    pub(crate) census: Census,
     pub(crate) refusals: RefusalCounts,
 }
 
@@ -73,6 +74,7 @@ impl Parts {
             enforcing,
             witnessing: Arc::new(Witnessing::new(basis)),
             writing,
+            census: Census::new(basis),
             refusals: RefusalCounts::default(),
         })
     }

@@ -288,6 +288,10 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_ANSWER_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().answer_memory)]
     max_answer_memory: u64,
 
+    /// Memory for the proofs of all large indexes; others wait
+    #[arg(long, env = "WAYMARK_MAX_PROOF_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().proof_memory)]
+    max_proof_memory: u64,
+
     /// Invocations in one message
     #[arg(long, env = "WAYMARK_MAX_INVOCATIONS", value_name = "N", default_value_t = defaults().message.invocations)]
     max_invocations: usize,
@@ -340,7 +344,7 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().manifest_bytes)]
     max_manifest_size: u64,
 
-    /// Indexes and pieces proven at once; others wait
+    /// Indexes and pieces proven at once, and as many from origins; others wait
     #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
 
@@ -415,6 +419,7 @@ impl LimitSettings {
         limits.connections = self.max_connections;
         limits.stall_timeout = Duration::from_secs(self.stall_timeout.get().into());
         limits.concurrent_proofs = self.max_concurrent_proofs;
+        limits.proof_memory = self.max_proof_memory;
         limits
     }
 }

@@ -125,8 +125,11 @@ pub struct Limits {
     pub index: waymark_dag::Limits,
     /// Bytes in a manifest, with its aliases expanded and the files that it names. Bounds memory.
     pub manifest_bytes: u64,
-    /// Indexes and pieces being proven at once; the rest wait. Bounds memory and threads.
+    /// Indexes and pieces being proven at once from held blobs, and as many from origins; the rest
+    /// wait. Bounds threads.
     pub concurrent_proofs: usize,
+    /// What the proofs of large indexes may take together, by an estimate; the rest wait.
+    pub proof_memory: u64,
     /// Messages at work at once, and as many uploads; the rest wait. Bounds buffers and open files.
     pub concurrent_writes: usize,
     /// What the messages in flight may take, by an estimate; the rest wait.
@@ -156,6 +159,7 @@ impl Default for Limits {
             index: waymark_dag::Limits::default(),
             manifest_bytes: waymark_manifest::Options::default().max_bytes,
             concurrent_proofs: 8,
+            proof_memory: 4 << 30,
             concurrent_writes: 512,
             message_memory: 256 << 20,
             answer_memory: 512 << 20,

@@ -9,7 +9,7 @@ use waymark_fetch::FetchError;
 use waymark_manifest::entity::History;
 use waymark_store::{RemoteBlob, Source};
 
-use super::{Proof, Prover};
+use super::{Lane, Proof, Prover};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
     remote::{Locator, Remote, Scan, SourceError, Spool, shown, target},
@@ -20,7 +20,10 @@ const MAX_SPOOLS: usize = 64;
 
 pub(super) struct Elsewhere<'a> {
     prover: &'a Prover,
-    locator: Locator,
+    locator: &'a Locator,
+    lane: Lane,
+    /// Set when a source was found, which a proof in the local lane may not ask.
+    pub(super) needs_network: bool,
     /// Indexes and shard lists, checked against their digests.
     fetched: HashMap<Digest, Bytes>,
     shards: HashMap<Digest, Shard>,
@@ -37,10 +40,12 @@ struct Shard {
 }
 
 impl<'a> Elsewhere<'a> {
-    pub(super) fn new(prover: &'a Prover, locator: Locator) -> Self {
+    pub(super) fn new(prover: &'a Prover, locator: &'a Locator, lane: Lane) -> Self {
         Self {
             prover,
             locator,
+            lane,
+            needs_network: false,
             fetched: HashMap::new(),
             shards: HashMap::new(),
             scan: None,
@@ -218,7 +223,11 @@ impl<'a> Elsewhere<'a> {
         }
     }
 
-    async fn sources(&self, refusal: RefusalName, blob: &Digest) -> Result<Vec<Source>, Failure> {
+    async fn sources(
+        &mut self,
+        refusal: RefusalName,
+        blob: &Digest,
+    ) -> Result<Vec<Source>, Failure> {
         let (sources, void) = self.locator.sources(blob).await?;
         if sources.is_empty() && !void.is_empty() {
             let message = format!("the space does not hold {blob}, and {}", void.join("; "));
@@ -226,6 +235,10 @@ impl<'a> Elsewhere<'a> {
                 .about(blob)
                 .with("reason", "InvalidLocationClaim")
                 .into());
+        }
+        if !sources.is_empty() && self.lane == Lane::Local {
+            self.needs_network = true;
+            return Err(Fault::new(format!("{blob} lives elsewhere")).into());
         }
         Ok(sources)
     }

@@ -3,6 +3,7 @@
 mod elsewhere;
 mod history;
 mod holdings;
+mod means;
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use waymark_dag::{IndexError, Policy, VerifiedIndex};
 use waymark_manifest::entity::History;
 use waymark_store::{BlobStore, Catalog, Holding, RemoteBlob};
 
+pub(crate) use self::means::{Lane, Means};
 use self::{
     elsewhere::Elsewhere,
     holdings::{SpaceHoldings, unwrap_failure},
@@ -57,6 +59,12 @@ pub(crate) struct Proof {
     pub(crate) fetched: Vec<(Digest, Bytes)>,
 }
 
+/// How a try at a proof ended, if it was not refused.
+pub(crate) enum Attempt {
+    Proven(Box<Proof>),
+    Needs(Means),
+}
+
 impl Prover {
     pub(crate) fn new(basis: &Basis, remote: &Arc<Remote>, health: &Arc<Health>) -> Self {
         let mut policy = Policy::default();
@@ -74,36 +82,51 @@ impl Prover {
         }
     }
 
+    /// What the first try at `candidate` gets.
+    pub(crate) fn first_means(&self, candidate: &Candidate) -> Means {
+        let size = candidate.holding.as_ref().map_or(0, |holding| holding.size);
+        Means::first(size.min(self.policy.limits.index_bytes))
+    }
+
     /// It blocks on the runtime, so it must be called on one of the runtime's blocking threads.
-    pub(crate) fn prove(&self, candidate: Candidate) -> Result<Proof, Failure> {
+    pub(crate) fn prove(&self, candidate: &Candidate, means: Means) -> Result<Attempt, Failure> {
         let Candidate { digest, content, holding, locator } = candidate;
-        let space = locator.space.clone();
-        let holdings = SpaceHoldings::new(self, space, Elsewhere::new(self, locator))
-            .knowing(&digest, holding.as_ref());
+        let elsewhere = Elsewhere::new(self, locator, means.lane);
+        let holdings = SpaceHoldings::new(self, locator.space.clone(), elsewhere)
+            .knowing(digest, holding.as_ref());
+        let most_index_bytes = self.policy.limits.index_bytes;
+        let mut policy = self.policy;
+        policy.limits.index_bytes = means.index_bytes.min(most_index_bytes);
         let mut restarts = 0;
         loop {
-            let failure =
-                match waymark_dag::verify(&digest, content.as_ref(), &holdings, &self.policy) {
-                    Ok(index) => {
-                        let history =
-                            history::read(&index, &holdings, self.policy.limits.node_bytes)
-                                .map_err(|failure| holdings.blame(failure, None))?;
+            let failure = match waymark_dag::verify(digest, content.as_ref(), &holdings, &policy) {
+                Ok(index) => match history::read(&index, &holdings, policy.limits.node_bytes) {
+                    Ok(history) => {
                         let lenders = Vec::from_iter(holdings.lenders.take());
-                        let lenders = (!self.policy.allow_partial_dags).then_some(lenders);
-                        return Ok(holdings
-                            .elsewhere
-                            .into_inner()
-                            .into_proof(index, history, lenders));
+                        let lenders = (!policy.allow_partial_dags).then_some(lenders);
+                        let elsewhere = holdings.elsewhere.into_inner();
+                        let proof = elsewhere.into_proof(index, history, lenders);
+                        return Ok(Attempt::Proven(Box::new(proof)));
                     }
-                    Err(IndexError::Io(error)) => unwrap_failure(error),
-                    Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {
-                        holdings.elsewhere.borrow_mut().changed(&blob)
-                    }
-                    Err(other) => {
-                        let mismatched = mismatched_blob(&other);
-                        return Err(holdings.blame(other.into(), mismatched));
-                    }
-                };
+                    Err(failure) => failure,
+                },
+                Err(IndexError::OverLimit { limit: "max-index-size", .. })
+                    if means.index_bytes < most_index_bytes =>
+                {
+                    return Ok(Attempt::Needs(means.with_more_memory(most_index_bytes)));
+                }
+                Err(IndexError::Io(error)) => unwrap_failure(error),
+                Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {
+                    holdings.elsewhere.borrow_mut().changed(&blob)
+                }
+                Err(other) => {
+                    let mismatched = mismatched_blob(&other);
+                    return Err(holdings.blame(other.into(), mismatched));
+                }
+            };
+            if holdings.elsewhere.borrow().needs_network {
+                return Ok(Attempt::Needs(Means { lane: Lane::Network, ..means }));
+            }
             restarts += 1;
             if restarts > MAX_RESTARTS || !holdings.elsewhere.borrow_mut().drop_failed_source() {
                 return Err(holdings.blame(failure, None));

@@ -12,6 +12,17 @@ impl Service {
         self.0.writing.disk_space()
     }
 
+    /// The adds and pieces that wait on this node for their turn to be proven.
+    pub fn proofs_waiting(&self) -> usize {
+        self.0.writing.proofs_waiting()
+    }
+
+    /// The bytes that all spaces hold, as counted within the last minute. A blob counts for each
+    /// space that holds it.
+    pub async fn held_bytes(&self) -> Result<u64, Fault> {
+        self.0.census.held_bytes().await
+    }
+
     /// How many refusals this node has given under each name.
     pub fn refusals(&self) -> BTreeMap<&'static str, u64> {
         self.0.refusals.by_name()

@@ -7,11 +7,12 @@ mod reservations;
 mod revocations;
 #[cfg(test)]
 mod tests;
+mod turns;
 
 use std::sync::Arc;
 
 use quick_cache::sync::Cache;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 use waymark_block::{Cid, Digest};
 use waymark_store::{
     BlobStore, Catalog, Change, GiveUp, GivenUp, IndexRecord, SignReceipt, StoreError,
@@ -20,7 +21,7 @@ use waymark_store::{
 use waymark_ucan::Authorized;
 
 pub(crate) use self::blobs::Room;
-use self::reservations::Reservations;
+use self::{reservations::Reservations, turns::Turns};
 use crate::{
     Failure,
     admission::Gate,
@@ -43,7 +44,7 @@ pub(crate) struct Writing {
     advertise_claims: bool,
     prover: Arc<Prover>,
     /// One for each index or piece that is being proven. They bound memory and threads.
-    proof_slots: Semaphore,
+    turns: Turns,
     /// Commitments that were computed but perhaps not recorded, since a refusal stores nothing.
     /// Without them, each wrong offer from a stranger would hash a whole blob again.
     pieces: Cache<Digest, Cid>,
@@ -75,7 +76,7 @@ impl Writing {
             blob_bytes: limits.blob_bytes,
             advertise_claims: basis.config.advertise_claims,
             prover: Arc::new(Prover::new(basis, remote, reading.health())),
-            proof_slots: Semaphore::new(limits.concurrent_proofs.clamp(1, Semaphore::MAX_PERMITS)),
+            turns: Turns::new(limits),
             pieces: Cache::new(MAX_CACHED_PIECES),
             reservations: Reservations::new(basis),
             revoking: Mutex::new(()),

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use waymark_block::Digest;
 use waymark_store::{Added, Change, Holding, Publication, StoredReceipt};
-use waymark_ucan::Authorized;
+use waymark_ucan::{Authorized, Did};
 
-use super::Writing;
+use super::{Writing, turns::Turn};
 use crate::{
     Failure, Fault,
     identity::Success,
-    proof::{Candidate, Proof},
+    proof::{Attempt, Candidate, Proof},
     tasks,
     upkeep::Arrival,
 };
@@ -29,11 +29,8 @@ impl Writing {
         describe: fn(&Added) -> Success,
     ) -> Result<StoredReceipt, Failure> {
         let space = call.subject();
-        let slot = self.proof_slots.acquire().await?;
-        tracing::debug!(index = %candidate.digest, "proving");
-        let prover = Arc::clone(&self.prover);
-        let Proof { index, history, lenders, remote_shards, fetched } =
-            tasks::blocking(move || prover.prove(candidate)).await??;
+        let (proof, turn) = self.prove(space, candidate).await?;
+        let Proof { index, history, lenders, remote_shards, fetched } = proof;
         // The operator may have ruled during the proof.
         self.gate.check_unbanned(space)?;
         self.bar.check_index(&index).await?;
@@ -41,10 +38,10 @@ impl Writing {
         let slices = index.slices().len();
         tracing::debug!(%root, slices, shards = index.shards().len(), "proven");
         self.gate.check_implied(call, "content", root.into()).await?;
-        // A large index keeps its slot through the commit, since it stays in memory until then.
+        // A large index keeps its turn through the commit, since it stays in memory until then.
         // A small one gives it up, so that many can share one sync.
         if slices <= SMALL_SLICES {
-            drop(slot);
+            drop(turn);
         }
 
         let _reservation = match fetched.first() {
@@ -87,6 +84,26 @@ impl Writing {
         self.indexers.note_chain_changed();
         tracing::info!(%space, %root, slices, "index added");
         Ok(receipt)
+    }
+
+    async fn prove(&self, space: &Did, candidate: Candidate) -> Result<(Proof, Turn<'_>), Failure> {
+        let mut means = self.prover.first_means(&candidate);
+        let candidate = Arc::new(candidate);
+        loop {
+            let turn = self.turns.take(space, means).await;
+            tracing::debug!(index = %candidate.digest, "proving");
+            let prover = Arc::clone(&self.prover);
+            let candidate = Arc::clone(&candidate);
+            match tasks::blocking(move || prover.prove(&candidate, means)).await?? {
+                Attempt::Proven(proof) => return Ok((*proof, turn)),
+                Attempt::Needs(more) => means = more,
+            }
+        }
+    }
+
+    /// The adds and pieces that wait for their turn.
+    pub(crate) fn proofs_waiting(&self) -> usize {
+        self.turns.waiting()
     }
 
     /// Stores a fetched index or shard list. Returns the change that makes it the space's.

@@ -47,7 +47,7 @@ pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
 pub use index_files::{build_index, read_index, verify_index};
 pub use manifests::{
-    ListedManifest, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
+    ListedManifest, ManifestList, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
     verify_dataset,
 };
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};

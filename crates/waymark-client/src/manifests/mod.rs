@@ -97,12 +97,48 @@ impl Files for LocalFiles {
     }
 }
 
+/// A space's manifests, and what the list may lack.
+#[derive(Debug, Clone, Default)]
+#[non_exhaustive]
+pub struct ManifestList {
+    /// Those that were found.
+    pub manifests: Vec<ListedManifest>,
+    /// Whether the service has yet to search some of the space's content.
+    pub is_behind: bool,
+    /// Roots that took so much reading that the service gave up searching them.
+    pub cut_short: Vec<Cid>,
+}
+
 impl Client {
     /// The manifests that the agent's space has published.
     pub async fn manifests(&self, agent: &Agent) -> Result<Vec<ListedManifest>> {
-        let by_index: Vec<Vec<ListedManifest>> =
-            self.list_all(agent, agent.capability("space/manifest/list")).await?;
-        Ok(by_index.concat())
+        Ok(self.manifest_list(agent).await?.manifests)
+    }
+
+    /// As [`Client::manifests`], with what the list may lack.
+    pub async fn manifest_list(&self, agent: &Agent) -> Result<ManifestList> {
+        #[derive(Deserialize)]
+        #[serde(rename_all = "camelCase")]
+        struct Page {
+            results: Vec<Vec<ListedManifest>>,
+            cursor: Option<String>,
+            #[serde(default)]
+            behind: bool,
+            #[serde(default)]
+            cut_short: Vec<Cid>,
+        }
+        let first = agent.capability("space/manifest/list");
+        let mut list = ManifestList::default();
+        let mut next = Some(first.clone());
+        while let Some(capability) = next {
+            let page: Page = self.ask(agent, capability).await?;
+            let cursor = page.cursor.filter(|_| !page.results.is_empty());
+            next = cursor.map(|cursor| first.clone().with("cursor", cursor));
+            list.manifests.extend(page.results.concat());
+            list.is_behind |= page.behind;
+            list.cut_short = page.cut_short;
+        }
+        Ok(list)
     }
 
     /// Publishes a web-archive index and the `sources` that it read, as one folder.

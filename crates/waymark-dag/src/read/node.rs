@@ -143,6 +143,11 @@ impl FileNode {
         self.attributes
     }
 
+    /// The part with which the file starts, unless this node has its first bytes itself.
+    pub fn first_part(&self) -> Option<&Link> {
+        self.parts.first().filter(|_| self.data.is_empty()).map(|(link, _)| link)
+    }
+
     /// Each part that `range` touches, with the part's size and the range within it.
     pub(super) fn parts_in(&self, range: &Range<u64>) -> Vec<(Link, u64, Range<u64>)> {
         let mut start = self.data.len() as u64;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ipld_core::serde::to_ipld;
+use ipld_core::{ipld::Ipld, serde::to_ipld};
 use waymark_store::Page;
 use waymark_ucan::Authorized;
 
@@ -19,10 +19,21 @@ pub(super) async fn list(
 ) -> Result<Outcome, Failure> {
     let page: Page<u64> = paging::requested(call, MAX_INDEXES as u64)?;
     let page = Page { limit: page.limit.min(MAX_INDEXES + 1), backwards: false, ..page };
-    let found = manifests.list(Some(call.subject()), page.cursor.unwrap_or(0), page.limit).await?;
+    let found = manifests.list_for(call.subject(), page.cursor.unwrap_or(0), page.limit).await?;
     let rows = found
+        .indexes
         .into_iter()
         .map(|(place, manifests)| Ok((place, to_ipld(manifests).map_err(Fault::new)?)))
         .collect::<Result<_, Fault>>()?;
-    Ok(Outcome::Read(paging::answer(&page, rows)))
+    let mut answer = paging::answer(&page, rows);
+    if let Ipld::Map(fields) = &mut answer {
+        if found.is_behind {
+            fields.insert("behind".to_owned(), true.into());
+        }
+        if !found.cut_short.is_empty() {
+            let roots = found.cut_short.iter().map(Ipld::from).collect();
+            fields.insert("cutShort".to_owned(), Ipld::List(roots));
+        }
+    }
+    Ok(Outcome::Read(answer))
 }

@@ -12,7 +12,10 @@ use waymark_dag::read;
 use waymark_fetch::{FetchError, Fetcher};
 use waymark_manifest::archives::Files;
 
-use super::find::{as_folder, read_start};
+use super::{
+    allowance::{Allowance, Charged},
+    find::{as_folder, read_start},
+};
 use crate::{Fault, reading::Reading};
 
 const MAX_LISTED: usize = 10_000;
@@ -22,6 +25,7 @@ const FETCH_TIME: Duration = Duration::from_secs(30);
 /// For use on a blocking thread.
 pub(super) struct PublishedFiles {
     reading: Arc<Reading>,
+    allowance: Allowance,
     fetcher: Fetcher,
     folder: Option<Link>,
     runtime: Handle,
@@ -30,9 +34,15 @@ pub(super) struct PublishedFiles {
 }
 
 impl PublishedFiles {
-    pub(super) fn new(reading: &Arc<Reading>, fetcher: &Fetcher, folder: Option<Link>) -> Self {
+    pub(super) fn new(
+        reading: &Arc<Reading>,
+        allowance: Allowance,
+        fetcher: &Fetcher,
+        folder: Option<Link>,
+    ) -> Self {
         Self {
             reading: Arc::clone(reading),
+            allowance,
             fetcher: fetcher.clone(),
             folder,
             runtime: Handle::current(),
@@ -44,6 +54,10 @@ impl PublishedFiles {
     /// Whether reading again could give something else.
     pub(super) fn may_change(&self) -> bool {
         self.may_change.get()
+    }
+
+    fn source(&self) -> Charged<'_, Reading> {
+        self.allowance.on(&*self.reading)
     }
 
     async fn resolve(&self, path: &str) -> Result<Link, String> {
@@ -58,11 +72,14 @@ impl PublishedFiles {
         };
         let segments: Vec<String> =
             path.split('/').filter(|part| !part.is_empty()).map(str::to_owned).collect();
-        let resolved = read::resolve(&*self.reading, folder, &segments).await;
+        let resolved = read::resolve(&self.source(), folder, &segments).await;
         Ok(resolved.map_err(|error| self.describe(error))?.target)
     }
 
     fn describe(&self, error: read::ReadError<Fault>) -> String {
+        if self.allowance.is_spent() {
+            return error.to_string();
+        }
         self.may_change.set(true);
         if let read::ReadError::Source(_) = error {
             "the service cannot read it now".to_owned()
@@ -75,11 +92,11 @@ impl PublishedFiles {
 impl Files for PublishedFiles {
     fn list(&self, path: &str) -> Option<Vec<String>> {
         self.runtime.block_on(async {
-            let folder = as_folder(&self.reading, &self.resolve(path).await.ok()?)
+            let folder = as_folder(&self.source(), &self.resolve(path).await.ok()?)
                 .await
                 .map_err(|error| self.describe(error))
                 .ok()??;
-            let (entries, _) = read::list(&*self.reading, &folder, MAX_LISTED)
+            let (entries, _) = read::list(&self.source(), &folder, MAX_LISTED)
                 .await
                 .map_err(|error| self.describe(error))
                 .ok()?;
@@ -90,7 +107,7 @@ impl Files for PublishedFiles {
     fn read(&self, path: &str, max_bytes: u64) -> Result<Vec<u8>, String> {
         self.runtime.block_on(async {
             let start =
-                read_start(&*self.reading, &self.resolve(path).await?, max_bytes.saturating_add(1))
+                read_start(&self.source(), &self.resolve(path).await?, max_bytes.saturating_add(1))
                     .await
                     .map_err(|error| self.describe(error))?;
             Ok(start.ok_or("it is not a file")?.0)

@@ -2,16 +2,14 @@
 
 use futures_util::TryStreamExt;
 use waymark_block::{Link, codec};
-use waymark_dag::read::{self, BlockSource, DirectoryNode, FileReader, Node, ReadError};
+use waymark_dag::read::{self, BlockSource, DirectoryNode, FileNode, FileReader, Node, ReadError};
 use waymark_manifest::{Kind, could_start_manifest, recognize};
+use waymark_store::Placement;
 
-use super::Manifests;
-use crate::{
-    Fault,
-    reading::{ReadAhead, Reading},
-    tasks,
-};
+use super::{Manifests, allowance::Allowance};
+use crate::{Fault, reading::ReadAhead, tasks};
 
+pub(super) const USUAL_NAME: &str = "manifest.json";
 /// Of a larger folder, only these and `manifest.json` are looked at.
 const MAX_CANDIDATES: usize = 1000;
 /// Enough of a file's start to tell that it is no manifest.
@@ -29,52 +27,66 @@ pub(super) struct Found {
     pub(super) bytes: Vec<u8>,
 }
 
+/// What a search of one root gave.
+#[derive(Default)]
+pub(super) struct Finds {
+    pub(super) manifests: Vec<Found>,
+    /// The root, if it is a folder.
+    pub(super) folder: Option<Link>,
+    /// Whether it read all that it may before it had looked at every file.
+    pub(super) is_cut_short: bool,
+}
+
+struct Candidate {
+    name: Option<String>,
+    link: Link,
+    is_small: bool,
+}
+
 impl Manifests {
-    /// The manifests, and `root` if it is a folder.
-    pub(super) async fn find(&self, root: &Link) -> Read<(Vec<Found>, Option<Link>)> {
-        let reading = &*self.reading;
-        let mut candidates = Vec::new();
-        let mut small = Vec::new();
-        let mut folder = None;
-        if let Some(node) = as_folder(reading, root).await? {
-            if let Some(usual) = read::child(reading, &node, "manifest.json").await? {
-                candidates.push((Some("manifest.json".to_owned()), usual));
-            }
-            let (entries, _) = read::list(reading, &node, MAX_CANDIDATES).await?;
-            for entry in entries {
-                if entry.name != "manifest.json" && entry.name.len() <= 255 {
-                    let link = entry.link.detached();
-                    if entry.dag_size <= SMALL_FILE_BYTES {
-                        small.push(link.clone());
-                    }
-                    candidates.push((Some(entry.name), link));
-                }
-            }
-            folder = Some(root.clone());
-        } else {
-            candidates.push((None, root.clone()));
+    pub(super) async fn find(&self, root: &Link) -> Read<Finds> {
+        let allowance = Allowance::new(self.kept_bytes());
+        let mut finds = Finds::default();
+        match self.search(root, &allowance, &mut finds).await {
+            Err(ReadError::Source(_)) if allowance.is_spent() => finds.is_cut_short = true,
+            outcome => outcome?,
         }
-        let options = self.options;
-        let mut found = Vec::new();
-        // All that is found stays in memory together.
-        let mut allowance = options.max_bytes.saturating_mul(2);
-        let ahead = ReadAhead::new(&self.reading);
-        let mut small = &small[..];
-        for (name, link) in candidates {
-            if let [next, later @ ..] = small
-                && *next == link
-            {
-                small = later;
-                ahead.read_ahead(&link, &small).await;
+        Ok(finds)
+    }
+
+    /// All that one search finds stays in memory together.
+    pub(super) fn kept_bytes(&self) -> u64 {
+        self.options.max_bytes.saturating_mul(2)
+    }
+
+    async fn search(&self, root: &Link, allowance: &Allowance, finds: &mut Finds) -> Read<()> {
+        let reading = allowance.on(&*self.reading);
+        let candidates = match as_folder(&reading, root).await? {
+            Some(node) => {
+                finds.folder = Some(root.clone());
+                candidates_in(&reading, &node).await?
             }
-            let most = options.max_bytes.min(allowance);
-            let bytes = match self.read_if_likely(&ahead, &link, most).await {
+            None => vec![Candidate { name: None, link: root.clone(), is_small: false }],
+        };
+        let small = candidates.iter().filter(|candidate| candidate.is_small);
+        let small = Vec::from_iter(small.map(|candidate| candidate.link.clone()));
+        let mut later = &small[..];
+        let options = self.options;
+        let mut room = self.kept_bytes();
+        let ahead = ReadAhead::new(&self.reading);
+        for Candidate { name, link, is_small } in candidates {
+            if is_small {
+                later = &later[1..];
+                ahead.read_ahead(&link, &later).await;
+            }
+            let most = options.max_bytes.min(room);
+            let bytes = match self.read_if_likely(allowance, &ahead, &link, most).await {
                 Err(ReadError::Source(fault)) if fault.is_taken_down() => continue,
                 Err(ReadError::Source(fault)) => return Err(ReadError::Source(fault)),
                 Ok(Some(bytes)) => bytes,
                 _ => continue,
             };
-            allowance -= bytes.len() as u64;
+            room -= bytes.len() as u64;
             let examine = move || {
                 let kind = recognize(&bytes, options).filter(|kind| *kind != Kind::Entity)?;
                 let is_index = kind == Kind::Archives
@@ -83,30 +95,48 @@ impl Manifests {
                     });
                 Some(Found { name, link, kind, is_index, bytes })
             };
-            found.extend(tasks::blocking(examine).await.map_err(ours)?);
+            finds.manifests.extend(tasks::blocking(examine).await.map_err(ours)?);
         }
-        Ok((found, folder))
+        Ok(())
     }
 
     async fn read_if_likely(
         &self,
+        allowance: &Allowance,
         ahead: &ReadAhead,
         link: &Link,
         max_bytes: u64,
     ) -> Read<Option<Vec<u8>>> {
+        let reading = allowance.on(&*self.reading);
         let start = if ahead.has(link).await {
-            read_start(ahead, link, PEEK_BYTES).await?
+            self.peek(&allowance.on(ahead), link).await?
         } else if let Some(peeked) = self.peek_raw(link).await.map_err(ReadError::Source)? {
             Some(peeked)
         } else {
-            read_start(&*self.reading, link, PEEK_BYTES).await?
+            self.peek(&reading, link).await?
         };
         if !start.is_some_and(|(start, size)| {
             (1..=max_bytes).contains(&size) && could_start_manifest(&start)
         }) {
             return Ok(None);
         }
-        Ok(read_start(&*self.reading, link, max_bytes).await?.map(|(bytes, _)| bytes))
+        Ok(read_start(&reading, link, max_bytes).await?.map(|(bytes, _)| bytes))
+    }
+
+    /// The start of the file `link`, and its size. A first part that is raw is not read whole.
+    async fn peek(
+        &self,
+        source: &impl BlockSource<Error = Fault>,
+        link: &Link,
+    ) -> Read<Option<(Vec<u8>, u64)>> {
+        let Some(file) = as_file(source, link).await? else { return Ok(None) };
+        if let Some(part) = file.first_part()
+            && let Some((start, _)) = self.peek_raw(part).await.map_err(ReadError::Source)?
+            && start.len() as u64 == PEEK_BYTES
+        {
+            return Ok(Some((start, file.size())));
+        }
+        Ok(Some((start_of(source, &file, PEEK_BYTES).await?, file.size())))
     }
 
     /// As [`read_start`] for a raw block on this machine, without reading and hashing all of it.
@@ -114,7 +144,10 @@ impl Manifests {
         if link.codec != codec::RAW {
             return Ok(None);
         }
-        let Some(place) = self.reading.oldest_place(&link.digest).await? else { return Ok(None) };
+        let Some(Placement { location: place, .. }) = self.reading.best_place(&link.digest).await?
+        else {
+            return Ok(None);
+        };
         if !self.reading.is_held(&place.blob).await? {
             // One that is too large to gather is told as too large to be a manifest.
             let is_too_large = place.length > self.index_limits.node_bytes;
@@ -126,7 +159,30 @@ impl Manifests {
     }
 }
 
-pub(super) async fn as_folder(reading: &Reading, link: &Link) -> Read<Option<DirectoryNode>> {
+/// `manifest.json` comes first.
+async fn candidates_in(
+    reading: &impl BlockSource<Error = Fault>,
+    folder: &DirectoryNode,
+) -> Read<Vec<Candidate>> {
+    let mut candidates = Vec::new();
+    if let Some(link) = read::child(reading, folder, USUAL_NAME).await? {
+        candidates.push(Candidate { name: Some(USUAL_NAME.to_owned()), link, is_small: false });
+    }
+    let (entries, _) = read::list(reading, folder, MAX_CANDIDATES).await?;
+    for entry in entries {
+        if entry.name != USUAL_NAME && entry.name.len() <= 255 {
+            let is_small = entry.dag_size <= SMALL_FILE_BYTES;
+            let link = entry.link.detached();
+            candidates.push(Candidate { name: Some(entry.name), link, is_small });
+        }
+    }
+    Ok(candidates)
+}
+
+pub(super) async fn as_folder(
+    reading: &impl BlockSource<Error = Fault>,
+    link: &Link,
+) -> Read<Option<DirectoryNode>> {
     if link.codec != codec::DAG_PB {
         return Ok(None);
     }
@@ -142,18 +198,31 @@ pub(super) async fn read_start(
     link: &Link,
     max_bytes: u64,
 ) -> Read<Option<(Vec<u8>, u64)>> {
+    let Some(file) = as_file(reading, link).await? else { return Ok(None) };
+    Ok(Some((start_of(reading, &file, max_bytes).await?, file.size())))
+}
+
+async fn as_file(reading: &impl BlockSource<Error = Fault>, link: &Link) -> Read<Option<FileNode>> {
     if ![codec::RAW, codec::DAG_PB].contains(&link.codec) {
         return Ok(None);
     }
-    let Node::File(file) = Node::decode(link, &read::fetch(reading, link).await?)? else {
-        return Ok(None);
-    };
-    let mut reader = FileReader::new(&file, 0..max_bytes);
+    match Node::decode(link, &read::fetch(reading, link).await?)? {
+        Node::File(file) => Ok(Some(file)),
+        _ => Ok(None),
+    }
+}
+
+async fn start_of(
+    reading: &impl BlockSource<Error = Fault>,
+    file: &FileNode,
+    max_bytes: u64,
+) -> Read<Vec<u8>> {
+    let mut reader = FileReader::new(file, 0..max_bytes);
     let mut bytes = Vec::with_capacity(file.size().min(max_bytes) as usize);
     while let Some(chunk) = reader.next(reading).await? {
         bytes.extend_from_slice(&chunk);
     }
-    Ok(Some((bytes, file.size())))
+    Ok(bytes)
 }
 
 /// A failure that is the service's, and not the content's.

@@ -1,9 +1,11 @@
 //! Manifests inside published content. They are recognised by reading it, so they take no part in
 //! a write: an invalid one is published like any other file.
 
+mod allowance;
 mod cache;
 mod files;
 mod find;
+mod gaps;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -19,9 +21,10 @@ use waymark_store::{Catalog, ManifestRecord};
 use waymark_ucan::Did;
 
 use self::{
+    allowance::Allowance,
     cache::{Cache, Loaded},
     files::PublishedFiles,
-    find::{Found, Read, ours},
+    find::{Finds, Found, Read, USUAL_NAME, ours},
 };
 use crate::{Fault, bar::Bar, basis::Basis, reading::Reading, remote::Remote, tasks};
 
@@ -43,6 +46,15 @@ pub struct PublishedManifest {
     pub all: Vec<(String, Link, Kind)>,
 }
 
+/// A page of one space's manifests, and what it may lack.
+pub(crate) struct SpaceList {
+    pub(crate) indexes: Vec<(u64, Vec<ManifestRecord>)>,
+    /// Whether some of the space's content has yet to be searched.
+    pub(crate) is_behind: bool,
+    /// Roots whose search was given up.
+    pub(crate) cut_short: Vec<Cid>,
+}
+
 /// Finds, parses and lists manifests.
 pub(crate) struct Manifests {
     options: Options,
@@ -54,6 +66,8 @@ pub(crate) struct Manifests {
     surveying: Mutex<()>,
     /// The place in the chain up to which held content was examined ahead of a stalled survey.
     overtaken: Mutex<u64>,
+    /// Held from the read of a space's gaps to their write.
+    noting_gap: Mutex<()>,
     bar: Arc<Bar>,
     reading: Arc<Reading>,
     remote: Arc<Remote>,
@@ -75,6 +89,7 @@ impl Manifests {
             slots: Semaphore::new(LOADED_AT_ONCE),
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
+            noting_gap: Mutex::new(()),
             bar: Arc::clone(&basis.bar),
             reading: Arc::clone(reading),
             remote: Arc::clone(remote),
@@ -94,15 +109,29 @@ impl Manifests {
         self.cache.get_or_load(root, self.load(root)).await
     }
 
-    /// The manifests in up to `limit` indexes, of one `space` or of all.
+    /// The manifests in up to `limit` indexes, of any space.
     pub(crate) async fn list(
         self: &Arc<Self>,
-        space: Option<&Did>,
         after: u64,
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>, Fault> {
         self.catch_up().await;
-        Ok(self.catalog.manifests(space, after, limit).await?)
+        Ok(self.catalog.manifests(None, after, limit).await?)
+    }
+
+    /// The same of one space, which never waits long for another's content to be searched.
+    pub(crate) async fn list_for(
+        self: &Arc<Self>,
+        space: &Did,
+        after: u64,
+        limit: usize,
+    ) -> Result<SpaceList, Fault> {
+        let has_caught_up = self.catch_up_on(space).await;
+        Ok(SpaceList {
+            indexes: self.catalog.manifests(Some(space), after, limit).await?,
+            is_behind: !has_caught_up,
+            cut_short: self.gaps_of(space).await?,
+        })
     }
 
     /// The super-manifests that list `piece`.
@@ -130,13 +159,12 @@ impl Manifests {
     async fn load(&self, root: &Link) -> Read<Loaded> {
         let _slot = self.slots.acquire().await.map_err(ours)?;
         tracing::debug!(%root, "parsing a manifest");
-        let (mut found, folder) = self.find(root).await?;
+        let Finds { manifests: mut found, folder, .. } = self.find(root).await?;
         let all: Vec<_> = found
             .iter()
             .filter_map(|found| Some((found.name.clone()?, found.link.clone(), found.kind)))
             .collect();
-        found
-            .sort_by_key(|found| (found.name.as_deref() != Some("manifest.json"), !found.is_index));
+        found.sort_by_key(|found| (found.name.as_deref() != Some(USUAL_NAME), !found.is_index));
         let is_archives = found.first().is_some_and(|chief| chief.kind == Kind::Archives);
         if is_archives {
             let has_index = found.iter().any(|found| found.is_index);
@@ -153,7 +181,8 @@ impl Manifests {
             ),
             Some(Found { link, name, bytes, .. }) => (link, name, bytes),
         };
-        let files = PublishedFiles::new(&self.reading, self.remote.fetcher(), folder);
+        let allowance = Allowance::new(self.kept_bytes());
+        let files = PublishedFiles::new(&self.reading, allowance, self.remote.fetcher(), folder);
         let options = self.options;
         let check = move || {
             let report = waymark_manifest::check(

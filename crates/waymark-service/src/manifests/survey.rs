@@ -10,6 +10,7 @@ use waymark_block::Link;
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_manifest::{Kind, Manifest, archives::NoFiles};
 use waymark_store::{Change, IndexRecord, ManifestRecord, Page};
+use waymark_ucan::Did;
 
 use super::{
     Manifests,
@@ -24,6 +25,8 @@ const MAX_WAITING: usize = 1000;
 const PAUSE: Duration = Duration::from_secs(1);
 /// How long a list waits for content that was just added.
 const PATIENCE: Duration = Duration::from_secs(10);
+/// How long a space's list waits for the survey, before it searches that space's content itself.
+const BRIEF_PATIENCE: Duration = Duration::from_secs(1);
 
 impl Manifests {
     /// Surveys now, and again after each of the chain's `changes`.
@@ -50,6 +53,51 @@ impl Manifests {
         }
     }
 
+    /// Returns whether all that `space` has published has been searched.
+    pub(super) async fn catch_up_on(self: &Arc<Self>, space: &Did) -> bool {
+        _ = timeout(BRIEF_PATIENCE, tasks::spawn(Arc::clone(self).survey())).await;
+        match timeout(PATIENCE, self.examine_unsurveyed(space)).await {
+            Ok(Ok(is_whole)) => is_whole,
+            Ok(Err(fault)) => {
+                tracing::warn!(fault = fault.chain(), "cannot look for manifests");
+                false
+            }
+            Err(_) => false,
+        }
+    }
+
+    /// What is held here goes first, since an origin may take all the time that there is.
+    async fn examine_unsurveyed(&self, space: &Did) -> Result<bool, Fault> {
+        // Anyone may ask, under any DID.
+        if self.catalog.usage(space).await?.slices == 0 {
+            return Ok(true);
+        }
+        // First, since an index that is sealed meanwhile is then found on the chain.
+        let mut batch = self.catalog.waiting(MAX_WAITING).await?;
+        let mut is_whole = batch.len() < MAX_WAITING;
+        let mut place = self.catalog.surveyed().await?;
+        let mut elsewhere = Vec::new();
+        loop {
+            for index in batch {
+                if self.catalog.index(space, &index.digest).await?.is_none() {
+                    continue;
+                }
+                if self.is_held_here(&index).await? {
+                    is_whole &= self.examine_now(&index).await?;
+                } else {
+                    elsewhere.push(index);
+                }
+            }
+            batch = self.indexes_after(place, BATCH).await?;
+            let Some(last) = batch.last() else { break };
+            place = last.sequence;
+        }
+        for index in elsewhere {
+            is_whole &= self.examine_now(&index).await?;
+        }
+        Ok(is_whole)
+    }
+
     /// The survey follows the chain, and so would not find these before their pack is sealed.
     async fn examine_waiting(&self) -> Result<(), Fault> {
         self.examine_held(self.catalog.waiting(MAX_WAITING).await?).await
@@ -70,13 +118,21 @@ impl Manifests {
 
     async fn examine_held(&self, indexes: Vec<IndexRecord>) -> Result<(), Fault> {
         for index in indexes {
-            if self.is_held_here(&index).await?
-                && let Ok(Some(change)) = self.examine(&index).await
-            {
-                self.catalog.note(vec![change]).await?;
+            if self.is_held_here(&index).await? {
+                self.examine_now(&index).await?;
             }
         }
         Ok(())
+    }
+
+    /// Records what `index` has, ahead of the survey. Returns whether it could be read.
+    async fn examine_now(&self, index: &IndexRecord) -> Result<bool, Fault> {
+        match self.examine(index).await {
+            Ok(Some(change)) => self.catalog.note(vec![change]).await?,
+            Err(ReadError::Source(_)) => return Ok(false),
+            Ok(None) | Err(_) => {}
+        }
+        Ok(true)
     }
 
     async fn is_held_here(&self, index: &IndexRecord) -> Result<bool, Fault> {
@@ -130,14 +186,17 @@ impl Manifests {
     }
 
     async fn examine(&self, index: &IndexRecord) -> Read<Option<Change>> {
-        let (found, _) = self.find(&Link::from(&index.content)).await?;
+        let finds = self.find(&Link::from(&index.content)).await?;
+        if finds.is_cut_short {
+            self.note_gap(index).await.map_err(ours)?;
+        }
         let options = self.options;
         let content = index.content;
         let index = index.digest.clone();
         let describe = move || {
             let mut manifests = Vec::new();
             let mut pieces = Vec::new();
-            for found in found {
+            for found in finds.manifests {
                 let Ok(cid) = found.link.to_cid() else { continue };
                 if found.kind == Kind::Dataset
                     && let Some(Manifest::Dataset(dataset)) =

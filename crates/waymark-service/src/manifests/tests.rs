@@ -38,11 +38,11 @@ async fn a_list_has_what_was_just_published_and_only_by_its_space() {
     rig.publish(&space(1), "", "no manifest").await;
     let root = rig.publish(&space(1), "", PATHS).await.content;
 
-    let listed = manifests.list(Some(&space(1)), 0, 10).await.unwrap();
+    let listed = manifests.list_for(&space(1), 0, 10).await.unwrap().indexes;
     let [(_, found)] = &listed[..] else { panic!("{listed:?}") };
     assert_eq!(found[..], [ManifestRecord { root, cid: root, name: None, kind: Kind::Paths }]);
-    assert_eq!(manifests.list(None, 0, 10).await.unwrap(), listed);
-    assert_eq!(manifests.list(Some(&space(2)), 0, 10).await.unwrap(), []);
+    assert_eq!(manifests.list(0, 10).await.unwrap(), listed);
+    assert_eq!(manifests.list_for(&space(2), 0, 10).await.unwrap().indexes, []);
 }
 
 #[tokio::test]
@@ -52,6 +52,20 @@ async fn content_that_cannot_be_read_does_not_hide_what_follows() {
     rig.basis.blobs.delete(&Digest::sha256(b"lost")).await.unwrap();
     let index = rig.publish(&space(1), "", PATHS).await;
 
-    assert_eq!(manifests(&rig).list(None, 0, 10).await.unwrap().len(), 1);
+    assert_eq!(manifests(&rig).list(0, 10).await.unwrap().len(), 1);
     assert_eq!(rig.basis.catalog.surveyed().await.unwrap(), index.sequence);
+}
+
+#[tokio::test]
+async fn a_space_lists_its_own_while_the_survey_is_stuck_and_says_what_it_could_not_read() {
+    let rig = Rig::new(|_| {}).await;
+    let manifests = manifests(&rig);
+    let _stuck = manifests.surveying.lock().await;
+    rig.publish(&space(1), "", "lost").await;
+    rig.basis.blobs.delete(&Digest::sha256(b"lost")).await.unwrap();
+    rig.publish(&space(2), "", PATHS).await;
+
+    let listed = manifests.list_for(&space(2), 0, 10).await.unwrap();
+    assert_eq!((listed.indexes.len(), listed.is_behind), (1, false));
+    assert!(manifests.list_for(&space(1), 0, 10).await.unwrap().is_behind);
 }

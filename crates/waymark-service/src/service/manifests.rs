@@ -25,7 +25,7 @@ impl Service {
         limit: usize,
     ) -> Result<Vec<(u64, Vec<ManifestRecord>)>, Fault> {
         let bar = &self.0.bar;
-        let mut lists = self.0.manifests.list(None, after, limit).await?;
+        let mut lists = self.0.manifests.list(after, limit).await?;
         for (_, manifests) in &mut lists {
             manifests.retain(|manifest| bar.permits(&manifest.root) && bar.permits(&manifest.cid));
         }

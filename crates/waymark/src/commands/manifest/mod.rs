@@ -104,20 +104,35 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
 }
 
 async fn list(connection: &Connection, actor: &Actor, output: Output) -> Result<ExitCode> {
-    let listed = connection.open().await?.manifests(&actor.open()?.1.agent).await?;
+    let listed = connection.open().await?.manifest_list(&actor.open()?.1.agent).await?;
     let mut rows = Vec::new();
     let mut lines = Vec::new();
-    for found in listed {
+    for found in listed.manifests {
         let root = found.root.to_string();
         let kind = format!("{:?}", found.kind).to_lowercase();
         let name = found.name.as_deref().unwrap_or_default();
         lines.push(format!("{root} {kind:<8} {name}").trim_end().to_owned());
         rows.push(json!({"root": root, "cid": found.cid.to_string(), "name": found.name, "kind": found.kind}));
     }
-    if lines.is_empty() {
+    let mut result = json!({"manifests": rows});
+    if listed.is_behind {
+        note(
+            "this list may be incomplete: the service has not yet read all of the space's content",
+        );
+        result["behind"] = json!(true);
+    }
+    let cut_short = Vec::from_iter(listed.cut_short.iter().map(ToString::to_string));
+    for root in &cut_short {
+        note(format_args!(
+            "{root} may have more manifests: it took too much reading to search it all"
+        ));
+    }
+    if !cut_short.is_empty() {
+        result["cutShort"] = json!(cut_short);
+    } else if lines.is_empty() && !listed.is_behind {
         lines.push("this space has published no manifest".to_owned());
     }
-    output.print(&json!({"manifests": rows}), &lines)?;
+    output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
 }
 

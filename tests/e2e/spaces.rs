@@ -117,3 +117,36 @@ async fn publishing_in_1_0_sends_and_receives_no_0_9_1() {
     assert_eq!((count("ctn-v1"), count("0.9.1")), (8, 0));
     assert_eq!(server.chain().await.len(), 1);
 }
+
+#[tokio::test]
+async fn a_useless_grant_gets_a_warning_and_every_grant_is_listed() {
+    let server = Server::start(&[]);
+    let warnings = |arguments: &[&str]| {
+        let output = server.cli(arguments);
+        assert!(output.status.success());
+        let notes = String::from_utf8(output.stderr).unwrap();
+        Vec::from_iter(notes.lines().filter(|line| line.starts_with("warning")).map(str::to_owned))
+    };
+    assert_eq!(server.cli_json(&["space", "tokens"])["tokens"], serde_json::json!([]));
+
+    let typo = warnings(&["space", "token", "--can", "uplod/list", "--can", "space/*"]);
+    assert!(matches!(&typo[..], [only] if only.ends_with("nearest is upload/list")), "{typo:?}");
+    assert_eq!(warnings(&["space", "token", "--can", "uplod/*"]).len(), 1);
+    assert_eq!(warnings(&["space", "token"]), [""; 0]);
+    let other = crate::harness::agent().space().to_string();
+    let to_other =
+        ["space", "delegate", &other, "--ucan", "1.0", "--expires", "2099-01-01T00:00:00Z"];
+    assert_eq!(warnings(&to_other), [""; 0]);
+
+    let listed = server.cli_json(&["space", "tokens"])["tokens"].as_array().unwrap().clone();
+    assert_eq!(listed.len(), 4);
+    let delegation = listed.iter().find(|row| row["audience"] == other).unwrap();
+    assert_eq!(delegation["expires"], "2099-01-01T00:00:00Z");
+    assert_eq!(
+        delegation["can"],
+        serde_json::json!(["assert/*", "filecoin/*", "space/*", "upload/*"])
+    );
+    for row in &listed {
+        server.cli_json(&["space", "revoke", row["cid"].as_str().unwrap()]);
+    }
+}

@@ -168,6 +168,22 @@ impl Profile {
         Self::read_proof(&path)
     }
 
+    /// Every delegation and token that the agent made. It does not know which were revoked.
+    pub fn all_issued(&self) -> Result<Vec<Proof>> {
+        let mut proofs = Vec::new();
+        for path in list(&self.folder.join("issued"))? {
+            if path.extension().is_none_or(|extension| extension != "ucan") {
+                continue;
+            }
+            let proof = Self::read_proof(&path)?;
+            // One of several commands is kept under each of their CIDs.
+            if proof.delegations().first().is_some_and(|(cid, _)| self.issued_path(cid) == path) {
+                proofs.push(proof);
+            }
+        }
+        Ok(proofs)
+    }
+
     /// Reads a delegation file.
     pub fn read_proof(path: &Path) -> Result<Proof> {
         Proof::decode(&fs::read(path).map_err(|error| Error::file(path, error))?)

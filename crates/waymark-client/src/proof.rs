@@ -80,17 +80,36 @@ impl Proof {
                 vec![(delegation.token().cid(), &delegation.token().content().audience)]
             }
             Self::V1(tokens) => {
-                let is_last = |token: &&Arc<v1::Token>| {
-                    !tokens
-                        .iter()
-                        .any(|next| next.issuer == token.audience && next.audience != token.issuer)
-                };
-                tokens
-                    .iter()
-                    .filter(is_last)
-                    .map(|token| (*token.block().cid(), &token.audience))
-                    .collect()
+                last_links(tokens).map(|token| (*token.block().cid(), &token.audience)).collect()
             }
+        }
+    }
+
+    /// What it grants, in order, as `--can` would name it.
+    pub fn abilities(&self) -> Vec<String> {
+        let mut abilities: Vec<String> = match self {
+            Self::V09(delegation) => {
+                let granted = &delegation.token().content().capabilities;
+                granted.iter().map(|grant| grant.ability.clone()).collect()
+            }
+            Self::V1(tokens) => {
+                let name = |token: &Arc<v1::Token>| match token.command.as_ability() {
+                    "" => "*".to_owned(),
+                    group if !group.contains('/') => format!("{group}/*"),
+                    ability => ability.to_owned(),
+                };
+                last_links(tokens).map(name).collect()
+            }
+        };
+        abilities.sort();
+        abilities
+    }
+
+    /// The Unix second from which it is void, if there is one.
+    pub fn expires(&self) -> Option<i64> {
+        match self {
+            Self::V09(delegation) => delegation.token().content().expires,
+            Self::V1(tokens) => last_links(tokens).filter_map(|token| token.expires).min(),
         }
     }
 
@@ -122,4 +141,11 @@ impl Proof {
             Self::V1(tokens) => tokens.iter().map(|token| token.block()).collect(),
         }
     }
+}
+
+/// Those of `tokens` that no other rests on.
+fn last_links(tokens: &[Arc<v1::Token>]) -> impl Iterator<Item = &Arc<v1::Token>> {
+    tokens.iter().filter(|token| {
+        !tokens.iter().any(|next| next.issuer == token.audience && next.audience != token.issuer)
+    })
 }

@@ -67,6 +67,7 @@ mod writing;
 
 pub use background::Background;
 pub use block_sizes::{OversizedIndex, OversizedIndexes};
+pub use capabilities::abilities;
 pub use clock::timestamp;
 pub use config::{Admission, Config, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;

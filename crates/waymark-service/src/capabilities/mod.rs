@@ -122,6 +122,16 @@ static ABILITIES: &[Ability] = &[
     }),
 ];
 
+/// Those that no task invokes, but that a delegation grants for a route or a fetch.
+const CHECKED_ELSEWHERE: [&str; 3] =
+    ["space/content/retrieve", "waymark/store/backup", "waymark/store/check"];
+
+/// Every ability that a delegation can usefully grant.
+pub fn abilities() -> Vec<&'static str> {
+    let invoked = ABILITIES.iter().flat_map(|ability| ability.names).copied();
+    invoked.chain(CHECKED_ELSEWHERE).collect()
+}
+
 type Handler = for<'a> fn(&'a Parts, &'a Call) -> BoxFuture<'a, Result<Outcome, Failure>>;
 type NamesIndex = fn(&Invocation) -> Result<Digest, Refusal>;
 

@@ -7,6 +7,7 @@ pub(crate) mod doctor;
 pub(crate) mod entity;
 pub(crate) mod find;
 pub(crate) mod get;
+mod grants;
 pub(crate) mod index;
 pub(crate) mod manifest;
 pub(crate) mod publish;

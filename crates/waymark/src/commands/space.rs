@@ -14,7 +14,7 @@ use waymark_block::Cid;
 use waymark_client::{Profile, Proof, Space, Terms};
 use waymark_ucan::Did;
 
-use super::{Actor, Connection, Operator, ProfileFolder, usage};
+use super::{Actor, Connection, Operator, ProfileFolder, grants, usage};
 use crate::output::{Output, note};
 
 #[derive(Subcommand)]
@@ -66,6 +66,8 @@ pub(crate) enum Command {
     },
     /// Print headers with which plain HTTP requests can act on a space
     Token(Grant),
+    /// List the tokens and delegations that you have made
+    Tokens(ProfileFolder),
     /// Show what your space takes of a service, and its quota
     Usage(usage::Own),
     /// As the operator, let a space write to the running service, and end any ban
@@ -117,6 +119,7 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
             delegate(&audience, file.as_deref(), grant, output)
         }
         Command::Token(grant) => token(grant, output),
+        Command::Tokens(profile) => grants::list(&profile.open()?, output),
         Command::Revoke { delegation, connection, profile } => {
             revoke(&delegation, &connection, &profile.open()?, output).await
         }
@@ -149,6 +152,7 @@ fn list(profile: &Profile, output: Output) -> Result<()> {
 
 fn delegate(audience: &Did, file: Option<&Path>, grant: Grant, output: Output) -> Result<()> {
     let (profile, space) = grant.actor.open()?;
+    grants::warn_of_unknown(&grant.can);
     let proof = space.agent.grant(
         audience,
         &Terms { abilities: grant.can, expires: grant.expires, space_name: Some(space.name) },
@@ -167,6 +171,7 @@ fn delegate(audience: &Did, file: Option<&Path>, grant: Grant, output: Output) -
 
 fn token(grant: Grant, output: Output) -> Result<()> {
     let (profile, space) = grant.actor.open()?;
+    grants::warn_of_unknown(&grant.can);
     let token = space.agent.bridge_token(&Terms {
         abilities: grant.can,
         expires: grant.expires,

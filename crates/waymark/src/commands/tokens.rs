@@ -8,7 +8,7 @@ use serde_json::json;
 use waymark_block::Cid;
 use waymark_client::{Agent, Client, Profile, Terms};
 
-use super::{Connection, space::expiry};
+use super::{Connection, grants, space::expiry};
 use crate::{
     output::{Output, note},
     stores::DataDir,
@@ -69,6 +69,7 @@ impl Token {
 }
 
 pub(super) fn issue(Issue { can, expires, data_dir }: Issue, output: Output) -> Result<()> {
+    grants::warn_of_unknown(&can);
     let terms = Terms { abilities: can, expires: Some(expires), space_name: None };
     let token = Agent::owner(data_dir.key()?).bridge_token(&terms)?;
     let (cid, _) = *token.proof.delegations().first().context("the token has no delegation")?;
@@ -80,7 +81,7 @@ pub(super) fn issue(Issue { can, expires, data_dir }: Issue, output: Output) -> 
     note(format_args!("to revoke it: waymark admin revoke {cid}"));
     let expires = jiff::Timestamp::from_second(expires)?.to_string();
     let result = json!({"cid": cid.to_string(), "expires": expires, "token": token.bearer()});
-    Ok(output.print(&result, &token.bearer())?)
+    Ok(output.print(&result, &[token.bearer()])?)
 }
 
 pub(super) async fn revoke(arguments: Revoke, output: Output) -> Result<()> {

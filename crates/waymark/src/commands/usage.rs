@@ -52,7 +52,7 @@ pub(super) async fn list(operator: Operator, output: Output) -> Result<()> {
     let mut lines =
         vec![row(["SPACE", "STANDING", "BYTES", "SLICES", "LAST WRITE"].map(String::from))];
     lines.extend(spaces.iter().map(cells).map(row));
-    Ok(output.print(&json!({"spaces": spaces}), &lines.join("\n"))?)
+    Ok(output.print(&json!({"spaces": spaces}), &lines)?)
 }
 
 pub(super) async fn quota(arguments: Quota, output: Output) -> Result<()> {

@@ -6,6 +6,7 @@ mod floors;
 mod groups;
 mod large;
 mod load;
+mod neighbour;
 mod packs;
 mod processes;
 mod publish;
@@ -14,12 +15,14 @@ mod report;
 mod retrieve;
 mod scale;
 mod service;
+mod soak;
+mod strangers;
 
 use anyhow::{Result, bail};
 
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     "adds", "large", "steps", "proof", "scale", "publish", "retrieve", "findable", "packs",
-    "stores", "groups",
+    "stores", "groups", "soak",
 ];
 
 // One thread, so that the load takes as little of the machine as it can.
@@ -43,6 +46,7 @@ async fn main() -> Result<()> {
             "packs" => packs::run().await?,
             "stores" => adds::on_other_stores().await?,
             "groups" => groups::run().await?,
+            "soak" => soak::run().await?,
             _ => bail!("usage: bench/run [{}]", PARTS.join(" ")),
         }
     }

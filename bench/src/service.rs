@@ -23,7 +23,7 @@ pub(crate) struct Service {
     pub(crate) process: Process,
     pub(crate) url: String,
     pub(crate) client: Client,
-    agent: Agent,
+    pub(crate) agent: Agent,
     is_storacha: bool,
 }
 
@@ -42,9 +42,9 @@ impl Service {
         configure: impl FnOnce(&mut Command, &Path),
     ) -> Result<Self> {
         let process = Process::start(built(program)?, |command, home| {
-            command
-                .args(["serve", "--json", "--log", "warn", "--listen", "127.0.0.1:0", "--data-dir"])
-                .arg(home);
+            command.args(["serve", "--json", "--log", "warn", "--data-dir"]).arg(home);
+            // A variable, so that a flag can overrule it.
+            command.env("WAYMARK_LISTEN", "127.0.0.1:0");
             configure(command, home);
         })?;
         Self::connect(process, false).await

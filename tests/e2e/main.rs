@@ -30,6 +30,7 @@ mod neighbours;
 mod operator;
 mod oversized;
 mod packs;
+mod padded;
 mod reach;
 mod relay;
 mod removal;

@@ -13,11 +13,14 @@ use futures_util::future::try_join_all;
 use ipld_core::ipld;
 use serde_json::json;
 use tokio::time::timeout;
-use waymark_block::{Block, Cid, Digest, codec};
+use waymark_block::{Block, Digest, codec};
 use waymark_client::{Agent, Client};
 use waymark_dag::{IndexBuilder, Slice, car};
 
-use crate::harness::{Server, add, agent, eventually, http, serve};
+use crate::{
+    harness::{Server, add, agent, eventually, http, serve},
+    padded,
+};
 
 const TEXT: &str = "shared";
 /// An origin that hangs outlasts every test.
@@ -191,43 +194,13 @@ async fn adds_that_wait_on_one_spaces_origin_hold_up_no_other_space() {
     assert_eq!(both.await.unwrap().unwrap().len(), 12);
 }
 
-fn varint(number: usize) -> Vec<u8> {
-    let low = (number % 128) as u8;
-    if number < 128 { vec![low] } else { [vec![low | 128], varint(number / 128)].concat() }
-}
-
-/// A protobuf field of bytes.
-fn field(number: u8, bytes: &[u8]) -> Vec<u8> {
-    [&[number << 3 | 2], &varint(bytes.len())[..], bytes].concat()
-}
-
-fn node(links: &[(&str, &Block)], unixfs: &[u8]) -> Block {
-    let link = |(name, block): &(&str, &Block)| {
-        field(2, &[field(1, &block.cid().to_bytes()), field(2, name.as_bytes())].concat())
-    };
-    let links = links.iter().flat_map(link);
-    Block::new(codec::DAG_PB, Vec::from_iter(links.chain(field(1, unixfs))))
-}
-
-/// A CAR of a folder whose files take a mebibyte of reading for each of their bytes.
-fn padded_folder(manifest: &Block) -> (Cid, Vec<u8>) {
-    const FILE: [u8; 2] = [0x08, 2];
-    let leaf = node(&[], &[&FILE[..], &field(2, b"{"), &field(15, &[0; 1 << 20])].concat());
-    let file = node(&[("", &leaf); 4096], &[&FILE[..], &[0x20, 1].repeat(4096)].concat());
-    let names = Vec::from_iter((0..999).map(|number| format!("{number:03}")));
-    let mut links = Vec::from_iter(names.iter().map(|name| (name.as_str(), &file)));
-    links.push(("manifest.json", manifest));
-    let folder = node(&links, &[0x08, 1]);
-    let archive = car::encode(&[*folder.cid()], [&folder, &file, &leaf, manifest]).unwrap();
-    (*folder.cid(), archive)
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn a_folder_that_takes_endless_reading_cuts_short_only_its_own_list_which_says_so() {
     let paths = r#"{"manifest": "arweave/paths", "version": "0.1.0", "paths": {}}"#;
     let server = Server::start(&[]);
-    let (root, archive) = padded_folder(&Block::new(codec::RAW, paths));
-    std::fs::write(server.path("padded.car"), archive).unwrap();
+    let blocks = padded::folder(Block::new(codec::RAW, paths));
+    let root = *blocks[0].cid();
+    std::fs::write(server.path("padded.car"), car::encode(&[root], &blocks).unwrap()).unwrap();
     server.cli_json(&["publish", "padded.car"]);
     let client = server.client().await;
     let other = agent();

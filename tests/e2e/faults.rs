@@ -17,7 +17,7 @@ use waymark_client::{Agent, Client, Error};
 use waymark_manifest::entity::{Edit, Pi};
 
 use crate::harness::{
-    Server, add, agent, assert_fails, assert_sound, check, eventually, http, store_wide_index,
+    Server, add, agent, assert_fails, assert_sound, check, eventually, store_wide_index,
     unpack_format, waymark,
 };
 

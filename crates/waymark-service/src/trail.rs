@@ -6,7 +6,6 @@
 use std::{collections::BTreeMap, sync::Mutex};
 
 use ipld_core::ipld::Ipld;
-use tracing::field::display;
 use waymark_block::{Cid, Digest};
 use waymark_store::Allocation;
 use waymark_ucan::{Authorized, Invocation};

@@ -67,12 +67,13 @@ async fn a_block_past_the_node_limit_is_streamed_but_not_gathered() {
 #[tokio::test]
 async fn a_claim_can_be_fetched_only_while_it_is_true() {
     let rig = Rig::new(|_| {}).await;
-    let reading = reading(&rig);
+    let reading = Arc::new(reading(&rig));
     let blob = rig.hold(&space(1), "hello").await;
     let claims_for = async |holder: u8| {
         let digests = [blob.clone()];
         let car =
             reading.query_claims(&digests, ClaimQuery::Location, &[space(holder)]).await.unwrap();
+        let car = car.stream.try_collect::<Vec<_>>().await.unwrap().concat();
         let mut car = CarReader::new(&car[..], car.len() as u64).unwrap();
         let blocks = std::iter::from_fn(|| car.next_block().unwrap());
         blocks

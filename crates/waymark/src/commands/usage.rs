@@ -11,7 +11,7 @@ use waymark_ucan::Did;
 
 use super::{Actor, Connection, Operator};
 use crate::{
-    output::{Output, printable, table},
+    output::{Output, table},
     values,
 };
 
@@ -47,7 +47,7 @@ pub(super) async fn list(operator: Operator, output: Output) -> Result<()> {
     let mut spaces = client.spaces(&operator).await?;
     spaces.sort_by_key(|usage| Reverse(usage.bytes));
     let row = |[space, standing, bytes, slices, written]: [String; 5]| {
-        printable(&format!("{space:<56}  {standing:<12}  {bytes:<24}  {slices:<20}  {written}"))
+        format!("{space:<56}  {standing:<12}  {bytes:<24}  {slices:<20}  {written}")
     };
     let mut lines =
         vec![row(["SPACE", "STANDING", "BYTES", "SLICES", "LAST WRITE"].map(String::from))];

@@ -107,6 +107,8 @@ test('rm --shards keeps the shards that another upload has, and leaves nothing a
   assert.equal(served.status, 200)
   assert.ok(common.equals(Buffer.from(await served.arrayBuffer())))
 
+  const blobs = async () => (await storacha('can', 'blob', 'ls', '--json')).trim()
+  assert.notEqual(await blobs(), '')
   await storacha('rm', second, '--shards')
-  assert.deepEqual(JSON.parse(await storacha('can', 'blob', 'ls', '--json')).results, [])
+  assert.equal(await blobs(), '')
 })

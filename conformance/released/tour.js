@@ -3,7 +3,7 @@
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 import { once } from 'node:events'
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
+import { mkdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs'
 import { createServer } from 'node:http'
 import { dirname, join } from 'node:path'
 import { ed25519 } from '@ucanto/principal'
@@ -72,6 +72,15 @@ export async function tour(t, note) {
   await cli('check')
   await cli('restore', backup, '--data-dir', scratch())
   await limits(t, note)
+  await lostBlobStore(t)
+}
+
+/** One block's fault is a 404, so a 503 takes trouble of the service's own. */
+async function lostBlobStore(t) {
+  const waymark = await startWaymark(t, { quiet: true })
+  const { root } = await waymark.cli('publish', file('lost'))
+  renameSync(join(waymark.dataDir, 'blobs'), join(waymark.dataDir, 'unmounted'))
+  assert.equal((await fetch(`${waymark.url}/ipfs/${root}`)).status, 503)
 }
 
 /** Writes `files` into a new folder. */

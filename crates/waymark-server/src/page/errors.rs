@@ -21,7 +21,12 @@ pub(crate) async fn draw_errors(request: Request, next: Next) -> Response {
     // Relative, so that it holds behind a proxy that strips a prefix.
     let depth = request.uri().path().matches('/').count();
     let home = format!("./{}", "../".repeat(depth.saturating_sub(1)));
+    let is_content = request.uri().path().starts_with("/ipfs/");
     let mut response = next.run(request).await;
+    // A browser accepts anything, so elsewhere this is a program that asked for HTML alone.
+    if response.status() == StatusCode::NOT_ACCEPTABLE && !is_content {
+        return response;
+    }
     let Some(problem) = response.extensions_mut().remove::<Problem>() else { return response };
 
     let View(title, body) = View::from(&problem);

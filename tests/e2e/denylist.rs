@@ -90,7 +90,8 @@ async fn a_listed_version_is_shown_nowhere() {
     let entity = format!("/entities/{}", text(&first["pi"]));
     server.cli_json(&["entity", "update", &text(&first["pi"]), "-m", "harmless"]);
 
-    set_list(&server, &text(&first["tip"]), &format!("{entity}/versions/ver:1"), 410).await;
+    set_list(&server, &text(&first["manifest_cid"]), &format!("{entity}/versions/ver:1"), 410)
+        .await;
 
     assert_eq!(status(&server, &entity).await, 200);
     let history = server.json(&format!("{entity}/versions")).await.to_string();

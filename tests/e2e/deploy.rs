@@ -19,11 +19,11 @@ fn figure(metrics: &str, name: &str) -> u64 {
 
 #[tokio::test]
 async fn every_alert_reads_a_metric_that_exists() {
-    let server = Server::start(&[]);
+    let indexer = crate::harness::serve(axum::Router::new()).await;
+    let server = Server::start(&["--announce", &format!("{indexer}/ingest/announce")]);
     let metrics = server.get("/metrics").await.text().await.unwrap();
     let read = metric_names(include_str!("../../deploy/alerts.yml"));
     assert!(read.len() > 10);
-    // A family with no member yet, such as an indexer's, is only in the comments.
     assert_eq!(read.difference(&metric_names(&metrics)).collect::<Vec<_>>(), [&""; 0]);
 }
 

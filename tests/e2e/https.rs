@@ -72,7 +72,10 @@ fn start(pair: &Pair, flags: &[&str]) -> Server {
     let home = Arc::new(TempDir::new().unwrap());
     pair.write(home.path());
     let mut command = waymark(home.path());
-    command.args(SERVE).args(FILES).args(flags).args(["--log", "info"]);
+    command.args(SERVE).args(FILES).args(flags);
+    if !flags.contains(&"--log") {
+        command.args(["--log", "info"]);
+    }
     command.stderr(File::create(home.path().join("log")).unwrap());
     Server::spawn(command, home)
 }

@@ -95,7 +95,7 @@ async fn a_forwarded_address_counts_only_from_a_trusted_proxy() {
         let request = http().get(format!("{}/healthz", server.url));
         request.header("x-forwarded-for", "192.0.2.7").send().await.unwrap();
         let log = read_log(server);
-        assert!(log.contains(&format!("client={client}")), "{log}");
+        assert!(log.contains(&format!("address={client}")), "{log}");
     }
 }
 
@@ -201,14 +201,17 @@ async fn each_refusal_has_one_line_and_is_counted_once() {
     assert_eq!(post("/entities").json(&json!({})).send().await.unwrap().status(), 401);
 
     let metrics = server.get("/metrics").await.text().await.unwrap();
-    for (name, count) in [("SpaceNotAdmitted", 1), ("Unauthorized", 2), ("QuotaExceeded", 0)] {
+    for (name, count) in [("SpaceNotAdmitted", 1), ("Unauthorized", 1), ("QuotaExceeded", 0)] {
         let line = format!("waymark_refusals_total{{name=\"{name}\"}} {count}\n");
         assert!(metrics.contains(&line), "{line} is not in {metrics}");
     }
     let events = read_events(server);
     let refused = named(&events, "refused");
     let names: Vec<_> = refused.iter().map(|event| &event["name"]).collect();
-    assert_eq!(names, ["SpaceNotAdmitted", "UnsupportedMediaType", "Unauthorized", "Unauthorized"]);
+    assert_eq!(
+        names,
+        ["SpaceNotAdmitted", "UnsupportedMediaType", "Unauthorized", "InvalidCredentials"]
+    );
     assert!(refused.iter().all(|event| event["span"]["address"] == "127.0.0.1"));
     assert_eq!(refused[0]["ability"], "space/blob/add");
     assert_eq!(refused[0]["space"], agent.space().as_str());
@@ -239,7 +242,7 @@ async fn the_access_log_has_each_request_with_the_address_that_a_trusted_proxy_g
 async fn a_json_log_has_no_control_character() {
     let server = start(&["--log", "info", "--log-json"]);
     let agent = agent();
-    let ability = "upload/\u{9b}2J\u{2028}\u{202e}";
+    let ability = "upload/\u{9b}2j\u{2028}\u{202e}";
     assert!(server.client().await.invoke(&agent, agent.capability(ability)).await.is_err());
     let log = read_log(server);
     assert!(log.is_ascii(), "{log}");

@@ -139,7 +139,8 @@ async fn keep_busy(server: &Server, client: &str) -> tokio::task::JoinHandle<()>
 
 #[tokio::test(flavor = "multi_thread")]
 async fn busy_clients_leave_room_for_other_addresses_and_always_for_the_chain_and_health() {
-    let server = Server::start(&["--max-connections", "16", "--trust-proxy", "127.0.0.1"]);
+    let server =
+        Server::start(&["--max-connections", "16", "--trust-proxy", "127.0.0.1", "--open"]);
     let status = async |client: &str, path: &str| {
         let request = http().get(format!("{}{path}", server.url)).header("x-forwarded-for", client);
         request.send().await.unwrap().status().as_u16()

@@ -130,9 +130,9 @@ async fn an_entity_goes_whole_with_one_of_its_versions() {
     server.cli_json(&["entity", "update", &pi, "-m", "harmless"]);
     server.cli_json(&["entity", "create", "-c", "a=bafkqaaa", "--child", &pi]);
 
-    assert_eq!(server.admin(&["remove", &text(&first["tip"])])["entities"], json!([pi]));
+    assert_eq!(server.admin(&["remove", &text(&first["manifest_cid"])])["entities"], json!([pi]));
 
-    assert_gone(&server, &text(&first["tip"])).await;
+    assert_gone(&server, &text(&first["manifest_cid"])).await;
     assert_eq!(status(&server, &format!("/entities/{pi}/versions")).await, 404);
     assert_eq!(server.json("/entities").await["total"], 1);
     assert_sound(stop(server).path());

@@ -24,8 +24,9 @@ const TABLE = [
   ['a delegation to someone else', { holder: STRANGER }, false],
   ['an add addressed to another service', { audience: STRANGER }, false],
   ['a delegation that ends in a second', { expires: NOW + 1 }, true],
-  ['a delegation that has ended', { expires: NOW - 1 }, false],
-  ['a delegation that has not started', { starts: NOW + 1 }, false],
+  // Past the minute of clock drift that 1.0 allows.
+  ['a delegation that has ended', { expires: NOW - 61 }, false],
+  ['a delegation that has not started', { starts: NOW + 61 }, false],
   ['a delegation for this index alone', { only: INDEX }, true],
   ['a delegation for another index', { only: OTHER_INDEX }, false],
 ]

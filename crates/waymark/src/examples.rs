@@ -67,6 +67,7 @@ space delegate DID --can space/index/add --expires 30d --output proof.ucan
 space add proof.ucan --name shared
 space revoke proof.ucan
 space token --expires 12h
+space tokens
 space usage
 space allow DID --data-dir /var/lib/waymark
 space disallow DID --data-dir /var/lib/waymark";

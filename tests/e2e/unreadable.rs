@@ -10,7 +10,7 @@ use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Digest, codec};
 use waymark_dag::{IndexBuilder, Slice};
 
-use crate::harness::{Server, add, agent, http, serve};
+use crate::harness::{Server, add, agent, assert_fails, eventually, http, serve};
 
 const TEXT: &str = "sound";
 /// An origin that hangs outlasts every test, so only the gateway's own patience can end the wait.
@@ -151,4 +151,23 @@ async fn only_if_cached_is_refused_until_a_copy_is_held_here() {
     assert_eq!(probe().await, 412);
     add(&server.client().await, &agent(), TEXT).await.unwrap();
     assert_eq!(probe().await, 200);
+}
+
+#[tokio::test]
+async fn doctor_and_get_name_a_dead_origin_beside_content_that_is_sound() {
+    let server = Server::start(&PATIENT);
+    let (url, mood) = origin().await;
+    publish_at(&server, &[&url]).await;
+    add(&server.client().await, &agent(), "newer, and held here").await.unwrap();
+    *mood.lock().unwrap() = Mood::Lying;
+
+    let cid = Block::new(codec::RAW, TEXT).cid().to_string();
+    let failed = server.cli(&["get", &cid]);
+    assert_fails(&failed, "is published here, but");
+    assert_eq!(failed.status.code(), Some(5));
+
+    eventually(|| {
+        String::from_utf8_lossy(&server.cli(&["doctor"]).stdout).contains("PROBLEM  sources")
+    })
+    .await;
 }

@@ -23,6 +23,14 @@ struct Index {
     message: String,
 }
 
+impl Client {
+    /// What is wrong, if the service has published blocks that are too large for IPFS clients.
+    pub async fn oversized_blocks(&self) -> Result<Option<String>> {
+        let finding = check(self).await?.filter(|finding| finding.verdict != Verdict::Ok);
+        Ok(finding.map(|finding| finding.message))
+    }
+}
+
 /// There is no finding if there are known to be none.
 pub(super) async fn check(client: &Client) -> Result<Option<Finding>> {
     let status = client.read::<Status>("/status").await?;

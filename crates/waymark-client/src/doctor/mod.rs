@@ -7,6 +7,7 @@ mod blocks;
 mod chain;
 mod indexer;
 mod retrieval;
+mod sources;
 
 use serde::Serialize;
 
@@ -18,7 +19,7 @@ use crate::{Client, Result, peer::Peer};
 #[derive(Debug, Clone, Serialize)]
 #[non_exhaustive]
 pub struct Finding {
-    /// What was checked: `address`, `chain`, `retrieval`, `blocks` or `indexer`.
+    /// What was checked: `address`, `chain`, `retrieval`, `blocks`, `sources` or `indexer`.
     pub check: &'static str,
     /// How it went.
     pub verdict: Verdict,
@@ -84,6 +85,7 @@ impl Client {
             findings.push(retrieval::check(self, &service.url, chain.samples()).await?);
         }
         findings.extend(blocks::check(self).await?);
+        findings.extend(sources::check(self).await?);
 
         if views.is_empty() {
             let message = "none is configured, so none is told of new content or watched; \

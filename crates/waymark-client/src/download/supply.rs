@@ -81,6 +81,12 @@ impl BlockSource for Supply {
         }
         let attempt = || self.requests.stream(link);
         let Some(blocks) = attempt.retry(RETRIES).when(Error::may_pass).await? else {
+            // The gateway answers 404 also for a block whose origin is dead, or whose blob is damaged.
+            if self.requests.client.locate(link).await.is_ok_and(|places| !places.is_empty()) {
+                return Err(Error::Unavailable(format!(
+                    "{link} is published here, but no copy of it can be read now; `waymark status` says why"
+                )));
+            }
             return Ok(None);
         };
         answers.current = blocks;

@@ -175,7 +175,7 @@ impl Manifests {
                     Err(ReadError::Source(fault)) => tracing::warn!(
                         fault = fault.chain(),
                         root = %index.content,
-                        "its manifests are not listed until `waymark advertise` is run for it"
+                        "any manifests in it are not listed until `waymark advertise` is run for it"
                     ),
                     // Content that does not decode has no manifests.
                     Err(_) => {}

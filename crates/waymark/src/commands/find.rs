@@ -37,7 +37,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     for location in &locations {
         let mut shown = json!(location);
         if location.advertisement.is_empty() {
-            shown["advertisement"] = "waiting for a pack".into();
+            shown["advertisement"] = "none now; `waymark status` says why".into();
         }
         tables.push(table(&shown, &fields));
     }

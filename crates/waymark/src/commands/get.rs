@@ -61,7 +61,10 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     };
     let downloaded = outcome.with_context(|| {
         if path.is_dir() && !arguments.car {
-            format!("{} is not complete (run the same command again to go on)", path.display())
+            format!(
+                "{} is not complete (the same command goes on from there, once this is mended)",
+                path.display()
+            )
         } else {
             "nothing was written".to_owned()
         }

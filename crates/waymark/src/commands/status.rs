@@ -15,7 +15,7 @@ use waymark_fetch::Reach;
 use super::Connection;
 use crate::{
     exit::NotFound,
-    output::{Output, spaced, spinner, table, table_of_known, warn_of},
+    output::{Output, note, spaced, spinner, table, table_of_known, warn_of},
     values,
 };
 
@@ -47,6 +47,9 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         let mut fields = json!(sources);
         fields["retrieval"] = json!(reach);
         output.print(&fields, &describe_service(&sources, &reach))?;
+        if let Some(warning) = client.oversized_blocks().await? {
+            note(format_args!("warning: {warning}"));
+        }
         return Ok(ExitCode::SUCCESS);
     };
     let started = Instant::now();
@@ -109,7 +112,8 @@ fn describe_reach(reach: &Reach) -> String {
 
 fn describe_service(sources: &Sources, reach: &Reach) -> Vec<String> {
     let mut fields = json!(sources);
-    fields["retrieval"] = json!(describe_reach(reach));
+    let by_form = "by its form alone, which `waymark doctor` puts to the test";
+    fields["retrieval"] = json!(format!("{} ({by_form})", describe_reach(reach)));
     let names = ["retrieval", "damaged", "dead", "suspended", "scrubbed"];
     let mut tables = vec![table_of_known(&fields, &names)];
     tables.extend(sources.troubles.iter().map(describe_source));

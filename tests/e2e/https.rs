@@ -324,3 +324,19 @@ async fn a_stop_lets_a_download_over_http2_finish() {
     assert!(stopped.await.unwrap().success());
     assert!(!fs::read_to_string(home.path().join("log")).unwrap().contains("in flight"));
 }
+
+#[test]
+fn a_failed_connection_leads_with_its_own_cure() {
+    let server = start(&Pair::new("127.0.0.1"), &[]);
+    let plain = Server::start(&[]);
+    for (url, authority, cure) in [
+        (server.url.clone(), "absent.pem", "no certificate can be read"),
+        (server.url.replace("127.0.0.1", "localhost"), "cert.pem", "is for another name"),
+        (server.url.replace("https", "http"), "cert.pem", "speaks HTTPS; give a --url"),
+        (plain.url.replace("http", "https"), "cert.pem", "does not speak HTTPS"),
+    ] {
+        let mut list = waymark(server.home.path());
+        list.env("SSL_CERT_FILE", authority).args(["ls", "--url", &url]);
+        assert_fails(&list.output().unwrap(), cure);
+    }
+}

@@ -79,10 +79,18 @@ pub(crate) fn expect_ok(response: Response) -> Checked<Response> {
 pub(crate) fn plainly(error: Error) -> String {
     match error {
         Error::Protocol(cause) => cause,
-        other => root_cause(&other).to_string(),
+        other => describe(&other),
     }
 }
 
 async fn send(request: RequestBuilder) -> Checked<Response> {
-    request.send().await.map_err(|error| root_cause(&error).to_string())
+    request.send().await.map_err(|error| describe(&error))
+}
+
+fn describe(error: &(dyn std::error::Error + 'static)) -> String {
+    let cause = root_cause(error);
+    match waymark_fetch::tls_advice(error) {
+        Some(advice) => format!("{cause} ({advice})"),
+        None => cause.to_string(),
+    }
 }

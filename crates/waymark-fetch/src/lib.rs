@@ -26,7 +26,7 @@ pub use fetcher::{FetchSettings, Fetcher, Target};
 pub use ipnet::IpNet;
 pub use reach::Reach;
 pub use roots::displaced_roots;
-pub use trust::is_about_certificate;
+pub use trust::tls_advice;
 use url::Url;
 
 /// A client for a peer that the user named. The environment's proxy is used, except for loopback.

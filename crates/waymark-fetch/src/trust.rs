@@ -21,15 +21,40 @@ use rustls_platform_verifier::Verifier;
 
 use crate::{displaced_roots, tls_provider};
 
-/// Whether a request failed because the server's certificate was refused.
-pub fn is_about_certificate(error: &(dyn Error + 'static)) -> bool {
+/// The cure, if a request failed in its TLS handshake for a cause that has one.
+pub fn tls_advice(error: &(dyn Error + 'static)) -> Option<String> {
+    use CertificateError::{Expired, ExpiredContext, NotValidForName, NotValidForNameContext};
+    Some(match tls_error(error)? {
+        rustls::Error::InvalidCertificate(Expired | ExpiredContext { .. }) => {
+            "its certificate has expired, and must be renewed".to_owned()
+        }
+        rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. }) => {
+            "its certificate is for another name; use a URL with that name".to_owned()
+        }
+        rustls::Error::InvalidCertificate(_) => match env::var_os("SSL_CERT_FILE") {
+            Some(file) if certificates_in(file.as_ref()).is_empty() => {
+                format!("SSL_CERT_FILE names {file:?}, in which no certificate can be read")
+            }
+            _ => "its certificate is refused; name a private authority in SSL_CERT_FILE".to_owned(),
+        },
+        rustls::Error::InvalidMessage(_) => "it does not speak HTTPS; try http://".to_owned(),
+        _ => return None,
+    })
+}
+
+fn tls_error<'a>(error: &'a (dyn Error + 'static)) -> Option<&'a rustls::Error> {
     // An IO error's `source` skips the error that it wraps.
     let inner = match error.downcast_ref::<io::Error>() {
-        Some(error) => error.get_ref().map(|inner| inner as &dyn Error),
+        Some(error) => error.get_ref().map(|inner| inner as &(dyn Error + 'static)),
         None => error.source(),
     };
-    matches!(error.downcast_ref(), Some(rustls::Error::InvalidCertificate(_)))
-        || inner.is_some_and(is_about_certificate)
+    error.downcast_ref().or_else(|| tls_error(inner?))
+}
+
+fn certificates_in(file: &Path) -> Vec<CertificateDer<'static>> {
+    let mut named = rustls_native_certs::load_certs_from_paths(Some(file), None).certs;
+    named.retain(|root| RootCertStore::empty().add(root.clone()).is_ok());
+    named
 }
 
 /// A client's TLS, if `SSL_CERT_FILE` is set.
@@ -54,8 +79,7 @@ struct Trust {
 
 impl Trust {
     fn of(file: &Path) -> Option<Self> {
-        let mut named = rustls_native_certs::load_certs_from_paths(Some(file), None).certs;
-        named.retain(|root| RootCertStore::empty().add(root.clone()).is_ok());
+        let named = certificates_in(file);
         let roots = named.iter().cloned().chain(displaced_roots().map(CertificateDer::from));
         let provider = tls_provider().into();
         Some(Self { authorities: Verifier::new_with_extra_roots(roots, provider).ok()?, named })

@@ -207,5 +207,8 @@ fn open_car(path: &Path) -> Result<CarReader<BufReader<File>>> {
 }
 
 fn unreadable(car: &Path, error: &CarError) -> Error {
-    Error::file(car, format!("{error} (to publish it as a plain file, use --no-car)"))
+    Error::file(
+        car,
+        format!("{error} (it was read as a CAR; without --at, --no-car publishes it as it is)"),
+    )
 }

@@ -93,11 +93,10 @@ impl Connection {
 }
 
 fn with_advice(error: waymark_client::Error, place: impl Display) -> anyhow::Error {
-    let advice = if waymark_fetch::is_about_certificate(&error) {
-        format!(
-            "the certificate at {place} is refused; give a --url with the name that it has, \
-             and name a private authority in SSL_CERT_FILE"
-        )
+    let advice = if let Some(cure) = waymark_fetch::tls_advice(&error) {
+        format!("cannot connect to {place}: {cure}")
+    } else if error.to_string().contains("HttpsRequired") {
+        format!("the service at {place} speaks HTTPS; give a --url with https://")
     } else {
         format!(
             "no Waymark service answers at {place}; start one with `waymark serve`, or give --url"

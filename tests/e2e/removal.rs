@@ -143,3 +143,27 @@ async fn shards_that_are_only_listed_count_against_the_quota() {
     client.remove(&holder, raw("first")).await.unwrap();
     client.add_upload(&holder, raw("second"), &shards).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_refused_publication_leaves_nothing_and_stray_blobs_can_be_removed() {
+    let server = Server::start(&["--max-space-bytes", "3MiB"]);
+    let held = || server.cli_json(&["space", "usage"])["bytes"].as_u64().unwrap();
+    std::fs::write(server.path("small"), "small").unwrap();
+    let root = server.cli_json(&["publish", "small"])["root"].as_str().unwrap().to_owned();
+    let before = held();
+
+    let large = Vec::from_iter((0..1_u32 << 20).flat_map(u32::to_be_bytes));
+    std::fs::write(server.path("large"), large).unwrap();
+    let refused = server.cli(&["publish", "large", "--shard-size", "1200000"]);
+    crate::harness::assert_fails(&refused, "QuotaExceeded");
+    assert_eq!(held(), before);
+
+    let folder = server.path("profile");
+    let agent = waymark_client::Profile::open(&folder).unwrap().space(None).unwrap().agent;
+    server.cli_json(&["publish", "small", "--profile", "profile"]);
+    server.client().await.add_bytes(&agent, b"stray".to_vec()).await.unwrap();
+    let removed = server.cli_json(&["rm", "--unused", "--profile", "profile"]);
+    assert_eq!(removed, serde_json::json!({"blobs": 1, "bytes": 5}));
+    server.cli_json(&["rm", &root]);
+    assert_eq!(server.get(&format!("/ipfs/{root}")).await.status(), 200);
+}

@@ -193,6 +193,31 @@ impl Client {
         self.ask(agent, remove.with("force", true)).await
     }
 
+    /// Gives up every blob that none of the space's indexes or uploads needs, such as those of a
+    /// publication that was cut short. Returns how many there were, and their bytes.
+    pub async fn remove_unused(&self, agent: &Agent) -> Result<(usize, u64)> {
+        #[derive(Deserialize)]
+        struct Listed {
+            blob: Blob,
+        }
+        #[derive(Deserialize)]
+        struct Blob {
+            digest: Digest,
+        }
+        let held: Vec<Listed> = self.list_all(agent, agent.capability("space/blob/list")).await?;
+        let mut sizes = Vec::new();
+        for Listed { blob } in held {
+            sizes.push(self.remove_if_unused(agent, &blob.digest).await?.size);
+        }
+        sizes.retain(|size| *size > 0);
+        Ok((sizes.len(), sizes.iter().sum()))
+    }
+
+    pub(crate) async fn remove_if_unused(&self, agent: &Agent, blob: &Digest) -> Result<Removed> {
+        let remove = agent.capability("space/blob/remove").with("digest", blob.as_bytes());
+        self.ask(agent, remove.with("ifUnused", true)).await
+    }
+
     /// Puts indexes on the chain again, and says how many. `operator` must act on the service's own DID.
     pub async fn advertise_again(&self, operator: &Agent, selection: Selection) -> Result<u64> {
         #[derive(Deserialize)]

@@ -99,6 +99,12 @@ impl Error {
         }
     }
 
+    /// Whether the service refused, and would refuse the same again.
+    pub(crate) fn is_final_refusal(&self) -> bool {
+        let Self::Refused { name, .. } = self else { return false };
+        !self.may_pass() && !matches!(name.as_str(), "RateLimited" | "BlobDamaged")
+    }
+
     /// Whether the service may have got the request, although its answer did not come.
     pub(crate) fn is_lost_answer(&self) -> bool {
         match self {

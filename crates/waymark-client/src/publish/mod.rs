@@ -147,16 +147,42 @@ impl Client {
             Ok(root)
         });
 
-        let (mut shards, mut blocks) = (Vec::new(), 0);
-        while let Some(shard) = to_send.recv().await {
-            blocks += shard.slices.len();
-            shards.push(self.send(agent, shard, &mut index, &options).await?);
-        }
-        let root = encoder.await.map_err(io::Error::from)??;
-
-        (options.observer)(Event::Proving);
-        let proven = self.prove(agent, root, index, &shards, blocks, Vec::new()).await?;
+        let mut shards = Vec::new();
+        let mut new_shards = Vec::new();
+        let send_and_prove = async {
+            let mut blocks = 0;
+            while let Some(shard) = to_send.recv().await {
+                blocks += shard.slices.len();
+                let (digest, is_new) = self.send(agent, shard, &mut index, &options).await?;
+                new_shards.extend(is_new.then(|| digest.clone()));
+                shards.push(digest);
+            }
+            let root = encoder.await.map_err(io::Error::from)??;
+            (options.observer)(Event::Proving);
+            self.prove(agent, root, index, &shards, blocks, Vec::new()).await
+        };
+        let proven = send_and_prove.await;
+        let proven = self.undo_if_refused(agent, &new_shards, proven).await?;
         self.list_upload(agent, proven, &shards, &*options.observer).await
+    }
+
+    /// After a refusal, `blobs` would only fill the space's quota. After any other failure they
+    /// stay, so that the next try need not send them.
+    async fn undo_if_refused<T>(
+        &self,
+        agent: &Agent,
+        blobs: &[Digest],
+        outcome: Result<T>,
+    ) -> Result<T> {
+        if outcome.as_ref().is_err_and(Error::is_final_refusal) {
+            for blob in blobs {
+                // The agent may lack the right to remove, and the refusal is what must be told.
+                if self.remove_if_unused(agent, blob).await.is_err() {
+                    break;
+                }
+            }
+        }
+        outcome
     }
 
     pub(crate) async fn prove(
@@ -170,7 +196,9 @@ impl Client {
     ) -> Result<Published> {
         let oversized = index.oversized();
         let index = self.add_bytes(agent, index.encode(root)?).await?;
-        let advertisement = self.add_index_with(agent, &index, claims).await?;
+        let added = self.add_index_with(agent, &index, claims).await;
+        let advertisement =
+            self.undo_if_refused(agent, std::slice::from_ref(&index), added).await?;
         let shards = shards.iter().map(car_link).collect::<Result<_>>()?;
         Ok(Published {
             root,
@@ -195,13 +223,14 @@ impl Client {
         Ok(proven)
     }
 
+    /// Returns the shard's digest, and whether the space lacked it.
     async fn send(
         &self,
         agent: &Agent,
         mut shard: Shard,
         index: &mut IndexBuilder,
         options: &PublishOptions,
-    ) -> Result<Digest> {
+    ) -> Result<(Digest, bool)> {
         let hash = move || shard.whole().map(|whole| (whole, shard));
         let (whole, Shard { header, body, slices, .. }) =
             spawn_blocking(hash).await.map_err(io::Error::from)??;
@@ -223,9 +252,10 @@ impl Client {
             let chunks = stream::iter([Ok(header.clone())]).chain(files::chunks_of(&body));
             reqwest::Body::wrap_stream(chunks.inspect_ok(report))
         };
-        if !self.add_blob_with_retries(agent, &digest, size, attempt).await? {
+        let is_new = self.add_blob_with_retries(agent, &digest, size, attempt).await?;
+        if !is_new {
             (options.observer)(Event::AlreadyHeld(size));
         }
-        Ok(digest)
+        Ok((digest, is_new))
     }
 }

@@ -5,8 +5,8 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Args;
 use serde_json::json;
-use waymark_block::Cid;
-use waymark_client::Removed;
+use waymark_block::{Cid, Link};
+use waymark_client::{Agent, Client, Removed};
 
 use super::{Actor, Connection};
 use crate::{output::Output, values};
@@ -23,10 +23,14 @@ pub(crate) struct List {
 #[derive(Args)]
 pub(crate) struct Remove {
     /// The root that `publish` printed
-    #[arg(value_parser = values::cid)]
-    root: Cid,
+    #[arg(value_parser = values::cid, required_unless_present = "unused")]
+    root: Option<Cid>,
 
-    /// Keep nothing, and also withdraw the space's other content that needs any of its blobs
+    /// Remove the blobs that nothing published needs. A publication that is under way then fails
+    #[arg(long, conflicts_with_all = ["root", "force"])]
+    unused: bool,
+
+    /// Keep none of its blobs, and withdraw the space's other content that needs any of its blobs
     #[arg(long)]
     force: bool,
 
@@ -58,7 +62,12 @@ pub(crate) async fn list(arguments: List, output: Output) -> Result<ExitCode> {
 pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode> {
     let agent = arguments.actor.open()?.1.agent;
     let client = arguments.connection.open().await?;
-    let root = arguments.root;
+    let Some(root) = arguments.root else {
+        let (blobs, bytes) = client.remove_unused(&agent).await?;
+        let line = format!("removed {blobs} unused blobs, of {bytes} bytes");
+        output.print(&json!({"blobs": blobs, "bytes": bytes}), &[line])?;
+        return Ok(ExitCode::SUCCESS);
+    };
     let Removed { indexes, size, kept, .. } = if arguments.force {
         client.remove_by_force(&agent, root).await?
     } else {
@@ -76,8 +85,25 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
         lines.extend_from_slice(&needed_by);
         result["kept"] = json!({"indexes": texts(&kept.indexes), "blobs": texts(&kept.blobs), "neededBy": needed_by});
     }
+    if arguments.force && indexes.len() > 1 {
+        let withdrawn = listed_but_unpublished(&client, &agent).await.unwrap_or_default();
+        lines.extend(withdrawn.iter().map(|other| {
+            format!("{other} is listed but no longer served; publish it again, or remove it")
+        }));
+        result["withdrawn"] = json!(texts(&withdrawn));
+    }
     output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
+}
+
+async fn listed_but_unpublished(client: &Client, agent: &Agent) -> Result<Vec<Cid>> {
+    let mut roots = Vec::new();
+    for upload in client.uploads(agent).await? {
+        if client.locate(&Link::from(&upload.root)).await?.is_empty() {
+            roots.push(upload.root);
+        }
+    }
+    Ok(roots)
 }
 
 fn texts(items: &[impl ToString]) -> Vec<String> {

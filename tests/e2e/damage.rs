@@ -213,3 +213,17 @@ async fn a_check_of_a_stopped_service_marks_damage_too() {
     let server = Server::start_in(home, "127.0.0.1:0", &[]);
     assert_eq!(troubles(&server).await, damaged(&shard.blob));
 }
+
+#[tokio::test]
+async fn publishing_again_finds_damage_that_nobody_has_read() {
+    let server = Server::start(&[]);
+    let shard = Shard::store(&server, 1 << 20).await;
+    shard.add_index(0).await.unwrap();
+    // Past the start, which the search for manifests may still read.
+    fs::write(&shard.file, format!("{}y", &shard.text[..1 << 20])).unwrap();
+
+    assert!(refusal(shard.add_index(0).await).starts_with("BlobDamaged"));
+
+    shard.client.add_bytes(&shard.holder, shard.text.clone().into()).await.unwrap();
+    shard.add_index(0).await.unwrap();
+}

@@ -50,6 +50,7 @@ pub(super) async fn add(
         IndexError::check_content(content.as_ref(), proven.content)?;
         gate.check_implied(call, "content", proven.content.into()).await?;
         bar.check_published(&proven).await?;
+        writing.check_unchanged(call.subject(), &digest).await?;
         tracing::debug!(index = %digest, "already published");
         return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));
     }

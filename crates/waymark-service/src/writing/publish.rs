@@ -5,14 +5,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use waymark_block::Digest;
-use waymark_store::{Added, Change, Holding, Publication, StoredReceipt};
+use waymark_store::{Added, Change, Holding, Publication, StoreError, StoredReceipt};
 use waymark_ucan::{Authorized, Did};
 
 use super::{Writing, turns::Turn};
 use crate::{
     Failure, Fault,
+    health::Extent,
     identity::Success,
-    proof::{Attempt, Candidate, Proof},
+    proof::{Attempt, Candidate, Means, Proof},
     tasks,
     upkeep::Arrival,
 };
@@ -99,6 +100,19 @@ impl Writing {
                 Attempt::Needs(more) => means = more,
             }
         }
+    }
+
+    /// Hashes the held shards of a published `index`. Adding it again is how a holder makes sure of it.
+    pub(crate) async fn check_unchanged(&self, space: &Did, index: &Digest) -> Result<(), Failure> {
+        let _turn = self.turns.take(space, Means::first(0)).await;
+        for shard in self.catalog.shards(index, i32::MAX as usize).await? {
+            if self.catalog.holding(space, &shard).await?.is_some()
+                && self.reading.health().is_damaged(&shard, Extent::Whole).await?
+            {
+                return Err(StoreError::BlobDamaged(shard).into());
+            }
+        }
+        Ok(())
     }
 
     /// The adds and pieces that wait for their turn.

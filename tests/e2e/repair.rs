@@ -284,3 +284,34 @@ async fn a_repair_refuses_another_key_or_blob_store_untouched() {
     assert_fails(&run(ours.path(), &["repair"]), "restore the original key");
     assert_eq!(ours.path().join("data/catalog").read_dir().unwrap().count(), 2);
 }
+
+#[tokio::test]
+async fn a_repair_writes_a_changed_catalog_id_again() {
+    let server = Server::start(&[]);
+    add(&server.client().await, &agent(), "text").await.unwrap();
+    let home = Arc::clone(&server.home);
+    assert!(server.terminate().success());
+    let file = home.path().join("data/catalog.id");
+    let id = fs::read_to_string(&file).unwrap();
+    fs::write(&file, format!("x{}", &id[1..])).unwrap();
+
+    assert_eq!(succeed(home.path(), &["repair"])["repaired"], true);
+
+    assert_eq!(fs::read_to_string(&file).unwrap(), id);
+}
+
+#[tokio::test]
+async fn a_repair_that_loses_anything_names_each_listed_root_that_is_not_published() {
+    let server = Server::start(&[]);
+    let (client, agent) = (server.client().await, agent());
+    add(&client, &agent, "damaged").await.unwrap();
+    let root = Digest::sha256(b"its add was lost").to_cid(0x55).unwrap();
+    client.add_upload(&agent, root, &[]).await.unwrap();
+    let (home, blob) = (Arc::clone(&server.home), server.blob_file("damaged"));
+    assert!(server.terminate().success());
+    fs::write(blob, "DAMAGED").unwrap();
+
+    let lost = succeed(home.path(), &["repair"])["lost"].to_string();
+
+    assert!(lost.contains(&format!("{root}, which space {} lists", agent.space())), "{lost}");
+}

@@ -16,7 +16,8 @@ pub(crate) fn check(data_dir: &Path, id: &str) -> Result<()> {
     ensure!(
         read(data_dir).is_none_or(|known| known == id),
         "this key has another catalog, and a new one would fork its chain; check --store. If that \
-         is right, the catalog is damaged: run `waymark repair`. To start anew, delete {}",
+         is right, run `waymark repair`, or restore a backup if the catalog is gone. To start anew \
+         with new stores, delete {}",
         data_dir.join(FILE).display()
     );
     Ok(())

@@ -153,7 +153,9 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
         witness::copy_ledger(&**left_behind, &*blobs).await?;
     }
     let restored = backup.restore_over(&*catalog, blobs).await.map_err(|error| match error {
-        StoreError::NotEmpty => anyhow::Error::from(error),
+        StoreError::NotEmpty => anyhow::Error::from(error).context(
+            "move the old catalog away and keep the blobs, so that later revocations and takedowns hold",
+        ),
         _ => {
             anyhow::Error::from(error).context("the restore is unfinished; empty its stores first")
         }
@@ -164,7 +166,8 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
     drop(progress);
     explain(backup.contents(), &restored, is_reused || left_behind.is_some());
     let found = json!({"reinstated": restored.ledger.decrees, "spared": restored.spared.len()});
-    report(backup.contents(), found, output)
+    let code = report(backup.contents(), found, output)?;
+    Ok(if restored.ledger.damaged.is_empty() { code } else { ExitCode::FAILURE })
 }
 
 /// Says what going back to a backup has undone.
@@ -188,7 +191,9 @@ fn explain(contents: &Contents, restored: &Restored, has_ledger: bool) {
         );
     }
     warn_of(&restored.ledger, restored.spared.len());
-    note("never run the old store again; start this one, and run `waymark doctor`");
+    note(
+        "never run the old store again; start this one, and run `waymark advertise --all` and `waymark doctor`",
+    );
 }
 
 /// Says what a restore or a repair has left for the operator to decide.

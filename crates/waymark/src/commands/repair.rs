@@ -62,12 +62,22 @@ async fn repair(stores: &Stores, output: Output) -> Result<ExitCode> {
         catalog_id::save(&stores.data_dir.path()?, catalog.id())?;
         progress.set_message("checking again");
         left = audit(&*catalog, &*blobs, peer).await?.problems;
+    } else {
+        // The chain is this key's and the blobs are this catalog's, so only the file can be wrong.
+        let catalog = stores.open_catalog().await?;
+        let data_dir = stores.data_dir.path()?;
+        if catalog.head().await?.is_some() && catalog_id::check(&data_dir, catalog.id()).is_err() {
+            catalog_id::save(&data_dir, catalog.id())?;
+            findings
+                .damage
+                .push("catalog.id named another catalog, and is written again".to_owned());
+        }
     }
     drop(progress);
 
     explain(&findings, &left);
     let result = json!({
-        "repaired": !is_sound,
+        "repaired": !is_sound || !findings.damage.is_empty(),
         "sound": left.is_empty(),
         "damage": findings.damage,
         "lost": findings.lost,

@@ -281,8 +281,8 @@ async fn a_block_that_is_gone_stops_it_with_the_finished_files_kept() {
     })
     .await;
     let failed = link.run(&server, &["get", &root, "-o", "out"]).await;
-    assert_fails(&failed, "run the same command again");
-    assert_eq!((failed.status.code(), files_in(&server.path("out")).len()), (Some(3), 1100));
+    assert_fails(&failed, "the same command goes on");
+    assert_eq!((failed.status.code(), files_in(&server.path("out")).len()), (Some(5), 1100));
 }
 
 #[test]

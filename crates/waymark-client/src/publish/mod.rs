@@ -174,7 +174,7 @@ impl Client {
         blobs: &[Digest],
         outcome: Result<T>,
     ) -> Result<T> {
-        if outcome.as_ref().is_err_and(Error::is_final_refusal) {
+        if outcome.as_ref().is_err_and(|error| error.is_final_refusal()) {
             for blob in blobs {
                 // The agent may lack the right to remove, and the refusal is what must be told.
                 if self.remove_if_unused(agent, blob).await.is_err() {

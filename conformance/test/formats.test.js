@@ -71,6 +71,13 @@ test('a dump of schema 4 keeps what was removed but is needed', async (t) => {
   await assertReleasedWithTheirLastUsers(store)
 })
 
+test('a dump of schema 5 keeps its rulings', async (t) => {
+  const { names, cli, check, statusOf } = await serveDump(t, 'postgres-5')
+  assert.deepEqual((await check()).problems, [])
+  assert.deepEqual([await statusOf(names.two), await statusOf(names.takenDown)], [200, 410])
+  assert.equal((await cli('space', 'usage')).quota.bytes, 2 ** 30)
+})
+
 async function serveDump(t, archive) {
   const home = scratch()
   await run('tar', ['xzf', here(`../../tests/formats/${archive}.tar.gz`), '-C', home])

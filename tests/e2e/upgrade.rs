@@ -16,9 +16,12 @@ use crate::{
     removal::{raw, served},
 };
 
+fn names(home: &TempDir) -> Value {
+    serde_json::from_slice(&fs::read(home.path().join("names.json")).unwrap()).unwrap()
+}
+
 fn roots(home: &TempDir) -> [Cid; 5] {
-    let names: Value =
-        serde_json::from_slice(&fs::read(home.path().join("names.json")).unwrap()).unwrap();
+    let names = names(home);
     ["lender", "borrower", "one", "two", "gone"]
         .map(|name| names[name].as_str().unwrap().parse().unwrap())
 }
@@ -136,16 +139,22 @@ async fn check_names_a_dag_that_was_cut_before_the_upgrade() {
     assert_sound(home.path());
 }
 
+/// The store of `format`'s archive, or else what a restore of its backup gives.
+fn unpack_or_restore(format: &str, is_restored: bool) -> Arc<TempDir> {
+    let home = unpack_format(format);
+    if is_restored {
+        fs::remove_dir_all(home.path().join("data")).unwrap();
+        let restore = ["restore", "backup", "--data-dir", "data"];
+        assert!(waymark(home.path()).args(restore).status().unwrap().success());
+    }
+    home
+}
+
 /// The same content in format 3, after the removal of the lender and of one folder.
 #[tokio::test]
 async fn a_store_and_a_backup_of_format_3_open_whole() {
     for is_restored in [false, true] {
-        let home = unpack_format("3");
-        if is_restored {
-            fs::remove_dir_all(home.path().join("data")).unwrap();
-            let restore = ["restore", "backup", "--data-dir", "data"];
-            assert!(waymark(home.path()).args(restore).status().unwrap().success());
-        }
+        let home = unpack_or_restore("3", is_restored);
         assert_eq!(assert_sound(home.path())["indexes"], 3);
         let [lender, borrower, one, two, _] = roots(&home);
         let server = Server::start_in(home.clone(), "127.0.0.1:0", &[]);
@@ -155,5 +164,25 @@ async fn a_store_and_a_backup_of_format_3_open_whole() {
         }
         drop(server);
         assert_eq!(assert_sound(home.path())["blobs"], 0);
+    }
+}
+
+/// That store in format 4, with a takedown, a ban and a quota.
+#[tokio::test]
+async fn a_store_and_a_backup_of_format_4_keep_their_rulings() {
+    for is_restored in [false, true] {
+        let home = unpack_or_restore("4", is_restored);
+        assert_eq!(assert_sound(home.path())["indexes"], 3);
+        let [lender, _, one, two, _] = roots(&home);
+        let names = names(&home);
+        let server = Server::start_in(home, "127.0.0.1:0", &[]);
+
+        assert_eq!(served(&server, [lender, one, two]).await, [true, false, true]);
+        let taken_down = format!("/ipfs/{}", names["takenDown"].as_str().unwrap());
+        assert_eq!(server.get(&taken_down).await.status(), 410);
+        let spaces = server.admin(&["spaces"])["spaces"].as_array().unwrap().clone();
+        assert!(spaces.iter().any(|row| row["space"] == names["banned"] && row["banned"] == true));
+        let usage = server.cli_json(&["space", "usage", "--profile", "profile"]);
+        assert_eq!(usage["quota"]["bytes"], 1 << 30);
     }
 }

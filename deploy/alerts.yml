@@ -83,3 +83,10 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Most connections are taken. --access-log shows by whom.
+
+      - alert: WaymarkDenylistFaulty
+        expr: waymark_denylists_faulty > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: A denylist cannot be read, or has a line that is no rule. The log names the file.

@@ -114,3 +114,15 @@ async fn a_list_that_cannot_be_read_stops_a_start_and_later_keeps_its_rules() {
     eventually(|| site.log().contains("old rules stay in force")).await;
     assert_gone(&server, &raw("bad")).await;
 }
+
+#[tokio::test]
+async fn a_list_that_is_not_wholly_in_force_shows_in_the_metrics() {
+    let server = with_empty_list();
+    let path = format!("/ipfs/{}", raw("bad"));
+    for (rules, wanted, faulty) in [(format!("{path}\nno rule\n"), 410, 1), (String::new(), 404, 0)]
+    {
+        set_list(&server, &rules, &path, wanted).await;
+        let metrics = server.get("/metrics").await.text().await.unwrap();
+        assert!(metrics.contains(&format!("waymark_denylists_faulty {faulty}\n")), "{metrics}");
+    }
+}

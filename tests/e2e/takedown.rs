@@ -272,3 +272,39 @@ async fn a_takedown_holds_on_every_node_at_once() {
     second.cli_json(&["space", "disallow", banned.space().as_str(), "--data-dir", "data"]);
     assert!(refusal(add(&first.client().await, &banned, "text").await).contains("has banned"));
 }
+
+#[tokio::test]
+async fn a_sites_copy_of_a_large_file_goes_with_that_file() {
+    let server = Server::start(&[]);
+    let large = Vec::from_iter((0..400_000_u32).flat_map(u32::to_be_bytes));
+    fs::create_dir(server.path("site")).unwrap();
+    fs::write(server.path("site/large"), &large).unwrap();
+    fs::write(server.path("site/small"), "small").unwrap();
+    let site = text(&server.cli_json(&["manifest", "create", "paths", "site"])["root"]);
+    let file = text(&server.cli_json(&["find", &format!("{site}/files/large")])["cid"]);
+
+    server.admin(&["remove", &file]);
+
+    assert_gone(&server, &Link::new(codec::RAW, Digest::sha256(&large)).to_string()).await;
+    assert_eq!(status(&server, &format!("/manifests/{site}/large")).await, 410);
+    assert_eq!(status(&server, &format!("/manifests/{site}/small")).await, 200);
+}
+
+#[tokio::test]
+async fn a_piece_is_refused_with_the_blob_to_remove() {
+    let server = Server::start(&[]);
+    let (client, agent) = (server.client().await, agent());
+    let blob = client.add_bytes(&agent, vec![7; 1000]).await.unwrap().to_cid(codec::CAR).unwrap();
+    let mut hasher = waymark_dag::piece::PieceHasher::default();
+    hasher.update(&[7; 1000]);
+    let piece = hasher.finish();
+    let offer = agent.capability("filecoin/offer").with("content", blob).with("piece", piece);
+    client.invoke(&agent, offer).await.unwrap();
+
+    let refused = server.cli(&["admin", "remove", &piece.to_string(), "--data-dir", "data"]);
+    assert_fails(&refused, &format!("its blob is {blob}"));
+
+    assert_eq!(status(&server, &format!("/piece/{piece}")).await, 200);
+    server.admin(&["remove", &blob.to_string()]);
+    assert_ne!(status(&server, &format!("/piece/{piece}")).await, 200);
+}

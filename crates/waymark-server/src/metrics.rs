@@ -126,6 +126,11 @@ async fn register_upkeep(registry: &mut Registry, service: &Service) -> Result<(
     };
     gauge("held_bytes", "What all spaces hold", service.held_bytes().await?);
     gauge("proofs_waiting", "Adds that wait for a proof slot", service.proofs_waiting() as u64);
+    gauge(
+        "denylists_faulty",
+        "Denylists that are not wholly in force",
+        service.faulty_denylists() as u64,
+    );
     let deletions = service.deletions().await?;
     gauge("deletion_backlog", "Removed blobs whose bytes are still stored", deletions.backlog);
     gauge("deletions_failing", "Those that this node has failed to delete", deletions.failing);

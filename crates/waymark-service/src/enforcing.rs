@@ -18,8 +18,8 @@ use waymark_store::{BlobStore, Catalog, Change, Evicted, Order, Page, Ruling, wi
 use waymark_ucan::Did;
 
 use crate::{
-    Fault, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers, rulings::Rulings,
-    upkeep::Upkeep,
+    Fault, basis::Basis, clock::Clock, identity::Identity, indexers::Indexers, reading::Reading,
+    rulings::Rulings, upkeep::Upkeep,
 };
 
 /// The memo of how many rulings have settled.
@@ -35,6 +35,7 @@ pub(crate) struct Enforcing {
     /// What the memo said when it was last read.
     settled: AtomicU64,
     rulings: Arc<Rulings>,
+    reading: Arc<Reading>,
     indexers: Arc<Indexers>,
     upkeep: Arc<Upkeep>,
     clock: Clock,
@@ -47,12 +48,14 @@ impl Enforcing {
     /// Carries out what is due before anything is served, since a purge bars nothing by itself.
     pub(crate) async fn open(
         basis: &Basis,
+        reading: &Arc<Reading>,
         indexers: &Arc<Indexers>,
         upkeep: &Arc<Upkeep>,
     ) -> Self {
         let enforcing = Self {
             settled: 0.into(),
             rulings: Arc::clone(&basis.rulings),
+            reading: Arc::clone(reading),
             indexers: Arc::clone(indexers),
             upkeep: Arc::clone(upkeep),
             clock: basis.clock.clone(),
@@ -70,7 +73,12 @@ impl Enforcing {
         content: Digest,
     ) -> Result<(Evicted, BTreeSet<Cid>), Fault> {
         self.rulings.refresh().await?;
-        let carriers = self.carriers_of(&content).await?;
+        let mut carriers = self.carriers_of(&content).await?;
+        for copy in self.reading.whole_copies(&content).await? {
+            if !carriers.contains(&copy) {
+                carriers.push(copy);
+            }
+        }
         let evicted = self.rule(Order::TakeDown { content: content.clone(), carriers }).await?;
         let left = self.catalog.locate(&content, None, MAX_CARRIERS).await?;
         Ok((evicted, left.into_iter().map(|place| place.index.content).collect()))

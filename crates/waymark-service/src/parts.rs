@@ -51,7 +51,7 @@ impl Parts {
         let packing = Arc::new(Packing::open(basis, &indexers).await?);
         let tidying = Arc::new(Tidying::open(basis, &reading).await?);
         let upkeep = Arc::new(Upkeep::new(basis));
-        let enforcing = Arc::new(Enforcing::open(basis, &indexers, &upkeep).await);
+        let enforcing = Arc::new(Enforcing::open(basis, &reading, &indexers, &upkeep).await);
         let writing = Writing::new(basis, &gate, &remote, &reading, &indexers, &upkeep);
         Ok(Self {
             config: basis.config.clone(),

@@ -14,7 +14,13 @@ use crate::settings::DEFAULT_LISTEN;
 /// An [`Address`] with no path.
 pub(crate) fn link(text: &str) -> Result<Link, &'static str> {
     let Address { root, segments } = text.parse()?;
-    if segments.is_empty() { Ok(root) } else { Err("expected a CID with no path after it") }
+    if segments.is_empty() {
+        Ok(root)
+    } else {
+        Err(
+            "expected a CID with no path after it; `waymark find CID/PATH --json` gives a path's CID",
+        )
+    }
 }
 
 pub(crate) fn cid(text: &str) -> Result<Cid, &'static str> {

@@ -105,7 +105,7 @@ static ABILITIES: &[Ability] = &[
         takedown::purge(&parts.identity, &parts.enforcing, call).boxed()
     }),
     Ability::new(&["waymark/content/remove"], Operator, |parts, call| {
-        takedown::remove(&parts.enforcing, call).boxed()
+        takedown::remove(&*parts.catalog, &parts.enforcing, call).boxed()
     }),
     Ability::new(&["waymark/content/permit"], Operator, |parts, call| {
         takedown::permit(&parts.rulings, &parts.enforcing, call).boxed()

@@ -1,13 +1,17 @@
 //! The operator's abilities that take content away, and the one that lets it back.
 
 use ipld_core::{ipld, ipld::Ipld};
-use waymark_block::{Cid, Digest};
-use waymark_store::{Evicted, Order};
+use waymark_block::{Cid, Digest, Link, codec};
+use waymark_dag::piece::Commitment;
+use waymark_store::{Catalog, Evicted, Order};
 use waymark_ucan::{Arguments, Authorized, Invocation};
 
 use super::{Outcome, space};
 use crate::{
-    Failure, Refusal, arguments::required, enforcing::Enforcing, identity::Identity,
+    Failure, Refusal,
+    arguments::{invalid, required},
+    enforcing::Enforcing,
+    identity::Identity,
     rulings::Rulings,
 };
 
@@ -19,8 +23,25 @@ pub(super) fn named(call: &Invocation) -> Result<Digest, Refusal> {
     Ok(Digest::of(&required(call, "content")?))
 }
 
-pub(super) async fn remove(enforcing: &Enforcing, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn remove(
+    catalog: &dyn Catalog,
+    enforcing: &Enforcing,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
     let content: Cid = required(call, "content")?;
+    // Barring a piece's own CID would leave its bytes served under their hash.
+    if let Some(piece) = Commitment::of(&content) {
+        let blobs = catalog.piece_blobs(piece, 1).await?;
+        let cure = match blobs.first() {
+            Some((blob, _)) => format!("its blob is {}", Link::new(codec::CAR, blob.clone())),
+            None => format!("no blob is known to be it; see /pieces/{content} for its datasets"),
+        };
+        return Err(invalid(
+            "content",
+            &format!("a root, a block or a blob, and not a piece; {cure}"),
+        )
+        .into());
+    }
     let (evicted, within) = enforcing.take_down(Digest::of(&content)).await?;
     let mut fields = describe(&evicted);
     fields.insert("content".to_owned(), content.into());

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
     sync::{
         Arc, Mutex, PoisonError, RwLock,
-        atomic::{AtomicU64, Ordering::SeqCst},
+        atomic::{AtomicBool, AtomicU64, Ordering::SeqCst},
     },
     time::Duration,
 };
@@ -33,6 +33,8 @@ struct File {
     list: RwLock<List>,
     /// As of the last try to read it. It is locked during a read, so an older text never lands last.
     stamp: Mutex<Option<Stamp>>,
+    /// Whether the last try to read it failed, or left out a line.
+    is_faulty: AtomicBool,
 }
 
 /// Lists are too large to read again and again. The time of the inode's last change cannot be set,
@@ -51,6 +53,7 @@ impl Denylists {
             path: path.clone(),
             list: RwLock::default(),
             stamp: Mutex::default(),
+            is_faulty: false.into(),
         };
         let lists = Arc::new(Self { files: paths.iter().map(file).collect(), edition: 0.into() });
         lists.reload().await?;
@@ -63,6 +66,10 @@ impl Denylists {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.files.iter().all(|file| file.ask(List::len) == 0)
+    }
+
+    pub(crate) fn faulty(&self) -> usize {
+        self.files.iter().filter(|file| file.is_faulty.load(SeqCst)).count()
     }
 
     /// As [`List::denies`]. A later file overrules an earlier one.
@@ -119,8 +126,10 @@ impl File {
             return Ok(false);
         }
         *stamp = now;
-        let bytes = fs::read(&self.path).map_err(|error| error.to_string())?;
-        let Parsed { list, faults } = parse(&bytes)?;
+        let bytes = fs::read(&self.path).map_err(|error| error.to_string());
+        let parsed = bytes.and_then(|bytes| parse(&bytes));
+        self.is_faulty.store(!parsed.as_ref().is_ok_and(|parsed| parsed.faults.is_empty()), SeqCst);
+        let Parsed { list, faults } = parsed?;
 
         let file = self.path.display();
         for fault in faults.iter().take(MAX_LOGGED_FAULTS) {

@@ -146,7 +146,9 @@ impl Manifests {
     /// A held blob, and its size, whose commitment was computed to be `piece`.
     pub(crate) async fn piece_blob(&self, piece: &Cid) -> Result<Option<(Digest, u64)>, Fault> {
         let Some(commitment) = Commitment::of(piece) else { return Ok(None) };
+        self.bar.check(&Digest::of(&commitment.to_cid()))?;
         for (blob, sized) in self.catalog.piece_blobs(commitment, MAX_DATASETS).await? {
+            self.bar.check(&Digest::of(&sized))?;
             if (*piece == sized || *piece == commitment.to_cid())
                 && let Some(size) = self.catalog.blob_size(&blob).await?
             {

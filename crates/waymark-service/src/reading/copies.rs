@@ -4,8 +4,11 @@
 
 use std::collections::HashSet;
 
-use waymark_block::Digest;
-use waymark_dag::Location;
+use waymark_block::{Digest, Link, codec};
+use waymark_dag::{
+    Location,
+    read::{self, Node},
+};
 use waymark_store::{Placement, Source};
 use waymark_ucan::Did;
 
@@ -94,6 +97,32 @@ impl Reading {
             Some(source) => (source.url, source.offset.saturating_add(*offset)),
             None => (self.identity.blob_url(blob), *offset),
         })
+    }
+
+    /// The blobs that are the UnixFS file `root` in one piece, as a site's files are stored. Each
+    /// has the file's size, and starts with its first part.
+    pub(crate) async fn whole_copies(&self, root: &Digest) -> Result<Vec<Digest>, Fault> {
+        let mut link = Link::new(codec::DAG_PB, root.clone());
+        let mut size = None;
+        // Whatever cannot be read as a file has no such copy.
+        while link.codec == codec::DAG_PB
+            && let Ok(bytes) = read::fetch(self, &link).await
+            && let Ok(Node::File(file)) = Node::decode::<Fault>(&link, &bytes)
+            && let Some(part) = file.first_part()
+        {
+            size = size.or(Some(file.size()));
+            link = part.clone();
+        }
+        let Some(size) = size else { return Ok(Vec::new()) };
+        let mut copies = Vec::new();
+        for Placement { location, .. } in
+            self.catalog.locate(&link.digest, None, MAX_COPIES).await?
+        {
+            if location.offset == 0 && self.shard_size(&location.blob).await? == Some(size) {
+                copies.push(location.blob);
+            }
+        }
+        Ok(copies)
     }
 
     /// A space that has published `index`. Each one holds the index's own blob.

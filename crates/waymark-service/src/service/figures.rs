@@ -23,6 +23,11 @@ impl Service {
         self.0.census.held_bytes().await
     }
 
+    /// How many denylists cannot be read, or have a line that is no rule.
+    pub fn faulty_denylists(&self) -> usize {
+        self.0.denylists.faulty()
+    }
+
     /// How many refusals this node has given under each name.
     pub fn refusals(&self) -> BTreeMap<&'static str, u64> {
         self.0.refusals.by_name()

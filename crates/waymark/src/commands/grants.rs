@@ -55,6 +55,8 @@ pub(super) fn list(profile: &Profile, output: Output) -> Result<()> {
     }
     if lines.is_empty() {
         lines.push("this profile has issued no token or delegation".to_owned());
+    } else {
+        note("those that were revoked are listed too, since only a service knows of that");
     }
     Ok(output.print(&json!({"tokens": rows}), &lines)?)
 }

@@ -39,9 +39,16 @@ pub(super) async fn remove(Content { cid, operator }: Content, output: Output) -
     let evicted = client.take_down(&operator, cid).await?;
     drop(progress);
     if !evicted.within.is_empty() {
-        note("the roots under `within` stay published without it; remove one to delete its bytes");
+        note(
+            "the roots under `within` stay published, and so do the parts of a large file in them; remove those roots too, to delete its bytes",
+        );
     } else if evicted.spaces.is_empty() {
         note("no space had it, and it is barred all the same");
+    }
+    if !evicted.roots.is_empty() {
+        note(
+            "what was published apart stays, such as an entity's components or a dataset's pieces",
+        );
     }
     let mut result = describe(&evicted);
     result["barred"] = json!(cid.to_string());
@@ -55,7 +62,9 @@ pub(super) async fn permit(Content { cid, operator }: Content, output: Output) -
     let (client, operator) = operator.open().await?;
     let was_taken_down = client.permit(&operator, cid).await?;
     if !was_taken_down {
-        note("`admin remove` had not named it; a denylist is changed only in its file");
+        note(
+            "`admin remove` had not named it; it stays barred if a block in it is, or if a denylist names it",
+        );
     }
     let result = json!({"permitted": cid.to_string(), "wasTakenDown": was_taken_down});
     Ok(output.print_fields(&result, &["permitted"])?)
@@ -64,8 +73,12 @@ pub(super) async fn permit(Content { cid, operator }: Content, output: Output) -
 pub(super) async fn purge(Purge { space, operator }: Purge, output: Output) -> Result<()> {
     let (client, operator) = operator.open().await?;
     let progress = spinner("purging");
-    let mut result = describe(&client.purge(&operator, &space).await?);
+    let evicted = client.purge(&operator, &space).await?;
     drop(progress);
+    if evicted.count == 0 && evicted.size == 0 {
+        note("warning: that space had nothing here; give the log's `space`, and not its `issuer`");
+    }
+    let mut result = describe(&evicted);
     result["banned"] = json!(space);
     Ok(output.print_fields(&result, &["banned", "count", "bytes"])?)
 }

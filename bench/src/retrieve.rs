@@ -119,8 +119,11 @@ async fn one_large_file() -> Result<()> {
     let boxo = content.start_boxo()?;
     let [mut got, mut copied, mut ours, mut theirs] = [const { Vec::new() }; 4];
     for _ in 0..TURNS {
-        got.push(content.time_get(&content.service.url, 0).await?);
+        // Both write just after a gibibyte was freed. A virtual machine is slow to touch other pages.
         let copy = content.output(0);
+        time_copy_and_hash(&content.source(), &copy)?;
+        fs::remove_file(&copy)?;
+        got.push(content.time_get(&content.service.url, 0).await?);
         fs::remove_file(&copy)?;
         content.service.process.settle().await?;
         copied.push(time_copy_and_hash(&content.source(), &copy)?);

@@ -6,7 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 use serde_json::json;
 use tokio::time::{sleep, timeout};
 use waymark_block::{Cid, Digest};
-use waymark_client::{Agent, Client, PublishOptions};
+use waymark_client::{Agent, Client, PublishOptions, Terms};
 use waymark_ucan::{Did, Signer};
 
 use crate::{
@@ -39,7 +39,6 @@ pub(crate) async fn run() -> Result<()> {
     let service = Service::waymark_with(|serve, _| {
         serve.args(["--listen", &listen, "--public-url", &format!("http://{listen}")]);
         serve.args(["--trust-proxy", "127.0.0.1", "--fetch-allow", "127.0.0.1"]);
-        serve.arg("--anonymous-entities");
     })
     .await?;
     let other = Agent::delegate(Signer::generate()?, &Signer::generate()?)?;
@@ -61,6 +60,7 @@ pub(crate) async fn run() -> Result<()> {
     let hostile = thread::spawn(move || attack(&strangers, &neighbour));
     sleep(BUILD_UP).await;
     let (adds, reads) = loaded.time(&service).await?;
+    require_pressure(&service).await?;
     let listed = service.client.manifest_list(&service.agent).await?;
     ensure!(!listed.is_behind, "the honest space's list of manifests was held up");
     hostile.join().map_err(|_| anyhow!("the strangers' thread panicked"))??;
@@ -70,6 +70,23 @@ pub(crate) async fn run() -> Result<()> {
     report::ratio("p99 of reads during it", ms(reads), ("quiet", ms(quiet_reads).0), within);
     let peak = (service.process.peak_mib()?, " MiB");
     report::figure("Its peak memory", peak, Target::AtMost(1024.0));
+    Ok(())
+}
+
+/// Fails unless the service's own figures show each kind of attack at work.
+async fn require_pressure(service: &Service) -> Result<()> {
+    let http = waymark_fetch::client_for(&service.url.parse()?).build()?;
+    let metrics = http.get(format!("{}/metrics", service.url)).send().await?.text().await?;
+    for (name, least) in [
+        ("connections", 600),
+        ("proofs_waiting", 1),
+        ("refusals_total{name=\"LimitExceeded\"}", 1000),
+        ("refusals_total{name=\"SpaceNotAdmitted\"}", 1000),
+    ] {
+        let prefix = format!("waymark_{name} ");
+        let figure = metrics.lines().find_map(|line| line.strip_prefix(&prefix)?.parse().ok());
+        ensure!(figure >= Some(least), "the attack is too weak: {name} is {figure:?}");
+    }
     Ok(())
 }
 
@@ -89,9 +106,12 @@ async fn prepare_strangers(service: &Service) -> Result<Strangers> {
     let mut wide = Content::new(250_000, 64)?;
     service.time(&service.prepare(&mut wide).await?).await?;
     let http = waymark_fetch::client_for(&service.url.parse()?).build()?;
+    let terms = Terms { abilities: vec!["space/*".to_owned()], expires: None, space_name: None };
+    let token = service.agent.bridge_token(&terms)?.bearer();
     let entity = json!({"components": {"a": "bafkqaaa"}, "note": "n".repeat(60_000)});
     for _ in 0..1000 {
-        let request = http.post(format!("{}/entities", service.url)).json(&entity);
+        let request =
+            http.post(format!("{}/entities", service.url)).bearer_auth(&token).json(&entity);
         request.send().await?.error_for_status()?;
     }
     Ok(Strangers {

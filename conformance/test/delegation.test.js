@@ -77,3 +77,19 @@ test('the bridge takes tokens from both commands, until they are revoked', async
   await waymark.cli('space', 'revoke', cid)
   assertUnauthorized(await list({ authorization: `Bearer ${token}` }, space), 'Revoked')
 })
+
+test('Storacha removes 700 shards at once, and leaves none', async (t) => {
+  const waymark = await startWaymark(t)
+  const storacha = await storachaFor(waymark)
+  const { agent } = await waymark.cli('space', 'ls')
+  await waymark.cli('space', 'add', await storacha('delegation', 'create', agent, '--base64'))
+  const folder = scratch()
+  for (let number = 0; number < 700; number++)
+    writeFileSync(join(folder, `${number}`), `${number}`.repeat(200))
+  const { root, shards } = await waymark.cli('publish', folder, '--shard-size', '300')
+  assert.ok(shards.length >= 700)
+
+  await storacha('rm', root, '--shards')
+
+  assert.equal((await waymark.cli('space', 'usage')).bytes, 0)
+})

@@ -138,6 +138,9 @@ impl File {
         tracing::info!(%file, rules = list.len(), left_out = faults.len(), "denylist read");
         let mut current = self.list.write().unwrap_or_else(PoisonError::into_inner);
         let old = std::mem::replace(&mut *current, list);
+        if current.len() == 0 && old.len() > 0 {
+            tracing::warn!(%file, "a denylist has lost all its rules, as after a failed export");
+        }
         // Readers need not wait while a large list is freed.
         drop(current);
         drop(old);

@@ -301,12 +301,13 @@ async fn a_repair_writes_a_changed_catalog_id_again() {
 }
 
 #[tokio::test]
-async fn a_repair_that_loses_anything_names_each_listed_root_that_is_not_published() {
+async fn a_repair_that_loses_anything_names_each_add_that_left_only_an_index_or_an_upload() {
     let server = Server::start(&[]);
     let (client, agent) = (server.client().await, agent());
     add(&client, &agent, "damaged").await.unwrap();
     let root = Digest::sha256(b"its add was lost").to_cid(0x55).unwrap();
     client.add_upload(&agent, root, &[]).await.unwrap();
+    crate::harness::store_index(&client, &agent, "only its index is held").await.unwrap();
     let (home, blob) = (Arc::clone(&server.home), server.blob_file("damaged"));
     assert!(server.terminate().success());
     fs::write(blob, "DAMAGED").unwrap();
@@ -314,4 +315,5 @@ async fn a_repair_that_loses_anything_names_each_listed_root_that_is_not_publish
     let lost = succeed(home.path(), &["repair"])["lost"].to_string();
 
     assert!(lost.contains(&format!("{root}, which space {} lists", agent.space())), "{lost}");
+    assert!(lost.contains(&raw("only its index is held").to_string()), "{lost}");
 }

@@ -5,8 +5,9 @@
 
 mod give_up;
 mod index_blobs;
+mod lost_adds;
 
-use std::{collections::HashSet, path::PathBuf, sync::Arc};
+use std::{path::PathBuf, sync::Arc};
 
 use futures_util::future::try_join_all;
 use waymark_block::Digest;
@@ -15,9 +16,7 @@ use waymark_ucan::Did;
 
 pub(crate) use self::index_blobs::read_index;
 use crate::{
-    BlobStore, Catalog, Change, Head, Page, Result, StoreError,
-    error::blocking,
-    tend_chain,
+    BlobStore, Catalog, Change, Head, Result, StoreError, tend_chain,
     witness::{self, Reinstated, Sighting},
 };
 
@@ -92,7 +91,7 @@ pub async fn repair(
     while repairer.give_up_cut_dags().await? {}
     repairer.give_up_unpublished_entities().await?;
     repairer.spare_unheld_blobs().await?;
-    repairer.name_unpublished_uploads().await?;
+    repairer.name_lost_adds().await?;
     repairer.renew_chain().await?;
     let Repairer { blobs, publisher, mut findings, .. } = repairer;
     findings.ledger = witness::reinstate(catalog, &*blobs).await?;
@@ -126,52 +125,7 @@ impl Repairer<'_> {
             try_join_all(garbage.iter().map(|blob| self.catalog.end_reclaim(blob))).await?;
         }
         for blob in unheld.difference(&earlier) {
-            if self.catalog.indexes_of(blob, 0).await?.iter().any(|index| index.digest == *blob) {
-                continue;
-            }
-            let blobs = Arc::clone(&self.blobs);
-            let index = blob.clone();
-            let Some(layout) = blocking(move || read_index(&*blobs, &index)).await? else {
-                continue;
-            };
-            self.findings.lost.push(format!("index {blob} of {}", layout.content));
-            let context = blob.as_bytes().to_vec();
-            let publisher = Arc::clone(&self.publisher);
-            self.catalog.note(vec![Change::Withdraw { context, publisher, now: self.now }]).await?;
-        }
-        Ok(())
-    }
-
-    /// A hole in a journal can take an add alone, and leave its blobs and its upload.
-    async fn name_unpublished_uploads(&mut self) -> Result<()> {
-        if self.findings.lost.is_empty() {
-            return Ok(());
-        }
-        let words = self.findings.lost.iter().flat_map(|loss| loss.split([' ', ',']));
-        let named: HashSet<String> = words.map(str::to_owned).collect();
-        let mut after = None;
-        while let spaces @ [.., last] = &self.catalog.spaces(after, BATCH).await?[..] {
-            for record in spaces {
-                self.name_unpublished_in(&record.space, &named).await?;
-            }
-            after = Some(last.space.clone());
-        }
-        Ok(())
-    }
-
-    async fn name_unpublished_in(&mut self, space: &Did, named: &HashSet<String>) -> Result<()> {
-        let mut page = Page::first(BATCH);
-        while let uploads @ [.., last] = &self.catalog.uploads(space, page.clone()).await?[..] {
-            for root in uploads.iter().map(|upload| upload.root) {
-                if !named.contains(&root.to_string())
-                    && self.catalog.locate(&Digest::of(&root), Some(space), 1).await?.is_empty()
-                {
-                    let loss =
-                        format!("{root}, which space {space} lists, and which is not published");
-                    self.findings.lost.push(loss);
-                }
-            }
-            page.cursor = Some(last.root);
+            self.name_if_lost_index(blob).await?;
         }
         Ok(())
     }

@@ -30,6 +30,7 @@ const SAMPLES = {
   CID: 'bafkqaaa',
   PI: '01K75GZSKKSP2K6TP05JBFNV09',
   pair: 'label=word',
+  ability: 'waymark/*',
   'fjall store': 'fjall:folder',
   'sled store': 'sled:folder',
   database: 'postgres://waymark.invalid/name',

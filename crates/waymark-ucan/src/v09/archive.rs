@@ -22,7 +22,7 @@ impl Delegation {
 
     /// Reads the CAR that `storacha delegation create` writes.
     pub fn from_archive(archive: &[u8], limits: &Limits) -> Result<Self, MessageError> {
-        let (root, bundle) = car::read(archive, limits)?;
+        let (root, bundle) = car::read_archive(archive, limits)?;
         let labelled: Option<BTreeMap<String, Cid>> =
             serde_ipld_dagcbor::from_slice(root.bytes()).ok();
         // Older clients make the token itself the root.

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use waymark_block::{
-    Block, EncodeError,
+    Block, Cid, EncodeError,
     car::{self, CarReader},
 };
 
@@ -11,13 +11,38 @@ use crate::{Bundle, Limits, MessageError};
 
 /// Returns the first root block beside all the blocks.
 pub(super) fn read(car: &[u8], limits: &Limits) -> Result<(Block, Bundle), MessageError> {
-    // A block may be as large as its message, but a false length must not reserve more than that.
-    let mut reader = CarReader::new(car, car.len() as u64).map_err(MessageError::malformed)?;
-    let mut bundle = Bundle::default();
-    while let Some(block) = reader.next_block().map_err(MessageError::malformed)? {
-        bundle.insert(block, limits)?;
+    let Contents { root, bundle, .. } = Contents::read(car, limits)?;
+    with_block(root, bundle)
+}
+
+/// As [`read`]. The `w3` command names no root, and writes the delegation last.
+pub(super) fn read_archive(car: &[u8], limits: &Limits) -> Result<(Block, Bundle), MessageError> {
+    let Contents { root, last, bundle } = Contents::read(car, limits)?;
+    with_block(root.or(last), bundle)
+}
+
+struct Contents {
+    root: Option<Cid>,
+    last: Option<Cid>,
+    bundle: Bundle,
+}
+
+impl Contents {
+    fn read(car: &[u8], limits: &Limits) -> Result<Self, MessageError> {
+        // A block may be as large as its message, but a false length must not reserve more than that.
+        let mut reader = CarReader::new(car, car.len() as u64).map_err(MessageError::malformed)?;
+        let mut bundle = Bundle::default();
+        let mut last = None;
+        while let Some(block) = reader.next_block().map_err(MessageError::malformed)? {
+            last = Some(*block.cid());
+            bundle.insert(block, limits)?;
+        }
+        Ok(Self { root: reader.roots().first().copied(), last, bundle })
     }
-    let root = reader.roots().first().and_then(|root| bundle.block(root));
+}
+
+fn with_block(root: Option<Cid>, bundle: Bundle) -> Result<(Block, Bundle), MessageError> {
+    let root = root.and_then(|root| bundle.block(&root));
     let root = root.ok_or_else(|| MessageError::malformed("the root block is missing"))?;
     Ok((root.clone(), bundle))
 }

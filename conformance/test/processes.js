@@ -207,20 +207,39 @@ export async function startWaymarkBehind(t, proxy, { flags = [], ...options } = 
   return waymark
 }
 
-/** The stock CLI with a new space, pointed at `waymark` and kept from every public service. */
-export async function storachaFor({ url, did }, variables = {}) {
-  const env = environment(scratch(), {
+/** The stock CLI on a new device, pointed at `waymark`. `space create` needs a flag to keep from the public gateway. */
+export const storachaOn = ({ url, did }, variables = {}) =>
+  stockCli('@storacha/cli', {
     ...variables,
-    NO_UPDATE_NOTIFIER: '1',
     STORACHA_SERVICE_URL: url,
     STORACHA_SERVICE_DID: did,
     STORACHA_RECEIPTS_URL: `${url}/receipt/`,
   })
-  const storacha = (...args) =>
-    run(process.execPath, [here('../node_modules/@storacha/cli/bin.js'), ...args], env)
-  const offline = ['--no-recovery', '--no-customer', '--no-account', '--no-gateway-authorization']
-  await storacha('space', 'create', 'test', ...offline)
-  storacha.up = async (...args) => JSON.parse(await storacha('up', ...args, '--json')).root['/']
+
+/** The same for its forerunner. */
+export const w3On = ({ url, did }) =>
+  stockCli('@web3-storage/w3cli', {
+    W3UP_SERVICE_URL: url,
+    W3UP_SERVICE_DID: did,
+    W3UP_RECEIPTS_ENDPOINT: `${url}/receipt/`,
+  })
+
+function stockCli(name, variables) {
+  const home = scratch()
+  const env = environment(home, { ...variables, NO_UPDATE_NOTIFIER: '1' })
+  const cli = (...args) => run(process.execPath, [here(`../node_modules/${name}/bin.js`), ...args], env)
+  cli.up = async (...args) => JSON.parse(await cli('up', ...args, '--json')).root['/']
+  cli.home = home
+  return cli
+}
+
+/** The flags with which `space create` calls no service. */
+export const OFFLINE = ['--no-recovery', '--no-customer', '--no-account', '--no-gateway-authorization']
+
+/** The stock CLI with a new space. */
+export async function storachaFor(waymark, variables = {}) {
+  const storacha = storachaOn(waymark, variables)
+  await storacha('space', 'create', 'test', ...OFFLINE)
   return storacha
 }
 

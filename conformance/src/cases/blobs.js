@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
-import { Blob } from '@storacha/upload-client'
-import { Receipt, invoke } from '@ucanto/core'
+import { Blob, Receipt as Receipts } from '@storacha/upload-client'
+import { Delegation, Receipt, invoke } from '@ucanto/core'
 import { ed25519 } from '@ucanto/principal'
 import * as Piece from '@web3-storage/data-segment/multihash'
 import * as Link from 'multiformats/link'
@@ -14,19 +14,23 @@ import { assertOk, assertRefused, assertSameBytes } from '../target.js'
  *
  * @param {Space} space
  * @param {Uint8Array} bytes
+ * @param {string} [prefix] of the names of the service's tasks
  * @returns {Promise<{ address: any, put: any, accept: any }>}
  */
-async function allocate(space, bytes) {
+async function allocate(space, bytes, prefix = '') {
   const receipt = await space.invoke('space/blob/add', {
     blob: { digest: sha256(bytes).bytes, size: bytes.length },
   })
   assertOk(receipt)
+  /** @type {(can: string) => any[]} */
+  const tasks = (can) => receipt.fx.fork.filter((/** @type {any} */ fork) => fork.capabilities[0].can === can)
   /** @type {(can: string) => any} */
-  const task = (can) => receipt.fx.fork.find((/** @type {any} */ fork) => fork.capabilities[0].can === can)
-  const conclusion = task('ucan/conclude')
-  const allocated = Receipt.view({ root: conclusion.capabilities[0].nb.receipt, blocks: conclusion.blocks })
-  assert.equal(`${allocated.ran.link()}`, `${task('blob/allocate').cid}`)
-  return { address: assertOk(allocated).address, put: task('http/put'), accept: task('blob/accept') }
+  const task = (can) => tasks(can)[0] ?? assert.fail(`${can} is not forked`)
+  const allocated = tasks('ucan/conclude')
+    .map(({ capabilities, blocks }) => Receipt.view({ root: capabilities[0].nb.receipt, blocks }))
+    .find(({ ran }) => ran.link().equals(task(`${prefix}blob/allocate`).cid))
+  assert.ok(allocated, 'the allocation is not concluded')
+  return { address: assertOk(allocated).address, put: task('http/put'), accept: task(`${prefix}blob/accept`) }
 }
 
 /**
@@ -167,6 +171,28 @@ export const blobs = [
       assertRefused(await offer(wrong), 'InvalidPieceCID')
       assert.equal(`${assertOk(await offer(piece)).piece}`, `${piece}`)
       assertRefused(await offer(wrong), 'InvalidPieceCID')
+    },
+  },
+  {
+    requirement: 'BLOB-8',
+    title: 'the older names of the tasks give an address, and then a location',
+    async run(target) {
+      const space = await target.space()
+      const { bytes } = leaf()
+      for (const isHeld of [false, true]) {
+        const { address, accept } = await allocate(space, bytes, 'web3.storage/')
+        assert.equal(address === undefined, isHeld)
+        if (address) assert.equal(await upload(address, bytes), 200)
+        const accepted = await Receipts.poll(accept.cid, {
+          receiptsEndpoint: `${target.url}/receipt/`,
+          retries: 0,
+        })
+        const site = Delegation.view({
+          root: assertOk(accepted).site,
+          blocks: /** @type {any} */ (accepted).blocks,
+        })
+        assertSameBytes(/** @type {any} */ (site.capabilities[0]).nb.content.digest, sha256(bytes).bytes)
+      }
     },
   },
 ]

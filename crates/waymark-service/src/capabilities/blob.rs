@@ -16,7 +16,7 @@ use crate::{
     Failure, Fault, Refusal, RefusalName,
     arguments::{invalid, required},
     clock::Clock,
-    identity::{Identity, Success, Ticket, to_stored},
+    identity::{Identity, Success, Ticket, from_stored, to_stored},
     timestamp,
     writing::{Room, Writing},
 };
@@ -49,7 +49,7 @@ pub(super) async fn add(
     let mut value =
         Arguments::from([("site".to_owned(), dialect.promise(allocation.accept, ".site"))]);
     let allocating = Ticket::within(&allocation, tasks.allocate.task);
-    let finished = if is_filled {
+    let mut finished = if is_filled {
         let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
         let allocated = identity.sign(allocating, ipld!({"size": 0}).into())?;
         vec![allocated, to_stored(put, Some(allocation.expires)), identity.acceptance(&allocation)?]
@@ -70,9 +70,31 @@ pub(super) async fn add(
         success.fork(conclusion(identity, dialect, receipt)?);
         success.attached.extend(blocks(receipt).cloned());
     }
+    finished.extend(fork_legacy(identity, &allocation, &finished, &mut success)?);
     let changes =
         finished.into_iter().map(Change::Receipt).chain([Change::Allocate(Box::new(allocation))]);
     Ok(Outcome::Write(success, changes.collect()))
+}
+
+/// Forks the same tasks under their older names, after all the others. Returns the receipt that an
+/// older client will ask for, if the blob is accepted already.
+fn fork_legacy(
+    identity: &Identity,
+    allocation: &Allocation,
+    finished: &[StoredReceipt],
+    success: &mut Success,
+) -> Result<Option<StoredReceipt>, Fault> {
+    let Some([allocate, accept]) = identity.legacy_tasks(allocation)? else { return Ok(None) };
+    let allocated = identity.readdress(from_stored(finished[0].clone())?, allocate.task)?;
+    let allocated = to_stored(allocated, None);
+    success.fork(allocate);
+    success.fork(accept);
+    success.fork(conclusion(identity, allocation.dialect, &allocated)?);
+    success.attached.extend(blocks(&allocated).cloned());
+    match finished.iter().find(|receipt| receipt.task == allocation.accept) {
+        Some(acceptance) => identity.legacy_acceptance(allocation, acceptance),
+        None => Ok(None),
+    }
 }
 
 pub(super) async fn conclude(

@@ -1,6 +1,7 @@
 //! Who the service is, where it is, and what it signs.
 
 mod claims;
+mod legacy;
 mod receipts;
 
 use std::sync::Arc;

@@ -102,12 +102,10 @@ impl Writing {
         tracing::debug!("blob stored");
 
         let holding = Holding { digest: blob.clone(), size, cause, inserted: self.clock.now() };
-        let write = Write {
-            replay_key: Digest::of(&accept),
-            quota,
-            receipt: self.identity.acceptance(allocation)?,
-            changes: vec![Change::Hold(space.clone(), holding, arrival.epoch)],
-        };
+        let receipt = self.identity.acceptance(allocation)?;
+        let mut changes = vec![Change::Hold(space.clone(), holding, arrival.epoch)];
+        changes.extend(self.identity.legacy_acceptance(allocation, &receipt)?.map(Change::Receipt));
+        let write = Write { replay_key: Digest::of(&accept), quota, receipt, changes };
         self.catalog.commit(write).await?;
         arrival.recorded();
         tracing::debug!("committed");

@@ -15,6 +15,7 @@ pub(crate) mod replay;
 mod revoke;
 mod space;
 mod takedown;
+mod unknown;
 mod upload;
 mod usage;
 mod withdraw;
@@ -25,7 +26,7 @@ use waymark_ucan::Invocation;
 
 pub(crate) use self::outcome::Outcome;
 use crate::{
-    Failure, Refusal, RefusalName,
+    Failure, Refusal,
     admission::{
         Call, Scope,
         Scope::{Anyone, Holder, Operator, Space},
@@ -154,12 +155,7 @@ impl Ability {
 
     pub(crate) fn named(name: &str) -> Result<&'static Self, Refusal> {
         ABILITIES.iter().find(|ability| ability.names.contains(&name)).ok_or_else(|| {
-            let provided: Vec<&str> =
-                ABILITIES.iter().flat_map(|ability| ability.names).copied().collect();
-            let provided = provided.join(", ");
-            let message =
-                format!("this service does not provide {name:.80}; it provides {provided}");
-            Refusal::new(RefusalName::HandlerNotFound, message)
+            unknown::refuse(name, ABILITIES.iter().flat_map(|ability| ability.names).copied())
         })
     }
 

@@ -19,6 +19,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod account;
 mod authority;
 mod budget;
 mod bundle;
@@ -38,6 +39,7 @@ pub mod v09;
 pub mod v1;
 mod weight;
 
+pub use account::{Account, AccountError};
 pub use authority::{Authority, Authorized, Vocabulary};
 pub use bundle::Bundle;
 pub use capability::{Arguments, Capability};

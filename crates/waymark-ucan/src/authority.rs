@@ -171,6 +171,11 @@ impl Authority {
         }
     }
 
+    /// Whether `did` is the service, by its own name or by its key's.
+    pub(crate) fn is_service(&self, did: &Did) -> bool {
+        *did == self.did || self.key.is_of(did)
+    }
+
     /// Runs `check` on the signature of the delegation `proof`, unless it has passed before.
     pub(crate) fn check_once(
         &self,

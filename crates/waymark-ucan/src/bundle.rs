@@ -23,6 +23,8 @@ pub struct Bundle {
     values: usize,
     bytes: usize,
     spent: Mutex<Spent>,
+    /// By the delegation that they attest.
+    attestations: OnceLock<BTreeMap<Cid, Vec<Arc<v09::Token>>>>,
 }
 
 #[derive(Debug)]
@@ -40,6 +42,7 @@ impl Bundle {
             return Err(MessageError::too_many_values(limits));
         }
         self.bytes += block.bytes().len();
+        self.attestations.take();
         self.entries
             .insert(*block.cid(), Entry { block, as_v09: OnceLock::new(), as_v1: OnceLock::new() });
         Ok(())
@@ -84,6 +87,20 @@ impl Bundle {
             .keys()
             .filter_map(read)
             .filter(move |invocation| invocation.ability() == ability)
+    }
+
+    /// The tokens that claim to attest `proof`.
+    pub(crate) fn attestations_of(&self, proof: &Cid) -> &[Arc<v09::Token>] {
+        let all = self.attestations.get_or_init(|| {
+            let mut all: BTreeMap<Cid, Vec<_>> = BTreeMap::new();
+            for token in self.entries.keys().filter_map(|cid| self.v09_token(cid).ok()) {
+                if let Some(attested) = token.attested() {
+                    all.entry(attested).or_default().push(token);
+                }
+            }
+            all
+        });
+        all.get(proof).map_or(&[], Vec::as_slice)
     }
 
     /// Runs `work` on what is left of the message's budget.

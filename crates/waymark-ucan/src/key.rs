@@ -71,6 +71,14 @@ impl PublicKey {
         key.map(Self).ok_or_else(|| KeyError::Unsupported(did.clone()))
     }
 
+    /// Whether this is the Ed25519 key that `did` holds. A service has no other kind.
+    pub(crate) fn is_of(&self, did: &Did) -> bool {
+        matches!(
+            (&self.0, Self::of(did)),
+            (Key::Ed25519(own), Ok(Self(Key::Ed25519(held)))) if *own == held
+        )
+    }
+
     /// Whether `signature` is this key's, over `message`, by `algorithm`.
     pub fn verify(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         match (&self.0, algorithm) {

@@ -3,9 +3,9 @@
 
 use std::sync::Arc;
 
-use super::{Token, search::Search};
+use super::{Token, search::Search, session::attestation};
 use crate::{
-    Authority, Capability, Finding, Invocation, Reason, Revocations, TokenId,
+    Authority, Bundle, Capability, Finding, Invocation, Reason, Revocations, TokenId,
     authority::check_time, budget::Budget, dag_json,
 };
 
@@ -24,10 +24,21 @@ pub(crate) fn prove(
 ) -> Result<Vec<TokenId>, Vec<Finding>> {
     let check_current =
         |token: &Token| check_time(token.content().not_before, token.content().expires, now, 0);
+    let bundle = invocation.bundle();
+    let attestation_in_force = |proof: &Token, budget: &mut Budget| {
+        attestation(authority, bundle, proof, budget, |attestation| {
+            check_current(attestation)?;
+            check_unrevoked(authority, attestation, revoked)
+        })
+    };
     let check_proof = |proof: &Token, budget: &mut Budget| {
         check_grant(authority, proof, invocation, budget)?;
         check_current(proof)?;
-        check_proof_signature(authority, proof, budget)
+        if proof.issuer().is_mailto() {
+            attestation_in_force(proof, budget)?;
+            return Ok(());
+        }
+        check_proof_signature(authority, bundle, proof, budget)
     };
     // The signature first, since an invocation that has only expired may still be given its receipt.
     check_signature(authority, token)
@@ -35,21 +46,50 @@ pub(crate) fn prove(
         .map_err(|finding| vec![finding.of("the invocation")])?;
 
     let subject = invocation.subject();
-    let search = Search { authority, bundle: invocation.bundle(), revoked, subject, through: None };
+    let search = Search { authority, bundle, revoked, subject, through: None };
     let mut chain = search.run(token, check_proof, budget)?;
     chain.pop();
-    Ok(chain.iter().map(|proof| proof.id()).collect())
+    let mut ids = Vec::new();
+    for proof in &chain {
+        ids.push(proof.id());
+        if proof.issuer().is_mailto() {
+            ids.push(attestation_in_force(proof, budget).map_err(|finding| vec![finding])?.id());
+        }
+    }
+    ids.dedup();
+    Ok(ids)
 }
 
+/// For an account's delegation, that is the signature of its attestation.
 pub(super) fn check_proof_signature(
     authority: &Authority,
+    bundle: &Bundle,
     proof: &Token,
     budget: &mut Budget,
 ) -> Result<(), Finding> {
+    if proof.issuer().is_mailto() {
+        attestation(authority, bundle, proof, budget, |_| Ok(()))?;
+        return Ok(());
+    }
     authority.check_once(&proof.cid(), || {
         budget.spend_on_signature()?;
         check_signature(authority, proof)
     })
+}
+
+/// An attestation is a chain of its own, from the service to the agent.
+fn check_unrevoked(
+    authority: &Authority,
+    attestation: &Token,
+    revoked: &Revocations,
+) -> Result<(), Finding> {
+    for revoker in revoked.revokers(&attestation.id()) {
+        if authority.is_service(revoker) || *revoker == attestation.content().audience {
+            let text = format!("is revoked by {revoker}; log in again, from a new profile");
+            return Err(Reason::Revoked.found(text));
+        }
+    }
+    Ok(())
 }
 
 fn check_signature(authority: &Authority, token: &Token) -> Result<(), Finding> {

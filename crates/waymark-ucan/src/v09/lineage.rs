@@ -31,7 +31,7 @@ impl Lineage {
         while let Some(token) = unread.pop() {
             let proofs = &token.content().proofs;
             if budget.spend(1 + proofs.len()).is_err()
-                || check_proof_signature(authority, &token, budget).is_err()
+                || check_proof_signature(authority, bundle, &token, budget).is_err()
             {
                 continue;
             }
@@ -79,7 +79,7 @@ impl Lineage {
             let check = |token: &Token, budget: &mut Budget| {
                 check_resource(token, &subject, budget)?;
                 check_unexpired(token)?;
-                check_proof_signature(authority, token, budget)
+                check_proof_signature(authority, bundle, token, budget)
             };
             let through = if is_audience { None } else { Some(revoker) };
             let search = Search { authority, bundle, revoked, subject: &subject, through };
@@ -97,7 +97,11 @@ impl Lineage {
     }
 }
 
-fn check_resource(token: &Token, subject: &Did, budget: &mut Budget) -> Result<(), Finding> {
+pub(super) fn check_resource(
+    token: &Token,
+    subject: &Did,
+    budget: &mut Budget,
+) -> Result<(), Finding> {
     let grants = &token.content().capabilities;
     budget.spend(grants.len())?;
     if grants.iter().any(|grant| grant.covers_resource(subject)) {

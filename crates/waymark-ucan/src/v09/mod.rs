@@ -8,6 +8,7 @@ mod lineage;
 mod message;
 pub(crate) mod receipt;
 mod search;
+mod session;
 mod signature;
 mod token;
 
@@ -16,4 +17,5 @@ pub(crate) use chain::prove;
 pub(crate) use lineage::Lineage;
 pub(crate) use message::{decode_request, decode_response, encode_response};
 pub use message::{encode_header, encode_request};
+pub use session::Session;
 pub use token::{Draft, Token};

@@ -6,6 +6,7 @@ use crate::{Algorithm, PublicKey, Signer};
 
 pub(super) const EDDSA: &str = "EdDSA";
 const EDDSA_CODE: u64 = 0xd0ed;
+const NON_STANDARD_CODE: u64 = 0xd000;
 
 /// Each scheme's number, its name in a JWT header, and how to check it.
 const SCHEMES: [(u64, &str, Algorithm); 4] = [
@@ -42,9 +43,17 @@ impl Signature {
 }
 
 pub(super) fn sign(signer: &Signer, message: &[u8]) -> Vec<u8> {
-    let raw = signer.sign(message);
+    encode(EDDSA_CODE, &signer.sign(message))
+}
+
+/// What stands in the place of the signature of an issuer who has no key.
+pub(super) fn absent() -> Vec<u8> {
+    encode(NON_STANDARD_CODE, &[])
+}
+
+fn encode(scheme: u64, raw: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    put_varint(&mut bytes, EDDSA_CODE);
+    put_varint(&mut bytes, scheme);
     put_varint(&mut bytes, raw.len() as u64);
     bytes.extend(raw);
     bytes

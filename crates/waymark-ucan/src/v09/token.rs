@@ -60,21 +60,35 @@ impl Draft {
 
     /// Signs the token and encodes it as DAG-CBOR.
     pub fn sign(self, issuer: &Signer) -> Result<Token, EncodeError> {
+        self.encode(issuer.did(), signature::EDDSA, |message| signature::sign(issuer, message))
+    }
+
+    /// For an account, which has no key.
+    pub(super) fn leave_unsigned(self, issuer: &Did) -> Result<Token, EncodeError> {
+        self.encode(issuer, "", |_| signature::absent())
+    }
+
+    fn encode(
+        self,
+        issuer: &Did,
+        algorithm: &str,
+        sign: impl FnOnce(&[u8]) -> Vec<u8>,
+    ) -> Result<Token, EncodeError> {
         let granted = self.capabilities.iter().map(capability_to_ipld).collect();
-        let mut fields = self.signed_fields(issuer.did(), granted);
-        let signing_input = signing_input(signature::EDDSA, VERSION, &fields.clone().into());
-        let signature = signature::sign(issuer, signing_input.as_bytes());
+        let mut fields = self.signed_fields(issuer, granted);
+        let signing_input = signing_input(algorithm, VERSION, &fields.clone().into());
+        let signature = sign(signing_input.as_bytes());
         let binary_fields = [
             ("v", VERSION.into()),
             ("s", signature.clone().into()),
-            ("iss", issuer.did().as_bytes().into()),
+            ("iss", issuer.as_bytes().into()),
             ("aud", self.audience.as_bytes().into()),
             ("prf", Ipld::List(self.proofs.iter().map(Ipld::from).collect())),
         ];
         fields.extend(binary_fields.map(|(name, value)| (name.to_owned(), value)));
         Ok(Token {
             block: Block::dag_cbor(&fields)?,
-            issuer: issuer.did().clone(),
+            issuer: issuer.clone(),
             content: self,
             signature: Signature::decode(&signature),
             signing_input,
@@ -133,7 +147,8 @@ impl Token {
 
     /// What a revocation of this token is filed under.
     pub fn id(&self) -> TokenId {
-        self.id.get_or_init(|| TokenId::of(self.signing_input.as_bytes())).clone()
+        let of_signed = || TokenId::of(self.signing_input.as_bytes());
+        self.id.get_or_init(|| self.session_id().unwrap_or_else(of_signed)).clone()
     }
 
     /// Whether its block is canonical DAG-CBOR, with just the fields that the signature covers.

@@ -17,10 +17,14 @@ pub struct Delegation {
 impl Delegation {
     /// Joins a token and the blocks of its proofs.
     pub fn new(token: Token, proofs: Vec<Block>) -> Self {
-        Self { token: Arc::new(token), proofs }
+        Self::of(Arc::new(token), proofs)
     }
 
-    /// Reads the CAR that `storacha delegation create` writes.
+    pub(super) fn of(token: Arc<Token>, proofs: Vec<Block>) -> Self {
+        Self { token, proofs }
+    }
+
+    /// Reads the CAR that `storacha delegation create` or `w3 delegation create` writes.
     pub fn from_archive(archive: &[u8], limits: &Limits) -> Result<Self, MessageError> {
         let (root, bundle) = car::read_archive(archive, limits)?;
         let labelled: Option<BTreeMap<String, Cid>> =
@@ -54,6 +58,11 @@ impl Delegation {
             &Block::dag_cbor(&BTreeMap::from([("ucan@0.9.1", self.token.cid())]))?,
             self.blocks(),
         )
+    }
+
+    /// A CAR whose root is the token itself, as `access/claim` gives it.
+    pub fn to_car(&self) -> Result<Vec<u8>, EncodeError> {
+        car::write(self.token.block(), &self.proofs)
     }
 
     /// The archive as text.

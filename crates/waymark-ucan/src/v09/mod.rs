@@ -9,6 +9,7 @@ mod message;
 pub(crate) mod receipt;
 mod search;
 mod session;
+mod share;
 mod signature;
 mod token;
 
@@ -18,4 +19,5 @@ pub(crate) use lineage::Lineage;
 pub(crate) use message::{decode_request, decode_response, encode_response};
 pub use message::{encode_header, encode_request};
 pub use session::Session;
+pub use share::{Share, ShareError};
 pub use token::{Draft, Token};

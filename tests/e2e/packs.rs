@@ -304,7 +304,7 @@ async fn a_store_of_format_2_opens_whole() {
     let audit = assert_sound(home.path());
     assert_eq!([&audit["indexes"], &audit["packs"], &audit["waiting"]], [41, 1, 2]);
     let format = std::fs::read_to_string(home.path().join("data/catalog/FORMAT")).unwrap();
-    assert_eq!(format, "waymark fjall-catalog 4\n");
+    assert_eq!(format, "waymark fjall-catalog 5\n");
     let server = Server::start_in(home, "127.0.0.1:0", &["--repack-after", "0"]);
     let mut indexer = Indexer::default();
     for attempt in 0.. {

@@ -8,10 +8,10 @@ use waymark_manifest::entity::{History, Pi, Version};
 use waymark_ucan::{Did, TokenId};
 
 use crate::{
-    Ailment, Allocation, Briefing, Epoch, GiveUp, Head, HealthRecords, Holding, IndexRecord,
-    IndexerState, Inquiry, ManifestRecord, Oversight, PackRecord, Placement, Progress, Ration,
-    RemoteBlob, Result, Ruling, Source, Standing, StoreError, StoredReceipt, Upload, Usage,
-    VersionRecord, Withdrawal,
+    AccountChange, AccountRecords, Ailment, Allocation, Briefing, Epoch, GiveUp, Head,
+    HealthRecords, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord, Oversight,
+    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Ruling, Source, Standing,
+    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     backup::Portable,
     chores::Tidy,
     packer::Packable,
@@ -26,7 +26,7 @@ use crate::{
 /// Only this crate implements it, so that it can gain methods.
 #[async_trait]
 pub trait Catalog:
-    Portable + Packable + Witnessed + HealthRecords + Oversight + Tidy + Send + Sync
+    Portable + Packable + Witnessed + HealthRecords + Oversight + AccountRecords + Tidy + Send + Sync
 {
     /// A random name that the catalog keeps for life, so that it is not taken for another.
     fn id(&self) -> &str;
@@ -495,6 +495,8 @@ pub enum Change {
     },
     /// Lists a decision of the operator's.
     Rule(Ruling),
+    /// Changes what logins rest on.
+    Account(Box<AccountChange>),
 }
 
 /// An index to put on the chain.

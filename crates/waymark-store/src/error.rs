@@ -49,6 +49,21 @@ pub enum StoreError {
         "the space's uploads, slices and locations would pass the {0} bytes of the catalog that max-space-bytes allows it; list fewer, or remove content"
     )]
     TooManyRows(u64),
+    /// So many logins wait already.
+    #[error(
+        "the limit max-login-requests of {0} logins already wait for the operator; try again in 15 minutes"
+    )]
+    TooManyLogins(usize),
+    /// The account has so many spaces already.
+    #[error(
+        "the account has reached the limit max-account-spaces of {0}; ask the operator to raise it, or to run `waymark space allow`"
+    )]
+    TooManySpaces(usize),
+    /// The delegations that are kept for one audience would pass these bytes.
+    #[error(
+        "the delegations that are kept for its audience would pass {0} bytes; revoke some, or hand this one over as a file"
+    )]
+    TooManyDelegations(usize),
     /// An index needs a blob that its space removed while the index was being proven.
     #[error("the space no longer holds {0}; store it again")]
     NotHeld(Digest),
@@ -108,6 +123,9 @@ impl StoreError {
             self,
             Self::OverQuota { .. }
                 | Self::TooManyRows(_)
+                | Self::TooManyLogins(_)
+                | Self::TooManySpaces(_)
+                | Self::TooManyDelegations(_)
                 | Self::NotHeld(_)
                 | Self::BlobDamaged(_)
                 | Self::NotLent(_)

@@ -3,7 +3,7 @@
 //! Each is about what the rows take in PostgreSQL with their indexes. Catalogs keep the sums, so
 //! these are part of their formats.
 
-use crate::{Quota, Result, Source, StoreError, StoredReceipt};
+use crate::{KeptDelegation, Quota, Result, Source, StoreError, StoredReceipt};
 
 pub(crate) const HOLDING: u64 = 512;
 pub(crate) const BORROW: u64 = 256;
@@ -16,6 +16,7 @@ const SHARD: u64 = 320;
 const INDEX: u64 = 1024;
 const SLICE: u64 = 128;
 const SOURCE: u64 = 256;
+const DELEGATION: u64 = 512;
 /// Any write may have a receipt of this size, even in a space that is full.
 const FREE_RECEIPT: u64 = 16 << 10;
 /// However small its quota, a space has room for the rows of a few thousand blocks.
@@ -32,6 +33,10 @@ pub(crate) fn of_index(slices: u64, blobs: usize) -> u64 {
 
 pub(crate) fn of_sources(sources: &[Source]) -> u64 {
     sources.iter().map(|source| SOURCE + source.url.len() as u64).sum()
+}
+
+pub(crate) fn of_delegation(kept: &KeptDelegation) -> u64 {
+    DELEGATION + kept.car.len() as u64
 }
 
 pub(crate) fn of_receipt(receipt: &StoredReceipt) -> u64 {

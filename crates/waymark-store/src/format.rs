@@ -12,7 +12,7 @@ use crate::{Result, StoreError};
 /// The layout in which every store starts.
 pub(crate) const FIRST: u32 = 1;
 /// Every catalog is raised to this when it is opened. Each version so far has only added tables.
-pub(crate) const CATALOG: u32 = 4;
+pub(crate) const CATALOG: u32 = 5;
 
 pub(crate) const FILE: &str = "FORMAT";
 const DRAFT: &str = ".draft";

@@ -21,6 +21,7 @@
 //! # }
 //! ```
 
+mod accounts;
 mod audit;
 mod backup;
 mod blobs;
@@ -60,6 +61,7 @@ mod trace;
 mod upgrade;
 pub mod witness;
 
+pub use accounts::{AccountChange, AccountRecord, AccountRecords, KeptDelegation, LoginRequest};
 pub use audit::{Audit, audit};
 pub use backup::{Backup, Contents, Restored, back_up};
 pub use blobs::{BlobReader, BlobStore, BlobWriter, DiskSpace};

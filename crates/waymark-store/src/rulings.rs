@@ -1,4 +1,4 @@
-//! What the operator has decided about content and spaces. The names here are a format.
+//! What the operator has decided about content, spaces and logins. The names here are a format.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 use waymark_block::Digest;
 use waymark_ipni::Publisher;
-use waymark_ucan::Did;
+use waymark_ucan::{Did, v09::Session};
 
 use crate::{IndexRecord, Result, Unwanted, Usage};
 
@@ -35,6 +35,8 @@ pub enum Order {
         /// The shards in which it lay, which are barred with it.
         carriers: Vec<Digest>,
     },
+    /// An agent is logged in to an account. A revocation ends that, and no later order does.
+    Approve(Session),
     /// Ends a ban or a purge.
     Pardon(Did),
     /// A space may add nothing.
@@ -106,10 +108,10 @@ pub trait Oversight {
 }
 
 impl Order {
-    /// The space that it is about, unless it is about content.
+    /// The space that it is about, if it is about one.
     pub fn space(&self) -> Option<&Did> {
         match self {
-            Self::Permit(_) | Self::TakeDown { .. } => None,
+            Self::Permit(_) | Self::TakeDown { .. } | Self::Approve(_) => None,
             Self::Pardon(space)
             | Self::Ban(space)
             | Self::Purge { space, .. }

@@ -1,7 +1,7 @@
 //! A catalog's content, apart from how any one engine lays it out. The names here are a format.
 //!
 //! What the service works out again is left out: indexers' progress, the list of manifests, the
-//! ration, the times of removals, and deletions under way.
+//! ration, the times of removals, and deletions under way. So are logins that wait.
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
@@ -11,8 +11,8 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Ailment, Allocation, Head, Holding, IndexRecord, PackRecord, RemoteBlob, Result, Ruling,
-    Source, StoreError, StoredReceipt, Upload, Usage,
+    AccountRecord, Ailment, Allocation, Head, Holding, IndexRecord, KeptDelegation, PackRecord,
+    RemoteBlob, Result, Ruling, Source, StoreError, StoredReceipt, Upload, Usage,
     chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
@@ -66,6 +66,8 @@ pub enum Fact {
     Revocation(Digest, Did),
     Ruling(Ruling),
     LastWrite(Did, i64),
+    Account(AccountRecord),
+    Inbox(Did, Vec<KeptDelegation>),
     /// With its owner, and its tip unless it was removed.
     Entity(Pi, Did, Option<u64>),
     Version(Block),
@@ -107,6 +109,9 @@ impl Fact {
         match self {
             Self::Slices(slices) => slices.len(),
             Self::Chunk(_, block) | Self::Version(block) => 1 + block.bytes().len() / 1024,
+            Self::Inbox(_, kept) => {
+                4 + kept.iter().map(|kept| kept.car.len()).sum::<usize>() / 1024
+            }
             _ => 4,
         }
     }

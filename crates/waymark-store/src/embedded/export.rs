@@ -56,6 +56,8 @@ impl Export<'_> {
         self.each(Table::Allowed, |key, _: Option<()>| Ok(Plain::Allowed(key.did()?)))?;
         self.each(Table::LastWrites, |key, time| Ok(Fact::LastWrite(key.did()?, time)))?;
         self.each(Table::Rulings, |_, ruling| Ok(Fact::Ruling(ruling)))?;
+        self.each(Table::Accounts, |_, record| Ok(Fact::Account(record)))?;
+        self.each(Table::Inboxes, |key, kept| Ok(Fact::Inbox(key.did()?, kept)))?;
         self.each(Table::Allocations, |_, allocation| Ok(Plain::Allocation(allocation)))?;
         self.each(Table::SignedClaims, |_, claim| Ok(Plain::SignedClaim(claim)))?;
         self.each_row(Table::Claims, |key, sources| {

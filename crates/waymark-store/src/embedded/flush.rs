@@ -40,6 +40,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
         usages,
         last_writes,
         rulings,
+        login_requests,
+        accounts,
+        inboxes,
         spent_keys,
         leftovers,
         upgrade_stage,
@@ -102,6 +105,9 @@ pub(super) fn encode(kv: &dyn Kv, changes: Changes) -> Result<Batch> {
     out.records(Table::Usage, usages, KeyPart::to_key)?;
     out.records(Table::LastWrites, last_writes, KeyPart::to_key)?;
     out.records(Table::Rulings, rulings, KeyPart::to_key)?;
+    out.records(Table::Meta, login_requests, |()| meta::LOGIN_REQUESTS.to_vec())?;
+    out.records(Table::Accounts, accounts, KeyPart::to_key)?;
+    out.records(Table::Inboxes, inboxes, KeyPart::to_key)?;
     out.records(Table::Footprints, footprints, KeyPart::to_key)?;
     out.records(Table::ReceiptCharges, receipt_charges, KeyPart::to_key)?;
     out.records(Table::SpentKeys, spent_keys, KeyPart::to_key)?;

@@ -127,6 +127,10 @@ pub(super) enum Table {
     Rulings,
     /// space → the time
     LastWrites,
+    /// account → `AccountRecord`
+    Accounts,
+    /// audience → its `KeptDelegation`s
+    Inboxes,
 }
 
 /// The keys of [`Table::Meta`].
@@ -151,6 +155,8 @@ pub(super) mod meta {
     pub(crate) const DISCARDED: &[u8] = b"discarded";
     /// → how many there have been
     pub(crate) const COMMITS: &[u8] = b"commits";
+    /// → the `LoginRequest`s
+    pub(crate) const LOGIN_REQUESTS: &[u8] = b"login requests";
 
     /// → the run's last commit
     pub(crate) fn run(name: &str) -> Vec<u8> {
@@ -221,6 +227,8 @@ impl Table {
         (Self::Borrowers, "borrowers"),
         (Self::Rulings, "rulings"),
         (Self::LastWrites, "last_writes"),
+        (Self::Accounts, "accounts"),
+        (Self::Inboxes, "inboxes"),
     ];
 }
 

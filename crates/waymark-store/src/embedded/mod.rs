@@ -1,5 +1,6 @@
 //! The catalog on an ordered key-value engine inside the process.
 
+mod accounts;
 mod chores;
 mod entities;
 mod export;

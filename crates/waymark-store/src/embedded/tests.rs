@@ -200,7 +200,7 @@ async fn writes_that_wait_share_one_sync() {
 #[test]
 fn a_store_of_another_format_or_process_is_refused_untouched() {
     let folder = TempDir::new().unwrap();
-    std::fs::write(folder.path().join("FORMAT"), "waymark fjall-catalog 5\n").unwrap();
+    std::fs::write(folder.path().join("FORMAT"), "waymark fjall-catalog 6\n").unwrap();
     assert!(matches!(EmbeddedCatalog::open_fjall(folder.path()), Err(StoreError::Format { .. })));
     assert_eq!(folder.path().read_dir().unwrap().count(), 1);
 

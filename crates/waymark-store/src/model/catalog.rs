@@ -11,9 +11,9 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Location, piece::Commitment};
 use waymark_ipni::Publisher;
 use waymark_manifest::entity::{Pi, Version};
-use waymark_ucan::{Did, TokenId};
+use waymark_ucan::{Account, Did, TokenId};
 
-use super::state::State;
+use super::state::{State, no_accounts};
 use crate::{
     backup::{Fact, Facts, Portable, Reprieve},
     packer::{Packable, Work},
@@ -137,6 +137,25 @@ impl Oversight for Model {
 
     async fn evict(&self, _: Eviction) -> Result<Taken> {
         Err(StoreError::unavailable("the model has no evictions"))
+    }
+}
+
+#[async_trait]
+impl AccountRecords for Model {
+    async fn login_requests(&self) -> Result<Vec<LoginRequest>> {
+        Err(no_accounts())
+    }
+
+    async fn spaces_of(&self, _: &Account) -> Result<Vec<Did>> {
+        Err(no_accounts())
+    }
+
+    async fn accounts(&self) -> Result<Vec<AccountRecord>> {
+        Err(no_accounts())
+    }
+
+    async fn kept_for(&self, _: &Did) -> Result<Vec<KeptDelegation>> {
+        Err(no_accounts())
     }
 }
 

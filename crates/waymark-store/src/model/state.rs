@@ -231,6 +231,7 @@ impl State {
                 Change::Rule(ruling) | Change::Reinstate(witness::Decree::Ruling(ruling)) => {
                     self.rulings.push(ruling);
                 }
+                Change::Account(_) => return Err(no_accounts()),
                 Change::Piece(blob, piece) => _ = self.pieces.entry(blob).or_insert(piece),
                 Change::Recognized { index, manifests, pieces } => {
                     if let Some(at) = self.position(&index) {
@@ -428,4 +429,9 @@ fn within(used: u64, maximum: Option<u64>, limit: &'static str) -> Result<()> {
         Some(maximum) if used > maximum => Err(StoreError::OverQuota { limit, maximum }),
         _ => Ok(()),
     }
+}
+
+/// Their rows touch no others but a space's footprint, and `contract` tests them.
+pub(super) fn no_accounts() -> StoreError {
+    StoreError::unavailable("the model has no accounts")
 }

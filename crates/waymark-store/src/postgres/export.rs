@@ -47,6 +47,9 @@ impl Export<'_> {
         let query = "SELECT space, last_write FROM spaces WHERE last_write IS NOT NULL";
         self.each(query, |(space, time)| Fact::LastWrite(space, time)).await?;
         self.each("SELECT record FROM rulings ORDER BY number", Fact::Ruling).await?;
+        self.each("SELECT record FROM accounts", Fact::Account).await?;
+        let query = "SELECT audience, record FROM inboxes";
+        self.each(query, |(audience, kept)| Fact::Inbox(audience, kept)).await?;
         let query = "SELECT record FROM allocations";
         self.each(query, |allocation| Plain::Allocation(Box::new(allocation))).await?;
         self.each("SELECT cid, bytes FROM signed_claims", Plain::SignedClaim).await?;

@@ -38,6 +38,9 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
         usages,
         last_writes,
         rulings,
+        login_requests,
+        accounts,
+        inboxes,
         spent_keys,
         leftovers,
         upgrade_stage,
@@ -114,6 +117,9 @@ pub(super) fn statements(changes: Changes) -> Result<Vec<Statement>> {
     out.rows("spaces", "space", "footprint", footprints, Ok)?;
     out.rows("spaces", "space", "last_write", last_writes, Ok)?;
     out.rows("rulings", "number", "record", rulings, |ruling| cbor(&ruling))?;
+    out.service("login_requests", login_requests, |waiting| cbor(&waiting))?;
+    out.rows("accounts", "account", "record", accounts, |record| cbor(&record))?;
+    out.rows("inboxes", "audience", "record", inboxes, |kept| cbor(&kept))?;
     out.rows("receipt_charges", "task", "space, bytes", receipt_charges, Ok)?;
 
     out.rows("allocations", "put", "expires, record", allocations, |allocation| {

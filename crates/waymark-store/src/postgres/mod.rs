@@ -1,5 +1,6 @@
 //! The catalog in PostgreSQL, for any number of nodes. The tables are in `migrations`.
 
+mod accounts;
 mod address;
 mod advice;
 mod catalog;

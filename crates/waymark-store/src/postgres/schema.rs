@@ -6,12 +6,13 @@ use super::{
 use crate::{Result, StoreError};
 
 /// A released migration is never changed. The schema's version is how many have run.
-const MIGRATIONS: [&str; 5] = [
+const MIGRATIONS: [&str; 6] = [
     include_str!("migrations/1.sql"),
     include_str!("migrations/2.sql"),
     include_str!("migrations/3.sql"),
     include_str!("migrations/4.sql"),
     include_str!("migrations/5.sql"),
+    include_str!("migrations/6.sql"),
 ];
 
 const MIGRATION_ATTEMPTS: usize = 5;

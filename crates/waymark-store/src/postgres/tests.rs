@@ -161,7 +161,7 @@ async fn a_node_that_stalls_with_the_lock_loses_it_and_its_write() {
 #[ignore = "needs PostgreSQL"]
 async fn a_database_is_marked_so_that_earlier_releases_refuse_it() {
     let (catalog, url) = open("versions").await;
-    assert_eq!(count(&catalog, "migrations WHERE version = 5").await, 1);
+    assert_eq!(count(&catalog, "migrations WHERE version = 6").await, 1);
     PostgresCatalog::open(&url).await.unwrap();
 }
 

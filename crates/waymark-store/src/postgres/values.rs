@@ -14,9 +14,10 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Ruling, Source, StoreError,
-    StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    AccountRecord, Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState,
+    KeptDelegation, LoginRequest, ManifestRecord, PackRecord, Placement, Progress, Ration,
+    RemoteBlob, Result, Ruling, Source, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
+    Withdrawal,
     chores::Leftover,
     packs::Compaction,
     records::key_bytes,
@@ -278,6 +279,7 @@ records!(Allocation, Head, IndexRecord, IndexerState, Progress, RemoteBlob, Stor
 records!(Leftover, Stage);
 records!(Compaction, PackRecord, Ration, Withdrawal);
 records!(Ailment, Ruling);
+records!(AccountRecord, Vec<KeptDelegation>, Vec<LoginRequest>);
 records!(VersionRecord, Vec<ManifestRecord>, Vec<Source>);
 
 /// Types that are made of other columns.

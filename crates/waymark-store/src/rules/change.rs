@@ -4,7 +4,7 @@ use waymark_block::{Cid, Digest};
 use waymark_dag::piece::Commitment;
 
 use super::{
-    Overlay,
+    Overlay, accounts,
     borrow::borrow,
     chain::{Appender, change_ration},
     charge::{grow, put_claim, put_remote},
@@ -100,6 +100,7 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
         Change::Rule(ruling) | Change::Reinstate(Decree::Ruling(ruling)) => {
             rulings::list(rows, ruling)?;
         }
+        Change::Account(change) => accounts::apply(rows, *change, quota)?,
         Change::Piece(blob, piece) => {
             if rows.get::<Pieces>(&blob)?.is_none() {
                 rows.put::<Pieces>(blob, piece);

@@ -5,6 +5,7 @@
 //! table in [`tables`], and map that table in `embedded` and in `postgres`. Neither compiles until
 //! it is mapped.
 
+mod accounts;
 mod advertise;
 mod borrow;
 mod chain;

@@ -11,11 +11,11 @@ use super::{
     publish::{put_hold, register},
     rulings,
     tables::{
-        Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner, Chunks,
-        Claims, Compactions, Dependents, Entities, Entity, EntityCount, Footprints, Indexes,
-        LastWrites, Leftovers, Numbered, Packs, Parents, Pieces, Place, ReceiptCharges, Receipts,
-        Remotes, Replays, Revocations, SignedClaims, Slices, SpentKeys, Tenures, UpgradeStage,
-        Usages,
+        Accounts, Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner,
+        Chunks, Claims, Compactions, Dependents, Entities, Entity, EntityCount, Footprints,
+        Inboxes, Indexes, LastWrites, Leftovers, Numbered, Packs, Parents, Pieces, Place,
+        ReceiptCharges, Receipts, Remotes, Replays, Revocations, SignedClaims, Slices, SpentKeys,
+        Tenures, UpgradeStage, Usages,
     },
     uploads::put_upload,
 };
@@ -73,6 +73,8 @@ fn restore_one(rows: &mut Overlay<'_>, fact: Fact) -> Result<()> {
         Fact::Replay(replay_key, task) => rows.put::<Replays>(replay_key, task),
         Fact::Revocation(token, revoker) => rows.insert::<Revocations>(token, revoker),
         Fact::Ruling(ruling) => rulings::list(rows, ruling)?,
+        Fact::Account(record) => rows.put::<Accounts>(record.account.did().clone(), record),
+        Fact::Inbox(audience, delegations) => rows.put::<Inboxes>(audience, delegations),
         Fact::LastWrite(space, time) => rows.put::<LastWrites>(space, time),
         Fact::Entity(pi, owner, _) => rows.put::<Entities>(pi, Entity { owner, tip: None }),
         Fact::Version(block) => {

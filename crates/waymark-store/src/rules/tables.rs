@@ -8,9 +8,9 @@ use waymark_manifest::entity::{Pi, Version};
 use waymark_ucan::Did;
 
 use crate::{
-    Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState, ManifestRecord,
-    PackRecord, Progress, Ration, RemoteBlob, Result, Ruling, Source, Standing, StoredReceipt,
-    Upload, Usage, VersionRecord, Withdrawal,
+    AccountRecord, Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState,
+    KeptDelegation, LoginRequest, ManifestRecord, PackRecord, Progress, Ration, RemoteBlob, Result,
+    Ruling, Source, Standing, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
@@ -35,6 +35,9 @@ pub(crate) trait Stored:
     + Read<Replays>
     + Read<Usages>
     + Read<RulingCount>
+    + Read<LoginRequests>
+    + Read<Accounts>
+    + Read<Inboxes>
     + Read<Allocations>
     + Read<Holdings>
     + Read<Remotes>
@@ -211,6 +214,11 @@ declare! {
         Footprints in footprints: Did => u64,
         /// Who pays how much for a large receipt, by its task.
         ReceiptCharges in receipt_charges: Cid => (Did, u64),
+
+        LoginRequests in login_requests: () => Vec<LoginRequest>,
+        Accounts in accounts: Did => AccountRecord,
+        /// By the audience of the delegations.
+        Inboxes in inboxes: Did => Vec<KeptDelegation>,
 
         /// By their put tasks.
         Allocations in allocations: Cid => Allocation,

@@ -4,6 +4,7 @@
 //! costs a round trip there. An add needs no read to be foreseen. A removal or an entity's version
 //! does, since which rows it wants depends on other rows.
 
+mod accounts;
 mod chores;
 mod removal;
 
@@ -132,6 +133,7 @@ impl Foresight {
                         self.row::<Usages>(space);
                     }
                 }
+                Change::Account(change) => self.account_change(change)?,
                 Change::Allow(..)
                 | Change::SignedClaim(_)
                 | Change::Indexer(..)

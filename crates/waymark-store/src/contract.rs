@@ -1,8 +1,11 @@
 //! What every catalog must do. `tests/run cluster` runs it on a real PostgreSQL too.
 
+mod accounts;
+
 use futures_util::future::try_join_all;
 use waymark_ipni::{Advertisement, EntryChunk};
 
+use self::accounts::*;
 use crate::{
     backup::{Facts, Portable},
     fixtures::*,
@@ -409,5 +412,8 @@ on_every_catalog!(
     no_blob_is_deleted_while_a_backup_runs,
     an_import_goes_on_where_the_export_stopped,
     a_takedown_reaches_every_space_and_a_purge_only_one,
-    spaces_and_rulings_are_listed_and_imported
+    spaces_and_rulings_are_listed_and_imported,
+    racing_logins_and_spaces_stop_at_their_bounds,
+    strangers_cannot_fill_the_room_for_an_accounts_own_delegations,
+    accounts_and_their_delegations_are_imported
 );

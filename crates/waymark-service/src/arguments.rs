@@ -3,7 +3,7 @@
 use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
 use waymark_manifest::entity::Pi;
-use waymark_ucan::{Did, Invocation};
+use waymark_ucan::{Account, Did, Invocation};
 
 use crate::{Refusal, RefusalName};
 
@@ -64,6 +64,14 @@ impl Argument for Did {
             Ipld::Bytes(bytes) => Did::from_bytes(bytes).ok(),
             _ => None,
         }
+    }
+}
+
+impl Argument for Account {
+    const EXPECTED: &str = "the did:mailto of an email address";
+
+    fn read(value: &Ipld) -> Option<Self> {
+        Did::read(value)?.try_into().ok()
     }
 }
 

@@ -29,6 +29,7 @@
 //! # }
 //! ```
 
+mod accounts;
 mod admission;
 mod arguments;
 mod background;

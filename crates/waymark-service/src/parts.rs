@@ -5,11 +5,12 @@ use std::sync::Arc;
 use waymark_store::Catalog;
 
 use crate::{
-    Config, Fault, admission::Gate, bar::Bar, basis::Basis, block_sizes::BlockSizes,
-    census::Census, clock::Clock, denylist::Denylists, enforcing::Enforcing, health::Health,
-    identity::Identity, indexers::Indexers, manifests::Manifests, packing::Packing,
-    reading::Reading, remote::Remote, rulings::Rulings, tidying::Tidying, trail::RefusalCounts,
-    upkeep::Upkeep, witnessing::Witnessing, writing::Writing,
+    Config, Fault, accounts::Accounts, admission::Gate, bar::Bar, basis::Basis,
+    block_sizes::BlockSizes, census::Census, clock::Clock, denylist::Denylists,
+    enforcing::Enforcing, health::Health, identity::Identity, indexers::Indexers,
+    manifests::Manifests, packing::Packing, reading::Reading, remote::Remote, rulings::Rulings,
+    tidying::Tidying, trail::RefusalCounts, upkeep::Upkeep, witnessing::Witnessing,
+    writing::Writing,
 };
 
 /// Only what hands work to the parts sees them all: the public face, dispatch and the table of abilities.
@@ -23,6 +24,7 @@ pub(crate) struct Parts {
     pub(crate) denylists: Arc<Denylists>,
     pub(crate) bar: Arc<Bar>,
     pub(crate) gate: Arc<Gate>,
+    pub(crate) accounts: Accounts,
     pub(crate) remote: Arc<Remote>,
     pub(crate) health: Arc<Health>,
     pub(crate) reading: Arc<Reading>,
@@ -62,6 +64,7 @@ impl Parts {
             denylists: Arc::clone(&basis.denylists),
             bar: Arc::clone(&basis.bar),
             gate,
+            accounts: Accounts::new(basis),
             remote,
             health,
             reading,

@@ -9,7 +9,7 @@ use std::{
 use tokio::time::sleep;
 use waymark_block::Digest;
 use waymark_store::{Catalog, Order, Quota, Ruling};
-use waymark_ucan::Did;
+use waymark_ucan::{Did, v09::Session};
 
 use crate::{Fault, clock::Clock};
 
@@ -24,6 +24,14 @@ pub(crate) struct Rulings {
     catalog: Arc<dyn Catalog>,
 }
 
+/// A session that the operator approved. It may have been revoked since.
+#[derive(Clone)]
+pub(crate) struct Approval {
+    pub(crate) session: Session,
+    /// In Unix seconds.
+    pub(crate) time: i64,
+}
+
 #[derive(Default)]
 struct State {
     /// How many of the catalog's rulings have been read.
@@ -33,6 +41,8 @@ struct State {
     barred: HashMap<Digest, usize>,
     /// The same for what purges took.
     purged: HashMap<Digest, usize>,
+    /// By their agents.
+    approvals: HashMap<Did, Vec<Approval>>,
 }
 
 /// What a later ruling overrules an earlier one on.
@@ -109,6 +119,17 @@ impl Rulings {
         quota
     }
 
+    pub(crate) fn approvals_of(&self, agent: &Did) -> Vec<Approval> {
+        self.state().approvals.get(agent).cloned().unwrap_or_default()
+    }
+
+    /// Oldest first.
+    pub(crate) fn approvals(&self) -> Vec<Approval> {
+        let mut all = Vec::from_iter(self.state().approvals.values().flatten().cloned());
+        all.sort_by(|a, b| (a.time, &a.session).cmp(&(b.time, &b.session)));
+        all
+    }
+
     /// Whether no later ruling has overruled `ruling`.
     pub(crate) fn upholds(&self, ruling: &Ruling) -> bool {
         Matter::of(&ruling.order)
@@ -168,6 +189,9 @@ impl State {
     }
 
     fn learn(&mut self, ruling: Ruling) {
+        if let Order::Approve(session) = ruling.order {
+            return self.learn_approval(Approval { session, time: ruling.time / 1000 });
+        }
         let Some(matter) = Matter::of(&ruling.order) else { return };
         if self.latest.get(&matter).is_some_and(|latest| *latest >= ruling) {
             return;
@@ -175,6 +199,13 @@ impl State {
         self.count(&ruling.order, 1);
         if let Some(overruled) = self.latest.insert(matter, ruling) {
             self.count(&overruled.order, -1);
+        }
+    }
+
+    fn learn_approval(&mut self, approval: Approval) {
+        let known = self.approvals.entry(approval.session.agent.clone()).or_default();
+        if known.iter().all(|known| known.session != approval.session) {
+            known.push(approval);
         }
     }
 

@@ -31,6 +31,10 @@ pub(crate) struct Rig {
 impl Rig {
     /// Admits every space, unless `configure` says otherwise.
     pub(crate) async fn new(configure: impl FnOnce(&mut Config)) -> Self {
+        Self::signing_as(key(0), configure).await
+    }
+
+    pub(crate) async fn signing_as(signer: Signer, configure: impl FnOnce(&mut Config)) -> Self {
         let mut config = Config::new("https://waymark.example".parse().unwrap());
         config.admission = Admission::Open;
         configure(&mut config);
@@ -38,7 +42,7 @@ impl Rig {
         let catalog =
             Arc::new(EmbeddedCatalog::open_fjall(&folder.path().join("catalog")).unwrap());
         let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs")).unwrap());
-        let basis = Basis::open(config, Clock::fake(), key(0), catalog, blobs).await.unwrap();
+        let basis = Basis::open(config, Clock::fake(), signer, catalog, blobs).await.unwrap();
         Self { basis, folder }
     }
 

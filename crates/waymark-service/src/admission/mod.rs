@@ -3,6 +3,7 @@
 mod rate;
 mod revocation;
 mod screen;
+mod share;
 mod spellings;
 mod standing;
 #[cfg(test)]

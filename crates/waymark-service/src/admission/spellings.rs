@@ -27,9 +27,11 @@ pub(super) fn of(ability: &str, arguments: &Arguments) -> Vec<Arguments> {
             others.extend(given(alias).map(|value| (name, value.clone())));
         }
     }
-    if let Some(space) = given("space").and_then(Did::read) {
-        others.push(("space", space.as_str().into()));
-        others.push(("space", space.as_bytes().into()));
+    for name in ["space", "account", "agent"] {
+        if let Some(did) = given(name).and_then(Did::read) {
+            others.push((name, did.as_str().into()));
+            others.push((name, did.as_bytes().into()));
+        }
     }
     if let Some(Ipld::String(pi)) = given("pi") {
         others.push(("pi", pi.to_ascii_uppercase().into()));

@@ -149,6 +149,10 @@ pub struct Limits {
     pub quota: Quota,
     /// Invocations a second on one space.
     pub invocation_rate: Option<NonZeroU32>,
+    /// Logins that may wait for the operator at once. Anyone can ask, so this bounds their writes.
+    pub login_requests: usize,
+    /// Spaces that one account may have admitted. Each has a quota of its own.
+    pub account_spaces: usize,
 }
 
 impl Default for Limits {
@@ -169,6 +173,8 @@ impl Default for Limits {
             free_space: None,
             quota: Quota::default(),
             invocation_rate: None,
+            login_requests: 256,
+            account_spaces: 100,
         }
     }
 }

@@ -69,6 +69,13 @@ impl From<StoreError> for Failure {
             StoreError::TooManyRows(maximum) => {
                 named(RefusalName::QuotaExceeded).over("max-space-bytes", *maximum)
             }
+            StoreError::TooManyLogins(maximum) => {
+                named(RefusalName::LimitExceeded).over("max-login-requests", *maximum as u64)
+            }
+            StoreError::TooManySpaces(maximum) => {
+                named(RefusalName::QuotaExceeded).over("max-account-spaces", *maximum as u64)
+            }
+            StoreError::TooManyDelegations(_) => named(RefusalName::QuotaExceeded),
             StoreError::NotHeld(blob) => named(RefusalName::ShardNotFound).about(blob),
             StoreError::BlobDamaged(blob) => named(RefusalName::BlobDamaged).about(blob),
             StoreError::NotLent(index) => named(RefusalName::IncompleteDAG).about(index),

@@ -41,6 +41,7 @@ names! {
     UnauthorizedRevocation,
     InvalidRetrievalAuth,
     SpaceNotAdmitted,
+    LoginNotFound,
     TakenDown,
     InvalidArguments,
     BlobSizeOutsideOfSupportedRange,

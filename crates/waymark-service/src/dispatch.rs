@@ -95,8 +95,9 @@ async fn follow_road(
     let call = loop {
         let call = match parts.gate.enter(invocation, ability.index(invocation)).await? {
             Entry::Replay(receipt) => {
-                let Parts { catalog, remote, rulings, clock, .. } = parts;
-                replay::check(&**catalog, remote, rulings, clock, invocation, &receipt).await?;
+                let Parts { catalog, remote, rulings, accounts, clock, .. } = parts;
+                replay::check(&**catalog, remote, rulings, accounts, clock, invocation, &receipt)
+                    .await?;
                 tracing::debug!("replayed");
                 return Ok(*receipt);
             }

@@ -13,7 +13,8 @@ use waymark_ucan::{Authorized, Invocation};
 use crate::{Failure, Refusal, RefusalName, in_use::lock};
 
 /// The arguments that say what a task acts on, the most telling first.
-const TARGETS: [&str; 8] = ["index", "root", "blob", "digest", "content", "ucan", "space", "pi"];
+const TARGETS: &[&str] =
+    &["index", "root", "blob", "digest", "content", "ucan", "space", "pi", "consumer", "account"];
 /// A stranger can cite any number.
 const MAX_LOGGED_PROOFS: usize = 8;
 /// The task that a `space/blob/add` forks, and that its PUT performs.

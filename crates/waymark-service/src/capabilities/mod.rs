@@ -1,6 +1,8 @@
 //! The abilities that the service provides. A handler gets an invocation that is already
 //! authorised and admitted.
 
+mod access;
+mod account;
 mod advertise;
 mod blob;
 mod compact;
@@ -10,8 +12,10 @@ mod location;
 mod manifest;
 mod outcome;
 mod paging;
+mod provision;
 mod remove;
 pub(crate) mod replay;
+mod report;
 mod revoke;
 mod space;
 mod takedown;
@@ -113,6 +117,42 @@ static ABILITIES: &[Ability] = &[
     }),
     Ability::new(&["space/usage"], Holder, |parts, call| {
         usage::own(&*parts.catalog, &parts.gate, call).boxed()
+    }),
+    Ability::new(&["usage/report"], Holder, |parts, call| {
+        report::usage(&parts.identity, &*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["access/authorize"], Anyone, |parts, call| {
+        access::authorize(&parts.accounts, call).boxed()
+    }),
+    Ability::new(&["access/claim"], Anyone, |parts, call| {
+        access::claim(&parts.accounts, call).boxed()
+    }),
+    Ability::new(&["access/delegate"], Anyone, |parts, call| {
+        access::delegate(&parts.identity, &parts.gate, &parts.accounts, call).boxed()
+    }),
+    Ability::new(&["plan/get"], Anyone, |parts, call| {
+        provision::plan(&parts.identity, &parts.config.limits, &parts.clock, call).boxed()
+    }),
+    Ability::new(&["provider/add"], Anyone, |parts, call| {
+        provision::add(&parts.identity, &parts.gate, &parts.accounts, call).boxed()
+    }),
+    Ability::new(&["subscription/list"], Anyone, |parts, call| {
+        provision::subscriptions(&parts.identity, &*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["waymark/account/requests"], Operator, |parts, _| {
+        account::requests(&parts.accounts).boxed()
+    }),
+    Ability::new(&["waymark/account/approve"], Operator, |parts, call| {
+        account::approve(&parts.accounts, &parts.enforcing, call).boxed()
+    }),
+    Ability::new(&["waymark/account/revoke"], Operator, |parts, call| {
+        account::revoke(&parts.identity, &parts.accounts, call).boxed()
+    }),
+    Ability::new(&["waymark/account/list"], Operator, |parts, _| {
+        account::list(&parts.accounts).boxed()
+    }),
+    Ability::new(&["waymark/account/import"], Operator, |parts, call| {
+        account::import(&parts.gate, &parts.accounts, call).boxed()
     }),
     Ability::new(&["waymark/space/list"], Operator, |parts, call| {
         usage::list(&*parts.catalog, &parts.gate, call).boxed()

@@ -9,12 +9,13 @@ use std::collections::BTreeSet;
 use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page, StoredReceipt};
-use waymark_ucan::{Invocation, Receipt};
+use waymark_ucan::{Did, Invocation, Receipt};
 
-use super::{index, takedown, usage};
+use super::{access::Links, index, takedown, usage};
 use crate::{
     Failure, Refusal, RefusalName,
-    arguments::{optional, required},
+    accounts::Accounts,
+    arguments::{Argument, optional, required},
     clock::Clock,
     identity::{LOCATION, from_stored},
     remote::{Claim, Remote},
@@ -29,6 +30,7 @@ pub(crate) async fn check(
     catalog: &dyn Catalog,
     remote: &Remote,
     rulings: &Rulings,
+    accounts: &Accounts,
     clock: &Clock,
     call: &Invocation,
     first: &StoredReceipt,
@@ -36,8 +38,7 @@ pub(crate) async fn check(
     let replay = Replay { catalog, call, first: from_stored(first.clone())? };
     let space = call.subject();
     // A restore puts a later ban back beside an earlier allowance.
-    let is_allowed = || async {
-        let space = required(call, "space")?;
+    let is_allowed = |space| async move {
         Ok::<_, Failure>(!rulings.is_banned(&space) && catalog.is_allowed(&space).await?)
     };
     let stands = match call.ability() {
@@ -59,8 +60,19 @@ pub(crate) async fn check(
             }
             _ => false,
         },
-        "waymark/space/allow" => is_allowed().await?,
-        "waymark/space/disallow" => !is_allowed().await?,
+        "waymark/space/allow" => is_allowed(required(call, "space")?).await?,
+        "waymark/space/disallow" => !is_allowed(required(call, "space")?).await?,
+        "provider/add" => is_allowed(required(call, "consumer")?).await?,
+        "access/delegate" => replay.delegations_are_kept(accounts).await?,
+        "waymark/account/import" => match replay.field("space").and_then(Did::read) {
+            Some(space) => is_allowed(space).await?,
+            None => false,
+        },
+        "waymark/account/approve" => {
+            let request = replay.field("request").and_then(Cid::read);
+            let sessions = accounts.sessions_of(&required(call, "account")?).await?;
+            sessions.iter().any(|session| Some(session.request) == request)
+        }
         "waymark/space/purge" => rulings.purge_of(&required(call, "space")?).is_some(),
         "waymark/space/quota" => usage::change(rulings, call)?.is_none(),
         "waymark/content/remove" => rulings.takedown_of(&takedown::named(call)?).is_some(),
@@ -145,6 +157,17 @@ impl Replay<'_> {
         };
         let mut indexes = self.catalog.indexes_of(&context, 0).await?.into_iter();
         Ok(indexes.all(|index| index.removal.is_some() || index.is_packed() || index.is_waiting()))
+    }
+
+    async fn delegations_are_kept(&self, accounts: &Accounts) -> Result<bool, Failure> {
+        let Links(links) = required(self.call, "delegations")?;
+        for link in links {
+            match self.call.bundle().v09_token(&link) {
+                Ok(token) if accounts.is_kept(&token).await? => {}
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     fn concluded_task(&self) -> Result<Cid, Refusal> {

@@ -72,4 +72,22 @@ export const uploads = [
       })
     },
   },
+  {
+    requirement: 'UPL-5',
+    title: 'a blob counts from when it arrived',
+    async run(target) {
+      const space = await target.space()
+      await space.store(leaf(1000).bytes)
+      const now = Math.floor(Date.now() / 1000)
+      /** @type {(from: number, to: number) => Promise<any>} */
+      const report = (from, to) =>
+        space.invoke('usage/report', { period: { from: now + from, to: now + to } })
+      for (const [from, to, initial, final] of [
+        [-7200, -3600, 0, 0],
+        [-3600, 3600, 0, 1000],
+        [3600, 7200, 1000, 1000],
+      ])
+        assert.deepEqual(assertOk(await report(from, to))[target.id.did()].size, { initial, final })
+    },
+  },
 ]

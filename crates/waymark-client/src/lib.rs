@@ -13,6 +13,7 @@
 //! # }
 //! ```
 
+mod accounts;
 mod agent;
 mod capabilities;
 mod car_file;
@@ -36,6 +37,7 @@ mod reads;
 mod transport;
 mod withdraw;
 
+pub use accounts::{AccountSpace, AccountSummary, EndedLogins, Login, OldProfile};
 pub use agent::{Agent, BridgeToken, Terms};
 pub use capabilities::{Kept, Removed, Selection, Upload};
 pub(crate) use car_file::CarFile;

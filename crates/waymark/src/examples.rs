@@ -40,6 +40,11 @@ admin revoke CID --data-dir /var/lib/waymark
 admin compact --data-dir /var/lib/waymark
 admin withdraw CID --data-dir /var/lib/waymark
 admin withdraw CID --indexer https://cid.contact --data-dir /var/lib/waymark
+account requests --data-dir /var/lib/waymark
+account approve ada@example.org DID --data-dir /var/lib/waymark
+account ls --data-dir /var/lib/waymark
+account revoke ada@example.org DID --data-dir /var/lib/waymark
+account import storacha-cli.json --data-dir /var/lib/waymark
 completions bash
 index build shard-1.car shard-2.car --output index.car
 index inspect index.car --slices

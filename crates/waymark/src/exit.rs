@@ -65,7 +65,9 @@ fn classify<'a>(cause: &'a (dyn std::error::Error + 'static)) -> Option<(u8, &'a
         _ if is_damage(cause) => Some((1, DAMAGED)),
         (Some(Error::NotFound(_)), _) => Some((3, "NotFound")),
         (Some(Error::Refused { name, .. }), _) => Some(match name.as_str() {
-            "NotFound" | "NOT_FOUND" | "UploadNotFound" | "EntityNotFound" => (3, name),
+            "NotFound" | "NOT_FOUND" | "UploadNotFound" | "EntityNotFound" | "LoginNotFound" => {
+                (3, name)
+            }
             "Unavailable" | "Overloaded" | "RateLimited" | "IPFS_ERROR" => (5, name),
             _ => (4, name),
         }),

@@ -21,8 +21,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        admin, backup, check, doctor, entity, find, get, index, manifest, publish, repair, serve,
-        space, status, uploads,
+        account, admin, backup, check, doctor, entity, find, get, index, manifest, publish, repair,
+        serve, space, status, uploads,
     },
     output::Output,
 };
@@ -74,6 +74,9 @@ enum Command {
     /// As the operator, take content down, oversee spaces, and mend the chain
     #[command(subcommand)]
     Admin(admin::Command),
+    /// As the operator, approve and revoke the logins of Storacha's clients
+    #[command(subcommand)]
+    Account(account::Command),
     /// Build, read and prove index files, with no service
     #[command(subcommand)]
     Index(index::Command),
@@ -140,6 +143,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Doctor(arguments) => doctor::run(arguments, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Admin(command) => admin::run(command, output).await,
+            Command::Account(command) => account::run(command, output).await,
             Command::Index(command) => index::run(command, output),
             Command::Completions { shell } => print_completions(shell, output),
             Command::Entity(command) => entity::run(*command, output).await,

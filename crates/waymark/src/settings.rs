@@ -140,7 +140,7 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_REFUSE_OVERSIZED_BLOCKS", value_parser = BoolishValueParser::new())]
     refuse_oversized_blocks: bool,
 
-    /// Answer as this did:web, whose document must be this service's /.well-known/did.json
+    /// Answer as this did:web, whose document must be this service's /.well-known/did.json. Logins need one
     #[arg(long, env = "WAYMARK_DID", value_parser = web_did)]
     pub(crate) did: Option<Did>,
 
@@ -387,6 +387,14 @@ pub(crate) struct LimitSettings {
     /// Invocations a second on one space [default: no limit]
     #[arg(long, env = "WAYMARK_MAX_INVOCATION_RATE", value_name = "N")]
     max_invocation_rate: Option<NonZeroU32>,
+
+    /// Logins that may wait for `waymark account approve` at once
+    #[arg(long, env = "WAYMARK_MAX_LOGIN_REQUESTS", value_name = "N", default_value_t = defaults().login_requests)]
+    max_login_requests: usize,
+
+    /// Spaces that one approved account may have admitted
+    #[arg(long, env = "WAYMARK_MAX_ACCOUNT_SPACES", value_name = "N", default_value_t = defaults().account_spaces)]
+    max_account_spaces: usize,
 }
 
 impl LimitSettings {
@@ -396,6 +404,8 @@ impl LimitSettings {
         limits.quota.bytes = self.max_space_bytes;
         limits.quota.slices = self.max_space_slices;
         limits.invocation_rate = self.max_invocation_rate;
+        limits.login_requests = self.max_login_requests;
+        limits.account_spaces = self.max_account_spaces;
         limits.message.bytes = self.max_message_size;
         limits.message_memory = self.max_message_memory;
         limits.message.values = self.max_message_values;

@@ -7,7 +7,7 @@ use waymark_block::{Cid, Link};
 use waymark_dag::read::Address;
 use waymark_fetch::IpNet;
 use waymark_ipni::Multiaddr;
-use waymark_ucan::{Did, PublicKey};
+use waymark_ucan::{Account, AccountError, Did, PublicKey};
 
 use crate::settings::DEFAULT_LISTEN;
 
@@ -109,6 +109,10 @@ pub(crate) fn key_did(text: &str) -> Result<Did, String> {
         .ok()
         .filter(|did| PublicKey::of(did).is_ok())
         .ok_or_else(|| "expected a did:key".to_owned())
+}
+
+pub(crate) fn account(text: &str) -> Result<Account, AccountError> {
+    text.trim().parse()
 }
 
 pub(crate) fn address_range(text: &str) -> Result<IpNet, String> {

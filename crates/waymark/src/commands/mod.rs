@@ -1,5 +1,6 @@
 //! One module for each command.
 
+pub(crate) mod account;
 pub(crate) mod admin;
 pub(crate) mod backup;
 pub(crate) mod check;

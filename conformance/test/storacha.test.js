@@ -8,7 +8,7 @@ import { Readable } from 'node:stream'
 import { test } from 'node:test'
 import { ShardedDAGIndex } from '@storacha/blob-index'
 import { UnixFS } from '@storacha/upload-client'
-import { scratch, startWaymark, storachaFor } from './processes.js'
+import { scratch, startWaymark, storachaFor, storachaOn } from './processes.js'
 
 const MiB = 1 << 20
 
@@ -111,4 +111,16 @@ test('rm --shards keeps the shards that another upload has, and leaves nothing a
   assert.notEqual(await blobs(), '')
   await storacha('rm', second, '--shards')
   assert.equal(await blobs(), '')
+})
+
+test('the recovery key that the manual has the CLI print opens the space on another device', async (t) => {
+  const waymark = await startWaymark(t)
+  const first = storachaOn(waymark)
+  const flags = ['--no-caution', '--no-customer', '--no-account', '--no-gateway-authorization']
+  const [key] = /(?:[a-z]+ ){23}[a-z]+$/m.exec(await first('space', 'create', 'photos', ...flags))
+  const root = await first.up(file('hello'))
+
+  const second = storachaOn(waymark)
+  await second('space', 'recover', 'photos', '--file', file(key))
+  assert.equal(JSON.parse(await second('ls', '--json')).root['/'], root)
 })

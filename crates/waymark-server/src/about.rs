@@ -45,6 +45,8 @@ async fn summary(service: &Service) -> Reply {
         "advertisements": head.map_or(0, |head| head.length.saturating_sub(head.start)),
         "waiting": service.waiting_count().await?,
         "compacting": service.is_compacting().await?,
+        "sites": service.config().sites_origin().map(|url| url.origin().ascii_serialization()),
+        "trustlessOnly": service.config().trustless_only,
     });
     Ok(([NO_STORE], Json(summary)).into_response())
 }

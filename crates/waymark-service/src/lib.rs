@@ -70,7 +70,7 @@ pub use background::Background;
 pub use block_sizes::{OversizedIndex, OversizedIndexes};
 pub use capabilities::abilities;
 pub use clock::timestamp;
-pub use config::{Admission, Config, Indexer, Limits, Origin};
+pub use config::{Admission, Config, ContentHost, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
 pub use health::Sources;

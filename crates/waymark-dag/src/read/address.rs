@@ -2,8 +2,12 @@
 
 use std::str::FromStr;
 
+use ipld_core::cid::multibase::{self, Base};
 use percent_encoding::percent_decode_str;
 use waymark_block::Link;
+
+/// How many characters DNS allows between two dots.
+pub const MAX_LABEL_LENGTH: usize = 63;
 
 /// A CID, and a path under it.
 #[derive(Debug, Clone)]
@@ -44,6 +48,17 @@ impl FromStr for Address {
         };
         Ok(Self { root, segments: parts.map(decode).collect() })
     }
+}
+
+/// `root` as the first label of a host: its CIDv1 in base32, or in base36 if only that fits.
+pub fn dns_label(root: &Link) -> Option<String> {
+    let bytes = Link::new(root.codec, root.digest.clone()).to_bytes();
+    // Neither is shorter than the bytes, and base36 takes quadratic time.
+    if bytes.len() > MAX_LABEL_LENGTH {
+        return None;
+    }
+    let labels = [Base::Base32Lower, Base::Base36Lower].map(|base| multibase::encode(base, &bytes));
+    labels.into_iter().find(|label| label.len() <= MAX_LABEL_LENGTH)
 }
 
 fn path_of(scheme: &str, rest: &str) -> String {

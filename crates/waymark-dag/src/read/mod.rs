@@ -10,7 +10,7 @@ mod walk;
 
 use std::ops::Range;
 
-pub use address::Address;
+pub use address::{Address, MAX_LABEL_LENGTH, dns_label};
 use bytes::Bytes;
 pub use file::FileReader;
 pub use node::{Child, DirectoryEntry, DirectoryNode, FileNode, Node};

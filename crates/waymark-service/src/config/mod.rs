@@ -1,5 +1,6 @@
 //! What the operator decides.
 
+mod content_host;
 mod indexer;
 mod origin;
 
@@ -10,7 +11,7 @@ use waymark_fetch::{FetchSettings, IpNet};
 use waymark_store::Quota;
 use waymark_ucan::Did;
 
-pub use self::{indexer::Indexer, origin::Origin};
+pub use self::{content_host::ContentHost, indexer::Indexer, origin::Origin};
 
 /// How long an upload's address stays open. A blob that is older and not held is nobody's.
 pub(crate) const ALLOCATION_SECONDS: i64 = 24 * 60 * 60;
@@ -25,6 +26,8 @@ pub struct Config {
     pub admission: Admission,
     /// Serves content only in forms that a client can verify: blocks, CARs and blobs.
     pub trustless_only: bool,
+    /// The names, beside `localhost`, under which each CID is served as a site.
+    pub content_hosts: Vec<ContentHost>,
     /// Files of IPIP-383 rules, which are read again when they change. A later one overrules.
     pub denylists: Vec<PathBuf>,
     /// Accepts indexes whose DAG has missing blocks. Every slice is still proven.
@@ -61,7 +64,8 @@ pub struct Config {
     pub origins: Vec<Origin>,
     /// Storage nodes whose location claims count for any space.
     pub trusted_nodes: Vec<Did>,
-    /// Proxies whose `X-Forwarded-For` header gives a client's address.
+    /// Proxies whose `X-Forwarded-For` header gives a client's address, and whose
+    /// `X-Forwarded-Host` may name a site.
     pub trusted_proxies: Vec<IpNet>,
     /// What may be fetched for users.
     pub fetch: FetchSettings,
@@ -76,6 +80,7 @@ impl Config {
             public_url,
             admission: Admission::Allowed,
             trustless_only: false,
+            content_hosts: Vec::new(),
             denylists: Vec::new(),
             allow_partial_dags: false,
             refuse_oversized_blocks: false,
@@ -105,7 +110,7 @@ impl Config {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Admission {
-    /// Every space, because only this machine can connect. Proxies, and pages from elsewhere, may not write.
+    /// Every space, because only this machine can connect. Proxies, sites and pages from elsewhere may not write.
     Local,
     /// The spaces that the operator allows, and the service's own.
     Allowed,

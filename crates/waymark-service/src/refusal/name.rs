@@ -98,6 +98,7 @@ names! {
     NotAcceptable,
     NotCached,
     NotImplemented,
+    InvalidRedirects,
     RequestTimeout,
     UnsupportedMediaType,
     BlobTooLarge,

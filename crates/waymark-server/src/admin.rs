@@ -1,6 +1,7 @@
 //! A second listener, for the routes that only the operator has use for.
 
 use axum::{
+    Router,
     extract::Request,
     middleware::{Next, from_fn},
 };
@@ -14,7 +15,7 @@ use crate::{
     reply::{Problem, Reply},
 };
 
-const MOVED: [&str; 3] = ["/metrics", "/backup", "/check"];
+pub(crate) const MOVED: [&str; 3] = ["/metrics", "/backup", "/check"];
 /// For probes, and for a client that must learn whom it talks to.
 const SHARED: [&str; 3] = ["/healthz", "/readyz", "/.well-known/did.json"];
 
@@ -29,8 +30,10 @@ pub async fn serve_with_admin(
 ) {
     let mut public_routes = Routes::new(service);
     let mut admin_routes = public_routes.clone();
-    public_routes.router = public_routes.router.layer(from_fn(only_public));
-    admin_routes.router = admin_routes.router.layer(from_fn(only_admin));
+    public_routes.hosts.api = public_routes.hosts.api.layer(from_fn(only_public));
+    admin_routes.hosts.api = admin_routes.hosts.api.layer(from_fn(only_admin));
+    admin_routes.hosts.sites = Router::new()
+        .fallback(async || Problem::not_found("--admin-listen has no sites; use --listen"));
     let stop = stop.shared();
     tokio::join!(
         serve_routes(public, public_routes, tls, stop.clone()),

@@ -38,6 +38,7 @@ mod request;
 mod routes;
 mod routing;
 mod rpc;
+mod sites;
 mod sniff;
 mod tls;
 mod trace;
@@ -50,8 +51,17 @@ use tower_http::cors::{AllowHeaders, Any, CorsLayer};
 pub use trace::ACCESS_LOG;
 use waymark_service::Service;
 
-/// Every route of `service`.
-fn router(service: Service, load: load::Load) -> Router {
+/// Every route of `service`, at its own host and at those of sites.
+fn hosts(service: &Service, load: &load::Load) -> sites::Hosts {
+    let guard = middleware::from_fn_with_state(service.clone(), origin::guard);
+    sites::Hosts::new(
+        with_shared_layers(routes::all().router.layer(guard), service, load),
+        with_shared_layers(Router::new().fallback(sites::serve), service, load),
+        &service.config().content_hosts,
+    )
+}
+
+fn with_shared_layers(routes: Router<Service>, service: &Service, load: &load::Load) -> Router {
     // No request carries ambient authority, so any page may read the answers.
     let cors = CorsLayer::new()
         .allow_origin(Any)
@@ -59,13 +69,11 @@ fn router(service: Service, load: load::Load) -> Router {
         .allow_headers(AllowHeaders::mirror_request())
         .expose_headers(Any);
 
-    routes::all()
-        .router
-        .layer(middleware::from_fn_with_state(service.clone(), origin::guard))
+    routes
         .layer(middleware::map_response(reply::as_problem))
-        .layer(middleware::from_fn_with_state(load, load::measure))
+        .layer(middleware::from_fn_with_state(load.clone(), load::measure))
         .layer(middleware::from_fn_with_state(service.clone(), trace::follow))
         .layer(middleware::from_fn(page::draw_errors))
         .layer(cors)
-        .with_state(service)
+        .with_state(service.clone())
 }

@@ -9,7 +9,11 @@ use axum::{
 use url::Url;
 use waymark_service::{Admission, RefusalName, Service};
 
-use crate::reply::{Problem, Reply};
+use crate::{
+    admin,
+    reply::{Problem, Reply},
+    sites::SiteHost,
+};
 
 /// With every `X-Forwarded-*`, these are what proxies add.
 const FORWARDING: [&str; 3] = ["forwarded", "via", "x-real-ip"];
@@ -18,12 +22,18 @@ pub(crate) async fn guard(State(service): State<Service>, request: Request, next
     if service.config().admission == Admission::Local && !request.method().is_safe() {
         check_local(request.headers())?;
     }
+    // A browser keeps other sites' pages from loopback, but not those that loopback itself serves.
+    if admin::MOVED.contains(&request.uri().path()) && is_from_published_page(request.headers()) {
+        let message = "a published page may not use the operator's routes";
+        return Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::OriginNotAllowed, message));
+    }
     Ok(next.run(request).await)
 }
 
 fn check_local(headers: &HeaderMap) -> Result<(), Problem> {
-    if !headers.get_all(header::ORIGIN).iter().all(|origin| is_loopback("", origin)) {
-        let message = "only pages on this machine may write here; start the service with --open to let any page";
+    let mut origins = headers.get_all(header::ORIGIN).iter();
+    if is_from_published_page(headers) || !origins.all(|origin| is_loopback("", origin)) {
+        let message = "only pages on this machine may write here, and no published site; start the service with --open to let any page";
         return Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::OriginNotAllowed, message));
     }
     let Some(trace) = trace_of_proxy(headers) else { return Ok(()) };
@@ -32,6 +42,16 @@ fn check_local(headers: &HeaderMap) -> Result<(), Problem> {
          behind a proxy, start the service with --public-url"
     );
     Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::NotLocal, message))
+}
+
+/// Whether a site under `localhost` sent it, or a sandbox, such as any site can make. The author of
+/// such a page is anyone, although its host is this machine.
+fn is_from_published_page(headers: &HeaderMap) -> bool {
+    let is_site = |url: Url| {
+        waymark_fetch::is_loopback(&url) && url.host_str().is_some_and(SiteHost::is_of_any_gateway)
+    };
+    let mut origins = headers.get_all(header::ORIGIN).iter().flat_map(HeaderValue::to_str);
+    origins.any(|origin| origin == "null" || Url::parse(origin).is_ok_and(is_site))
 }
 
 fn trace_of_proxy(headers: &HeaderMap) -> Option<String> {

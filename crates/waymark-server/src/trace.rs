@@ -23,7 +23,7 @@ use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use tracing::{Instrument, Level, Span, field::display};
 use waymark_service::Service;
 
-use crate::{address::ClientAddress, reply::Refused};
+use crate::{address::ClientAddress, reply::Refused, sites::SiteHost};
 
 /// The `tracing` target that has one event, at the info level, for each request.
 pub const ACCESS_LOG: &str = "access";
@@ -66,6 +66,8 @@ struct Visit {
     id: u64,
     address: Option<IpAddr>,
     method: Method,
+    /// The first label of the host, if that is a site's.
+    site: Option<String>,
     uri: Uri,
     /// Whether it writes, or claims an authority. Only those are worth a span at the info level.
     is_audited: bool,
@@ -79,6 +81,10 @@ impl Visit {
             id: NEXT_ID.fetch_add(1, Relaxed),
             address: request.extensions().get::<ClientAddress>().map(|client| client.ip()),
             method: request.method().clone(),
+            site: request
+                .extensions()
+                .get::<SiteHost>()
+                .map(|host| format!("{:.100}", host.label())),
             uri: request.uri().clone(),
             is_audited: !request.method().is_safe()
                 || request.headers().contains_key(header::AUTHORIZATION),
@@ -136,6 +142,7 @@ impl Drop for AccessLine {
             id = self.visit.id,
             address = self.visit.address.map(display),
             method = self.visit.method(),
+            site = self.visit.site.as_deref(),
             path = self.visit.path(),
             status = self.status,
             bytes = self.bytes,

@@ -13,7 +13,7 @@ use std::{
 };
 
 use axum::{
-    BoxError, Router,
+    BoxError,
     body::Body,
     http::{HeaderValue, Request, Response, Version, header},
 };
@@ -29,7 +29,7 @@ use super::{
     Connection,
     activity::{Activity, InFlight, MIN_BYTES_PER_SECOND, Waiting},
 };
-use crate::address::ClientAddress;
+use crate::{address::ClientAddress, sites::Hosts};
 
 /// In each request's extensions. It lives until the last byte of the answer is written.
 pub(crate) struct Exchange {
@@ -57,7 +57,7 @@ impl Exchange {
 impl Connection {
     pub(super) fn answer(
         &self,
-        routes: Router,
+        hosts: &Hosts,
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Answer>, Infallible>> + use<> {
         let client = self.proxies.client_of(self.peer, request.headers());
@@ -76,6 +76,7 @@ impl Connection {
         });
         request.extensions_mut().insert(client);
         request.extensions_mut().insert(Arc::clone(&exchange));
+        let routes = hosts.pick(&mut request, self.proxies.trusts(self.peer.to_canonical()));
         let is_http1 = request.version() < Version::HTTP_2;
         let response = TowerToHyperService::new(routes).call(request);
         async move {

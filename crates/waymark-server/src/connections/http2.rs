@@ -14,6 +14,7 @@ use tokio::{
 };
 
 use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS, activity::Metered};
+use crate::sites::Hosts;
 
 /// Bounds the work and the buffers of one socket. boxo asks for 64 blocks at once.
 const MAX_STREAMS: u32 = 100;
@@ -28,12 +29,12 @@ impl Connection {
     pub(super) async fn serve_http2(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
         let service = service_fn(|mut request: Request<Incoming>| {
             name_host_in_header(&mut request);
-            let routes = if request.headers().len() > MAX_HEADERS {
-                Router::new().fallback(async || StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE)
-            } else {
-                self.routes.clone()
-            };
-            self.answer(routes, request)
+            if request.headers().len() > MAX_HEADERS {
+                let refusal =
+                    Router::new().fallback(async || StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE);
+                return self.answer(&Hosts::alike(refusal), request);
+            }
+            self.answer(&self.routes, request)
         });
         let connection = http2::Builder::new(TokioExecutor::new())
             .timer(TokioTimer::new())
@@ -109,7 +110,7 @@ mod tests {
         let (near, far) = tokio::io::duplex(1 << 16);
         let (stop, stopping) = watch::channel(());
         let connection = Connection {
-            routes,
+            routes: Hosts::alike(routes),
             peer: [127, 0, 0, 1].into(),
             proxies: Default::default(),
             header_timeout,

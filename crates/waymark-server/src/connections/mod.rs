@@ -7,7 +7,6 @@ mod places;
 
 use std::{io, net::IpAddr, pin::pin, sync::Arc, time::Duration};
 
-use axum::Router;
 use hyper::{server::conn::http1, service::service_fn};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
@@ -26,8 +25,9 @@ pub(crate) use self::{
 };
 use crate::{
     address::Proxies,
+    hosts,
     load::Load,
-    router,
+    sites::Hosts,
     tls::{Accepted, Tls},
 };
 
@@ -62,7 +62,7 @@ pub async fn serve_tls(
 /// What a listener serves, and on which terms. Its clones share their budgets and metrics.
 #[derive(Clone)]
 pub(crate) struct Routes {
-    pub(crate) router: Router,
+    pub(crate) hosts: Hosts,
     load: Load,
     proxies: Proxies,
     stall_timeout: Duration,
@@ -74,7 +74,7 @@ impl Routes {
         Self {
             proxies: Proxies::new(&service.config().trusted_proxies),
             stall_timeout: service.config().limits.stall_timeout,
-            router: router(service, load.clone()),
+            hosts: hosts(&service, &load),
             load,
         }
     }
@@ -100,7 +100,7 @@ async fn accept(
     tls: Option<Tls>,
     stop: impl Future<Output = ()>,
 ) {
-    let Routes { router: routes, load, proxies, stall_timeout } = routes;
+    let Routes { hosts: routes, load, proxies, stall_timeout } = routes;
     let places = Places::new(load.traffic().connection_limit, load.traffic().connections.clone());
     let stopping = watch::Sender::new(());
     let mut stop = pin!(stop);
@@ -142,7 +142,7 @@ async fn accept(
 }
 
 struct Connection {
-    routes: Router,
+    routes: Hosts,
     peer: IpAddr,
     proxies: Proxies,
     header_timeout: Duration,
@@ -185,7 +185,7 @@ impl Connection {
             }
             Ok(Accepted::Challenge) => tracing::debug!("answered an ACME challenge"),
             Ok(Accepted::Plain(mut socket)) => {
-                self.routes = crate::tls::plain_refusal();
+                self.routes = Hosts::alike(crate::tls::plain_refusal());
                 let end = self.supervise(self.serve_http1(&mut socket)).await;
                 self.close(socket, end).await;
             }
@@ -194,7 +194,7 @@ impl Connection {
     }
 
     async fn serve_http1(&self, stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let service = service_fn(|request| self.answer(self.routes.clone(), request));
+        let service = service_fn(|request| self.answer(&self.routes, request));
         let connection = http1::Builder::new()
             .timer(TokioTimer::new())
             .header_read_timeout(self.header_timeout)

@@ -32,8 +32,7 @@ impl Form {
         headers: &HeaderMap,
     ) -> Result<Option<Self>, Problem> {
         if let Some(format) = format {
-            let form = Self::ALL.into_iter().find(|form| form.name() == format);
-            return form.map(Some).ok_or_else(|| {
+            return Self::named(format).map(Some).ok_or_else(|| {
                 let known = Self::ALL.map(Self::name).join(", ");
                 let message = format!("`format` is \"{format:.40}\", and must be one of {known}");
                 Problem::bad_request(RefusalName::InvalidQuery, message)
@@ -49,6 +48,10 @@ impl Form {
             return Err(Problem::bad_request(RefusalName::InvalidRequest, message));
         }
         Ok(Self::ALL.into_iter().find(|form| Some(form.media_type()) == first))
+    }
+
+    pub(super) fn named(format: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|form| form.name() == format)
     }
 
     /// Its value of `format`.

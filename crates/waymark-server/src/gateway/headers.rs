@@ -86,16 +86,6 @@ impl Visit {
         disposition("inline", self.filename().unwrap_or(default))
     }
 
-    /// The request's own path, as the client can use it.
-    pub(super) fn own_path(&self) -> String {
-        let path = self.uri.path();
-        if self.source.service.config().public_url.path() == "/" {
-            return path.to_owned();
-        }
-        // A proxy strips a prefix, and this request may or may not have come through it.
-        format!("./{}", path.rsplit('/').next().unwrap_or_default())
-    }
-
     fn ipfs_path(&self) -> String {
         let escape = |segment: &String| format!("/{}", utf8_percent_encode(segment, ESCAPED));
         let path: String = self.segments.iter().map(escape).collect();
@@ -115,7 +105,7 @@ impl Visit {
             }
         }
         let query = form_urlencoded::Serializer::new(String::new()).extend_pairs(query).finish();
-        format!("{}?{query}", self.own_path())
+        format!("{}?{query}", self.mount.own_path(&self.source.service, &self.uri))
     }
 }
 

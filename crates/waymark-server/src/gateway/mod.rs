@@ -6,8 +6,11 @@ mod file;
 mod form;
 mod headers;
 mod inline;
+mod mount;
 mod pages;
 mod plain;
+mod redirects;
+pub(crate) mod site;
 mod source;
 mod trustless;
 mod values;
@@ -27,6 +30,7 @@ use waymark_service::{RefusalName, Service};
 
 pub(crate) use self::{
     file::{file_bytes, file_stream},
+    mount::Mount,
     trustless::check_trust_allowed,
 };
 use self::{form::Form, source::Source};
@@ -45,7 +49,7 @@ pub(crate) const SANDBOX: (header::HeaderName, &str) = (
 pub(crate) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 const MAX_SEGMENTS: usize = 256;
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) struct Parameters {
     format: Option<String>,
@@ -67,6 +71,9 @@ struct Visit {
     parameters: Parameters,
     headers: HeaderMap,
     uri: Uri,
+    mount: Mount,
+    /// Whether a site's rule put `segments` in place of the path of `uri`.
+    is_rewritten: bool,
 }
 
 pub(crate) async fn get(
@@ -79,50 +86,75 @@ pub(crate) async fn get(
     let (root, segments) = parse_path(&path, &headers)?;
     service.check_path(&root, &segments.join("/"))?;
     let asked = Form::asked(parameters.format.as_deref(), &headers)?;
-    // A block alone does not show that a path leads to it.
-    let is_verifiable =
-        asked == Some(Form::Car) || (asked == Some(Form::Raw) && segments.is_empty());
-    if !is_verifiable {
-        check_trust_allowed(&service)?;
-    }
+    check_form(&service, asked, &segments)?;
     let source = Source::for_request(service, &headers);
     let (resolved, route) = read::resolve_route(&source, root.clone(), &segments).await?;
-    let mut visit = Visit { source, root, segments, resolved, route, parameters, headers, uri };
-
-    let outcome = match asked {
-        Some(Form::Raw) => return trustless::block(&visit).await,
-        Some(Form::Car) => return trustless::car(&mut visit).await,
-        Some(Form::Tar) => archive::serve(&visit).await,
-        Some(form) => values::serve(&visit, form).await,
-        None => plain::serve(&visit).await,
+    let visit = Visit {
+        source,
+        root,
+        segments,
+        resolved,
+        route,
+        parameters,
+        headers,
+        uri,
+        mount: Mount::Path,
+        is_rewritten: false,
     };
-    let mut response = match outcome {
-        Err(problem) if problem.status == StatusCode::NOT_ACCEPTABLE && visit.takes_any_form() => {
-            plain::serve(&visit).await?
-        }
-        outcome => outcome?,
-    };
-    if visit.root.digest.inline_content().is_some() {
-        inline::defuse(&mut response);
-    }
-    Ok(([SANDBOX], response).into_response())
+    visit.answer(asked).await
 }
 
 fn parse_path(path: &str, headers: &HeaderMap) -> Result<(Link, Vec<String>), Problem> {
-    let invalid = |message: String| Problem::bad_request(RefusalName::InvalidPath, message);
-    let mut segments = path.split('/').filter(|segment| !segment.is_empty());
-    let root = parse_link(segments.next().unwrap_or_default())?;
+    let whole = path.trim_start_matches('/');
+    let (root, rest) = whole.split_once('/').unwrap_or((whole, ""));
+    let root = parse_link(root)?;
+    if !path.contains('/') && headers.get("service-worker").is_some_and(|kind| kind == "script") {
+        let message = format!("a service worker at {root} would control all of /ipfs/");
+        return Err(Problem::bad_request(RefusalName::InvalidPath, message));
+    }
+    Ok((root, segments_of(rest)?))
+}
+
+fn segments_of(path: &str) -> Result<Vec<String>, Problem> {
+    let segments = path.split('/').filter(|segment| !segment.is_empty());
     let segments: Vec<String> = segments.map(str::to_owned).collect();
     if segments.len() > MAX_SEGMENTS {
-        return Err(invalid(format!("a path has at most {MAX_SEGMENTS} segments")));
+        let message = format!("a path has at most {MAX_SEGMENTS} segments");
+        return Err(Problem::bad_request(RefusalName::InvalidPath, message));
     }
-    if !path.contains('/') && headers.get("service-worker").is_some_and(|kind| kind == "script") {
-        return Err(invalid(format!("a service worker at {root} would control all of /ipfs/")));
-    }
-    Ok((root, segments))
+    Ok(segments)
+}
+
+fn check_form(service: &Service, asked: Option<Form>, segments: &[String]) -> Result<(), Problem> {
+    // A block alone does not show that a path leads to it.
+    let is_verifiable =
+        asked == Some(Form::Car) || (asked == Some(Form::Raw) && segments.is_empty());
+    if is_verifiable { Ok(()) } else { check_trust_allowed(service) }
 }
 
 impl Visit {
+    async fn answer(mut self, asked: Option<Form>) -> Reply {
+        let outcome = match asked {
+            Some(Form::Raw) => return trustless::block(&self).await,
+            Some(Form::Car) => return trustless::car(&mut self).await,
+            Some(Form::Tar) => archive::serve(&self).await,
+            Some(form) => values::serve(&self, form).await,
+            None => plain::serve(&self).await,
+        };
+        let mut response = match outcome {
+            Err(problem)
+                if problem.status == StatusCode::NOT_ACCEPTABLE && self.takes_any_form() =>
+            {
+                plain::serve(&self).await?
+            }
+            outcome => outcome?,
+        };
+        if self.root.digest.inline_content().is_some() {
+            inline::defuse(&mut response);
+        }
+        Ok((self.mount.sandbox(), response).into_response())
+    }
+
     fn target(&self) -> &Link {
         &self.resolved.target
     }

@@ -1,15 +1,12 @@
 //! What a path is when no form is asked for, for browsers and other clients that trust us.
 
-use axum::{
-    http::{StatusCode, header},
-    response::IntoResponse,
-};
+use axum::http::header;
 use waymark_dag::read::{self, DirectoryNode, Node};
 
 use super::{Visit, file, pages, trustless, values};
-use crate::reply::{IMMUTABLE, Problem, Reply};
+use crate::reply::{Problem, Reply};
 
-const INDEX: &str = "index.html";
+pub(super) const INDEX: &str = "index.html";
 
 pub(super) async fn serve(visit: &Visit) -> Reply {
     if visit.is_past_node_limit().await? {
@@ -32,10 +29,8 @@ pub(super) async fn serve(visit: &Visit) -> Reply {
 }
 
 async fn serve_folder(visit: &Visit, folder: &DirectoryNode) -> Reply {
-    if !visit.uri.path().ends_with('/') {
-        let query = visit.uri.query().map(|query| format!("?{query}")).unwrap_or_default();
-        let location = [(header::LOCATION, format!("{}/{query}", visit.own_path()))];
-        return Ok((StatusCode::MOVED_PERMANENTLY, location, [IMMUTABLE]).into_response());
+    if !visit.uri.path().ends_with('/') && !visit.is_rewritten {
+        return Ok(visit.mount.add_slash(&visit.source.service, &visit.uri));
     }
     if let Some(link) = read::child(&visit.source, folder, INDEX).await? {
         let path = format!("{}/{INDEX}", visit.segments.join("/"));

@@ -3,14 +3,14 @@
 //! IPFS clients take a 503 or a silence to be about the whole host, and stop asking it. So a block
 //! that cannot be had is a 404, and soon, unless the service itself is in trouble.
 
-use std::{fmt::Display, pin::pin, time::Duration};
+use std::{fmt::Display, pin::pin, sync::Arc, time::Duration};
 
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use bytes::Bytes;
 use tokio::time::timeout;
 use waymark_block::{Digest, Link};
-use waymark_dag::read::BlockSource;
-use waymark_service::{BlockBytes, Fault, RefusalName, Service};
+use waymark_dag::read::{BlockSource, ReadError};
+use waymark_service::{BlockBytes, Fault, PublishedManifest, RefusalName, Service};
 
 use crate::reply::Problem;
 
@@ -37,6 +37,21 @@ impl Source {
     pub(super) async fn open(&self, block: &Digest) -> Result<BlockBytes, Problem> {
         let opened = self.judge(block, self.service.read_block(block)).await?;
         opened.ok_or_else(|| Problem::unpublished(block))
+    }
+
+    /// The manifest that `root` is or holds. A DAG that cannot be read is none.
+    pub(super) async fn manifest(
+        &self,
+        root: &Link,
+    ) -> Result<Option<Arc<PublishedManifest>>, Problem> {
+        let search = async {
+            match self.service.manifest(root).await {
+                Ok(found) => Ok(found),
+                Err(ReadError::Source(fault)) => Err(fault),
+                Err(_) => Ok(None),
+            }
+        };
+        self.judge(&root.digest, search).await
     }
 
     async fn judge<T>(

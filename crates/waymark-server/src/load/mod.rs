@@ -24,6 +24,7 @@ use crate::{
     chain,
     connections::{Exchange, connection_limit},
     metrics::Traffic,
+    sites::SiteHost,
 };
 
 /// One part in so many of a limit is kept for the chain and health checks.
@@ -115,6 +116,7 @@ pub(crate) async fn measure(
 fn is_vital(request: &Request) -> bool {
     let path = request.uri().path();
     request.method().is_safe()
+        && request.extensions().get::<SiteHost>().is_none()
         && (path.starts_with(chain::PROTOCOL)
             || ["/healthz", "/readyz", "/metrics", "/.well-known/libp2p/protocols"].contains(&path))
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use axum::{
     body::{Body, HttpBody},
     extract::Request,
-    http::{Method, Uri, request::Parts},
+    http::{Method, request::Parts},
     middleware::Next,
     response::{IntoResponse, Response},
 };
 use futures_util::TryStreamExt;
 
 use super::{Budget, Load, Share, share_of};
-use crate::{connections::Exchange, request::content_length};
+use crate::{connections::Exchange, request::content_length, sites::SiteHost};
 
 /// The limit on connections bounds these well enough, and they never wait.
 const FREE_BYTES: u64 = 32 << 10;
@@ -49,7 +49,7 @@ impl Load {
     }
 
     async fn make(&self, exchange: &Exchange, head: &Parts, next: Next) -> Response {
-        let slot = is_list(&head.uri).then(|| share_of(&self.0.list_slots, exchange));
+        let slot = is_list(head).then(|| share_of(&self.0.list_slots, exchange));
         if let Some(slot) = &slot
             && let Err(problem) = slot.raise_to(1, self.0.limits.max_wait).await
         {
@@ -60,7 +60,11 @@ impl Load {
 }
 
 /// Lists of entities and of versions, also on the web page, can take megabytes while they are made.
-fn is_list(uri: &Uri) -> bool {
+fn is_list(head: &Parts) -> bool {
+    if head.extensions.get::<SiteHost>().is_some() {
+        return false;
+    }
+    let uri = &head.uri;
     match uri.path().strip_prefix("/entities") {
         Some(rest) => rest.is_empty() || rest.ends_with("/versions"),
         None => uri.path() == "/" && uri.query().is_some(),

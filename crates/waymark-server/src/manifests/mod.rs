@@ -1,7 +1,7 @@
 //! `/manifests/{cid}[/…]`: what a published manifest is, and resolution through it.
 
 mod dataset;
-mod site;
+pub(crate) mod site;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -22,6 +22,7 @@ use waymark_service::{Fault, PublishedManifest, RefusalName, Service};
 
 pub(crate) use self::dataset::{describe_piece, piece_bytes};
 use crate::{
+    gateway::Mount,
     reply::{NO_SNIFF, NO_STORE, Problem, Reply},
     request::parse_link,
 };
@@ -55,7 +56,7 @@ pub(crate) async fn resolve(
             answer(report)
         }
         (Some(path), Some(Manifest::Paths(site))) => {
-            site::serve(&service, site, &path, &headers).await
+            site::serve(&service, site, &path, Mount::Path, &headers).await
         }
         (Some(path), Some(Manifest::Dataset(dataset))) => {
             dataset::serve(

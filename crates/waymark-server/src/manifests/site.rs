@@ -2,25 +2,40 @@
 
 use axum::{
     body::Body,
-    http::{HeaderMap, StatusCode, header},
+    http::{HeaderMap, StatusCode, Uri, header},
     response::IntoResponse,
 };
 use futures_util::{StreamExt, TryStreamExt, stream};
+use waymark_block::Link;
 use waymark_manifest::paths::{self, Paths};
 use waymark_service::Service;
 
 use crate::{
-    gateway::{SANDBOX, check_trust_allowed},
+    gateway::{Mount, check_trust_allowed},
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply},
     request::is_cached,
     sniff::media_type,
 };
 
+/// Serves the manifest `root` at its own host, where the whole of the request's path is a key.
+pub(crate) async fn serve_at_host(
+    service: &Service,
+    root: &Link,
+    site: &Paths,
+    uri: &Uri,
+    headers: &HeaderMap,
+) -> Reply {
+    let path = super::decode(uri.path().strip_prefix('/').unwrap_or_default())?;
+    service.check_path(root, &path)?;
+    serve(service, site, &path, Mount::Site, headers).await
+}
+
 pub(super) async fn serve(
     service: &Service,
     site: &Paths,
     path: &str,
+    mount: Mount,
     headers: &HeaderMap,
 ) -> Reply {
     check_trust_allowed(service)?;
@@ -50,7 +65,8 @@ pub(super) async fn serve(
     };
     let etag = format!("\"{id}\"");
     let common = (
-        [IMMUTABLE, NO_SNIFF, SANDBOX],
+        [IMMUTABLE, NO_SNIFF],
+        mount.sandbox(),
         [(header::ETAG, etag.clone())],
         [("x-ar-io-data-id", id.to_owned())],
     );

@@ -9,7 +9,7 @@ use axum::{
 use maud::html;
 
 use super::{View, respond};
-use crate::{media::MediaTypes, reply::Problem};
+use crate::{media::MediaTypes, reply::Problem, sites::SiteHost};
 
 /// Redraws a [`Problem`] for a browser, with the same status and advice.
 pub(crate) async fn draw_errors(request: Request, next: Next) -> Response {
@@ -21,7 +21,8 @@ pub(crate) async fn draw_errors(request: Request, next: Next) -> Response {
     // Relative, so that it holds behind a proxy that strips a prefix.
     let depth = request.uri().path().matches('/').count();
     let home = format!("./{}", "../".repeat(depth.saturating_sub(1)));
-    let is_content = request.uri().path().starts_with("/ipfs/");
+    let is_site = request.extensions().get::<SiteHost>().is_some();
+    let is_content = is_site || request.uri().path().starts_with("/ipfs/");
     let mut response = next.run(request).await;
     // A browser accepts anything, so elsewhere this is a program that asked for HTML alone.
     if response.status() == StatusCode::NOT_ACCEPTABLE && !is_content {
@@ -31,7 +32,7 @@ pub(crate) async fn draw_errors(request: Request, next: Next) -> Response {
 
     let View(title, body) = View::from(&problem);
     let body = html! {
-        header { nav { a.brand href=(home) { "Waymark" } } }
+        @if !is_site { header { nav { a.brand href=(home) { "Waymark" } } } }
         main { h1 { (title) } (body) p { (problem.status.as_u16()) " " code { (problem.name) } } }
     };
     let (mut parts, _) = response.into_parts();

@@ -12,6 +12,7 @@ use clap::{Args, ValueHint, builder::BoolishValueParser};
 use url::Url;
 use waymark_client::keyfile;
 use waymark_server::Tls;
+use waymark_service::ContentHost;
 
 use crate::values::http_url;
 
@@ -74,6 +75,19 @@ impl HttpsSettings {
         let directory = self.acme_directory.clone().unwrap_or(LETS_ENCRYPT.parse()?);
         Tls::from_acme(&directory, &data_dir.join(ACME_FOLDER), public_url)
             .context("--acme needs a --public-url such as https://waymark.example")
+    }
+}
+
+/// Only a warning, since a proxy with another certificate may stand before the sites.
+pub(crate) fn warn_of_unnamed_sites(tls: &Tls, hosts: &[ContentHost]) {
+    for name in hosts.iter().map(ContentHost::name) {
+        let example = format!("https://bafkqaaa.ipfs.{name}").parse();
+        if !example.is_ok_and(|url| tls.names(&url)) {
+            tracing::warn!(
+                "browsers will refuse the sites under --content-host {name}: give --tls-cert a \
+                 certificate that also names *.ipfs.{name}, which --acme cannot order"
+            );
+        }
     }
 }
 

@@ -8,7 +8,7 @@ use url::Url;
 use waymark_fetch::{AddressRule, FetchSettings, IpNet, Reach, is_private};
 use waymark_ipni::Multiaddr;
 use waymark_server::p2p;
-use waymark_service::{Admission, Config, Indexer, Limits, Origin};
+use waymark_service::{Admission, Config, ContentHost, Indexer, Limits, Origin};
 use waymark_ucan::Did;
 
 use crate::{
@@ -42,6 +42,10 @@ pub(crate) struct Settings {
     /// The URL at which others reach this service. With it, only allowed spaces may write
     #[arg(long, env = "WAYMARK_PUBLIC_URL", value_name = "URL", value_parser = http_url)]
     public_url: Option<Url>,
+
+    /// Serve each CID as a site at CID.ipfs.NAME, as is always done under localhost. May be repeated
+    #[arg(long, env = "WAYMARK_CONTENT_HOST", value_name = "NAME", value_delimiter = ',')]
+    content_host: Vec<ContentHost>,
 
     /// A proxy's address or range, whose X-Forwarded-For header names the client. May be repeated
     #[arg(long, env = "WAYMARK_TRUST_PROXY", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
@@ -209,6 +213,15 @@ impl Settings {
         if let Some(name) = reach.name {
             tracing::warn!(name, "{}", reach.message);
         }
+        for name in self.content_host.iter().map(ContentHost::name) {
+            let host = config.public_url.host_str().unwrap_or_default();
+            ensure!(
+                !["ipfs", "ipns"].iter().any(|kind| host.ends_with(&format!(".{kind}.{name}"))),
+                "with --content-host {name}, the public URL's host {host} would be a site's, \
+                 where nothing of the API answers; choose another name for one of them"
+            );
+        }
+        config.content_hosts = self.content_host.clone();
         config.indexers = self
             .announce
             .iter()

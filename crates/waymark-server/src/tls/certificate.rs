@@ -95,7 +95,7 @@ impl Certificate {
         }
     }
 
-    fn names(&self, url: &Url) -> bool {
+    pub(super) fn names(&self, url: &Url) -> bool {
         let host = match url.host() {
             Some(Host::Domain(name)) => ServerName::try_from(name).ok(),
             Some(Host::Ipv4(address)) => Some(address.into()),

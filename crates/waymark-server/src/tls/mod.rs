@@ -97,6 +97,11 @@ impl Tls {
         }
     }
 
+    /// Whether there is a certificate now, and it names the host of `url`.
+    pub fn names(&self, url: &Url) -> bool {
+        self.served.borrow().as_deref().is_some_and(|certificate| certificate.names(url))
+    }
+
     pub(crate) async fn keep_current(&self) -> Infallible {
         match &*self.source {
             Source::Files(files) => files.watch(&self.served).await,

@@ -25,7 +25,11 @@ use waymark_store::StoreError;
 use waymark_ucan::Signer;
 
 use crate::{
-    admin_address, catalog_id, commands::publish, https::HttpsListener, logging, output::Output,
+    admin_address, catalog_id,
+    commands::publish,
+    https::{HttpsListener, warn_of_unnamed_sites},
+    logging,
+    output::Output,
     settings::Settings,
 };
 
@@ -51,6 +55,9 @@ pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> 
     let config = settings.config(&local_url)?;
     let data_dir = settings.stores.data_dir.path()?;
     let tls = settings.https.open(&config.public_url, &data_dir)?;
+    if let Some(tls) = &tls {
+        warn_of_unnamed_sites(tls, &config.content_hosts);
+    }
     let https =
         tls.as_ref().map(|_| HttpsListener::new(&config.public_url, address)).transpose()?;
     let (service, signer) = open(&settings, config).await?;

@@ -15,6 +15,7 @@
 
 mod accounts;
 mod agent;
+mod browsing;
 mod capabilities;
 mod car_file;
 mod client;
@@ -39,6 +40,7 @@ mod withdraw;
 
 pub use accounts::{AccountSpace, AccountSummary, EndedLogins, Login, OldProfile};
 pub use agent::{Agent, BridgeToken, Terms};
+pub use browsing::Browsing;
 pub use capabilities::{Kept, Removed, Selection, Upload};
 pub(crate) use car_file::CarFile;
 pub use client::{Answer, Client};

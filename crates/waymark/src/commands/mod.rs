@@ -10,6 +10,7 @@ pub(crate) mod find;
 pub(crate) mod get;
 mod grants;
 pub(crate) mod index;
+mod links;
 pub(crate) mod manifest;
 pub(crate) mod publish;
 pub(crate) mod repair;

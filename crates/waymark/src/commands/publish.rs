@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use url::Url;
 use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published};
 
-use super::{Actor, Connection};
+use super::{Actor, Connection, links::Links};
 use crate::{
     output::{Output, note, table, warn_of},
     values::{http_url, size},
@@ -116,12 +116,14 @@ pub(crate) async fn publish(
     })?;
 
     warn_of(published.oversized.as_ref());
-    let result = describe(&published, &client.public_url(&format!("/ipfs/{}", published.root)));
+    let links = Links::of_content(client, &published.root).await;
+    let mut result = describe(&published, &links.url);
+    let mut fields = vec!["root", "blocks", "index", "space", "advertisement", "url"];
+    links.add_site(&mut result, &mut fields);
     let mut shown = result.clone();
     if published.is_waiting() {
         shown["advertisement"] = "waiting for a pack".into();
     }
-    let fields = ["root", "blocks", "index", "space", "advertisement", "url"];
     Ok(output.print(&result, &table(&shown, &fields))?)
 }
 

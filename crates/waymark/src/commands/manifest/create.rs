@@ -14,7 +14,7 @@ use waymark_client::{Event, PublishOptions, SiteOptions, pack_dataset};
 use waymark_manifest::{Kind, Options, dataset::Metadata, recognize, text};
 
 use crate::{
-    commands::{Actor, Connection, publish::describe},
+    commands::{Actor, Connection, links::Links, publish::describe},
     output::{Output, note},
     values::size,
 };
@@ -140,10 +140,12 @@ async fn publish_site(site: Site, output: Output) -> Result<()> {
     fs::write(&file, manifest).with_context(|| {
         format!("{} is published, but {} was not written", published.root, file.display())
     })?;
-    let mut result =
-        describe(&published, &client.public_url(&format!("/manifests/{}/", published.root)));
+    let links = Links::of_path_manifest(&client, &published.root).await;
+    let mut result = describe(&published, &links.url);
     result["manifest"] = json!(file.to_string_lossy());
-    Ok(output.print_fields(&result, &["root", "manifest", "space", "url"])?)
+    let mut fields = vec!["root", "manifest", "space", "url"];
+    links.add_site(&mut result, &mut fields);
+    Ok(output.print_fields(&result, &fields)?)
 }
 
 fn pack(dataset: Dataset, output: Output) -> Result<()> {

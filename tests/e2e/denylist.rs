@@ -13,14 +13,14 @@ use crate::{
 
 const LIST: [&str; 2] = ["--denylist", "list.deny"];
 
-fn with_empty_list() -> Server {
+pub(crate) fn with_empty_list() -> Server {
     let home = Arc::new(TempDir::new().unwrap());
     fs::write(home.path().join("list.deny"), "").unwrap();
     Server::start_in(home, "127.0.0.1:0", &LIST)
 }
 
 /// Replaces the list, and waits until `path` answers with `wanted`.
-async fn set_list(server: &Server, rules: &str, path: &str, wanted: u16) {
+pub(crate) async fn set_list(server: &Server, rules: &str, path: &str, wanted: u16) {
     fs::write(server.path("draft"), rules).unwrap();
     fs::rename(server.path("draft"), server.path("list.deny")).unwrap();
     for _ in 0..1200 {

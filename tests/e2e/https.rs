@@ -9,7 +9,7 @@ use std::{
 };
 
 use futures_util::stream;
-use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, date_time_ymd};
+use rcgen::{BasicConstraints, CertificateParams, IsCa, KeyPair, SanType, date_time_ymd};
 use reqwest::{ClientBuilder, Version};
 use serde_json::Value;
 use tempfile::TempDir;
@@ -20,7 +20,10 @@ use tokio::{
 };
 use waymark_ucan::Dialect;
 
-use crate::harness::{SERVE, Server, assert_fails, eventually, http, waymark};
+use crate::{
+    harness::{SERVE, Server, assert_fails, eventually, http, waymark},
+    sites::write_folder,
+};
 
 const FILES: [&str; 4] = ["--tls-cert", "cert.pem", "--tls-key", "key.pem"];
 const SPACE: &str = "did:key:z6MkhaXgBZDvotDkL5257faiztiGiC2QtKLGpbnnEGta2doK";
@@ -114,6 +117,32 @@ async fn the_commands_work_over_https_once_they_trust_the_certificate() {
     assert_fails(&trusting_cli(&server, &["doctor", "--url", &plain]), "this port speaks HTTPS");
     let refusal: Value = http().get(&plain).send().await.unwrap().json().await.unwrap();
     assert_eq!(refusal["name"], "HttpsRequired");
+}
+
+#[tokio::test]
+async fn a_wildcard_certificate_serves_sites_over_both_versions_of_http() {
+    let flags = ["--content-host", "sites.invalid"];
+    let lacking = start(&Pair::new("127.0.0.1"), &flags);
+    assert!(log(&lacking).contains("also names *.ipfs.sites.invalid"), "{}", log(&lacking));
+
+    let wildcard = SanType::DnsName("*.ipfs.sites.invalid".try_into().unwrap());
+    let pair = Pair::with("127.0.0.1", |fields| fields.subject_alt_names.push(wildcard));
+    let server = start(&pair, &flags);
+    assert!(!log(&server).contains("*.ipfs"), "{}", log(&server));
+    write_folder(&server, "site", &[("index.html", "home")]);
+    let published = succeeds(&server, &["publish", "site", "--url", &server.url]);
+    let site: url::Url = published["site"].as_str().unwrap().parse().unwrap();
+    let address = ([127, 0, 0, 1], site.port().unwrap()).into();
+    let builder = || pair.trusting().resolve(site.host_str().unwrap(), address);
+    for (builder, version) in
+        [(builder(), Version::HTTP_2), (builder().http1_only(), Version::HTTP_11)]
+    {
+        let client = builder.build().unwrap();
+        let answer = client.get(site.clone()).send().await.unwrap();
+        assert_eq!(answer.version(), version);
+        assert_eq!(answer.text().await.unwrap(), "home");
+        assert_eq!(client.get(format!("{site}healthz")).send().await.unwrap().status(), 404);
+    }
 }
 
 #[test]

@@ -38,6 +38,7 @@ mod repair;
 mod replays;
 mod reservations;
 mod site;
+mod sites;
 mod spaces;
 mod status;
 mod strangers;

@@ -161,6 +161,8 @@ async fn busy_clients_leave_room_for_other_addresses_and_always_for_the_chain_an
     }
     let refusal = server.json("/status").await;
     assert!(refusal["message"].as_str().unwrap().contains("max-connections"), "{refusal}");
+    // At a site's host this path is like any other, and gets none of what is kept.
+    assert_eq!(crate::sites::visit(&server, "bafkqaaa", "/healthz").await.status(), 503);
 }
 
 #[tokio::test(flavor = "multi_thread")]

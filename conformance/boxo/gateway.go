@@ -41,7 +41,12 @@ func serveGateway(arguments []string) error {
 	}
 	fmt.Printf("http://%s\n", listener.Addr())
 	config := gateway.Config{DeserializedResponses: true, DeprecatedXIpfsPath: true}
-	return http.Serve(listener, gateway.NewHandler(config, backend))
+	// Sites are under localhost, as in Kubo. With no DNSLink, it looks no name up.
+	config.NoDNSLink = true
+	config.PublicGateways = map[string]*gateway.PublicGateway{
+		"localhost": {Paths: []string{"/ipfs"}, UseSubdomains: true, DeserializedResponses: true, NoDNSLink: true},
+	}
+	return http.Serve(listener, gateway.NewHostnameHandler(config, backend, gateway.NewHandler(config, backend)))
 }
 
 func load(store blockstore.Blockstore, path string) error {

@@ -5,6 +5,10 @@
  */
 
 import assert from 'node:assert/strict'
+import { once } from 'node:events'
+import * as http from 'node:http'
+import * as https from 'node:https'
+import { buffer } from 'node:stream/consumers'
 import * as dagJson from '@ipld/dag-json'
 import * as dagPb from '@ipld/dag-pb'
 import { varint } from 'multiformats'
@@ -14,7 +18,8 @@ import { RAW, block, bodyOf, cbor, leaf } from './content.js'
 /**
  * @typedef {import('./content.js').Block} Block
  * @typedef {object} Exchange
- * @property {string} path what follows `/ipfs/`
+ * @property {string} path what follows `/ipfs/`, or the slash after `host`
+ * @property {string} [host] a site's
  * @property {string} [method]
  * @property {Record<string, string>} [send] the request's headers
  * @property {number} [status] 200 unless given
@@ -30,7 +35,7 @@ const IMMUTABLE = 'public, max-age=29030400, immutable'
 const BROWSER = { accept: 'text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8' }
 
 /** @type {(content: string, codec?: number) => Block} */
-const text = (content, codec = RAW) => block(codec, Buffer.from(content))
+export const text = (content, codec = RAW) => block(codec, Buffer.from(content))
 
 /** @type {(data: number[], links: [string, Block][]) => Block} a node with the UnixFS message `data` */
 function node(data, links) {
@@ -39,7 +44,7 @@ function node(data, links) {
 }
 
 /** @type {(entries: Record<string, Block>) => Block} */
-const folder = (entries) => node([0x08, 1], Object.entries(entries))
+export const folder = (entries) => node([0x08, 1], Object.entries(entries))
 
 /** @type {(parts: Block[]) => Block} a file of under 128 bytes */
 function file(parts) {
@@ -319,7 +324,8 @@ export function gatewayFixture() {
 }
 
 /** @type {(exchange: Exchange) => string} */
-export const describe = ({ method = 'GET', path, send }) => `${method} ${path} ${JSON.stringify(send ?? {})}`
+export const describe = ({ method = 'GET', host, path, send }) =>
+  `${method} ${host ? `${host}/` : ''}${path} ${JSON.stringify(send ?? {})}`
 
 /**
  * @param {string} url of a gateway
@@ -327,9 +333,8 @@ export const describe = ({ method = 'GET', path, send }) => `${method} ${path} $
  * @returns {Promise<void>}
  */
 export async function assertExchange(url, exchange) {
-  const { path, method, send, status = 200, headers = {}, body, blocks } = exchange
-  const response = await fetch(`${url}/ipfs/${path}`, { method, headers: send, redirect: 'manual' })
-  const bytes = Buffer.from(await bodyOf(response))
+  const { status = 200, headers = {}, body, blocks } = exchange
+  const { response, bytes } = await (exchange.host ? askSite : askPath)(url, exchange)
   /** @type {(what: string, actual: string | null, expected: string | RegExp | null) => void} */
   const expect = (what, actual, expected) =>
     assert.ok(
@@ -343,6 +348,25 @@ export async function assertExchange(url, exchange) {
   if (blocks) {
     const sections = blocks.map(({ cid, bytes }) => `${cid}:${Buffer.from(bytes).toString('hex')}`)
     expect('the CAR', sectionsOf(bytes).join(), sections.join())
+  }
+}
+
+/** @typedef {(url: string, exchange: Exchange) => Promise<{ response: Pick<Response, 'status' | 'headers'>, bytes: Buffer }>} Ask */
+
+/** @type {Ask} */
+async function askPath(url, { path, method, send }) {
+  const response = await fetch(`${url}/ipfs/${path}`, { method, headers: send, redirect: 'manual' })
+  return { response, bytes: Buffer.from(await bodyOf(response)) }
+}
+
+/** @type {Ask} It dials `url`, so the site's name need not resolve. `fetch` cannot set `Host`. */
+async function askSite(url, { host, path, method, send }) {
+  const { protocol, hostname } = new URL(url)
+  const options = { path: `/${path}`, method, headers: { ...send, host }, servername: hostname }
+  const [answer] = await once((protocol === 'https:' ? https : http).request(url, options).end(), 'response')
+  return {
+    response: { status: answer.statusCode, headers: new Headers(answer.headers) },
+    bytes: await buffer(answer),
   }
 }
 

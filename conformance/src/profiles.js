@@ -5,7 +5,7 @@ import { cases } from './cases/index.js'
 /** @type {Record<string, string[]>} */
 export const PROFILES = {
   index: ['RPC', 'AUTH', 'V1', 'REV', 'BRIDGE', 'BLOB', 'UPL', 'IDX', 'LOC'],
-  publisher: ['IPNI', 'RM', 'READ', 'GW'],
+  publisher: ['IPNI', 'RM', 'READ', 'GW', 'SITE'],
   entities: ['ENT'],
   manifests: ['MAN'],
 }

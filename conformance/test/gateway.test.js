@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { archive } from '../src/content.js'
 import { assertExchange, describe, gatewayFixture } from '../src/exchanges.js'
+import { siteFixture } from '../src/site-exchanges.js'
 import { scratch, start, startProxy, startWaymark, startWaymarkBehind } from './processes.js'
 
 const { root, blocks, named, exchanges } = gatewayFixture()
@@ -17,9 +18,11 @@ function carOf(blocks) {
 }
 
 test("boxo's gateway gives the answers that the cases expect, but for those that say why not", async (t) => {
-  const { line: url } = await start(t, process.env.TEST_BOXO, ['gateway', scratch(), carOf(blocks)])
+  const sites = siteFixture('localhost')
+  const car = carOf([...blocks, ...sites.blocks])
+  const { line: url } = await start(t, process.env.TEST_BOXO, ['gateway', scratch(), car])
   const surprises = []
-  for (const exchange of Object.values(exchanges).flat()) {
+  for (const exchange of Object.values({ ...exchanges, ...sites.exchanges }).flat()) {
     const failure = await assertExchange(url, exchange).catch((error) => error.message)
     if (failure && !exchange.unlikeBoxo) surprises.push(failure)
     if (!failure && exchange.unlikeBoxo) surprises.push(`boxo now agrees on ${describe(exchange)}`)

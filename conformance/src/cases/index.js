@@ -14,6 +14,7 @@ import { reads } from './reads.js'
 import { removal } from './removal.js'
 import { revocation } from './revocation.js'
 import { formOfRefusals, rpc } from './rpc.js'
+import { sites } from './sites.js'
 import { uploads } from './uploads.js'
 import { v1 } from './v1.js'
 
@@ -35,6 +36,7 @@ export const cases = [
   ...removal,
   ...reads,
   ...gateway,
+  ...sites,
   ...entities,
   ...manifests,
   // Last, since it judges what the others saw.

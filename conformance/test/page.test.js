@@ -2,13 +2,13 @@
 
 import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs'
-import { dirname, join } from 'node:path'
+import { readFileSync } from 'node:fs'
+import { join } from 'node:path'
 import { test } from 'node:test'
 import { base58btc } from 'multiformats/bases/base58'
 import * as Link from 'multiformats/link'
-import { chromium } from 'playwright-core'
-import { eventually, scratch, startIndexer, startWaymark } from './processes.js'
+import { folderOf, startChromium } from './chromium.js'
+import { eventually, startIndexer, startWaymark } from './processes.js'
 
 const HOSTILE = `<img src=x onerror=alert(1)> "'&#?%`
 const [DESKTOP, PHONE] = [
@@ -18,18 +18,7 @@ const [DESKTOP, PHONE] = [
 
 /** A page that fails the test if it logs an error or asks anyone but the service for anything. */
 async function browse(t, url) {
-  const browser = await chromium.launch({
-    executablePath: process.env.TEST_CHROMIUM,
-    args: [
-      '--disable-background-networking',
-      '--disable-component-update',
-      '--disable-quic',
-      '--disable-sync',
-      '--no-proxy-server',
-      '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
-    ],
-  })
-  t.after(() => browser.close())
+  const browser = await startChromium(t)
   const [page, faults] = [await browser.newPage({ viewport: DESKTOP }), []]
   page.setDefaultTimeout(20_000)
   page.on('request', (request) => request.url().startsWith(url) || faults.push(request.url()))
@@ -66,15 +55,6 @@ async function browse(t, url) {
       assert.deepEqual(faults, [], name)
     },
   }
-}
-
-function folderOf(files) {
-  const folder = join(scratch(), 'folder')
-  for (const [name, bytes] of Object.entries(files)) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true })
-    writeFileSync(join(folder, name), bytes)
-  }
-  return folder
 }
 
 test('from an empty service to a block: its shard, its indexers and its bytes', async (t) => {

@@ -1,15 +1,21 @@
 //! Arweave path manifests, 0.1.0 and 0.2.0.
 
-use std::collections::{BTreeMap, btree_map::Entry};
+mod start;
+
+use std::collections::{BTreeMap, BTreeSet, btree_map::Entry};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
 use waymark_block::Digest;
 
+pub use self::start::starts_manifest;
 use crate::{
     Severity,
     findings::{Field, Findings},
 };
+
+/// The media type by which Arweave gateways know a path manifest.
+pub const MEDIA_TYPE: &str = "application/x.arweave-manifest+json";
 
 /// A site: ids by path.
 #[derive(Debug, Clone, Default)]
@@ -19,6 +25,8 @@ pub struct Paths {
     fallback: Option<Item>,
     /// By key without trailing slashes.
     paths: BTreeMap<String, String>,
+    /// Those of them that the manifest spells only with a trailing slash.
+    folders: BTreeSet<String>,
 }
 
 #[derive(Debug, Clone)]
@@ -37,6 +45,8 @@ pub struct Target<'a> {
     pub name: Option<&'a str>,
     /// Whether nothing matched.
     pub is_fallback: bool,
+    /// Whether the path is a folder's, whose page's relative links need a slash at its end.
+    pub is_folder: bool,
 }
 
 impl Paths {
@@ -50,7 +60,12 @@ impl Paths {
                     .paths
                     .get_key_value(&format!("{name}/index.html"))
                     .filter(|page| page.1 == id);
-                Target { id, name: Some(page.map_or(name, |page| page.0)), is_fallback: false }
+                Target {
+                    id,
+                    name: Some(page.map_or(name, |page| page.0)),
+                    is_fallback: false,
+                    is_folder: page.is_some() || self.folders.contains(name),
+                }
             }),
         };
         matched.or(self.fallback.as_ref().map(|fallback| fallback.target(true)))
@@ -69,7 +84,7 @@ impl Paths {
 
 impl Item {
     fn target(&self, is_fallback: bool) -> Target<'_> {
-        Target { id: &self.id, name: self.name.as_deref(), is_fallback }
+        Target { id: &self.id, name: self.name.as_deref(), is_fallback, is_folder: false }
     }
 }
 
@@ -134,6 +149,7 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
     let paths = findings.require(root, "paths").and_then(|paths| findings.object(paths));
     if let Some(paths) = &paths {
         site.paths = read_paths(paths, findings);
+        site.folders = folders_in(paths);
     }
 
     let by_id = |field: Field<'_>, findings: &mut Findings| {
@@ -195,6 +211,16 @@ fn read_paths(paths: &Field<'_>, findings: &mut Findings) -> BTreeMap<String, St
         }
     }
     ids
+}
+
+fn folders_in(paths: &Field<'_>) -> BTreeSet<String> {
+    let keys = || paths.node.members().iter().map(|member| &*member.key);
+    let slashed = keys().filter(|key| key.ends_with('/'));
+    let mut folders = BTreeSet::from_iter(slashed.map(|key| key.trim_end_matches('/').to_owned()));
+    for key in keys() {
+        folders.remove(key);
+    }
+    folders
 }
 
 fn read_id(field: &Field<'_>, findings: &mut Findings) -> Option<String> {

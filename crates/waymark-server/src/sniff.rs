@@ -3,6 +3,7 @@
 use encoding_rs::Encoding;
 use file_format::FileFormat;
 use serde::de::IgnoredAny;
+use waymark_manifest::paths;
 
 use crate::api::{HTML, JSON};
 
@@ -14,7 +15,7 @@ const UTF8_BOM: &[u8] = b"\xef\xbb\xbf";
 
 /// Whether [`media_type`] has any use for the start of a file called `name`.
 pub(crate) fn needs_start(name: Option<&str>) -> bool {
-    by_name(name).is_none_or(|media_type| media_type == HTML)
+    by_name(name).is_none_or(|media_type| [HTML, JSON].contains(&media_type))
 }
 
 /// `start` is `None` if the file's first bytes are not at hand.
@@ -26,6 +27,9 @@ pub(crate) fn media_type(name: Option<&str>, start: Option<&[u8]>) -> String {
         FileFormat::Mpeg4Part14 => "video/mp4",
         _ => format.media_type(),
     });
+    if media_type == JSON && start.is_some_and(paths::starts_manifest) {
+        return paths::MEDIA_TYPE.to_owned();
+    }
     let charset = match media_type {
         HTML => start.and_then(charset_of_page),
         _ if media_type.starts_with("text/") => Some(encoding_rs::UTF_8),

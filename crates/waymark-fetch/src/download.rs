@@ -78,6 +78,11 @@ impl Download {
         self.total_size
     }
 
+    /// A header of the answer that is being read, if it is text.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.response.as_ref()?.0.headers().get(name)?.to_str().ok()
+    }
+
     /// Whether the origin answered with just the range asked for.
     pub fn honours_ranges(&self) -> bool {
         self.honours_ranges

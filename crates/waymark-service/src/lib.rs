@@ -75,7 +75,7 @@ pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Uploaded, Writer};
 pub use health::Sources;
 pub use indexers::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
-pub use manifests::PublishedManifest;
+pub use manifests::{ArweaveAnswer, ArweaveFile, PublishedManifest};
 pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery, Copies, ReadAhead};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 pub use service::Service;

@@ -160,7 +160,7 @@ pub(crate) struct Settings {
     #[arg(long, env = "WAYMARK_FETCH_ALLOW", value_name = "CIDR", value_delimiter = ',', value_parser = address_range)]
     fetch_allow: Vec<IpNet>,
 
-    /// The Arweave gateway to which a path manifest's ids are redirected, unless they are held here
+    /// The Arweave gateway from which a path manifest's files are fetched, unless they are held here
     #[arg(long, env = "WAYMARK_ARWEAVE_GATEWAY", value_name = "URL", value_parser = http_url)]
     arweave_gateway: Option<Url>,
 

@@ -58,7 +58,7 @@ pub struct Config {
     pub max_sweep_percent: u8,
     /// Also advertises a signed index claim for each new index.
     pub advertise_claims: bool,
-    /// Where a path manifest's ids that are not held here are redirected.
+    /// Where a path manifest's ids that are not held here are fetched from.
     pub arweave_gateway: Option<Url>,
     /// Where spaces' blobs can be fetched from, without a claim for each.
     pub origins: Vec<Origin>,

@@ -2,6 +2,7 @@
 //! a write: an invalid one is published like any other file.
 
 mod allowance;
+mod arweave;
 mod cache;
 mod files;
 mod find;
@@ -20,8 +21,10 @@ use waymark_manifest::{Kind, Options, Report};
 use waymark_store::{Catalog, ManifestRecord};
 use waymark_ucan::Did;
 
+pub use self::arweave::{ArweaveAnswer, ArweaveFile};
 use self::{
     allowance::Allowance,
+    arweave::Arweave,
     cache::{Cache, Loaded},
     files::PublishedFiles,
     find::{Finds, Found, Read, USUAL_NAME, ours},
@@ -60,6 +63,7 @@ pub(crate) struct Manifests {
     options: Options,
     index_limits: waymark_dag::Limits,
     cache: Cache,
+    arweave: Option<Arweave>,
     /// Apart from the slots for proofs, so that readers cannot hold up writers.
     slots: Semaphore,
     /// Two surveys at once would only examine the same indexes twice.
@@ -86,6 +90,7 @@ impl Manifests {
             options,
             index_limits: basis.config.limits.index,
             cache: Cache::new(options.max_bytes, basis.clock.clone())?,
+            arweave: Arweave::new(basis)?,
             slots: Semaphore::new(LOADED_AT_ONCE),
             surveying: Mutex::new(()),
             overtaken: Mutex::new(0),
@@ -107,6 +112,13 @@ impl Manifests {
         }
         self.cache.forget_before(self.bar.edition());
         self.cache.get_or_load(root, self.load(root)).await
+    }
+
+    pub(crate) async fn arweave_file(&self, id: &str) -> Result<ArweaveAnswer, Fault> {
+        match &self.arweave {
+            Some(arweave) => arweave.get(id).await,
+            None => Ok(ArweaveAnswer::Absent),
+        }
     }
 
     /// The manifests in up to `limit` indexes, of any space.

@@ -6,7 +6,7 @@ use waymark_block::{Cid, Digest, Link};
 use waymark_dag::{piece::Commitment, read::ReadError};
 use waymark_store::ManifestRecord;
 
-use crate::{Fault, PublishedManifest, Service};
+use crate::{ArweaveAnswer, Fault, PublishedManifest, Service};
 
 impl Service {
     /// The manifest that is the file `root`, or the chief one in the folder `root`. It is parsed
@@ -16,6 +16,11 @@ impl Service {
         root: &Link,
     ) -> Result<Option<Arc<PublishedManifest>>, ReadError<Fault>> {
         self.0.manifests.get(root).await
+    }
+
+    /// What the configured Arweave gateway has under a path manifest's `id`.
+    pub async fn arweave_file(&self, id: &str) -> Result<ArweaveAnswer, Fault> {
+        self.0.manifests.arweave_file(id).await
     }
 
     /// The manifests in up to `limit` indexes, each list with the `after` that goes on from it.

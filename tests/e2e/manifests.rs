@@ -84,7 +84,7 @@ async fn a_created_site_is_served_and_removed_whole() {
 }
 
 #[tokio::test]
-async fn a_manifest_of_100_000_paths_is_read_once_and_redirects_to_the_gateway() {
+async fn a_manifest_of_100_000_paths_is_read_once_and_served_from_the_gateway() {
     let gateway = serve(
         Router::new()
             .route("/{id}", get(async |axum::extract::Path(id): axum::extract::Path<String>| id)),

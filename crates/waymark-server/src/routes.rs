@@ -98,14 +98,14 @@ fn content() -> Api {
         .answers(412, "It is not held here, and Cache-Control says only-if-cached")
         .answers(501, "The path ends inside a block of JSON or CBOR");
     let manifest = does("A manifest's report by its CID, or what a path under the CID resolves to")
-        .query("format", "json, to describe a dataset's file")
+        .query("format", "json, to describe a dataset's file; raw, for a path manifest's own file")
         .query("url", "The page or link, for an archive manifest's lookup or reverse")
         .query("at", "The time of the capture")
         .query("collection", "The archive's collection");
     Api::new("Content")
         .get("/blob/{digest}", blobs::get, does("A held blob").gives_ranges(&[BYTES]))
         .get("/ipfs/{*path}", gateway::get, gateway)
-        .get("/manifests/{*path}", manifests::resolve, manifest.gives_ranges(&[JSON, ANY]).answers(302, "The id is not held here").answers(304, "It is cached"))
+        .get("/manifests/{*path}", manifests::resolve, manifest.gives_ranges(&[JSON, ANY]).answers(301, "A site's folder, without its slash").answers(302, "The id is not held here, and is left to the Arweave gateway").answers(304, "It is cached"))
         .get("/pieces/{cid}", manifests::describe_piece, does("The datasets that list a Filecoin piece, and its blob").gives_json("Piece"))
         .get("/piece/{cid}", manifests::piece_bytes, does("The blob that was proven to be a piece").gives_ranges(&[BYTES]))
 }

@@ -45,7 +45,14 @@ pub(crate) async fn get(service: Service, root: Link, uri: Uri, mut headers: Hea
         && let Some(published) = source.manifest(&root).await?
         && let Some(Manifest::Paths(paths)) = &published.report.manifest
     {
-        return manifests::site::serve_at_host(&service, &root, paths, &uri, &headers).await;
+        let visit = manifests::site::Visit {
+            service: &service,
+            root: &root,
+            mount: Mount::Site,
+            uri: &uri,
+            headers: &headers,
+        };
+        return visit.serve_at_host(paths).await;
     }
 
     let mut rewritten = None;

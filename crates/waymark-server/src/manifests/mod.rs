@@ -2,6 +2,7 @@
 
 mod dataset;
 pub(crate) mod site;
+mod source;
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -42,6 +43,9 @@ pub(crate) async fn resolve(
     service.check_path(&root, path.as_deref().unwrap_or_default())?;
     let published = find(&service, &root).await?;
     match (path, &published.report.manifest) {
+        (None, Some(Manifest::Paths(_))) if source::is_asked_for(query.get("format"), &headers) => {
+            source::serve(&service, &root, &published, &headers).await
+        }
         (None, _) => {
             let mut report = published.report.to_json();
             (report["cid"], report["name"]) =
@@ -56,7 +60,14 @@ pub(crate) async fn resolve(
             answer(report)
         }
         (Some(path), Some(Manifest::Paths(site))) => {
-            site::serve(&service, site, &path, Mount::Path, &headers).await
+            let visit = site::Visit {
+                service: &service,
+                root: &root,
+                mount: Mount::Path,
+                uri: &uri,
+                headers: &headers,
+            };
+            visit.serve(site, &path).await
         }
         (Some(path), Some(Manifest::Dataset(dataset))) => {
             dataset::serve(

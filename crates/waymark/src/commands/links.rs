@@ -6,6 +6,7 @@ use serde_json::Value;
 use url::Url;
 use waymark_block::{Cid, Link};
 use waymark_client::Client;
+use waymark_manifest::{Manifest, Report};
 
 pub(super) struct Links {
     /// At the service's own host.
@@ -35,6 +36,16 @@ impl Links {
             url: client.public_url(&format!("/manifests/{root}{slash}")),
             site: browsing.site_url(&Link::from(root)),
         }
+    }
+
+    /// For a manifest of any format. One that is no site, or has no first page, shows its report.
+    pub(super) async fn of_manifest(client: &Client, root: &Cid, report: &Report) -> Self {
+        let of_report = client.public_url(&format!("/manifests/{root}"));
+        let Some(Manifest::Paths(site)) = &report.manifest else {
+            return Self { url: of_report, site: None };
+        };
+        let links = Self::of_path_manifest(client, root).await;
+        if site.resolve("").is_some() { links } else { Self { url: of_report, ..links } }
     }
 
     /// Adds a site's URL to a command's `result`, and to the `fields` that people are shown.

@@ -15,7 +15,7 @@ use waymark_client::{PublishOptions, VerifiedPiece, check_manifest, verify_datas
 use waymark_fetch::{AddressRule, FetchSettings, Fetcher, IpNet};
 use waymark_manifest::{Manifest, Options, Report};
 
-use super::{Actor, Connection, publish::describe};
+use super::{Actor, Connection, links::Links, publish::describe};
 use crate::{
     output::{Output, note},
     values::{address_range, size},
@@ -207,10 +207,12 @@ async fn publish(
             client.publish(&agent, file, as_it_is).await?
         }
     };
-    let mut result =
-        describe(&published, &client.public_url(&format!("/manifests/{}", published.root)));
+    let links = Links::of_manifest(&client, &published.root, &report).await;
+    let mut result = describe(&published, &links.url);
     (result["kind"], result["pieces"]) = (json!(report.kind), json!(payloads));
-    output.print_fields(&result, &["root", "kind", "space", "url"])?;
+    let mut fields = vec!["root", "kind", "space", "url"];
+    links.add_site(&mut result, &mut fields);
+    output.print_fields(&result, &fields)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -6,7 +6,11 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
-use waymark_manifest::{Manifest, Severity, archives::Timestamp};
+use waymark_manifest::{
+    Manifest, Severity,
+    archives::Timestamp,
+    paths::{Paths, Target},
+};
 
 use super::Input;
 use crate::output::{Output, note, spaced, table_of_known};
@@ -39,16 +43,7 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     ensure!(report.is_valid() || !arguments.input.strict, "the manifest is invalid");
     let (json, for_people) = match report.manifest.context("the manifest cannot be read")? {
         Manifest::Paths(site) => {
-            // A gateway decodes a request once. A key that was typed as it is written should work too.
-            let decoded = percent_decode_str(key).decode_utf8().unwrap_or(key.into());
-            let target =
-                site.resolve(&decoded).filter(|target| !target.is_fallback).or(site.resolve(key));
-            let target = target.with_context(|| {
-                format!(
-                    "the manifest has {}, and no fallback",
-                    if key.is_empty() { "no index".to_owned() } else { format!("no path {key:?}") }
-                )
-            })?;
+            let target = resolve_path(&site, key)?;
             (json!({"id": target.id, "fallback": target.is_fallback}), vec![target.id.to_owned()])
         }
         Manifest::Dataset(dataset) => {
@@ -108,6 +103,37 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     };
     output.print(&json, &for_people)?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Says so if it is only the fallback that answers.
+fn resolve_path<'a>(site: &'a Paths, key: &str) -> Result<Target<'a>> {
+    if let Some(target) = match_path(site, key) {
+        return Ok(target);
+    }
+    let bare = key.trim_start_matches('/');
+    let lack = if bare.is_empty() { "no index".to_owned() } else { format!("no path {key:?}") };
+    let slashed = format!("/{key}");
+    let advice = if match_path(site, bare).is_some() {
+        format!("; its key has no leading slash: try {bare:?}")
+    } else if match_path(site, &slashed).is_some() {
+        format!("; its key has a leading slash: try {slashed:?}")
+    } else if bare != key && !bare.is_empty() {
+        "; a key usually has no leading slash".to_owned()
+    } else {
+        String::new()
+    };
+    let Some(fallback) = site.resolve(key) else {
+        bail!("the manifest has {lack}, and no fallback{advice}");
+    };
+    note(format_args!("the manifest has {lack}, so it fell back to its fallback{advice}"));
+    Ok(fallback)
+}
+
+/// A gateway decodes a request once. A key that was typed as it is written should work too.
+fn match_path<'a>(site: &'a Paths, key: &str) -> Option<Target<'a>> {
+    let decoded = percent_decode_str(key).decode_utf8().unwrap_or(key.into());
+    let targets = [site.resolve(&decoded), site.resolve(key)];
+    targets.into_iter().flatten().find(|target| !target.is_fallback)
 }
 
 fn tables(rows: &Value, fields: &[&str]) -> Vec<String> {

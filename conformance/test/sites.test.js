@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
 import { createServer } from 'node:http'
+import { join } from 'node:path'
 import { test } from 'node:test'
 import { folderOf, startChromium } from './chromium.js'
 import { eventually, startWaymark } from './processes.js'
@@ -124,5 +125,45 @@ test('a site cannot write to a local service, although a page of its user can', 
         await isTaken(`http://127.0.0.1:${own.address().port}/`, `${waymark.url}/upload`, write),
         name
       )
+  }
+})
+
+test("a manifest's pages on Arweave find their relative links, at both of its addresses", async (t) => {
+  const id = (word) => word.padEnd(43, 'A')
+  const files = {
+    [id('home')]: ['text/html', '<!doctype html><link rel="stylesheet" href="a.css"><a href="docs">Docs</a>'],
+    [id('docs')]: [
+      'text/html',
+      '<!doctype html><link rel="stylesheet" href="../a.css"><script src="b.js"></script>',
+    ],
+    [id('style')]: ['text/css', 'html { width: 123px }'],
+    [id('script')]: ['text/javascript', 'document.title = "ran"'],
+  }
+  const gateway = createServer(({ url }, response) => {
+    const [type, body] = files[url.slice(1)]
+    response.setHeader('content-type', type).end(body)
+  })
+  await once(gateway.listen(0, '127.0.0.1'), 'listening')
+  t.after(() => gateway.close().closeAllConnections())
+  const flags = ['--arweave-gateway', `http://127.0.0.1:${gateway.address().port}`]
+  const [waymark, page] = [await startWaymark(t, { flags }), await newPage(t)]
+
+  const words = {
+    'index.html': 'home',
+    docs: 'docs',
+    'docs/index.html': 'docs',
+    'a.css': 'style',
+    'docs/b.js': 'script',
+  }
+  const paths = Object.fromEntries(Object.entries(words).map(([path, word]) => [path, { id: id(word) }]))
+  const manifest = { manifest: 'arweave/paths', version: '0.1.0', index: { path: 'index.html' }, paths }
+  const folder = folderOf({ 'site.json': JSON.stringify(manifest) })
+  const { url, site } = await waymark.cli('manifest', 'publish', join(folder, 'site.json'))
+  for (const start of [url, site]) {
+    await page.goto(start)
+    assert.equal((await page.locator('html').boundingBox()).width, 123)
+    await page.getByRole('link').click()
+    await page.waitForURL(`${start}docs/`)
+    assert.deepEqual([await page.title(), (await page.locator('html').boundingBox()).width], ['ran', 123])
   }
 })

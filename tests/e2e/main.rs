@@ -31,6 +31,7 @@ mod operator;
 mod oversized;
 mod packs;
 mod padded;
+mod path_manifests;
 mod reach;
 mod relay;
 mod removal;

@@ -93,6 +93,25 @@ export const manifests = [
     },
   },
   {
+    requirement: 'MAN-2',
+    title: "a path manifest's folder gets its slash, and its own file has Arweave's media type",
+    async run(target) {
+      const page = `<html>${randomUUID()}`
+      const manifest = pathManifest({ paths: { docs: idOf(page), 'docs/index.html': idOf(page) } })
+      const { root, get } = await upload(target, { page, m: manifest })
+      const moved = await get('/docs?a=b')
+      const location = new URL(moved.headers.get('location') ?? '', moved.url)
+      assert.deepEqual([moved.status, location.href], [301, `${target.url}/manifests/${root}/docs/?a=b`])
+      assert.equal(await (await get('/docs/')).text(), page)
+      for (const own of [await get('?format=raw'), await target.fetch(`/ipfs/${root}/m`)]) {
+        assert.deepEqual(
+          [own.headers.get('content-type'), await own.text()],
+          ['application/x.arweave-manifest+json', manifest]
+        )
+      }
+    },
+  },
+  {
     requirement: 'MAN-3',
     title: "a dataset's path resolves and downloads, and a piece that is only claimed has no bytes",
     async run(target) {

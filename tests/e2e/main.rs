@@ -31,6 +31,7 @@ mod operator;
 mod oversized;
 mod packs;
 mod padded;
+mod padded_cars;
 mod path_manifests;
 mod reach;
 mod relay;

@@ -16,12 +16,16 @@ const MAX_HEADER_BYTES: u64 = 1 << 20;
 const V2_PREAMBLE_BYTES: u64 = 51;
 
 /// Reads the blocks of a CARv1, or of the CARv1 inside a CARv2.
+///
+/// Zeros may follow the last block, as in a piece that a Filecoin provider returns.
 pub struct CarReader<R> {
     source: io::Take<R>,
     roots: Vec<Cid>,
     max_block_bytes: u64,
     /// The offset in the archive at which `source` would run out.
     end: u64,
+    may_be_padded: bool,
+    padding: u64,
 }
 
 /// An archive cannot be read.
@@ -44,8 +48,9 @@ pub enum CarError {
 
 #[derive(Serialize, Deserialize)]
 struct Header {
+    /// Go writes a list that is empty as null.
     #[serde(default)]
-    roots: Vec<Cid>,
+    roots: Option<Vec<Cid>>,
     version: u64,
 }
 
@@ -62,7 +67,14 @@ impl<R: Read> CarReader<R> {
         if header.version != 1 {
             return Err(CarError::Header("its version is neither 1 nor 2"));
         }
-        Ok(Self { source, roots: header.roots, max_block_bytes, end })
+        let roots = header.roots.unwrap_or_default();
+        Ok(Self { source, roots, max_block_bytes, end, may_be_padded: true, padding: 0 })
+    }
+
+    /// Makes padding an error, for a source that could send zeros for ever.
+    #[must_use]
+    pub fn refusing_padding(self) -> Self {
+        Self { may_be_padded: false, ..self }
     }
 
     /// The roots that the header names.
@@ -72,12 +84,21 @@ impl<R: Read> CarReader<R> {
 
     /// How far into the archive it has read: just past the block last returned.
     pub fn position(&self) -> u64 {
-        self.end - self.source.limit()
+        self.end - self.source.limit() - self.padding
+    }
+
+    /// How many zeros end a CARv1, once every block is read. Those inside a CARv2 are part of it.
+    pub fn padding(&self) -> u64 {
+        if self.end == u64::MAX { self.padding } else { 0 }
     }
 
     /// The next block. Inline blocks too long for a [`Cid`] are skipped: their links hold them.
     pub fn next_block(&mut self) -> Result<Option<Block>, CarError> {
         while let Some(section) = read_section(&mut self.source, self.max_block_bytes)? {
+            if section.is_empty() && self.may_be_padded {
+                self.padding = 1 + count_zeros(&mut self.source)?;
+                break;
+            }
             let bad_cid = || CarError::Section("a block does not start with a CID");
             let (link, cid_length) = Link::split(&section).map_err(|_| bad_cid())?;
             match Cid::try_from(&section[..cid_length]) {
@@ -92,7 +113,7 @@ impl<R: Read> CarReader<R> {
 
 /// The bytes that start a CARv1.
 pub fn header(roots: &[Cid]) -> Result<Vec<u8>, EncodeError> {
-    let header = Header { roots: roots.to_vec(), version: 1 };
+    let header = Header { roots: Some(roots.to_vec()), version: 1 };
     let header = serde_ipld_dagcbor::to_vec(&header).map_err(EncodeError::new)?;
     let mut framed = Vec::new();
     put_varint(&mut framed, header.len() as u64);
@@ -175,6 +196,21 @@ fn read_section(source: &mut impl Read, max_bytes: u64) -> Result<Option<Bytes>,
     if section.len() as u64 == length { Ok(Some(section.into())) } else { Err(truncated()) }
 }
 
+/// Reads all that is left, which must be zeros.
+fn count_zeros(source: &mut impl Read) -> Result<u64, CarError> {
+    const STEP_BYTES: u64 = 64 << 10;
+    let mut count = 0;
+    let mut bytes = Vec::new();
+    while source.take(STEP_BYTES).read_to_end(&mut bytes)? > 0 {
+        if bytes.iter().any(|byte| *byte != 0) {
+            return Err(CarError::Section("something other than zeros follows an empty section"));
+        }
+        count += bytes.len() as u64;
+        bytes.clear();
+    }
+    Ok(count)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -203,6 +239,36 @@ mod tests {
         let (_, mut car) = sample();
         car[150] ^= 1;
         assert!(matches!(read(&car), Err(CarError::Block(BlockError::Mismatch(_)))));
+    }
+
+    #[test]
+    fn null_roots_are_no_roots() {
+        let (blocks, car) = sample();
+        let sections = &car[header(&[*blocks[0].cid()]).unwrap().len()..];
+        let car = [b"\x11\xa2\x65roots\xf6\x67version\x01", sections].concat();
+        assert_eq!(CarReader::new(&car[..], 1 << 20).unwrap().roots(), []);
+        assert_eq!(read(&car).unwrap(), blocks);
+    }
+
+    #[test]
+    fn only_zeros_may_follow_an_empty_section() {
+        let block = Block::new(codec::RAW, vec![0; 9]);
+        let car = encode(&[], [&block]).unwrap();
+        for zeros in [1, 2, 200_000] {
+            let padded = [car.clone(), vec![0; zeros]].concat();
+            let mut reader = CarReader::new(&padded[..], 1 << 20).unwrap();
+            assert_eq!(reader.next_block().unwrap().unwrap(), block);
+            assert!(reader.next_block().unwrap().is_none());
+            assert_eq!((reader.position(), reader.padding()), (car.len() as u64, zeros as u64));
+
+            for rest in [&[1][..], &[1, 0], &car[header(&[]).unwrap().len()..]] {
+                let error = read(&[&padded, rest].concat()).unwrap_err();
+                assert!(error.to_string().contains("other than zeros"), "{error}");
+            }
+            let mut strict = CarReader::new(&padded[..], 1 << 20).unwrap().refusing_padding();
+            strict.next_block().unwrap();
+            assert!(strict.next_block().is_err());
+        }
     }
 
     #[test]

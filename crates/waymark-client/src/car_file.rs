@@ -3,7 +3,7 @@
 use std::{
     collections::{HashMap, HashSet},
     fs::File,
-    io::{self, BufReader, BufWriter, Write},
+    io::{self, BufReader, BufWriter, Read, Seek, Write},
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
@@ -70,6 +70,27 @@ impl BlockSource for CarFile {
         let Ok(cid) = link.digest.to_cid(link.codec) else { return Ok(None) };
         Ok(self.block(cid)?.map(|block| block.bytes().clone()))
     }
+}
+
+/// The file at `path`, less the zeros with which a Filecoin provider pads a CAR. Its shard CID and
+/// its piece are those of these bytes. Any other file is whole.
+pub(crate) fn unpadded(path: &Path) -> io::Result<io::Take<File>> {
+    let mut file = File::open(path)?;
+    let size = file.metadata()?.len();
+    let mut last = [1];
+    if let Some(offset) = size.checked_sub(1) {
+        file.read_exact_at(&mut last, offset)?;
+    }
+    if last != [0] {
+        return Ok(file.take(u64::MAX));
+    }
+    // A block may end in zeros too, so only its sections tell where a CAR ends.
+    let padding = CarReader::new(BufReader::new(&file), MAX_BLOCK_BYTES).and_then(|mut car| {
+        while car.next_block()?.is_some() {}
+        Ok(car.padding())
+    });
+    file.rewind()?;
+    Ok(file.take(size.saturating_sub(padding.unwrap_or(0))))
 }
 
 /// Writes each block once.

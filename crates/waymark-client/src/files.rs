@@ -41,9 +41,17 @@ pub(crate) async fn blocking<T: Send + 'static>(
 
 /// All of `file`, read by position, so that a reading that was abandoned cannot disturb the next.
 pub(crate) fn chunks_of(file: &Arc<File>) -> impl Stream<Item = Result<Bytes>> + use<> {
-    let next = |(file, offset): (Arc<File>, u64)| {
+    chunks_before(file, u64::MAX)
+}
+
+/// As [`chunks_of`], up to the offset `end`.
+pub(crate) fn chunks_before(
+    file: &Arc<File>,
+    end: u64,
+) -> impl Stream<Item = Result<Bytes>> + use<> {
+    let next = move |(file, offset): (Arc<File>, u64)| {
         blocking(move || {
-            let mut chunk = vec![0; 1 << 20];
+            let mut chunk = vec![0; (end - offset).min(1 << 20) as usize];
             let length = file.read_at(&mut chunk, offset)?;
             chunk.truncate(length);
             Ok((length > 0).then(|| (chunk.into(), (file, offset + length as u64))))

@@ -14,6 +14,7 @@ use waymark_dag::{Holdings, IndexBuilder, IndexError, Listing, Location, Policy,
 
 use crate::{
     Error, Result,
+    car_file::unpadded,
     publish::{survey_shard, whole_slice},
 };
 
@@ -48,7 +49,10 @@ pub fn read_index(path: &Path) -> Result<(Digest, Listing)> {
 /// Proves the index CAR at `path` against the files `blobs`, as a service would.
 pub fn verify_index(path: &Path, blobs: &[PathBuf], policy: &Policy) -> Result<VerifiedIndex> {
     let mut files = Files::default();
-    blobs.iter().try_for_each(|blob| files.add(blob).map(drop))?;
+    for blob in blobs {
+        files.add(blob)?;
+        files.add_unpadded(blob).map_err(|error| Error::file(blob, error))?;
+    }
     waymark_dag::verify(&files.add(path)?, None, &files, policy)
         .map_err(|error| refusal(path, error))
 }
@@ -73,6 +77,16 @@ impl Files {
             File::open(path).and_then(whole_slice).map_err(|error| Error::file(path, error))?;
         self.0.insert(whole.digest.clone(), (path.to_owned(), whole.length));
         Ok(whole.digest)
+    }
+
+    /// An index may name a padded CAR with its zeros or without.
+    fn add_unpadded(&mut self, path: &Path) -> io::Result<()> {
+        let car = unpadded(path)?;
+        if car.limit() < car.get_ref().metadata()?.len() {
+            let whole = whole_slice(car)?;
+            self.0.insert(whole.digest, (path.to_owned(), whole.length));
+        }
+        Ok(())
     }
 }
 

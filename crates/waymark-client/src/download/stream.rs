@@ -91,7 +91,7 @@ impl Blocks {
 /// An error is the last thing that `take` gets.
 fn read_car(source: impl Read, mut take: impl FnMut(Result<Block>)) {
     let read_all = || {
-        let mut car = CarReader::new(source, MAX_BLOCK_BYTES as u64)?;
+        let mut car = CarReader::new(source, MAX_BLOCK_BYTES as u64)?.refusing_padding();
         while let Some(block) = car.next_block()? {
             take(Ok(block));
         }

@@ -194,7 +194,7 @@ impl Client {
 
     async fn add_file(&self, agent: &Agent, digest: &Digest, size: u64, path: &Path) -> Result<()> {
         let file = Arc::new(File::open(path).map_err(|error| Error::file(path, error))?);
-        let body = || reqwest::Body::wrap_stream(crate::files::chunks_of(&file));
+        let body = || reqwest::Body::wrap_stream(crate::files::chunks_before(&file, size));
         self.add_blob_with_retries(agent, digest, size, body).await?;
         Ok(())
     }

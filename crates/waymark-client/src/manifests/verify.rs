@@ -3,7 +3,6 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Display,
-    fs::File,
     path::{Path, PathBuf},
 };
 
@@ -20,7 +19,7 @@ use waymark_manifest::{
 };
 
 use super::pack::commit;
-use crate::{CarFile, Error, Result};
+use crate::{CarFile, Error, Result, car_file::unpadded};
 
 const MAX_ENTRIES: usize = 10_000_000;
 /// Folders can be linked many times, so a small piece can have paths that would fill any memory.
@@ -111,7 +110,7 @@ pub async fn verify_dataset(
 impl Verifier<'_> {
     /// Returns the manifest's CID for the piece, if it has one, and the computed one.
     async fn piece(&mut self, path: &Path) -> Result<(Option<Cid>, Cid)> {
-        let sized = commit(File::open(path)?)?;
+        let sized = commit(unpadded(path)?)?;
         let plain = Commitment::of(&sized).map_or(sized, Commitment::to_cid);
         let Some(piece) =
             self.dataset.pieces.iter().find(|piece| [sized, plain].contains(&piece.piece_cid))

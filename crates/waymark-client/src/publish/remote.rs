@@ -1,6 +1,6 @@
 //! Publishes a CAR that is already served elsewhere. Only its index is sent.
 
-use std::{fs::File, path::Path};
+use std::path::Path;
 
 use ipld_core::{ipld, ipld::Ipld};
 use url::Url;
@@ -13,7 +13,7 @@ use super::{
     shards::whole_slice,
     source::{read_car, rootless},
 };
-use crate::{Agent, Client, Error, Result, files::blocking};
+use crate::{Agent, Client, Error, Result, car_file::unpadded, files::blocking};
 
 impl Client {
     /// Indexes the local `car`, and has the service prove and advertise the copy at `url`.
@@ -44,7 +44,7 @@ impl Client {
     }
 }
 
-/// The root, the slice that spans the file, and a slice for each distinct block.
+/// The root, the slice that spans the unpadded CAR, and a slice for each distinct block.
 pub(crate) fn survey_car(path: &Path) -> Result<(Cid, Slice, Vec<Slice>)> {
     let (root, whole, slices) = survey_shard(path)?;
     Ok((root.ok_or_else(|| rootless(path))?, whole, slices))
@@ -60,6 +60,6 @@ pub(crate) fn survey_shard(path: &Path) -> Result<(Option<Cid>, Slice, Vec<Slice
     })?;
     slices.sort();
     slices.dedup_by(|a, b| a.digest == b.digest);
-    let whole = File::open(path).and_then(whole_slice).map_err(|error| Error::file(path, error))?;
+    let whole = unpadded(path).and_then(whole_slice).map_err(|error| Error::file(path, error))?;
     Ok((root, whole, slices))
 }

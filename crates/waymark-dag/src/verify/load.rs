@@ -126,7 +126,8 @@ fn read_archive(
         other => undecodable(other.to_string()),
     };
     let source = BlobStream { holdings, blob: index, offset: 0, size, buffer: Bytes::new() };
-    let mut car = CarReader::new(source, size).map_err(from_car)?;
+    // It is served as it is, to clients that read no padding.
+    let mut car = CarReader::new(source, size).map_err(from_car)?.refusing_padding();
     let root = match car.roots() {
         [root] if root.codec() == codec::DAG_CBOR => Digest::of(root),
         _ => return Err(IndexError::UnknownFormat(index.clone())),

@@ -38,6 +38,9 @@ pub struct SpaceUsage {
     pub admitted: bool,
     /// Whether the operator has disallowed or purged it.
     pub banned: bool,
+    /// Whether it may publish DAGs with missing blocks.
+    #[serde(default)]
+    pub partial_dags: bool,
     /// Bytes of blobs that it holds on the service.
     pub bytes: u64,
     /// Slices of its indexes.
@@ -114,6 +117,17 @@ impl Client {
             };
         }
         self.ask(operator, quota).await
+    }
+
+    /// Lets `space` publish DAGs with missing blocks, or requires whole ones of it again.
+    pub async fn set_partial_dags(
+        &self,
+        operator: &Agent,
+        space: &Did,
+        allowed: bool,
+    ) -> Result<SpaceUsage> {
+        let set = operator.capability("waymark/space/partial-dags").with("space", space.as_str());
+        self.ask(operator, set.with("allowed", allowed)).await
     }
 
     /// What the space of `agent` takes. This one needs no operator.

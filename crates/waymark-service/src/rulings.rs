@@ -51,6 +51,7 @@ enum Matter {
     Content(Digest),
     Standing(Did),
     Quota(Did),
+    PartialDags(Did),
 }
 
 impl Rulings {
@@ -128,6 +129,13 @@ impl Rulings {
         let mut all = Vec::from_iter(self.state().approvals.values().flatten().cloned());
         all.sort_by(|a, b| (a.time, &a.session).cmp(&(b.time, &b.session)));
         all
+    }
+
+    /// Whether the operator has let this one space publish DAGs with missing blocks.
+    pub(crate) fn allows_partial_dags(&self, space: &Did) -> bool {
+        let state = self.state();
+        let order = state.order_on(&Matter::PartialDags(space.clone()));
+        matches!(order, Some(Order::PartialDags { allowed: true, .. }))
     }
 
     /// Whether no later ruling has overruled `ruling`.
@@ -235,6 +243,7 @@ impl Matter {
                 Some(Self::Standing(space.clone()))
             }
             Order::Quota { space, .. } => Some(Self::Quota(space.clone())),
+            Order::PartialDags { space, .. } => Some(Self::PartialDags(space.clone())),
             _ => None,
         }
     }

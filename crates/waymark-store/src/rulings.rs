@@ -57,6 +57,13 @@ pub enum Order {
         /// Slices of indexes.
         slices: Option<u64>,
     },
+    /// A space may publish DAGs with missing blocks, or may do so no longer.
+    PartialDags {
+        /// The space.
+        space: Did,
+        /// Whether it may.
+        allowed: bool,
+    },
 }
 
 /// What a catalog knows of one space.
@@ -115,6 +122,7 @@ impl Order {
             Self::Pardon(space)
             | Self::Ban(space)
             | Self::Purge { space, .. }
+            | Self::PartialDags { space, .. }
             | Self::Quota { space, .. } => Some(space),
         }
     }

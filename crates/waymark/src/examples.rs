@@ -35,6 +35,8 @@ admin permit CID --data-dir /var/lib/waymark
 admin purge DID --data-dir /var/lib/waymark
 admin spaces --data-dir /var/lib/waymark
 admin quota DID --bytes 20GiB --slices unlimited --data-dir /var/lib/waymark
+admin partial-dags DID --data-dir /var/lib/waymark
+admin partial-dags DID --off --data-dir /var/lib/waymark
 admin token --can waymark/content/remove --expires 7d --data-dir /var/lib/waymark
 admin revoke CID --data-dir /var/lib/waymark
 admin compact --data-dir /var/lib/waymark

@@ -37,6 +37,7 @@ pub(crate) struct Gate {
     admission: Admission,
     message_limits: waymark_ucan::Limits,
     quota: Quota,
+    allows_partial_dags: bool,
     authority: Arc<Authority>,
     rate_limit: Option<RateLimit>,
     /// Those that were admitted when they last called.
@@ -98,6 +99,7 @@ impl Gate {
             admission: basis.config.admission,
             message_limits: limits.message,
             quota: limits.quota,
+            allows_partial_dags: basis.config.allow_partial_dags,
             authority: Arc::new(authority.with_vocabulary(W3up)),
             rate_limit: limits
                 .invocation_rate
@@ -265,6 +267,10 @@ impl Gate {
         } else {
             self.rulings.quota(space, self.quota)
         }
+    }
+
+    pub(crate) fn allows_partial_dags(&self, space: &Did) -> bool {
+        self.allows_partial_dags || self.rulings.allows_partial_dags(space)
     }
 
     async fn judge(

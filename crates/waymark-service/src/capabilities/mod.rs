@@ -12,6 +12,7 @@ mod location;
 mod manifest;
 mod outcome;
 mod paging;
+mod partial_dags;
 mod provision;
 mod remove;
 pub(crate) mod replay;
@@ -156,6 +157,10 @@ static ABILITIES: &[Ability] = &[
     }),
     Ability::new(&["waymark/space/list"], Operator, |parts, call| {
         usage::list(&*parts.catalog, &parts.gate, call).boxed()
+    }),
+    Ability::new(&["waymark/space/partial-dags"], Operator, |parts, call| {
+        let Parts { catalog, gate, rulings, enforcing, .. } = parts;
+        partial_dags::set(&**catalog, gate, rulings, enforcing, call).boxed()
     }),
     Ability::new(&["waymark/space/quota"], Operator, |parts, call| {
         let Parts { identity, catalog, gate, rulings, enforcing, .. } = parts;

@@ -11,7 +11,7 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page, StoredReceipt};
 use waymark_ucan::{Did, Invocation, Receipt};
 
-use super::{access::Links, index, takedown, usage};
+use super::{access::Links, index, partial_dags, takedown, usage};
 use crate::{
     Failure, Refusal, RefusalName,
     accounts::Accounts,
@@ -74,6 +74,7 @@ pub(crate) async fn check(
             sessions.iter().any(|session| Some(session.request) == request)
         }
         "waymark/space/purge" => rulings.purge_of(&required(call, "space")?).is_some(),
+        "waymark/space/partial-dags" => partial_dags::change(rulings, call)?.is_none(),
         "waymark/space/quota" => usage::change(rulings, call)?.is_none(),
         "waymark/content/remove" => rulings.takedown_of(&takedown::named(call)?).is_some(),
         "waymark/content/permit" => rulings.takedown_of(&takedown::named(call)?).is_none(),

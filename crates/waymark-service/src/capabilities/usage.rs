@@ -66,7 +66,7 @@ pub(super) fn change(rulings: &Rulings, call: &Invocation) -> Result<Option<Orde
     Ok(((bytes, slices) != before).then_some(Order::Quota { space, bytes, slices }))
 }
 
-fn describe(gate: &Gate, record: &SpaceRecord) -> Ipld {
+pub(super) fn describe(gate: &Gate, record: &SpaceRecord) -> Ipld {
     let SpaceRecord { space, is_allowed, usage, footprint, last_write, .. } = record;
     let quota = gate.quota(space);
     let limit = |limit: Option<u64>| limit.map_or(Ipld::Null, Ipld::from);
@@ -74,6 +74,7 @@ fn describe(gate: &Gate, record: &SpaceRecord) -> Ipld {
         "space": space.as_str(),
         "admitted": gate.admits(space, *is_allowed),
         "banned": gate.is_banned(space),
+        "partialDags": gate.allows_partial_dags(space),
         "bytes": usage.bytes,
         "slices": usage.slices,
         "rowBytes": *footprint,

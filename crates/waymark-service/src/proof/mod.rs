@@ -23,6 +23,7 @@ use crate::{
     basis::Basis,
     health::Health,
     remote::{Locator, Remote},
+    rulings::Rulings,
 };
 
 /// How many times a proof starts over, when a source that was proven fails in the walk of the DAG.
@@ -34,6 +35,7 @@ pub(crate) struct Prover {
     blob_bytes: u64,
     remote: Arc<Remote>,
     health: Arc<Health>,
+    rulings: Arc<Rulings>,
     catalog: Arc<dyn Catalog>,
     blobs: Arc<dyn BlobStore>,
 }
@@ -77,6 +79,7 @@ impl Prover {
             blob_bytes: basis.config.limits.blob_bytes,
             remote: Arc::clone(remote),
             health: Arc::clone(health),
+            rulings: Arc::clone(&basis.rulings),
             catalog: Arc::clone(&basis.catalog),
             blobs: Arc::clone(&basis.blobs),
         }
@@ -114,6 +117,14 @@ impl Prover {
                     if means.index_bytes < most_index_bytes =>
                 {
                     return Ok(Attempt::Needs(means.with_more_memory(most_index_bytes)));
+                }
+                // The walk is tried first, so that this space's whole DAGs still keep their lenders.
+                Err(IndexError::Incomplete { .. })
+                    if !policy.allow_partial_dags
+                        && self.rulings.allows_partial_dags(&locator.space) =>
+                {
+                    policy.allow_partial_dags = true;
+                    continue;
                 }
                 Err(IndexError::Io(error)) => unwrap_failure(error),
                 Err(IndexError::Changed { blob, .. }) if holdings.is_elsewhere(&blob) => {

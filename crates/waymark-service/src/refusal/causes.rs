@@ -117,6 +117,10 @@ impl From<AuthorityError> for Refusal {
     }
 }
 
+const CURES_FOR_GAPS: &str = "Publish that block in this space first, or put it in the same upload. \
+    If this CAR is one shard of several, give them all to `waymark import`. \
+    Or ask the operator to allow partial DAGs, with `waymark admin partial-dags SPACE`";
+
 impl From<IndexError> for Failure {
     fn from(error: IndexError) -> Self {
         let named = |name: RefusalName| Refusal::new(name, &error);
@@ -140,7 +144,8 @@ impl From<IndexError> for Failure {
                 named(RefusalName::UnsupportedHash).about_slice(shard, slice)
             }
             IndexError::Incomplete { missing, .. } => {
-                named(RefusalName::IncompleteDAG).about_block(missing)
+                let message = format!("{error}. {CURES_FOR_GAPS}");
+                Refusal::new(RefusalName::IncompleteDAG, message).about_block(missing)
             }
             IndexError::InvalidBlock { block, .. } => {
                 named(RefusalName::InvalidBlock).about_block(block)

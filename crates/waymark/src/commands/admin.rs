@@ -10,7 +10,7 @@ use url::Url;
 use waymark_block::Link;
 use waymark_client::Compacted;
 
-use super::{Operator, takedown, tokens, usage};
+use super::{Operator, partial_dags, takedown, tokens, usage};
 use crate::{
     output::{Output, spinner},
     values,
@@ -28,6 +28,8 @@ pub(crate) enum Command {
     Spaces(Operator),
     /// Show or set one space's quota
     Quota(usage::Quota),
+    /// Let one space publish DAGs that link to blocks which it has not published
+    PartialDags(partial_dags::Arguments),
     /// Print a token that lets the operator's commands run without the service's key
     Token(tokens::Issue),
     /// Revoke such a token
@@ -59,6 +61,7 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         Command::Purge(arguments) => takedown::purge(arguments, output).await?,
         Command::Spaces(operator) => usage::list(operator, output).await?,
         Command::Quota(arguments) => usage::quota(arguments, output).await?,
+        Command::PartialDags(arguments) => partial_dags::run(arguments, output).await?,
         Command::Token(arguments) => tokens::issue(arguments, output)?,
         Command::Revoke(arguments) => tokens::revoke(arguments, output).await?,
         Command::Compact(operator) => compact(operator, output).await?,

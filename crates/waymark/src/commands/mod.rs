@@ -12,6 +12,7 @@ mod grants;
 pub(crate) mod index;
 mod links;
 pub(crate) mod manifest;
+mod partial_dags;
 pub(crate) mod publish;
 pub(crate) mod repair;
 pub(crate) mod serve;
@@ -138,10 +139,13 @@ pub(crate) struct ProfileFolder {
 }
 
 impl ProfileFolder {
+    fn path(&self) -> Option<PathBuf> {
+        self.profile.clone().or_else(|| Some(dirs::config_dir()?.join("waymark")))
+    }
+
     pub(crate) fn open(&self) -> Result<Profile> {
-        let default = || Some(dirs::config_dir()?.join("waymark"));
-        let folder = self.profile.clone().or_else(default);
-        let profile = Profile::open(&folder.context("there is no home folder; give --profile")?)?;
+        let profile =
+            Profile::open(&self.path().context("there is no home folder; give --profile")?)?;
         for exposure in profile.exposures() {
             note(format_args!("warning: {exposure}"));
         }

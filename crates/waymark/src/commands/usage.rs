@@ -46,11 +46,11 @@ pub(super) async fn list(operator: Operator, output: Output) -> Result<()> {
     let (client, operator) = operator.open().await?;
     let mut spaces = client.spaces(&operator).await?;
     spaces.sort_by_key(|usage| Reverse(usage.bytes));
-    let row = |[space, standing, bytes, slices, written]: [String; 5]| {
-        format!("{space:<56}  {standing:<12}  {bytes:<24}  {slices:<20}  {written}")
+    let row = |[space, standing, bytes, slices, written, dags]: [String; 6]| {
+        format!("{space:<56}  {standing:<12}  {bytes:<24}  {slices:<20}  {written:<24}  {dags}")
     };
     let mut lines =
-        vec![row(["SPACE", "STANDING", "BYTES", "SLICES", "LAST WRITE"].map(String::from))];
+        vec![row(["SPACE", "STANDING", "BYTES", "SLICES", "LAST WRITE", "DAGS"].map(String::from))];
     lines.extend(spaces.iter().map(cells).map(row));
     Ok(output.print(&json!({"spaces": spaces}), &lines)?)
 }
@@ -66,13 +66,13 @@ pub(super) async fn own(Own { connection, actor }: Own, output: Output) -> Resul
     show(&connection.open().await?.usage(&agent).await?, output)
 }
 
-fn show(usage: &SpaceUsage, output: Output) -> Result<()> {
-    let names = ["space", "standing", "bytes", "slices", "last write"];
+pub(super) fn show(usage: &SpaceUsage, output: Output) -> Result<()> {
+    let names = ["space", "standing", "bytes", "slices", "last write", "dags"];
     let shown = names.into_iter().zip(cells(usage)).collect();
     Ok(output.print(&json!(usage), &table(&shown, &names))?)
 }
 
-fn cells(usage: &SpaceUsage) -> [String; 5] {
+fn cells(usage: &SpaceUsage) -> [String; 6] {
     let standing = match (usage.banned, usage.admitted) {
         (true, _) => "banned",
         (false, true) => "admitted",
@@ -87,7 +87,8 @@ fn cells(usage: &SpaceUsage) -> [String; 5] {
         None => usage.slices.to_string(),
     };
     let written = usage.last_write.clone().unwrap_or_else(|| "-".to_owned());
-    [usage.space.to_string(), standing.to_owned(), bytes, slices, written]
+    let dags = if usage.partial_dags { "may be partial" } else { "must be whole" };
+    [usage.space.to_string(), standing.to_owned(), bytes, slices, written, dags.to_owned()]
 }
 
 fn byte_limit(text: &str) -> Result<Limit, &'static str> {

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict'
 import { Upload, UploadShard, uploadDirectory } from '@storacha/upload-client'
-import { carLink, leaf } from '../content.js'
+import { carLink, index, leaf, storedDag } from '../content.js'
 import { assertOk, assertRefused, grant } from '../target.js'
 
 /** @type {(links: unknown[]) => string[]} */
@@ -58,6 +58,21 @@ export const uploads = [
         }
       }
       assertRefused(await space.invoke('upload/list', { cursor: 'nonsense' }), 'InvalidArguments')
+    },
+  },
+  {
+    requirement: 'UPL-5',
+    title: 'a list says, when asked, which uploads are published',
+    async run(target) {
+      const space = await target.space()
+      const { root, shards } = await storedDag(space)
+      assertOk(await space.invoke('upload/add', { root: root.cid }))
+      const state = async (/** @type {object} */ nb) =>
+        assertOk(await space.invoke('upload/list', nb)).results[0].state
+      assert.equal(await state({ state: true }), 'unpublished')
+      assertOk(await space.addIndex(index(root, shards)))
+      assert.equal(await state({ state: true }), 'published')
+      assert.equal(await state({}), undefined)
     },
   },
   {

@@ -11,7 +11,7 @@ use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ucan::{Capability, Dialect, Did, v1};
 
 use crate::{
-    Agent, Client, Error, Proof, Result, Terms,
+    Agent, Client, Error, Proof, Result, Terms, UploadState,
     agent::now,
     transport::{retried, succeeded},
 };
@@ -25,6 +25,10 @@ pub struct Upload {
     pub root: Cid,
     /// When it was first listed, in RFC 3339.
     pub inserted_at: String,
+    /// How much of it is served, if that was [asked](Client::uploads_with_states) and the service tells.
+    pub state: Option<UploadState>,
+    /// One of the blocks that it lacks, if it is incomplete.
+    pub missing: Option<Cid>,
 }
 
 /// What a space gave up.

@@ -28,6 +28,7 @@ mod error;
 pub mod files;
 mod index_files;
 pub mod keyfile;
+mod listing;
 mod manifests;
 mod oversight;
 mod peer;
@@ -50,6 +51,7 @@ pub use download::Downloaded;
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
 pub use index_files::{build_index, read_index, verify_index};
+pub use listing::UploadState;
 pub use manifests::{
     ListedManifest, ManifestList, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
     verify_dataset,

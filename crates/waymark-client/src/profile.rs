@@ -49,6 +49,11 @@ impl Profile {
         })
     }
 
+    /// Whether `folder` has a profile, so that opening it makes none.
+    pub fn exists(folder: &Path) -> bool {
+        folder.join(keyfile::AGENT_KEY).exists()
+    }
+
     /// The agent's DID, to which others delegate.
     pub fn did(&self) -> &Did {
         self.signer.did()

@@ -73,6 +73,10 @@ macro_rules! status_types {
             /// Its blocks that IPFS clients will not take, if it is live and has any.
             #[serde(default)]
             pub oversized: Option<waymark_dag::Oversized>,
+            /// Whether every block of its DAG is published. `None` if it is removed, or if the DAG
+            /// was not required to be whole and cannot be walked now.
+            #[serde(default)]
+            pub complete: Option<bool>,
             /// Those of its blobs that do not give their bytes.
             #[serde(default)]
             pub sources: Vec<SourceTrouble>,

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use waymark_store::Catalog;
+use waymark_store::{BlobStore, Catalog};
 
 use crate::{
     Config, Fault, accounts::Accounts, admission::Gate, bar::Bar, basis::Basis,
@@ -20,6 +20,8 @@ pub(crate) struct Parts {
     pub(crate) identity: Arc<Identity>,
     /// For reads of plain rows, where there is nothing to decide.
     pub(crate) catalog: Arc<dyn Catalog>,
+    /// Only for walks that give out no bytes. All else goes through `reading`, which asks `bar`.
+    pub(crate) blobs: Arc<dyn BlobStore>,
     pub(crate) rulings: Arc<Rulings>,
     pub(crate) denylists: Arc<Denylists>,
     pub(crate) bar: Arc<Bar>,
@@ -60,6 +62,7 @@ impl Parts {
             clock: basis.clock.clone(),
             identity: Arc::clone(&basis.identity),
             catalog: Arc::clone(&basis.catalog),
+            blobs: Arc::clone(&basis.blobs),
             rulings: Arc::clone(&basis.rulings),
             denylists: Arc::clone(&basis.denylists),
             bar: Arc::clone(&basis.bar),

@@ -59,6 +59,7 @@ mod rules;
 mod rulings;
 mod trace;
 mod upgrade;
+mod wholeness;
 pub mod witness;
 
 pub use accounts::{AccountChange, AccountRecord, AccountRecords, KeptDelegation, LoginRequest};
@@ -91,3 +92,4 @@ pub use removal::{GiveUp, GivenUp, Kept};
 pub use repair::{Findings, repair};
 pub use rulings::{Order, Oversight, Ruling, SpaceRecord};
 pub use upgrade::{finish_upgrade, upgrade};
+pub use wholeness::{Wholeness, WholenessCheck};

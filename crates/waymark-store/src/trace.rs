@@ -39,6 +39,33 @@ pub(crate) enum Gap {
     Unread,
 }
 
+/// What is left of a bound on walking.
+pub(crate) struct Effort(Option<u64>);
+
+impl Effort {
+    const UNLIMITED: Self = Self(None);
+    /// A read costs as much as so many links, which are looked up in batches.
+    const READ: u64 = 16;
+    /// So many bytes of a block cost as much as one link.
+    const BYTES: u64 = 4096;
+
+    pub(crate) fn of_reads(reads: u64) -> Self {
+        Self(Some(reads.saturating_mul(Self::READ)))
+    }
+
+    /// Takes the cost of visiting `link`, and returns whether there was enough.
+    fn spend(&mut self, link: &Link, location: &Location, is_borrowed: bool) -> bool {
+        let Some(left) = &mut self.0 else { return true };
+        let mut cost = if is_borrowed { Self::READ } else { 1 };
+        if can_link(link.codec) {
+            cost += Self::READ + location.length / Self::BYTES;
+        }
+        let rest = left.checked_sub(cost);
+        *left = rest.unwrap_or(0);
+        rest.is_some()
+    }
+}
+
 /// For a walk that fetches nothing.
 pub(crate) struct Nowhere;
 
@@ -90,7 +117,18 @@ pub(crate) async fn require_whole(
 impl<S: BlockSource> Tracer<'_, S> {
     /// Goes on past any gap, so as to find every lender that it can.
     pub(crate) async fn trace(&self, index: &IndexRecord, hold: &Hold) -> Result<Trace> {
-        let root = Link::from(&index.content);
+        let mut effort = Effort::UNLIMITED;
+        self.trace_from(&Link::from(&index.content), index, hold, &mut effort).await
+    }
+
+    /// With a limited `effort`, it stops at the first missing block.
+    pub(crate) async fn trace_from(
+        &self,
+        root: &Link,
+        index: &IndexRecord,
+        hold: &Hold,
+        effort: &mut Effort,
+    ) -> Result<Trace> {
         let mut trace = Trace::default();
         let mut seen = HashSet::new();
         let mut unvisited = vec![root.clone()];
@@ -109,15 +147,22 @@ impl<S: BlockSource> Tracer<'_, S> {
                     };
                     let Some(location) = location else {
                         trace.gap = Some(Gap::Missing(link.detached()));
+                        if effort.0.is_some() {
+                            return Ok(trace);
+                        }
                         continue;
                     };
+                    if !effort.spend(&link, &location, !own.contains_key(&link.digest)) {
+                        trace.gap = Some(Gap::Unread);
+                        return Ok(trace);
+                    }
                     if !can_link(link.codec) {
                         continue;
                     }
                     bytes = self.read(&link, &location).await?;
                 }
                 // The components of an entity may live anywhere.
-                if link == root
+                if link == *root
                     && bytes.as_ref().is_some_and(|bytes| Version::is_claimed_by(link.codec, bytes))
                 {
                     return Ok(trace);

@@ -18,6 +18,7 @@ get CID --output photos
 get CID --car
 get https://gateway.example/ipfs/CID/2024/beach.jpg
 ls
+ls --by-time
 ls --space photos --json
 rm CID
 doctor --url https://waymark.example

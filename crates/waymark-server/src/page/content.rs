@@ -102,6 +102,7 @@ async fn published(
         is_root && service.manifest(link).await.is_ok_and(|manifest| manifest.is_some());
     let body = html! {
         (facts(&about))
+        @if status.complete == Some(false) { p role="alert" { "This content is incomplete: it links to blocks that are not published." } }
         @if let Some(oversized) = &status.oversized { p role="alert" { "In this index, " (oversized.message) "." } }
         p.actions {
             a.button href=(download) { (label) }

@@ -59,6 +59,9 @@ fn defaults(ability: &str) -> Vec<(&'static str, Ipld)> {
         "space/blob/remove" => vec![("force", false.into()), ("ifUnused", false.into())],
         "space/content/remove" => vec![("force", false.into())],
         "upload/add" => vec![("shards", ipld!([]))],
+        "upload/list" => {
+            vec![("pre", false.into()), ("size", MAX_PAGE_SIZE.into()), ("state", false.into())]
+        }
         "waymark/index/advertise" => vec![("all", false.into())],
         // Lists have defaults of their own, and none is larger.
         _ if ability.ends_with("/list") => {

@@ -86,7 +86,7 @@ static ABILITIES: &[Ability] = &[
     Ability::new(&["upload/add"], Space, |parts, call| upload::add(&parts.clock, call).boxed()),
     Ability::new(&["upload/get"], Holder, |parts, call| upload::get(&*parts.catalog, call).boxed()),
     Ability::new(&["upload/list"], Holder, |parts, call| {
-        upload::list(&*parts.catalog, call).boxed()
+        upload::list(&*parts.catalog, &*parts.blobs, call).boxed()
     }),
     Ability::new(&["upload/shard/list"], Holder, |parts, call| {
         upload::list_shards(&*parts.catalog, call).boxed()

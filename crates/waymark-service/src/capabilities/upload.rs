@@ -2,8 +2,8 @@
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::Cid;
-use waymark_store::{Catalog, Change, Page, Upload};
-use waymark_ucan::{Authorized, Did};
+use waymark_store::{BlobStore, Catalog, Change, Page, Upload, Wholeness, WholenessCheck};
+use waymark_ucan::{Arguments, Authorized, Did};
 
 use super::{Outcome, paging};
 use crate::{
@@ -15,6 +15,8 @@ use crate::{
 
 /// Bounds the shard links in one answer of `upload/list`, whatever its page size.
 const MAX_LISTED_SHARDS: usize = 50_000;
+/// Bounds the walks of partial DAGs for one answer of `upload/list`.
+const MAX_STATE_READS: u64 = 4096;
 
 pub(super) async fn add(clock: &Clock, call: &Authorized) -> Result<Outcome, Failure> {
     let root = required(call, "root")?;
@@ -29,15 +31,23 @@ pub(super) async fn get(catalog: &dyn Catalog, call: &Authorized) -> Result<Outc
     Ok(Outcome::Read(describe(catalog, call.subject(), &upload, MAX_LISTED_SHARDS).await?))
 }
 
-pub(super) async fn list(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
+pub(super) async fn list(
+    catalog: &dyn Catalog,
+    blobs: &dyn BlobStore,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
     let page: Page<Cid> = paging::requested(call, 20)?;
+    let wants_state = optional(call, "state")?.unwrap_or(false);
+    let mut check = WholenessCheck::new(catalog, blobs, MAX_STATE_READS);
     let uploads = catalog.uploads(call.subject(), page.clone()).await?;
     let mut rows = Vec::new();
     for upload in &uploads {
-        rows.push((
-            upload.root,
-            describe(catalog, call.subject(), upload, MAX_LISTED_SHARDS / uploads.len()).await?,
-        ));
+        let max_shards = MAX_LISTED_SHARDS / uploads.len();
+        let mut row = describe(catalog, call.subject(), upload, max_shards).await?;
+        if wants_state && let Ipld::Map(fields) = &mut row {
+            add_state(fields, &check.of_root(call.subject(), upload.root).await?);
+        }
+        rows.push((upload.root, row));
     }
     Ok(Outcome::Read(paging::answer(&page, rows)))
 }
@@ -83,6 +93,21 @@ async fn describe(
         fields.insert("shards".to_owned(), links(&shards));
     }
     Ok(fields)
+}
+
+fn add_state(fields: &mut Arguments, wholeness: &Wholeness) {
+    let state = match wholeness {
+        Wholeness::Whole => "published",
+        Wholeness::Unchecked => "unchecked",
+        Wholeness::Lacks(_) => "incomplete",
+        Wholeness::Unpublished => "unpublished",
+    };
+    fields.insert("state".to_owned(), state.into());
+    if let Wholeness::Lacks(block) = wholeness
+        && let Ok(block) = block.to_cid()
+    {
+        fields.insert("missing".to_owned(), block.into());
+    }
 }
 
 fn links(cids: &[Cid]) -> Ipld {

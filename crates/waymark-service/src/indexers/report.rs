@@ -79,6 +79,7 @@ impl Indexers {
             waiting: index.is_waiting(),
             removal: Vec::new(),
             oversized: None,
+            complete: None,
             sources: Vec::new(),
             suspended: index.suspension.as_ref().map(|suspension| timestamp(suspension.since)),
             retrieval: Some(self.reach.clone()),

@@ -1,10 +1,13 @@
 //! The advertisement chain, and how far indexers have followed it.
 
 use tokio::sync::watch;
-use waymark_block::{Block, Cid, Digest};
-use waymark_store::{Head, IndexRecord, Page};
+use waymark_block::{Block, Cid, Digest, Link};
+use waymark_store::{Head, IndexRecord, Page, Wholeness, WholenessCheck};
 
 use crate::{ChainLink, Fault, OversizedIndexes, Overview, Service, Stage, Status};
+
+/// Bounds the walk of a partial DAG for one status, which anyone may ask for.
+const MAX_STATUS_READS: u64 = 256;
 
 impl Service {
     /// The newest advertisement, unless the chain is empty.
@@ -74,8 +77,23 @@ impl Service {
         let Some(mut status) = self.0.indexers.status(digest).await? else { return Ok(None) };
         if status.state != Stage::Removed {
             status.oversized = self.0.block_sizes.of_index(&status.index).await;
+            status.complete = self.is_complete(&status.index).await?;
         }
         Ok(Some(status))
+    }
+
+    async fn is_complete(&self, index: &str) -> Result<Option<bool>, Fault> {
+        let index: Link = index.parse().map_err(Fault::new)?;
+        let catalog = &*self.0.catalog;
+        let Some(index) = catalog.indexes_of(&index.digest, 0).await?.pop() else {
+            return Ok(None);
+        };
+        let mut check = WholenessCheck::new(catalog, &*self.0.blobs, MAX_STATUS_READS);
+        Ok(match check.of_index(&index).await? {
+            Wholeness::Whole => Some(true),
+            Wholeness::Lacks(_) => Some(false),
+            Wholeness::Unchecked | Wholeness::Unpublished => None,
+        })
     }
 
     /// The live indexes that have blocks too large for IPFS clients.

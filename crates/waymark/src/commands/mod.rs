@@ -177,6 +177,11 @@ impl Actor {
         }
         Ok((profile, space))
     }
+
+    /// For a command that needs no keys, and so should make none.
+    fn has_profile(&self) -> bool {
+        self.profile.path().is_some_and(|folder| Profile::exists(&folder))
+    }
 }
 
 fn dialect() -> impl TypedValueParser<Value = Dialect> {

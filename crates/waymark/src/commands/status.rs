@@ -9,10 +9,10 @@ use anyhow::{Result, ensure};
 use clap::Args;
 use serde_json::{Value, json};
 use waymark_block::Link;
-use waymark_client::{IndexerStatus, SourceTrouble, Sources, Status};
+use waymark_client::{Client, IndexerStatus, SourceTrouble, Sources, Status};
 use waymark_fetch::Reach;
 
-use super::Connection;
+use super::{Actor, Connection};
 use crate::{
     exit::NotFound,
     output::{Output, note, spaced, spinner, table, table_of_known, warn_of},
@@ -37,6 +37,9 @@ pub(crate) struct Arguments {
 
     #[command(flatten)]
     connection: Connection,
+
+    #[command(flatten)]
+    actor: Actor,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
@@ -55,7 +58,9 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     let started = Instant::now();
     let progress = arguments.wait.then(|| spinner("waiting for the indexers"));
     let status = loop {
-        let status = client.status(cid).await?.ok_or_else(|| NotFound::unpublished(cid))?;
+        let Some(status) = client.status(cid).await? else {
+            return Err(explain_absence(&client, &arguments.actor, cid).await.into());
+        };
         let is_followed = !status.indexers.is_empty() || status.suspended.is_some();
         let may_move = status.state != "confirmed" && is_followed;
         if !arguments.wait || !may_move || started.elapsed().as_secs() >= arguments.timeout.into() {
@@ -83,6 +88,21 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     Ok(ExitCode::SUCCESS)
 }
 
+/// Only its own space can see that an upload is listed.
+async fn explain_absence(client: &Client, actor: &Actor, cid: &Link) -> NotFound {
+    if actor.has_profile()
+        && let Ok((_, space)) = actor.open()
+        && let Ok(root) = cid.to_cid()
+        && let Ok(true) = client.lists_upload(&space.agent, root).await
+    {
+        return NotFound(format!(
+            "{cid} is listed but unpublished: the space has an upload of it, and its index was \
+             refused or never added; publish it again to see why, or remove it with `waymark rm`"
+        ));
+    }
+    NotFound::unpublished(cid)
+}
+
 fn describe(status: &Status) -> Vec<String> {
     let mut fields = json!(status);
     fields["waiting"] = match (status.waiting, status.state.as_str()) {
@@ -94,8 +114,12 @@ fn describe(status: &Status) -> Vec<String> {
         fields["state"] = json!(format!("withdrawn since {since}, until its sources return"));
     }
     fields["retrieval"] = json!(status.retrieval.as_ref().map(describe_reach));
+    fields["dag"] = match status.complete {
+        Some(false) => json!("incomplete: it links to blocks that are not published"),
+        _ => Value::Null,
+    };
     let names =
-        ["state", "waiting", "content", "index", "advertisement", "advertised", "retrieval"];
+        ["state", "waiting", "content", "dag", "index", "advertisement", "advertised", "retrieval"];
     let mut tables = vec![table_of_known(&fields, &names)];
     tables.extend(status.sources.iter().map(describe_source));
     tables.extend(status.indexers.iter().map(|indexer| describe_at(indexer, "state")));

@@ -4,15 +4,19 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 use waymark_block::{Cid, Link};
-use waymark_client::{Agent, Client, Removed};
+use waymark_client::{Agent, Client, Removed, Upload, UploadState};
 
 use super::{Actor, Connection};
 use crate::{output::Output, values};
 
 #[derive(Args)]
 pub(crate) struct List {
+    /// List the newest first [default: in the order of their roots]
+    #[arg(long, short = 't')]
+    by_time: bool,
+
     #[command(flatten)]
     connection: Connection,
 
@@ -43,20 +47,38 @@ pub(crate) struct Remove {
 
 pub(crate) async fn list(arguments: List, output: Output) -> Result<ExitCode> {
     let agent = arguments.actor.open()?.1.agent;
-    let uploads = arguments.connection.open().await?.uploads(&agent).await?;
-    let rows: Vec<_> = uploads
-        .iter()
-        .map(|upload| json!({"root": upload.root.to_string(), "added": upload.inserted_at}))
-        .collect();
-    let mut lines: Vec<String> = uploads
-        .iter()
-        .map(|upload| format!("{} {:.24}", upload.root, upload.inserted_at))
-        .collect();
+    let mut uploads = arguments.connection.open().await?.uploads_with_states(&agent).await?;
+    if arguments.by_time {
+        // The times are all in UTC and of one length, so they sort as text.
+        uploads.sort_by(|a, b| b.inserted_at.cmp(&a.inserted_at));
+    }
+    let rows: Vec<Value> = uploads.iter().map(row).collect();
+    let mut lines: Vec<String> = uploads.iter().map(line).collect();
     if lines.is_empty() {
         lines.push("nothing is published in this space".to_owned());
     }
     output.print(&json!({"space": agent.space(), "uploads": rows}), &lines)?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn row(upload: &Upload) -> Value {
+    let root = upload.root.to_string();
+    let mut row = json!({"root": root, "added": upload.inserted_at, "state": upload.state});
+    if let Some(missing) = upload.missing {
+        row["missing"] = missing.to_string().into();
+    }
+    row
+}
+
+fn line(upload: &Upload) -> String {
+    let mark = match (upload.state, upload.missing) {
+        (None | Some(UploadState::Published), _) => "",
+        (Some(UploadState::Unpublished), _) => " unpublished: publish it again, or remove it",
+        (Some(UploadState::Incomplete), Some(block)) => &format!(" incomplete: it lacks {block}"),
+        (Some(UploadState::Incomplete), None) => " incomplete",
+        (Some(_), _) => " unchecked: it may lack blocks",
+    };
+    format!("{} {:.24}{mark}", upload.root, upload.inserted_at)
 }
 
 pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode> {

@@ -61,7 +61,7 @@ export const uploads = [
     },
   },
   {
-    requirement: 'UPL-5',
+    requirement: 'UPL-6',
     title: 'a list says, when asked, which uploads are published',
     async run(target) {
       const space = await target.space()

@@ -32,6 +32,7 @@ mod listing;
 mod manifests;
 mod oversight;
 mod peer;
+mod pile;
 mod profile;
 mod proof;
 mod publish;
@@ -59,7 +60,7 @@ pub use manifests::{
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
-pub use publish::{Event, PublishOptions, Published};
+pub use publish::{Car, Event, PublishOptions, Published, Unreached};
 pub use reads::{
     IndexerStatus, Located, Overview, Queued, SourceTrouble, Sources, Status, Trouble,
 };

@@ -3,6 +3,7 @@
 //! One thread encodes into temporary files while earlier shards are sent, so memory does not
 //! grow with the content's bytes.
 
+mod car;
 mod remote;
 mod shards;
 mod source;
@@ -23,6 +24,7 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{IndexBuilder, Oversized};
 use waymark_ucan::Did;
 
+pub use self::car::{Car, Unreached};
 pub(crate) use self::{
     remote::{survey_car, survey_shard},
     shards::{ShardWriter, whole_slice},
@@ -105,7 +107,8 @@ impl Default for PublishOptions {
 }
 
 impl Client {
-    /// Publishes the file, folder or CAR at `path` in the agent's space.
+    /// Publishes the file, folder or CAR at `path` in the agent's space. Of a CAR it publishes the
+    /// first root; [`Client::publish_root`] takes any.
     pub async fn publish(
         &self,
         agent: &Agent,
@@ -168,7 +171,7 @@ impl Client {
 
     /// After a refusal, `blobs` would only fill the space's quota. After any other failure they
     /// stay, so that the next try need not send them.
-    async fn undo_if_refused<T>(
+    pub(crate) async fn undo_if_refused<T>(
         &self,
         agent: &Agent,
         blobs: &[Digest],

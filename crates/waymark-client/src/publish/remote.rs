@@ -9,14 +9,15 @@ use waymark_dag::{IndexBuilder, Slice};
 use waymark_ucan::Arguments;
 
 use super::{
-    Event, PublishOptions, Published,
+    Car, Event, PublishOptions, Published, car,
     shards::whole_slice,
     source::{read_car, rootless},
 };
 use crate::{Agent, Client, Error, Result, car_file::unpadded, files::blocking};
 
 impl Client {
-    /// Indexes the local `car`, and has the service prove and advertise the copy at `url`.
+    /// Indexes the local `car`, and has the service prove and advertise the copy at `url`. It
+    /// publishes the first root; [`Client::publish_root_at`] takes any.
     pub async fn publish_at(
         &self,
         agent: &Agent,
@@ -24,8 +25,21 @@ impl Client {
         url: &Url,
         options: PublishOptions,
     ) -> Result<Published> {
-        let car = car.to_owned();
-        let (root, whole, slices) = blocking(move || survey_car(&car)).await?;
+        let car = car::open(car).await?;
+        self.publish_root_at(agent, &car, car.roots(None)?[0], url, options).await
+    }
+
+    /// As [`Client::publish_at`], for the blocks of `car` that are under `root`.
+    pub async fn publish_root_at(
+        &self,
+        agent: &Agent,
+        car: &Car,
+        root: Cid,
+        url: &Url,
+        options: PublishOptions,
+    ) -> Result<Published> {
+        let car = car.clone();
+        let (whole, slices) = blocking(move || car.slices(root)).await?;
         let location = agent
             .capability("assert/location")
             .with("content", ipld!({"digest": Ipld::from(whole.digest.as_bytes())}))

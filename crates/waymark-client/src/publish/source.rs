@@ -16,7 +16,7 @@ use waymark_dag::{
     unixfs::{self, BlockSink, Entry},
 };
 
-use super::{Event, PublishOptions};
+use super::{Car, Event, PublishOptions};
 use crate::{Error, Result, car_file::MAX_BLOCK_BYTES, keyfile};
 
 pub(super) enum Source {
@@ -33,17 +33,11 @@ impl Source {
     /// Reads names and sizes only, so that most mistakes show before anything is sent.
     pub(super) fn survey(path: &Path, options: &PublishOptions) -> Result<Self> {
         let metadata = fs::metadata(path).map_err(|error| Error::file(path, error))?;
-        let is_named_car =
-            path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
         if metadata.is_dir() && options.car != Some(true) {
             return Node::of_folder(path, options).map(Self::UnixFs);
         }
         refuse_private(path)?;
-        if options.car.unwrap_or(is_named_car && !options.wrap) {
-            // Otherwise it would show only once every block was sent. A pipe can be read only once.
-            if metadata.is_file() && open_car(path)?.roots().is_empty() {
-                return Err(rootless(path));
-            }
+        if options.reads_as_car(path) {
             return Ok(Self::Car(path.to_owned(), metadata.len()));
         }
         let file = Node::File(path.to_owned(), metadata.len());
@@ -64,9 +58,7 @@ impl Source {
     /// Returns the root.
     pub(super) fn encode(self, sink: &mut impl BlockSink) -> Result<Cid> {
         match self {
-            Self::Car(path, _) => {
-                read_car(&path, |block, _| sink.put(block))?.ok_or_else(|| rootless(&path))
-            }
+            Self::Car(path, _) => Car::open(&path)?.write_first(sink),
             Self::UnixFs(node) => Ok(node.encode(sink)?.cid),
         }
     }
@@ -145,7 +137,7 @@ impl Node {
     }
 }
 
-fn refuse_private(path: &Path) -> Result<()> {
+pub(super) fn refuse_private(path: &Path) -> Result<()> {
     if keyfile::is_private(path) {
         Err(Error::file(path, "it holds, or is kept with, Waymark's private keys"))
     } else {
@@ -185,7 +177,11 @@ fn name_of(path: &Path) -> Result<String> {
 }
 
 pub(super) fn rootless(car: &Path) -> Error {
-    Error::file(car, "the CAR names no root")
+    Error::file(
+        car,
+        "the CAR names no root; if it is one shard of several, give them all to `waymark import`, \
+         and otherwise name its root with --root",
+    )
 }
 
 /// Gives `take` each block and the offset at which it ends. Returns the first root.
@@ -206,7 +202,7 @@ fn open_car(path: &Path) -> Result<CarReader<BufReader<File>>> {
     CarReader::new(BufReader::new(file), MAX_BLOCK_BYTES).map_err(|error| unreadable(path, &error))
 }
 
-fn unreadable(car: &Path, error: &CarError) -> Error {
+pub(super) fn unreadable(car: &Path, error: &CarError) -> Error {
     Error::file(
         car,
         format!("{error} (it was read as a CAR; without --at, --no-car publishes it as it is)"),

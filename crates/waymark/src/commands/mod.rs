@@ -14,6 +14,7 @@ mod links;
 pub(crate) mod manifest;
 mod partial_dags;
 pub(crate) mod publish;
+mod publish_car;
 pub(crate) mod repair;
 pub(crate) mod serve;
 pub(crate) mod space;

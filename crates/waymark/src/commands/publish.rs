@@ -11,12 +11,13 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use url::Url;
+use waymark_block::Cid;
 use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published};
 
-use super::{Actor, Connection, links::Links};
+use super::{Actor, Connection, links::Links, publish_car};
 use crate::{
     output::{Output, note, table, warn_of},
-    values::{http_url, size},
+    values::{cid, http_url, size},
 };
 
 #[derive(Args)]
@@ -44,6 +45,10 @@ pub(crate) struct Arguments {
     #[arg(long)]
     no_car: bool,
 
+    /// Of a CAR, publish only the DAG under this block [default: each root, as an upload of its own]
+    #[arg(long, value_name = "CID", value_parser = cid, conflicts_with_all = ["wrap", "no_car"])]
+    root: Option<Cid>,
+
     /// Start a new shard at this size
     #[arg(long, value_name = "SIZE", value_parser = size, default_value_t = PublishOptions::default().shard_size)]
     shard_size: u64,
@@ -62,7 +67,13 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     options.wrap = arguments.wrap;
     options.car = (arguments.car || arguments.no_car).then_some(arguments.car);
     let (client, agent) = (arguments.connection.open().await?, arguments.actor.open()?.1.agent);
-    publish(&client, &agent, &arguments.path, arguments.at.as_ref(), options, output).await?;
+    let path = &arguments.path;
+    if arguments.root.is_some() || arguments.at.is_some() {
+        let at = arguments.at.as_ref();
+        publish_car::publish(&client, &agent, path, at, arguments.root, options, output).await?;
+    } else {
+        publish(&client, &agent, path, options, output).await?;
+    }
     Ok(ExitCode::SUCCESS)
 }
 
@@ -71,10 +82,22 @@ pub(crate) async fn publish(
     client: &Client,
     agent: &Agent,
     path: &Path,
-    at: Option<&Url>,
-    mut options: PublishOptions,
+    options: PublishOptions,
     output: Output,
 ) -> Result<()> {
+    if options.reads_as_car(path) {
+        return publish_car::publish(client, agent, path, None, None, options, output).await;
+    }
+    let published = tracked(options, |options| client.publish(agent, path, options)).await?;
+    let (result, lines) = present(client, &published).await;
+    Ok(output.print(&result, &lines)?)
+}
+
+/// Runs `publish` with a progress bar. A failure says how far it came.
+pub(super) async fn tracked(
+    mut options: PublishOptions,
+    publish: impl AsyncFnOnce(PublishOptions) -> Result<Published, Error>,
+) -> Result<Published> {
     // It draws nothing unless standard error is a terminal.
     let style =
         ProgressStyle::with_template("{msg:8} {wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
@@ -92,12 +115,9 @@ pub(crate) async fn publish(
         }
         _ => {}
     });
-    let published = match at {
-        Some(url) => client.publish_at(agent, path, url, options).await,
-        None => client.publish(agent, path, options).await,
-    };
+    let published = publish(options).await;
     bar.finish_and_clear();
-    let published = published.map_err(|error| {
+    published.map_err(|error| {
         let standing = match (proven.get(), &error) {
             (Some(root), _) => {
                 format!(
@@ -113,18 +133,21 @@ pub(crate) async fn publish(
             (None, _) => "nothing was published".to_owned(),
         };
         anyhow::Error::new(error).context(standing)
-    })?;
+    })
+}
 
+/// The result as JSON, and for people.
+pub(super) async fn present(client: &Client, published: &Published) -> (Value, Vec<String>) {
     warn_of(published.oversized.as_ref());
     let links = Links::of_content(client, &published.root).await;
-    let mut result = describe(&published, &links.url);
+    let mut result = describe(published, &links.url);
     let mut fields = vec!["root", "blocks", "index", "space", "advertisement", "url"];
     links.add_site(&mut result, &mut fields);
     let mut shown = result.clone();
     if published.is_waiting() {
         shown["advertisement"] = "waiting for a pack".into();
     }
-    Ok(output.print(&result, &table(&shown, &fields))?)
+    (result, table(&shown, &fields))
 }
 
 pub(super) fn describe(published: &Published, url: &str) -> Value {

@@ -147,7 +147,7 @@ async fn publish_at_start(
     let client = Client::connect(&url).await?;
     let agent = Agent::owner(signer);
     for path in paths {
-        publish::publish(&client, &agent, path, None, PublishOptions::default(), output).await?;
+        publish::publish(&client, &agent, path, PublishOptions::default(), output).await?;
     }
     Ok(())
 }

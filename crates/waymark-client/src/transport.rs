@@ -76,6 +76,11 @@ impl Transport {
         Ok(Self { url: url.clone(), options, prompt, unhurried: Arc::default() })
     }
 
+    /// Connections to another server, with the same timeout.
+    pub(crate) fn to(&self, url: &Url) -> Result<Self> {
+        Self::new(url, ConnectOptions { address: None, ..self.options })
+    }
+
     /// The answer to a GET, or `None` for a 404. It is tried once, so that a caller's retries can
     /// cover the body too.
     pub(crate) async fn get(&self, url: &str) -> Result<Option<Response>> {

@@ -17,6 +17,7 @@ use waymark_dag::{
     read::{self, Node, Scope, Walk},
 };
 
+pub(crate) use self::stream::Blocks;
 use self::{
     draft::Draft,
     supply::{Extent, Supply},

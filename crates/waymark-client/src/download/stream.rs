@@ -26,7 +26,7 @@ const MAX_PASSED_BYTES: usize = 4 << 20;
 type Batch = Vec<Result<Block>>;
 
 #[derive(Default)]
-pub(super) struct Blocks {
+pub(crate) struct Blocks {
     ready: VecDeque<Result<Block>>,
     more: Option<mpsc::Receiver<Batch>>,
 }
@@ -43,7 +43,7 @@ impl Blocks {
     }
 
     /// Reads and hashes on another thread, so that the caller writes meanwhile.
-    pub(super) fn streamed(response: Response) -> Self {
+    pub(crate) fn streamed(response: Response) -> Self {
         let (sender, more) = mpsc::channel(BATCHES_AHEAD);
         let runtime = Handle::current();
         tokio::task::spawn_blocking(move || {
@@ -81,6 +81,14 @@ impl Blocks {
         }
         *self = Self::default();
         Ok(false)
+    }
+
+    /// The next block, whichever it is. An error is the last.
+    pub(crate) async fn next(&mut self) -> Option<Result<Block>> {
+        while self.ready.is_empty() {
+            self.ready = self.more.as_mut()?.recv().await?.into();
+        }
+        self.ready.pop_front()
     }
 
     pub(super) fn take(&mut self) -> Option<Bytes> {

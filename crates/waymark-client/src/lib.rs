@@ -26,6 +26,7 @@ mod download;
 mod entities;
 mod error;
 pub mod files;
+mod import;
 mod index_files;
 pub mod keyfile;
 mod listing;
@@ -51,6 +52,10 @@ pub use doctor::{Clients, Finding, Verdict};
 pub use download::Downloaded;
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
+pub use import::{
+    FileFault, FileNote, ImportEvent, ImportOptions, ImportOutcome, ImportReport, Imported,
+    looks_like_shards,
+};
 pub use index_files::{build_index, read_index, verify_index};
 pub use listing::UploadState;
 pub use manifests::{

@@ -10,6 +10,9 @@ serve --public-url https://waymark.example --announce https://cid.contact/ingest
 publish photos/
 publish report.pdf --wrap --json
 publish site.car --at https://bucket.example/site.car
+import export/
+import shard-0.car shard-1.car --root CID
+import --from https://gateway.example CID
 find CID
 find ipfs://CID/2024/beach.jpg
 status CID

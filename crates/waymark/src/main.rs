@@ -21,8 +21,8 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::{
     commands::{
-        account, admin, backup, check, doctor, entity, find, get, index, manifest, publish, repair,
-        serve, space, status, uploads,
+        account, admin, backup, check, doctor, entity, find, get, import, index, manifest, publish,
+        repair, serve, space, status, uploads,
     },
     output::Output,
 };
@@ -49,6 +49,8 @@ enum Command {
     Serve(Box<settings::Settings>),
     /// Publish a file, a folder or a CAR
     Publish(publish::Arguments),
+    /// Bring in shards, or DAGs from a gateway, under their own CIDs
+    Import(import::Arguments),
     /// Show where the service holds a block
     Find(find::Arguments),
     /// Show whether indexers have a block, and if not, why
@@ -131,6 +133,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
         match cli.command {
             Command::Serve(settings) => serve::run(*settings, output).await,
             Command::Publish(arguments) => publish::run(arguments, output).await,
+            Command::Import(arguments) => import::run(arguments, output).await,
             Command::Find(arguments) => find::run(arguments, output).await,
             Command::Status(arguments) => status::run(arguments, output).await,
             Command::Get(arguments) => get::run(arguments, output).await,

@@ -9,6 +9,7 @@ pub(crate) mod entity;
 pub(crate) mod find;
 pub(crate) mod get;
 mod grants;
+pub(crate) mod import;
 pub(crate) mod index;
 mod links;
 pub(crate) mod manifest;

@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use url::Url;
 use waymark_block::Cid;
-use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published};
+use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published, looks_like_shards};
 
 use super::{Actor, Connection, links::Links, publish_car};
 use crate::{
@@ -87,6 +87,13 @@ pub(crate) async fn publish(
 ) -> Result<()> {
     if options.reads_as_car(path) {
         return publish_car::publish(client, agent, path, None, None, options, output).await;
+    }
+    if looks_like_shards(path) {
+        note(format_args!(
+            "warning: {} holds shards, which are published here as plain files under a new CID; \
+             `waymark import` brings in what they hold, under its own CIDs",
+            path.display()
+        ));
     }
     let published = tracked(options, |options| client.publish(agent, path, options)).await?;
     let (result, lines) = present(client, &published).await;

@@ -30,6 +30,15 @@ test("boxo's gateway gives the answers that the cases expect, but for those that
   assert.deepEqual(surprises, [])
 })
 
+test("`import --from` brings a folder from boxo's gateway", async (t) => {
+  const { line: from } = await start(t, process.env.TEST_BOXO, ['gateway', scratch(), carOf(blocks)])
+  const { url, cli } = await startWaymark(t)
+  const report = await cli('import', '--from', from, `${named.tree.cid}`)
+  assert.equal(report.uploads[0].state, 'imported')
+  const dagAt = async (base) => (await fetch(`${base}/ipfs/${named.tree.cid}?format=car`)).arrayBuffer()
+  assert.deepEqual(await dagAt(url), await dagAt(from))
+})
+
 test('a range needs only the parts that hold it, and a missing part cuts the whole', async (t) => {
   const { url, cli } = await startWaymark(t, { flags: ['--allow-partial-dags'] })
   const { parts, a, b } = named

@@ -21,6 +21,8 @@ mod faults;
 mod get;
 mod harness;
 mod https;
+mod import;
+mod import_from;
 mod index_files;
 mod limits;
 mod logs;

@@ -58,7 +58,7 @@ pub(crate) fn of(root: &Node) -> Option<Kind> {
     } else if root.has("webarchives") || root.has("webarchive_index") {
         Some(Kind::Archives)
     } else {
-        (text("schema") == entity::SCHEMA).then_some(Kind::Entity)
+        entity::is_arke_schema(text("schema")).then_some(Kind::Entity)
     }
 }
 

@@ -52,6 +52,7 @@ impl Default for Options {
 /// As much of a manifest as can be used.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
+#[allow(clippy::large_enum_variant, reason = "a report has one, and its variants are released")]
 pub enum Manifest {
     /// An Arweave path manifest.
     Paths(paths::Paths),
@@ -108,7 +109,9 @@ impl Report {
             Manifest::Paths(paths) => paths.summary(),
             Manifest::Dataset(dataset) => dataset.summary(),
             Manifest::Archives(archives) => archives.summary(),
-            Manifest::Entity(entity) => json!({"pi": entity.pi, "ver": entity.ver}),
+            Manifest::Entity(entity) => {
+                json!({"pi": entity.pi, "id": entity.pi, "ver": entity.ver, "schema": entity.schema()})
+            }
         });
         json!({"kind": self.kind, "valid": self.is_valid(), "summary": summary, "findings": self.findings})
     }
@@ -116,7 +119,7 @@ impl Report {
 
 /// Checks the file `name`. `files` gives what a web-archive index names.
 pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Options) -> Report {
-    if entity::Version::is_claimed_by(codec::DAG_CBOR, bytes) {
+    if entity::claimed_schema(bytes).is_some_and(entity::is_arke_schema) {
         let version = entity::Version::decode(Block::new(codec::DAG_CBOR, bytes.to_vec()));
         let errors = version.as_ref().err().into_iter().flat_map(|invalid| &invalid.0);
         let findings =

@@ -1,16 +1,12 @@
-//! Changes to an entity, and the request bodies that ask for them.
+//! Changes to an entity.
 
 use std::collections::{BTreeMap, HashSet};
 
-use ipld_core::ipld::Ipld;
 use waymark_block::Cid;
 
-use super::{
-    Invalid, Manifest, Pi,
-    fields::{self, Fields},
-};
+use super::{Create, DEFAULT_TYPE, Invalid, Manifest, Pi, Properties, fields::quote};
 
-/// How a version differs from the one before.
+/// How a version differs from the one before. What it leaves out stays as it was, but for the note.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Edit {
@@ -24,41 +20,71 @@ pub struct Edit {
     pub children_remove: Vec<Pi>,
     /// The version's note. None is inherited.
     pub note: Option<String>,
-}
-
-/// A request for the next version.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct Append {
-    /// What the sender takes for the tip. Any other text is a stale tip, not a bad request.
-    pub expect_tip: String,
-    /// What changes.
-    pub edit: Edit,
-    /// What the request calls its list of new children.
-    pub children_field: &'static str,
+    /// The entity's type.
+    pub entity_type: Option<String>,
+    /// Its label. An empty one drops it.
+    pub label: Option<String>,
+    /// Its description. An empty one drops it.
+    pub description: Option<String>,
+    /// All its properties. An empty object drops them.
+    pub properties: Option<Properties>,
+    /// The entity that it was extracted from.
+    pub source_pi: Option<Pi>,
+    /// Its parent.
+    pub parent_pi: Option<Pi>,
+    /// Whether it leaves the parent that it has.
+    pub parent_remove: bool,
+    /// The time of version 1, for when this edit brings in the later schema. Without it, the time
+    /// of the edited version is taken.
+    pub created_at: Option<String>,
 }
 
 impl Edit {
-    /// Reads the body of `POST /entities`.
+    /// Reads the PI and the edit in the body of `POST /entities`. [`Create`] has all of it.
     pub fn to_create(json: &[u8]) -> Result<(Option<Pi>, Self), Invalid> {
-        let mut fields = body(json)?;
-        fields.require(&["components"]);
-        let pi = fields.take("pi", fields::pi);
-        let edit = Self {
-            components: fields.components(true, fields::cid_text),
-            children_add: fields.set("children_pi", fields::pi).unwrap_or_default(),
-            note: fields.take("note", fields::note),
-            ..Self::default()
-        };
-        fields.finish(Some((pi, edit)))
+        Create::from_request(json).map(|request| (request.pi, request.edit))
+    }
+
+    /// Whether it says anything that only `arke/eidos@v1` can.
+    pub(super) fn needs_eidos(&self) -> bool {
+        self.entity_type.is_some()
+            || self.parent_pi.is_some()
+            || self.source_pi.is_some()
+            || [&self.label, &self.description].into_iter().flatten().any(|text| !text.is_empty())
+            || self.properties.as_ref().is_some_and(|properties| !properties.is_empty())
     }
 
     pub(super) fn apply(self, manifest: &mut Manifest) -> Result<(), Invalid> {
+        self.remove_components(manifest)?;
+        if self.needs_eidos() && !manifest.is_eidos() {
+            manifest.entity_type = Some(DEFAULT_TYPE.to_owned());
+            manifest.created_at = Some(self.created_at.unwrap_or_else(|| manifest.ts.clone()));
+        }
+        manifest.components.extend(self.components);
+        let mut barred: HashSet<Pi> = self.children_remove.into_iter().collect();
+        let children = manifest.children_pi.take().into_iter().flatten().chain(self.children_add);
+        let children: Vec<Pi> = children.filter(|child| barred.insert(child.clone())).collect();
+        manifest.children_pi = Some(children).filter(|children| !children.is_empty());
+        manifest.note = self.note.filter(|note| !note.is_empty());
+
+        replace(&mut manifest.label, self.label, String::is_empty);
+        replace(&mut manifest.description, self.description, String::is_empty);
+        replace(&mut manifest.properties, self.properties, Properties::is_empty);
+        if self.parent_remove {
+            manifest.parent_pi = None;
+        }
+        manifest.entity_type = self.entity_type.or(manifest.entity_type.take());
+        manifest.source_pi = self.source_pi.or(manifest.source_pi.take());
+        manifest.parent_pi = self.parent_pi.or(manifest.parent_pi.take());
+        Ok(())
+    }
+
+    fn remove_components(&self, manifest: &mut Manifest) -> Result<(), Invalid> {
         for (position, label) in self.components_remove.iter().enumerate() {
             let refuse = |message: &str| {
                 Err(Invalid::at(
                     &format!("components_remove.{position}"),
-                    format_args!("({label:.100}) {message}"),
+                    format_args!("is {}, which {message}", quote(&label.as_str().into())),
                 ))
             };
             if self.components.contains_key(label) {
@@ -68,53 +94,13 @@ impl Edit {
                 return refuse("is not a component of the tip");
             }
         }
-        manifest.components.extend(self.components);
-        let mut barred: HashSet<Pi> = self.children_remove.into_iter().collect();
-        let children = manifest.children_pi.take().into_iter().flatten().chain(self.children_add);
-        let children: Vec<Pi> = children.filter(|child| barred.insert(child.clone())).collect();
-        manifest.children_pi = Some(children).filter(|children| !children.is_empty());
-        manifest.note = self.note.filter(|note| !note.is_empty());
         Ok(())
     }
 }
 
-impl Append {
-    /// Reads the body of `POST /entities/{pi}/versions`.
-    pub fn from_version_request(json: &[u8]) -> Result<Self, Invalid> {
-        let mut fields = body(json)?;
-        let edit = Edit {
-            components: fields.components(false, fields::cid_text),
-            components_remove: fields.set("components_remove", fields::text).unwrap_or_default(),
-            ..Edit::default()
-        };
-        let append = Self::read(&mut fields, edit, "children_pi_add", "children_pi_remove");
-        fields.finish(append)
+/// Puts any `new` value in `field`. An empty one leaves it with none.
+fn replace<T>(field: &mut Option<T>, new: Option<T>, is_empty: fn(&T) -> bool) {
+    if let Some(new) = new {
+        *field = if is_empty(&new) { None } else { Some(new) };
     }
-
-    /// Reads the body of `POST /relations`.
-    pub fn from_relations_request(json: &[u8]) -> Result<(Pi, Self), Invalid> {
-        let mut fields = body(json)?;
-        fields.require(&["parent_pi"]);
-        let parent = fields.take("parent_pi", fields::pi);
-        let append = Self::read(&mut fields, Edit::default(), "add_children", "remove_children");
-        fields.finish(parent.zip(append))
-    }
-
-    fn read(fields: &mut Fields, mut edit: Edit, add: &'static str, remove: &str) -> Option<Self> {
-        fields.require(&["expect_tip"]);
-        edit.children_add = fields.set(add, fields::pi).unwrap_or_default();
-        edit.children_remove = fields.set(remove, fields::pi).unwrap_or_default();
-        edit.note = fields.take("note", fields::note);
-        let expect_tip = fields.take("expect_tip", |value| {
-            Some(fields::text(value)?).filter(|tip| !tip.is_empty()).ok_or("must not be empty")
-        })?;
-        Some(Self { expect_tip, edit, children_field: add })
-    }
-}
-
-fn body(json: &[u8]) -> Result<Fields, Invalid> {
-    let value = serde_json::from_slice::<Ipld>(json.strip_prefix(b"\xef\xbb\xbf").unwrap_or(json));
-    Fields::of(
-        value.map_err(|error| Invalid::at("", format_args!("the body is not JSON: {error}")))?,
-    )
 }

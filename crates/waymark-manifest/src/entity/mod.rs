@@ -1,4 +1,5 @@
-//! Arke entities: a persistent identifier, and a chain of `arke/manifest@v1` blocks.
+//! Arke entities: a persistent identifier, and a chain of manifests. These are
+//! `arke/manifest@v1` until the entity uses a field that only `arke/eidos@v1` has.
 //!
 //! ```
 //! use waymark_manifest::entity::{Edit, Pi, Version};
@@ -11,16 +12,27 @@
 
 mod edit;
 mod fields;
+mod manifest;
 mod pi;
+mod properties;
+mod relationships;
+mod relink;
+mod request;
 mod version;
 
 use std::fmt;
 
-pub use edit::{Append, Edit};
+pub use edit::Edit;
+pub(crate) use manifest::is_arke_schema;
+pub use manifest::{DEFAULT_TYPE, Manifest};
 pub use pi::Pi;
+pub use properties::Properties;
+pub use relationships::Relationships;
+pub use relink::{MAX_RELINKED, Relink};
+pub use request::{Append, Create};
 use serde::Serialize;
-pub(crate) use version::SCHEMA;
-pub use version::{History, MAX_HISTORY_BYTES, MAX_MANIFEST_BYTES, Manifest, Version};
+pub(crate) use version::claimed_schema;
+pub use version::{History, MAX_HISTORY_BYTES, MAX_MANIFEST_BYTES, Version};
 
 /// Every fault of a manifest or a request. There is at least one.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]

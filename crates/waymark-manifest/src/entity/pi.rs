@@ -25,6 +25,11 @@ impl Pi {
         )
     }
 
+    /// The PI of the entity at the top of Arke's tree, which is all zeros.
+    pub fn root() -> Self {
+        Self::new(0, [0; 10])
+    }
+
     /// Its text.
     pub fn as_str(&self) -> &str {
         &self.0

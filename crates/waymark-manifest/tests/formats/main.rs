@@ -3,6 +3,7 @@
 
 mod archives;
 mod dataset;
+mod entity;
 mod paths;
 mod syntax;
 

@@ -10,8 +10,8 @@ use waymark_ucan::{Did, TokenId};
 use crate::{
     AccountChange, AccountRecords, Ailment, Allocation, Briefing, Epoch, GiveUp, Head,
     HealthRecords, Holding, IndexRecord, IndexerState, Inquiry, ManifestRecord, Oversight,
-    PackRecord, Placement, Progress, Ration, RemoteBlob, Result, Ruling, Source, Standing,
-    StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
+    PackRecord, Placement, Progress, Ration, Relative, RemoteBlob, Result, Ruling, Source,
+    Standing, StoreError, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
     backup::Portable,
     chores::Tidy,
     packer::Packable,
@@ -497,6 +497,8 @@ pub enum Change {
     Rule(Ruling),
     /// Changes what logins rest on.
     Account(Box<AccountChange>),
+    /// Publishes a version of another entity. In a [`Publication`] it comes after the index.
+    Publish(Arc<Relative>),
 }
 
 /// An index to put on the chain.

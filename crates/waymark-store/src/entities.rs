@@ -1,8 +1,12 @@
 //! What a catalog knows of entities, and the rule by which a tip moves.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
-use waymark_block::Cid;
-use waymark_manifest::entity::{Manifest, Pi, Version};
+use waymark_block::{Block, Cid};
+use waymark_dag::VerifiedIndex;
+use waymark_ipni::Publisher;
+use waymark_manifest::entity::{History, Manifest, Pi, Version};
 use waymark_ucan::Did;
 
 use crate::StoreError;
@@ -25,11 +29,17 @@ pub struct VersionRecord {
     pub components: usize,
     /// How many children it has.
     pub children: usize,
+    /// The entity's type, if it has the later schema.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub entity_type: Option<String>,
+    /// The entity's label.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub label: Option<String>,
 }
 
 impl From<&Version> for VersionRecord {
     fn from(version: &Version) -> Self {
-        let Manifest { pi, ver, ts, note, components, .. } = version.manifest();
+        let Manifest { pi, ver, ts, note, components, entity_type, label, .. } = version.manifest();
         Self {
             pi: pi.clone(),
             ver: *ver,
@@ -38,8 +48,28 @@ impl From<&Version> for VersionRecord {
             note: note.clone(),
             components: components.len(),
             children: version.manifest().children().len(),
+            entity_type: entity_type.clone(),
+            label: label.clone(),
         }
     }
+}
+
+/// A version that must be committed with another entity's, such as a parent's with its new child's.
+/// Its fields are as in a [`Publication`](crate::Publication).
+#[derive(Debug)]
+pub struct Relative {
+    /// Who adds it.
+    pub space: Did,
+    /// Its index, which must be small.
+    pub index: VerifiedIndex,
+    /// The version.
+    pub history: History,
+    /// A signed index claim to advertise beside it.
+    pub claim: Option<Block>,
+    /// Signs the advertisement.
+    pub publisher: Arc<Publisher>,
+    /// The time.
+    pub now: i64,
 }
 
 /// Where a PI stands.

@@ -75,7 +75,7 @@ pub use catalog::{
 pub use chores::{age_receipts, prune_slices};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
-pub use entities::{Conflict, Standing, VersionRecord};
+pub use entities::{Conflict, Relative, Standing, VersionRecord};
 pub use error::{Result, StoreError};
 pub use eviction::{Evicted, purge, take_down};
 pub use health::{Ailment, HealthRecords, Suspension, Symptom};

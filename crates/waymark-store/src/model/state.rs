@@ -247,6 +247,10 @@ impl State {
                     listed.extend(shards);
                 }
                 Change::Borrow { space, index, lenders } => self.borrow(&space, &index, lenders)?,
+                Change::Publish(relative) => {
+                    let Relative { space, index, history, claim, publisher, now } = &*relative;
+                    self.add(space, index, Some(history), claim.clone(), (publisher, *now), quota)?;
+                }
                 Change::Receipt(receipt) => {
                     self.receipts.entry(receipt.task).or_insert(receipt);
                 }
@@ -270,10 +274,24 @@ impl State {
     }
 
     pub(super) fn publish(&mut self, publication: Publication) -> Result<StoredReceipt> {
-        let Publication { space, index, quota, .. } = &publication;
-        let is_borrow = |change: &Change| matches!(change, Change::Borrow { .. });
-        let (borrows, changes) = publication.changes.iter().cloned().partition(is_borrow);
-        self.apply(changes, *quota)?;
+        let Publication { space, index, history, claim, publisher, quota, now, .. } = publication;
+        let is_later = |it: &Change| matches!(it, Change::Borrow { .. } | Change::Publish(_));
+        let (later, earlier): (Vec<_>, _) = publication.changes.into_iter().partition(is_later);
+        self.apply(earlier, quota)?;
+        let added = self.add(&space, &index, history.as_ref(), claim, (&publisher, now), quota)?;
+        self.apply(later, quota)?;
+        Ok(self.keep(publication.replay_key, (publication.receipt)(&added)?))
+    }
+
+    fn add(
+        &mut self,
+        space: &Did,
+        index: &VerifiedIndex,
+        history: Option<&History>,
+        claim: Option<Block>,
+        (publisher, now): (&Publisher, i64),
+        quota: Quota,
+    ) -> Result<Added> {
         for blob in index.blobs() {
             let key = (space.clone(), blob.clone());
             if !self.holdings.contains_key(&key) && !self.remotes.contains_key(&key) {
@@ -295,7 +313,7 @@ impl State {
         }
         self.tenures.remove(&(space.clone(), index.digest().clone()));
         let mut versions = 0;
-        if let Some(history) = &publication.history {
+        if let Some(history) = history {
             versions = self.advance(space, history)?;
             let pi = &history.newest().manifest().pi;
             if self.entities[pi].0 == *space {
@@ -303,18 +321,12 @@ impl State {
             }
         }
         if !was_live {
-            self.indexes[at].record.claim = publication.claim.as_ref().map(|claim| *claim.cid());
-            self.signed_claims.extend(publication.claim.map(|claim| (*claim.cid(), claim)));
-            self.advertise(at, &publication.publisher, publication.now);
+            self.indexes[at].record.claim = claim.as_ref().map(|claim| *claim.cid());
+            self.signed_claims.extend(claim.map(|claim| (*claim.cid(), claim)));
+            self.advertise(at, publisher, now);
         }
-        self.resume(
-            &self.indexes[at].record.digest.clone(),
-            &publication.publisher,
-            publication.now,
-        );
-        self.apply(borrows, Quota::default())?;
-        let added = Added { index: self.indexes[at].record.clone(), versions };
-        Ok(self.keep(publication.replay_key, (publication.receipt)(&added)?))
+        self.resume(index.digest(), publisher, now);
+        Ok(Added { index: self.indexes[at].record.clone(), versions })
     }
 
     fn advance(&mut self, space: &Did, history: &History) -> Result<usize> {

@@ -126,6 +126,7 @@ fn histories(pi: &Pi, all: &[Pi], random: &mut Rng) -> Vec<History> {
     let mut after = |earlier: Option<&Version>| {
         let mut edit = Edit::default();
         edit.components.insert("body".to_owned(), *block(random.u64(..)).cid());
+        edit.label = random.bool().then(|| random.u8(..).to_string());
         let before = earlier.map_or(&[][..], |earlier| earlier.manifest().children());
         for other in all.iter().filter(|other| *other != pi) {
             match (before.contains(other), random.bool()) {

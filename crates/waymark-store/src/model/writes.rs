@@ -5,7 +5,10 @@ use std::{fmt::Debug, sync::Arc};
 use fastrand::Rng;
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ipni::Publisher;
-use waymark_manifest::Kind;
+use waymark_manifest::{
+    Kind,
+    entity::{History, Version},
+};
 use waymark_ucan::Did;
 
 use super::{
@@ -160,6 +163,9 @@ impl Draw<'_> {
                 now: self.now,
             });
         }
+        if history.is_some() && self.one_in(3) {
+            changes.extend(self.relative(&space));
+        }
         let task = self.task();
         let sign = self.receipt(task);
         let is_rationed = self.is_rationed;
@@ -180,6 +186,35 @@ impl Draw<'_> {
             now: self.now,
         };
         Step::Publish(Box::new(publication))
+    }
+
+    /// Another version for the same commit. It is mostly one that follows its tip.
+    fn relative(&mut self, space: &Did) -> Vec<Change> {
+        let versions = &self.world.versions;
+        let fits = |(_, history): &&(Content, History)| {
+            let manifest = history.oldest().manifest();
+            match self.state.entities.get(&manifest.pi) {
+                Some((owner, known)) => {
+                    owner == space && known.last().map(Version::cid) == manifest.prev
+                }
+                None => manifest.prev.is_none(),
+            }
+        };
+        let fitting = Vec::from_iter(versions.iter().filter(fits));
+        let (content, history) = match self.random.choice(fitting) {
+            Some(version) if !self.one_in(4) => version,
+            _ => &versions[self.random.usize(..versions.len())],
+        };
+        let mut changes = Vec::from_iter(content.blobs.iter().map(|blob| self.hold(space, blob)));
+        changes.push(Change::Publish(Arc::new(Relative {
+            space: space.clone(),
+            index: content.prove(),
+            history: history.clone(),
+            claim: self.one_in(4).then(|| block(self.random.u64(..3))),
+            publisher: publisher(1, INDEXERS[0]),
+            now: self.now,
+        })));
+        changes
     }
 
     fn removal(&mut self) -> GiveUp {

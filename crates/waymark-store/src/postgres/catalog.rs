@@ -101,7 +101,8 @@ impl Catalog for PostgresCatalog {
             restock(self, index, publication.now).await?;
             load(&self.loaders, index).await?
         };
-        let hint = Hint { wanted, needs_number: is_small, load };
+        let relatives = changes.iter().filter(|change| matches!(change, Change::Publish(_)));
+        let hint = Hint { wanted, numbers: usize::from(is_small) + relatives.count(), load };
         self.committer.run(hint, |rows| rules::publish(rows, publication, prepared)).await
     }
 

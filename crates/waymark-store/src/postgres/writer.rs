@@ -46,8 +46,8 @@ const TRIP_TIMEOUT: Duration = Duration::from_secs(120);
 #[derive(Default)]
 pub(super) struct Hint {
     pub(super) wanted: Wanted,
-    /// Whether the write may ask for an index's number.
-    pub(super) needs_number: bool,
+    /// How many indexes the write may ask a number for.
+    pub(super) numbers: usize,
     pub(super) load: Option<Load>,
 }
 
@@ -119,7 +119,7 @@ impl Writer {
         let mut load = None;
         for hint in hints {
             wanted.add_all(&hint.wanted);
-            numbers += usize::from(hint.needs_number);
+            numbers += hint.numbers;
             load = hint.load.take();
         }
         if let Some(Load { index, mut transaction }) = load {

@@ -2,6 +2,7 @@
 
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::VerifiedIndex;
+use waymark_manifest::entity::History;
 use waymark_ucan::Did;
 
 use super::{
@@ -21,7 +22,8 @@ use super::{
     task::once,
 };
 use crate::{
-    Added, Change, Publication, Result, StoreError, StoredReceipt, Usage, entries, footprint,
+    Added, Change, Publication, Quota, Relative, Result, StoreError, StoredReceipt, Usage, entries,
+    footprint,
 };
 
 /// An index up to this size goes into its commit whole. A larger one would hold up other writes,
@@ -50,60 +52,94 @@ pub(crate) fn publish(
     publication: Publication,
     prepared: Prepared,
 ) -> Result<StoredReceipt> {
-    let Publication { space, index, quota, now, .. } = publication;
+    let Publication { space, index, history, claim, publisher, quota, now, .. } = publication;
     once(rows, publication.replay_key, |rows| {
-        let (borrows, changes) = publication
+        let (later, earlier) = publication
             .changes
             .into_iter()
-            .partition(|change| matches!(change, Change::Borrow { .. }));
-        apply(rows, changes, quota)?;
-        require_blobs(rows, &space, &index)?;
-        let known = rows.get::<Indexes>(index.digest())?;
-        let is_live = known.as_ref().is_some_and(|known| known.record.removal.is_none());
-        let was_held = held_number(rows, &space, index.digest())?.is_some();
-        let numbered = match known {
-            Some(known) if is_live => known,
-            Some(known) => {
-                revive(rows, known.number, &index)?;
-                known
-            }
-            None => store(rows, &index, prepared)?,
-        };
-        let number = numbered.number;
-        if was_held {
-            rows.delete_if_there::<Tenures>((space.clone(), index.digest().clone()))?;
-        } else {
-            charge(rows, &space, Usage { bytes: 0, slices: numbered.record.slices }, quota)?;
-            grow(
-                rows,
-                &space,
-                footprint::of_index(numbered.record.slices, index.blobs().count()),
-                quota,
-            )?;
-            put_hold(rows, number, space.clone(), now);
-            for blob in index.blobs() {
-                rows.insert::<Dependents>((space.clone(), blob.clone()), number);
-            }
-        }
-        let versions = match &publication.history {
-            Some(history) => entities::advance(rows, &space, history, number, now)?,
-            None => 0,
-        };
-        let appender = Appender::new(&publication.publisher, now);
-        let record = if is_live {
-            // If it was suspended, its proof has just read every block.
-            appender.resume(rows, numbered)?
-        } else {
-            let claim = publication.claim.as_ref().map(|claim| *claim.cid());
-            if let Some(claim) = publication.claim {
-                rows.put::<SignedClaims>(*claim.cid(), claim);
-            }
-            appender.admit(rows, numbered, claim)?
-        };
-        apply(rows, borrows, quota)?;
-        rows.put::<LastWrites>(space, now);
-        (publication.receipt)(&Added { index: record, versions })
+            .partition(|change| matches!(change, Change::Borrow { .. } | Change::Publish(_)));
+        apply(rows, earlier, quota)?;
+        let addition =
+            Addition { space: &space, index: &index, history: history.as_ref(), claim, quota, now };
+        let added = add(rows, addition, prepared, Appender::new(&publisher, now))?;
+        apply(rows, later, quota)?;
+        (publication.receipt)(&added)
     })
+}
+
+pub(super) fn publish_relative(
+    rows: &mut Overlay<'_>,
+    relative: &Relative,
+    quota: Quota,
+) -> Result<()> {
+    let Relative { ref space, ref index, ref history, ref claim, ref publisher, now } = *relative;
+    let addition =
+        Addition { space, index, history: Some(history), claim: claim.clone(), quota, now };
+    add(rows, addition, Prepared::inline(index)?, Appender::new(publisher, now))?;
+    Ok(())
+}
+
+/// One index for one space.
+struct Addition<'a> {
+    space: &'a Did,
+    index: &'a VerifiedIndex,
+    history: Option<&'a History>,
+    claim: Option<Block>,
+    quota: Quota,
+    now: i64,
+}
+
+fn add(
+    rows: &mut Overlay<'_>,
+    addition: Addition<'_>,
+    prepared: Prepared,
+    appender: Appender<'_>,
+) -> Result<Added> {
+    let Addition { space, index, history, claim, quota, now } = addition;
+    require_blobs(rows, space, index)?;
+    let known = rows.get::<Indexes>(index.digest())?;
+    let is_live = known.as_ref().is_some_and(|known| known.record.removal.is_none());
+    let was_held = held_number(rows, space, index.digest())?.is_some();
+    let numbered = match known {
+        Some(known) if is_live => known,
+        Some(known) => {
+            revive(rows, known.number, index)?;
+            known
+        }
+        None => store(rows, index, prepared)?,
+    };
+    let number = numbered.number;
+    if was_held {
+        rows.delete_if_there::<Tenures>((space.clone(), index.digest().clone()))?;
+    } else {
+        charge(rows, space, Usage { bytes: 0, slices: numbered.record.slices }, quota)?;
+        grow(
+            rows,
+            space,
+            footprint::of_index(numbered.record.slices, index.blobs().count()),
+            quota,
+        )?;
+        put_hold(rows, number, space.clone(), now);
+        for blob in index.blobs() {
+            rows.insert::<Dependents>((space.clone(), blob.clone()), number);
+        }
+    }
+    let versions = match history {
+        Some(history) => entities::advance(rows, space, history, number, now)?,
+        None => 0,
+    };
+    let record = if is_live {
+        // If it was suspended, its proof has just read every block.
+        appender.resume(rows, numbered)?
+    } else {
+        let cid = claim.as_ref().map(|claim| *claim.cid());
+        if let Some(claim) = claim {
+            rows.put::<SignedClaims>(*claim.cid(), claim);
+        }
+        appender.admit(rows, numbered, cid)?
+    };
+    rows.put::<LastWrites>(space.clone(), now);
+    Ok(Added { index: record, versions })
 }
 
 /// The space may have removed a blob since the proof, and a proof reads only the slices.

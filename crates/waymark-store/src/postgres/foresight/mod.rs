@@ -127,6 +127,10 @@ impl Foresight {
                 Change::Borrow { space, index, lenders } => {
                     self.borrows(space, index, lenders.as_deref().unwrap_or_default())?;
                 }
+                Change::Publish(relative) => {
+                    self.index(&relative.space, &relative.index);
+                    self.history(&relative.history)?;
+                }
                 Change::Rule(ruling) | Change::Reinstate(Decree::Ruling(ruling)) => {
                     self.row::<RulingCount>(());
                     if let Some(space) = ruling.order.space() {

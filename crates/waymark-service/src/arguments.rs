@@ -2,7 +2,7 @@
 
 use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
-use waymark_manifest::entity::Pi;
+use waymark_manifest::entity::{Pi, Relink};
 use waymark_ucan::{Account, Did, Invocation};
 
 use crate::{Refusal, RefusalName};
@@ -72,6 +72,15 @@ impl Argument for Account {
 
     fn read(value: &Ipld) -> Option<Self> {
         Did::read(value)?.try_into().ok()
+    }
+}
+
+impl Argument for Relink {
+    const EXPECTED: &str =
+        "a map of the flags `parent` and `upgrade`, and up to 200 `children` as PIs in upper case";
+
+    fn read(value: &Ipld) -> Option<Self> {
+        Self::from_argument(value)
     }
 }
 

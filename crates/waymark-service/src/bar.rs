@@ -115,6 +115,8 @@ impl Bar {
         for version in &mut versions {
             if !self.permits(&version.cid) {
                 version.note = None;
+                version.label = None;
+                version.entity_type = None;
             }
         }
         versions

@@ -4,6 +4,7 @@ mod elsewhere;
 mod history;
 mod holdings;
 mod means;
+mod own;
 
 use std::sync::Arc;
 
@@ -13,10 +14,13 @@ use waymark_dag::{IndexError, Policy, VerifiedIndex};
 use waymark_manifest::entity::History;
 use waymark_store::{BlobStore, Catalog, Holding, RemoteBlob};
 
-pub(crate) use self::means::{Lane, Means};
 use self::{
     elsewhere::Elsewhere,
     holdings::{SpaceHoldings, unwrap_failure},
+};
+pub(crate) use self::{
+    means::{Lane, Means},
+    own::Packed,
 };
 use crate::{
     Failure,

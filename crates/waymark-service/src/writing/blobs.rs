@@ -36,14 +36,7 @@ impl Writing {
         blob: &Digest,
         size: u64,
     ) -> Result<Room, Failure> {
-        let maximum = self.blob_bytes;
-        if size > maximum {
-            let message = format!(
-                "the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it"
-            );
-            let refusal = Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message);
-            return Err(refusal.about(blob).over("max-blob-size", maximum).into());
-        }
+        self.check_size(blob, size)?;
         // Only this space's own holding counts: knowing a digest is not having the bytes.
         let is_filled = match self.catalog.holding(space, blob).await? {
             Some(held) if held.size != size => {
@@ -60,6 +53,18 @@ impl Writing {
             self.reservations.check(space, self.gate.quota(space), blob, size).await?;
         }
         Ok(Room { expires: self.clock.now() + ALLOCATION_SECONDS, is_filled })
+    }
+
+    pub(super) fn check_size(&self, blob: &Digest, size: u64) -> Result<(), Failure> {
+        let maximum = self.blob_bytes;
+        if size > maximum {
+            let message = format!(
+                "the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it"
+            );
+            let refusal = Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message);
+            return Err(refusal.about(blob).over("max-blob-size", maximum).into());
+        }
+        Ok(())
     }
 
     /// Stores `body` under the allocation named by the task `put`, and records that its space holds it.

@@ -1,6 +1,7 @@
 //! Every write that a task asks for. Each is one commit, which holds the task's receipt too.
 
 mod blobs;
+mod kin;
 mod pieces;
 mod publish;
 mod reservations;
@@ -21,7 +22,7 @@ use waymark_store::{
 use waymark_ucan::Authorized;
 
 pub(crate) use self::blobs::Room;
-use self::{reservations::Reservations, turns::Turns};
+use self::{kin::KinLocks, reservations::Reservations, turns::Turns};
 use crate::{
     Failure,
     admission::Gate,
@@ -51,6 +52,7 @@ pub(crate) struct Writing {
     reservations: Reservations,
     /// Held from a revocation's check for room to its commit.
     revoking: Mutex<()>,
+    kin_locks: KinLocks,
     gate: Arc<Gate>,
     bar: Arc<Bar>,
     reading: Arc<Reading>,
@@ -80,6 +82,7 @@ impl Writing {
             pieces: Cache::new(MAX_CACHED_PIECES),
             reservations: Reservations::new(basis),
             revoking: Mutex::new(()),
+            kin_locks: KinLocks::default(),
             gate: Arc::clone(gate),
             bar: Arc::clone(&basis.bar),
             reading: Arc::clone(reading),

@@ -1,10 +1,11 @@
 //! From an index's name to its place on the chain.
 
-use std::sync::Arc;
+use std::{mem, sync::Arc};
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use waymark_block::Digest;
+use waymark_block::{Block, Digest};
+use waymark_dag::VerifiedIndex;
 use waymark_store::{Added, Change, Holding, Publication, StoreError, StoredReceipt};
 use waymark_ucan::{Authorized, Did};
 
@@ -20,6 +21,8 @@ use crate::{
 
 /// An index of up to so many slices takes no memory to speak of.
 const SMALL_SLICES: usize = 1024;
+/// A try is lost only when another write to one of an entity's relatives wins, such as on another node.
+const MAX_TRIES: usize = 100;
 
 impl Writing {
     /// Proves `candidate`, and commits it with its advertisement and the receipt of `call`.
@@ -29,6 +32,23 @@ impl Writing {
         candidate: Candidate,
         describe: fn(&Added) -> Success,
     ) -> Result<StoredReceipt, Failure> {
+        let candidate = Arc::new(candidate);
+        for _ in 0..MAX_TRIES {
+            if let Some(receipt) = self.try_publish(call, &candidate, describe).await? {
+                return Ok(receipt);
+            }
+            tracing::debug!("a relative changed meanwhile");
+        }
+        Err(Fault::new("the entity's relatives changed at every try").into())
+    }
+
+    /// Gives nothing if it lost a race for a relative, and then has changed nothing.
+    async fn try_publish(
+        &self,
+        call: &Authorized,
+        candidate: &Arc<Candidate>,
+        describe: fn(&Added) -> Success,
+    ) -> Result<Option<StoredReceipt>, Failure> {
         let space = call.subject();
         let (proof, turn) = self.prove(space, candidate).await?;
         let Proof { index, history, lenders, remote_shards, fetched } = proof;
@@ -63,11 +83,10 @@ impl Writing {
                 lenders,
             });
         }
-        let claim = if self.advertise_claims {
-            Some(self.identity.index_claim(index.digest(), root)?)
-        } else {
-            None
-        };
+        let claim = self.claim_for(&index)?;
+        let mut kin = self.kin(call, history.as_ref()).await?;
+        changes.extend(mem::take(&mut kin.changes));
+        let tally = kin.tally;
         let publication = Publication {
             replay_key: call.replay_key(),
             changes,
@@ -77,24 +96,37 @@ impl Writing {
             history,
             claim,
             publisher: Arc::clone(self.identity.publisher()),
-            receipt: self.receipt_signer(call, describe),
+            receipt: self.receipt_signer(call, move |added| tally.add_to(describe(added))),
             now: self.clock.now(),
         };
-        let receipt = self.catalog.publish(publication).await?;
+        let receipt = match self.catalog.publish(publication).await {
+            Ok(receipt) => receipt,
+            Err(error) => return kin.failed(error).map(|()| None),
+        };
+        kin.recorded();
         arrivals.into_iter().for_each(Arrival::recorded);
         self.indexers.note_chain_changed();
         tracing::info!(%space, %root, slices, "index added");
-        Ok(receipt)
+        Ok(Some(receipt))
     }
 
-    async fn prove(&self, space: &Did, candidate: Candidate) -> Result<(Proof, Turn<'_>), Failure> {
-        let mut means = self.prover.first_means(&candidate);
-        let candidate = Arc::new(candidate);
+    /// The claim to advertise beside `index`, if claims are advertised.
+    pub(super) fn claim_for(&self, index: &VerifiedIndex) -> Result<Option<Block>, Fault> {
+        let claim = || self.identity.index_claim(index.digest(), index.content());
+        self.advertise_claims.then(claim).transpose()
+    }
+
+    async fn prove(
+        &self,
+        space: &Did,
+        candidate: &Arc<Candidate>,
+    ) -> Result<(Proof, Turn<'_>), Failure> {
+        let mut means = self.prover.first_means(candidate);
         loop {
             let turn = self.turns.take(space, means).await;
             tracing::debug!(index = %candidate.digest, "proving");
             let prover = Arc::clone(&self.prover);
-            let candidate = Arc::clone(&candidate);
+            let candidate = Arc::clone(candidate);
             match tasks::blocking(move || prover.prove(&candidate, means)).await?? {
                 Attempt::Proven(proof) => return Ok((*proof, turn)),
                 Attempt::Needs(more) => means = more,
@@ -120,8 +152,8 @@ impl Writing {
         self.turns.waiting()
     }
 
-    /// Stores a fetched index or shard list. Returns the change that makes it the space's.
-    async fn keep(
+    /// Stores a blob that the service fetched or made. Returns the change that makes it the space's.
+    pub(super) async fn keep(
         &self,
         call: &Authorized,
         digest: Digest,

@@ -13,7 +13,7 @@ import { CAR } from '@ucanto/transport'
 import Ajv from 'ajv/dist/2020.js'
 import { base58btc } from 'multiformats/bases/base58'
 import * as Link from 'multiformats/link'
-import { Arke, elsewhere } from '../src/arke.js'
+import { Arke, created, elsewhere } from '../src/arke.js'
 import { bodyOf, sha256 } from '../src/content.js'
 import { Target, assertOk, grant } from '../src/target.js'
 import { scratch, startWaymark } from './processes.js'
@@ -49,6 +49,7 @@ async function successes(waymark) {
     .join('.')
 
   const [entity, parent, form] = [await arke.create({ note: 'n' }), await arke.create(), new FormData()]
+  const top = created(await arke.post('/arke/init', ''))
   form.set('file', new Blob(['text']))
   const post = (json) => ({ json, headers: arke.headers })
   const found = CAR.codec.decode(await bodyOf(await target.fetch(`/claims?multihash=${multihash}`)))
@@ -71,9 +72,12 @@ async function successes(waymark) {
     'get /piece/{cid}': { values: [piece] },
     'post /upload': { headers: arke.headers, body: form },
     'get /entities': { query: '?include_metadata=true&limit=1' },
-    'post /entities': post({ components: elsewhere() }),
+    'post /entities': post({ components: elsewhere(), label: 'A', properties: { a: 1 }, more: 1 }),
     'post /entities/{pi}/versions': { ...post({ expect_tip: entity.tip }), values: [entity.pi] },
     'post /relations': post({ parent_pi: parent.pi, expect_tip: parent.tip, add_children: [entity.pi] }),
+    'post /hierarchy': post({ parent_pi: top.pi, expect_tip: top.tip, more: 1 }),
+    'post /arke/init': { headers: arke.headers },
+    'get /dag/{cid}': { values: [top.tip] },
     'get /entities/{pi}/versions/{selector}': { values: [entity.pi, 'ver:1'] },
     usual: { cid: root, path: root, pi: entity.pi },
   }

@@ -46,7 +46,7 @@ pub(crate) async fn assert_gone(server: &Server, cid: &str) {
     let digest = cid.parse::<Link>().unwrap().digest;
     let respelled = Link::new(codec::DAG_CBOR, digest.clone());
     let forms = ["", "/", "/a", "?format=raw", "?format=car", "?format=tar", "?format=dag-json"];
-    let routes = ["cat", "blob", "cid", "locate", "manifests", "routing/v1/providers"];
+    let routes = ["cat", "dag", "blob", "cid", "locate", "manifests", "routing/v1/providers"];
     let mut paths = Vec::from_iter(forms.map(|form| format!("/ipfs/{cid}{form}")));
     paths.extend(routes.map(|route| format!("/{route}/{cid}")));
     paths.extend([

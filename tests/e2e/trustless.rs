@@ -74,6 +74,8 @@ async fn a_trustless_service_gives_only_what_can_be_verified() {
         format!("/ipfs/{folder}?format=tar"),
         format!("/ipfs/{folder}/index.html?format=raw"),
         format!("/cat/{file}"),
+        // An empty map, inline.
+        "/dag/bafyqaana".to_owned(),
         format!("/manifests/{site}/"),
         format!("/manifests/{dataset}/index.html"),
     ];

@@ -87,7 +87,7 @@ export const entities = [
         children_pi: [a],
         note: 'one',
       })
-      assert.deepEqual(first, { pi, ver: 1, manifest_cid: first.tip, tip: first.tip })
+      assert.deepEqual(first, { pi, id: pi, type: 'PI', ver: 1, manifest_cid: first.tip, tip: first.tip })
       const second = created(
         await arke.post('/relations', { parent_pi: pi, expect_tip: first.tip, add_children: [b, a] })
       )
@@ -99,6 +99,9 @@ export const entities = [
       assert.match(body.ts, /^\d{4}-\d\d-\d\dT[\d:]{8}\.\d{3}Z$/)
       assert.deepEqual(body, {
         pi,
+        id: pi,
+        type: 'PI',
+        created_at: (await arke.get(`/entities/${pi}/versions/ver:1`)).body.ts,
         ver: 3,
         ts: body.ts,
         manifest_cid: tip,
@@ -106,7 +109,7 @@ export const entities = [
         components,
         children_pi: [b],
       })
-      assert.deepEqual((await arke.get(`/resolve/${pi}`)).body, { pi, tip })
+      assert.deepEqual((await arke.get(`/resolve/${pi}`)).body, { pi, id: pi, tip })
       assert.deepEqual((await arke.get(`/entities/${pi}/versions/cid:${second.tip}`)).body.children_pi, [
         a,
         b,
@@ -118,7 +121,18 @@ export const entities = [
       const { entities } = (await arke.get('/entities?include_metadata=true&limit=1000')).body
       assert.deepEqual(
         entities.find((/** @type {any} */ listed) => listed.pi === pi),
-        { pi, tip, ver: 3, ts: body.ts, note: null, component_count: 1, children_count: 1 }
+        {
+          pi,
+          id: pi,
+          tip,
+          type: 'PI',
+          label: null,
+          ver: 3,
+          ts: body.ts,
+          note: null,
+          component_count: 1,
+          children_count: 1,
+        }
       )
       const stored = /** @type {any} */ (
         dagCbor.decode(await bodyOf(await target.fetch(`/ipfs/${tip}?format=raw`)))

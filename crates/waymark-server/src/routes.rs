@@ -6,7 +6,7 @@ use crate::{
     about,
     api::{ANY, Api, BYTES, CAR, CBOR, DAG_CBOR, DAG_JSON, HTML, JSON, RAW, TAR, does},
     blobs, chain, check, claims,
-    entities::{self, reads, writes},
+    entities::{self, dag, reads, root, writes},
     find, gateway, locate, manifests, metrics,
     reply::NDJSON,
     routing, rpc,
@@ -123,12 +123,20 @@ fn entities() -> Api {
         .get("/entities/{pi}/versions", reads::history, does("An entity's versions, newest first").query("limit", "1 to 1000").query("cursor", "The version's CID to start at").gives_json("Versions"))
         .post("/entities/{pi}/versions", writes::append, writes("Make the next version", "NewVersion"))
         .get("/entities/{pi}/versions/{selector}", reads::selected, does("One version, by ver:NUMBER or cid:CID").gives_json("Entity"))
-        .post("/relations", writes::relate, writes("Change an entity's children", "Relations"))
+        .post("/relations", writes::relate, does("Change an entity's children").needs_token().takes(JSON, Some("Relations")).gives_json_as(201, "Related"))
+        .post("/hierarchy", writes::hierarchy, does("Change an entity's children, and their parent_pi").needs_token().takes(JSON, Some("Relations")).gives_json("Related"))
+        .get("/dag/{cid}", dag::node, does("A block of DAG-CBOR or DAG-JSON, as JSON").gives(&[JSON]))
+        .get("/arke", root::get, does("The entity at the top of the tree").gives_json("Entity"))
+        .post("/arke/init", root::init, does("Make the entity at the top of the tree, unless it is there").needs_token().gives_json("Entity").gives_json_as(201, "Written"))
         .get("/resolve/{pi}", reads::resolve, does("An entity's tip").gives_json("Tip"));
     // These are no routes. They only give Arke's clients their own form of error.
     api.router = api.router
         .route("/entities/", any(entities::no_route))
         .route("/entities/{pi}/", any(entities::no_route))
+        .route("/entities/{pi}/merge", any(entities::no_merging))
+        .route("/entities/{pi}/unmerge", any(entities::no_merging))
+        .route("/entities/{pi}/delete", any(entities::no_soft_deletion))
+        .route("/entities/{pi}/undelete", any(entities::no_soft_deletion))
         .method_not_allowed_fallback(entities::no_route);
     api
 }

@@ -72,7 +72,7 @@ pub use capabilities::abilities;
 pub use clock::timestamp;
 pub use config::{Admission, Config, ContentHost, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;
-pub use entities::{FileUpload, Uploaded, Writer};
+pub use entities::{FileUpload, Made, Uploaded, Writer};
 pub use health::Sources;
 pub use indexers::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
 pub use manifests::{ArweaveAnswer, ArweaveFile, PublishedManifest};

@@ -36,6 +36,10 @@ impl Error {
             ..Problem::not_found(format!("{resource} not found: {identifier}")).into()
         }
     }
+
+    pub(super) fn with_cure(self, cure: &str) -> Self {
+        Self { message: format!("{}; {cure}", self.message), ..self }
+    }
 }
 
 impl IntoResponse for Error {
@@ -103,6 +107,7 @@ impl From<Problem> for Error {
             StatusCode::GONE => "GONE",
             StatusCode::NOT_ACCEPTABLE => "NOT_ACCEPTABLE",
             StatusCode::PAYLOAD_TOO_LARGE => "TOO_LARGE",
+            StatusCode::NOT_IMPLEMENTED => "NOT_IMPLEMENTED",
             StatusCode::SERVICE_UNAVAILABLE => "IPFS_ERROR",
             _ => "VALIDATION_ERROR",
         };

@@ -1,9 +1,9 @@
-//! Pages of versions that are bounded by their bytes, since each may have a note of 64 KiB.
+//! Pages of versions that are bounded by their bytes, since each may have a note and a label of 64 KiB.
 
 use waymark_service::Fault;
 use waymark_store::VersionRecord;
 
-/// A page ends with the version that takes its notes past this.
+/// A page ends with the version that takes its notes and labels past this.
 const MAX_NOTE_BYTES: usize = 2 << 20;
 /// Versions read at a time, before their sizes are known.
 const BATCH: usize = 64;
@@ -33,8 +33,10 @@ impl Page {
                 }
                 if !with_notes {
                     version.note = None;
+                    version.label = None;
                 }
-                note_bytes += version.note.as_ref().map_or(0, String::len);
+                note_bytes +=
+                    version.note.iter().chain(&version.label).map(String::len).sum::<usize>();
                 versions.push(version);
             }
             if is_last {

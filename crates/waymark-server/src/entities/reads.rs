@@ -9,7 +9,7 @@ use axum::{
 use serde_json::{Map, Value, json};
 use waymark_block::Cid;
 use waymark_dag::read::{self, Node, ReadError};
-use waymark_manifest::entity::{Manifest, Pi};
+use waymark_manifest::entity::{DEFAULT_TYPE, Manifest, Pi};
 use waymark_service::{Fault, Service};
 use waymark_store::VersionRecord;
 
@@ -72,15 +72,20 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
     let has_more = next.is_some();
     // A client that adds the limit to its offset must miss nothing after a page that was cut short.
     let limit = if has_more { tips.len() } else { limit };
-    let describe =
-        |VersionRecord { pi, cid, ver, ts, note, components, children, .. }: &VersionRecord| {
-            if with_metadata {
-                json!({"pi": pi, "tip": cid.to_string(), "ver": ver, "ts": ts, "note": note, "component_count": components, "children_count": children})
-            } else {
-                json!({"pi": pi, "tip": cid.to_string()})
-            }
-        };
-    let mut page = json!({"entities": tips.iter().map(describe).collect::<Vec<_>>(), "total": service.entity_count().await?, "offset": offset, "limit": limit, "has_more": has_more});
+    let line = |tip: &VersionRecord| {
+        let mut item = json!({"pi": tip.pi, "id": tip.pi, "tip": tip.cid.to_string()});
+        if with_metadata {
+            item["type"] = json!(tip.entity_type.as_deref().unwrap_or(DEFAULT_TYPE));
+            item["label"] = json!(tip.label);
+            item["ver"] = json!(tip.ver);
+            item["ts"] = json!(tip.ts);
+            item["note"] = json!(tip.note);
+            item["component_count"] = json!(tip.components);
+            item["children_count"] = json!(tip.children);
+        }
+        item
+    };
+    let mut page = json!({"entities": tips.iter().map(line).collect::<Vec<_>>(), "total": service.entity_count().await?, "offset": offset, "limit": limit, "has_more": has_more});
     if has_more || query.contains_key("cursor") {
         page["next_cursor"] = json!(tips.last().filter(|_| has_more).map(|last| &last.pi));
     }
@@ -89,12 +94,12 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
 
 pub(crate) async fn resolve(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
     let tip = tip(&service, &pi).await?;
-    answer(json!({"pi": tip.pi, "tip": tip.cid.to_string()}))
+    answer(json!({"pi": tip.pi, "id": tip.pi, "tip": tip.cid.to_string()}))
 }
 
 pub(crate) async fn newest(State(service): State<Service>, Path(pi): Path<String>) -> Reply {
     let tip = tip(&service, &pi).await?;
-    show(&service, &tip.pi, tip.cid).await
+    answer(describe(&service, &tip.pi, tip.cid).await?)
 }
 
 pub(crate) async fn selected(
@@ -114,7 +119,7 @@ pub(crate) async fn selected(
         }
         _ => return Err(malformed()),
     };
-    show(&service, &pi, cid).await
+    answer(describe(&service, &pi, cid).await?)
 }
 
 pub(crate) async fn history(
@@ -139,14 +144,14 @@ pub(crate) async fn history(
         service.versions(&tip.pi, last.map_or(newest, |last| last.ver.saturating_sub(1)), count)
     };
     let Page { versions, next } = Page::gather(limit, true, read).await?;
-    let describe = |VersionRecord { ver, cid, ts, note, .. }: &VersionRecord| {
+    let line = |VersionRecord { ver, cid, ts, note, .. }: &VersionRecord| {
         with_optional(
             json!({"ver": ver, "cid": cid.to_string(), "ts": ts}),
             [("note", json!(note))],
         )
     };
     answer(
-        json!({"items": versions.iter().map(describe).collect::<Vec<_>>(), "next_cursor": next.map(|next| next.cid.to_string())}),
+        json!({"items": versions.iter().map(line).collect::<Vec<_>>(), "next_cursor": next.map(|next| next.cid.to_string())}),
     )
 }
 
@@ -154,7 +159,7 @@ async fn tip(service: &Service, pi: &str) -> Result<VersionRecord, Error> {
     service.tip(&pi_in_url(pi)?).await?.ok_or_else(|| Error::not_found("Entity", pi))
 }
 
-async fn show(service: &Service, pi: &Pi, cid: Cid) -> Reply {
+pub(super) async fn describe(service: &Service, pi: &Pi, cid: Cid) -> Result<Value, Error> {
     let version = service
         .version(pi, cid)
         .await?
@@ -162,8 +167,19 @@ async fn show(service: &Service, pi: &Pi, cid: Cid) -> Reply {
     let Manifest { ver, ts, prev, components, children_pi, note, .. } = version.manifest();
     let components: Map<String, Value> =
         components.iter().map(|(label, cid)| (label.clone(), cid.to_string().into())).collect();
-    let required = json!({"pi": pi, "ver": ver, "ts": ts, "manifest_cid": cid.to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components});
-    answer(with_optional(required, [("children_pi", json!(children_pi)), ("note", json!(note))]))
+    let mut shown = json!({"pi": pi, "id": pi, "ver": ver, "ts": ts, "components": components});
+    shown["manifest_cid"] = json!(cid.to_string());
+    shown["prev_cid"] = json!(prev.map(|prev| prev.to_string()));
+    if !version.manifest().is_eidos() {
+        // Later clients expect these of every entity.
+        let first = if *ver == 1 { None } else { service.versions(pi, 1, 1).await?.pop() };
+        shown["created_at"] = json!(first.as_ref().map_or(ts, |first| &first.ts));
+        shown["type"] = json!(DEFAULT_TYPE);
+    }
+    for (name, value) in version.manifest().later_fields() {
+        shown[name] = value;
+    }
+    Ok(with_optional(shown, [("children_pi", json!(children_pi)), ("note", json!(note))]))
 }
 
 fn with_optional<const N: usize>(mut object: Value, fields: [(&str, Value); N]) -> Value {

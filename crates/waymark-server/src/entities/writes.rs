@@ -3,10 +3,10 @@ use axum::{
     body::{Body, Bytes},
     extract::{Multipart, Path, Request, State},
     http::{HeaderMap, StatusCode, header},
-    response::IntoResponse,
+    response::{IntoResponse, Response},
 };
 use serde_json::{Value, json};
-use waymark_manifest::entity::{Append, Edit, MAX_MANIFEST_BYTES, Version};
+use waymark_manifest::entity::{Append, Create, DEFAULT_TYPE, MAX_MANIFEST_BYTES, Pi, Version};
 use waymark_service::{Service, Writer};
 use waymark_ucan::{Limits, Weight};
 
@@ -30,8 +30,10 @@ pub(crate) async fn create(
     body: Body,
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
-    let (pi, edit) = Edit::to_create(&json_body(&headers, body, &charge).await?)?;
-    created(&writer.create(pi, edit).await?)
+    let request = Create::from_request(&json_body(&headers, body, &charge).await?)?;
+    let ignored = request.ignored.clone();
+    let made = writer.create_as(request).await?;
+    Ok(answer(StatusCode::CREATED, written(&made.version, &ignored)))
 }
 
 pub(crate) async fn append(
@@ -43,8 +45,9 @@ pub(crate) async fn append(
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
     let request = Append::from_version_request(&json_body(&headers, body, &charge).await?)?;
-    let pi = pi_in_url(&pi)?;
-    created(&writer.append(&pi, request).await?)
+    let ignored = request.ignored.clone();
+    let version = writer.append(&pi_in_url(&pi)?, request).await?;
+    Ok(answer(StatusCode::CREATED, written(&version, &ignored)))
 }
 
 pub(crate) async fn relate(
@@ -55,7 +58,31 @@ pub(crate) async fn relate(
 ) -> Reply {
     let writer = writer(&service, &headers).await?;
     let (pi, request) = Append::from_relations_request(&json_body(&headers, body, &charge).await?)?;
-    created(&writer.append(&pi, request).await?)
+    Ok(answer(StatusCode::CREATED, change_children(writer, &pi, request).await?))
+}
+
+pub(crate) async fn hierarchy(
+    State(service): State<Service>,
+    Extension(charge): Extension<Charge>,
+    headers: HeaderMap,
+    body: Body,
+) -> Reply {
+    let writer = writer(&service, &headers).await?;
+    let (pi, request) = Append::from_hierarchy_request(&json_body(&headers, body, &charge).await?)?;
+    Ok(answer(StatusCode::OK, change_children(writer, &pi, request).await?))
+}
+
+/// The answer has the fields that early clients read, and those that later ones do.
+async fn change_children(writer: Writer, parent: &Pi, request: Append) -> Result<Value, Error> {
+    let ignored = request.ignored.clone();
+    let made = writer.append_as(parent, request).await?;
+    let mut body = written(&made.version, &ignored);
+    for name in ["pi", "ver", "tip"] {
+        body[format!("parent_{name}")] = body[name].clone();
+    }
+    body["children_updated"] = json!(made.relinked);
+    body["children_failed"] = json!(made.not_relinked);
+    Ok(body)
 }
 
 pub(crate) async fn upload(
@@ -102,7 +129,7 @@ async fn publish_files(
 }
 
 /// Authority is checked before any of the body is read.
-async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error> {
+pub(super) async fn writer(service: &Service, headers: &HeaderMap) -> Result<Writer, Error> {
     let writer = match service.anonymous_writer() {
         Some(anonymous) if !headers.contains_key(header::AUTHORIZATION) => anonymous,
         _ => service.writer(credentials(headers, &service.config().limits.message)?)?,
@@ -118,13 +145,23 @@ async fn json_body(headers: &HeaderMap, body: Body, charge: &Charge) -> Result<B
     Ok(body)
 }
 
-fn created(version: &Version) -> Reply {
+pub(super) fn written(version: &Version, ignored: &[String]) -> Value {
     let manifest = version.manifest();
     let cid = version.cid().to_string();
-    Ok((
-        StatusCode::CREATED,
-        [NO_STORE],
-        Json(json!({"pi": manifest.pi, "ver": manifest.ver, "manifest_cid": cid, "tip": cid})),
-    )
-        .into_response())
+    let mut body = json!({
+        "pi": manifest.pi,
+        "id": manifest.pi,
+        "type": manifest.entity_type.as_deref().unwrap_or(DEFAULT_TYPE),
+        "ver": manifest.ver,
+        "manifest_cid": cid,
+        "tip": cid,
+    });
+    if !ignored.is_empty() {
+        body["ignored"] = json!(ignored);
+    }
+    body
+}
+
+fn answer(status: StatusCode, body: Value) -> Response {
+    (status, [NO_STORE], Json(body)).into_response()
 }

@@ -60,11 +60,15 @@ impl Load {
 }
 
 /// Lists of entities and of versions, also on the web page, can take megabytes while they are made.
+/// So can a block that is shown as JSON.
 fn is_list(head: &Parts) -> bool {
     if head.extensions.get::<SiteHost>().is_some() {
         return false;
     }
     let uri = &head.uri;
+    if uri.path().starts_with("/dag/") {
+        return true;
+    }
     match uri.path().strip_prefix("/entities") {
         Some(rest) => rest.is_empty() || rest.ends_with("/versions"),
         None => uri.path() == "/" && uri.query().is_some(),

@@ -1,7 +1,7 @@
 //! Entities, with their history and children.
 
-use maud::html;
-use waymark_manifest::entity::Pi;
+use maud::{Markup, html};
+use waymark_manifest::entity::{Manifest, Pi};
 use waymark_service::Service;
 use waymark_store::VersionRecord;
 
@@ -22,6 +22,7 @@ pub(super) async fn list(service: &Service, after: &str) -> Drawn {
     let row = |tip: &VersionRecord| {
         [
             named(&tip.pi),
+            text(tip.label.as_deref().unwrap_or_default()),
             figure(tip.ver),
             figure(tip.children),
             text(tip.note.as_deref().unwrap_or_default()),
@@ -32,7 +33,7 @@ pub(super) async fn list(service: &Service, after: &str) -> Drawn {
             p { "There are none. Make one:" }
             pre { "waymark entity create --component text=hello.txt --url " (service.url("")) }
         } @else {
-            (table(["PI", "Version", "Children", "Note"], tips.iter().take(PAGE_ROWS).map(row)))
+            (table(["PI", "Label", "Version", "Children", "Note"], tips.iter().take(PAGE_ROWS).map(row)))
             (more("Next", next))
         }
     };
@@ -55,14 +56,16 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
         let link = html! { a href=(at(version.ver)) aria-current=[(version.ver == ver).then_some("page")] { (figure(version.ver)) } };
         [link, figure(&version.ts), text(version.note.as_deref().unwrap_or_default())]
     };
+    let mut known = vec![("PI", html! { code { (pi) } })];
+    known.extend(later_facts(manifest));
+    known.extend([
+        ("Version", html! { (ver) " of " (tip.ver) }),
+        ("Manifest", named(shown.cid)),
+        ("Written", text(&manifest.ts)),
+        ("Note", text(manifest.note.as_deref().unwrap_or("None"))),
+    ]);
     let body = html! {
-        (facts(&[
-            ("PI", html! { code { (pi) } }),
-            ("Version", html! { (ver) " of " (tip.ver) }),
-            ("Manifest", named(shown.cid)),
-            ("Written", text(&manifest.ts)),
-            ("Note", text(manifest.note.as_deref().unwrap_or("None"))),
-        ]))
+        (facts(&known))
         h2 { "Components" }
         (table(["Label", "Content"], manifest.components.iter().take(MAX_LISTED).map(|(label, cid)| [text(label), named(cid)])))
         h2 { "Children" }
@@ -76,4 +79,19 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
         (more("Older", history.last().filter(|oldest| oldest.ver > 1).map(|oldest| at(oldest.ver - 1))))
     };
     Ok(View("Entity".to_owned(), body))
+}
+
+/// What it has of the later schema's fields.
+fn later_facts(manifest: &Manifest) -> impl Iterator<Item = (&'static str, Markup)> {
+    let properties = manifest.properties.as_ref().map(|all| html! { code { (all.to_json()) } });
+    let facts = [
+        ("Label", manifest.label.as_deref().map(text)),
+        ("Type", manifest.entity_type.as_deref().map(text)),
+        ("Description", manifest.description.as_deref().map(text)),
+        ("Parent", manifest.parent_pi.as_ref().map(named)),
+        ("Source", manifest.source_pi.as_ref().map(named)),
+        ("Properties", properties),
+        ("Created", manifest.created_at.as_deref().map(text)),
+    ];
+    facts.into_iter().filter_map(|(name, value)| Some((name, value?)))
 }

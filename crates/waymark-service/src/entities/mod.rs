@@ -5,4 +5,4 @@ mod upload;
 mod writer;
 
 pub use upload::{FileUpload, Uploaded};
-pub use writer::Writer;
+pub use writer::{Made, Writer};

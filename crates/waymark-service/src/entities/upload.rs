@@ -9,6 +9,7 @@ use waymark_dag::{
     IndexBuilder, Slice, car,
     unixfs::{BlockSink, FileWriter, Layout},
 };
+use waymark_manifest::entity::Relink;
 
 use super::Writer;
 use crate::{Failure, Fault, Refusal, RefusalName};
@@ -102,7 +103,7 @@ impl FileUpload<'_> {
             .map_err(Fault::new)?
             .cid;
         self.store_shard().await?;
-        self.writer.add_index(self.index, cid).await?;
+        self.writer.add_index(self.index, cid, &Relink::default()).await?;
         // The list of uploads is bookkeeping, so a token need not cover it.
         let add =
             self.writer.capability("upload/add").with("root", cid).with("shards", self.shards);

@@ -5,9 +5,9 @@ use std::{convert::Infallible, sync::Arc};
 use bytes::Bytes;
 use futures_util::stream;
 use ipld_core::{ipld, ipld::Ipld};
-use waymark_block::{Cid, Digest, codec};
+use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Slice};
-use waymark_manifest::entity::{Append, Edit, Invalid, Pi, Version};
+use waymark_manifest::entity::{Append, Create, Edit, Invalid, Pi, Relink, Version};
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::{Capability, Did, v09::bridge::Credentials};
 
@@ -25,6 +25,18 @@ pub struct Writer {
     space: Did,
     /// Blobs that it stored, and that no index needs yet.
     loose: Vec<Digest>,
+}
+
+/// A new version, and what became of the children that its request added or dropped.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct Made {
+    /// The version.
+    pub version: Version,
+    /// How many of them now agree with it on who their parent is.
+    pub relinked: u64,
+    /// How many could not be changed: they are missing, another space's, taken down or full.
+    pub not_relinked: u64,
 }
 
 impl Writer {
@@ -45,15 +57,42 @@ impl Writer {
     }
 
     /// Makes version 1, under a new PI unless one is given.
-    pub async fn create(mut self, pi: Option<Pi>, edit: Edit) -> Result<Version, Failure> {
+    pub async fn create(self, pi: Option<Pi>, edit: Edit) -> Result<Version, Failure> {
+        let mut request = Create::default();
+        request.pi = pi;
+        request.edit = edit;
+        Ok(self.create_as(request).await?.version)
+    }
+
+    /// Makes the entity that `request` asks for. Any parent gains it in the same commit.
+    pub async fn create_as(mut self, request: Create) -> Result<Made, Failure> {
+        let Create { pi, mut edit, relationships, mut blocks, .. } = request;
         let time = self.parts.clock.now_millis();
         let random = nonce()?;
         let pi = pi.unwrap_or_else(|| Pi::new(time as u64, std::array::from_fn(|at| random[at])));
-        self.publish(Version::first(pi, edit, time).map_err(Refusal::from)?).await
+        if let Some(relationships) = relationships {
+            blocks.extend(relationships.add_to(&mut edit, None, time).map_err(Refusal::from)?);
+        }
+        let relink = Relink::of_first(&edit);
+        let version = Version::first(pi, edit, time).map_err(Refusal::from)?;
+        if let Some(parent) = &version.manifest().parent_pi {
+            // A token may name several spaces, and a child goes where its parent is.
+            let owner = self.parts.catalog.standing(parent).await?.owner;
+            if let Some(space) = self.credentials.spaces().find(|it| Some(it) == owner.as_ref()) {
+                self.space = space;
+            }
+            self.parts.writing.parent_tip(&self.space, parent).await?;
+        }
+        self.publish(version, blocks, &relink).await
     }
 
     /// Makes the next version of `pi`.
-    pub async fn append(mut self, pi: &Pi, request: Append) -> Result<Version, Failure> {
+    pub async fn append(self, pi: &Pi, request: Append) -> Result<Version, Failure> {
+        Ok(self.append_as(pi, request).await?.version)
+    }
+
+    /// As [`Writer::append`], and tells what became of the children.
+    pub async fn append_as(mut self, pi: &Pi, request: Append) -> Result<Made, Failure> {
         let conflict = |conflict: Conflict| Failure::from(StoreError::entity(pi, conflict));
         let standing = self.parts.catalog.standing(pi).await?;
         let (Some(owner), Some(tip)) = (standing.owner, standing.tip) else {
@@ -64,7 +103,9 @@ impl Writer {
             .spaces()
             .find(|space| *space == owner)
             .ok_or_else(|| conflict(Conflict::NotOwner))?;
-        let Append { expect_tip, edit, children_field, .. } = request;
+        let Append {
+            expect_tip, mut edit, children_field, relationships, upgrades_children, ..
+        } = request;
         if expect_tip.len() > 200 || expect_tip.parse().ok() != Some(tip.cid) {
             let message =
                 format!("the tip of {pi} is {}; make the change again on the tip", tip.cid);
@@ -76,38 +117,63 @@ impl Writer {
         let added = edit.children_add.clone();
         let blame = |child: &Pi, message: &str| {
             let position = added.iter().position(|added| added == child).unwrap_or_default();
+            let message = format!("is {child}, {message}");
             Refusal::from(Invalid::at(&format!("{children_field}.{position}"), message))
         };
         if added.contains(pi) {
-            return Err(blame(pi, "must not be the entity itself").into());
+            return Err(blame(pi, "but must not be the entity itself").into());
         }
+        // The next version would repeat most of what a barred one says.
+        self.parts.bar.check(&Digest::of(&tip.cid))?;
         let tip = self.parts.catalog.version(tip.cid).await?;
         let tip = tip.ok_or_else(|| conflict(Conflict::Absent))?;
-        let next = tip.next(edit, self.parts.clock.now_millis()).map_err(Refusal::from)?;
-        let outcome = self.publish(next).await;
+        let mut blocks = Vec::new();
+        if let Some(relationships) = relationships {
+            let time = self.parts.clock.now_millis();
+            let block = relationships.add_to(&mut edit, Some(tip.manifest()), time);
+            blocks.extend(block.map_err(Refusal::from)?);
+        }
+        let mut relink = Relink::of_next(&edit);
+        relink.upgrade = upgrades_children;
+        let next = self.parts.writing.next_version(&tip, edit).await?.map_err(Refusal::from)?;
+        let outcome = self.publish(next, blocks, &relink).await;
         // The catalog names the child, and the caller wants its place in the request.
         if let Err(Failure::Refused(refusal)) = &outcome
             && let Some(Ipld::String(child)) = refusal.detail("child")
             && let Ok(child) = child.parse()
         {
-            return Err(blame(&child, "is above the entity, which would make a cycle").into());
+            return Err(blame(&child, "which is above the entity and would make a cycle").into());
         }
         outcome
     }
 
-    async fn publish(&mut self, version: Version) -> Result<Version, Failure> {
+    /// `blocks` go into the version's own blob and index, so that they come and go with it.
+    async fn publish(
+        &mut self,
+        version: Version,
+        blocks: Vec<Block>,
+        relink: &Relink,
+    ) -> Result<Made, Failure> {
         self.check(&version).await?;
         let added = async {
-            let bytes = version.block().bytes().clone();
-            let length = bytes.len() as u64;
-            let digest = self.store(bytes).await?;
+            let mut bytes = Vec::new();
+            let mut slices = Vec::new();
+            for block in [version.block()].into_iter().chain(&blocks) {
+                slices.push(Slice {
+                    digest: Digest::of(block.cid()),
+                    offset: bytes.len() as u64,
+                    length: block.bytes().len() as u64,
+                });
+                bytes.extend_from_slice(block.bytes());
+            }
             let mut index = IndexBuilder::default();
-            index.add(digest.clone(), [Slice { digest, offset: 0, length }]);
-            self.add_index(index, version.cid()).await
+            index.add(self.store(bytes.into()).await?, slices);
+            self.add_index(index, version.cid(), relink).await
         };
         let failure = match added.await {
-            Ok(value) if value.get("versions").ok().flatten() == Some(&Ipld::Integer(1)) => {
-                return Ok(version);
+            Ok(value) if count(&value, "versions") == 1 => {
+                let relinked = count(&value, "relinked");
+                return Ok(Made { version, relinked, not_relinked: count(&value, "notRelinked") });
             }
             // A twin request made the very same block in the same millisecond, and only one may win.
             Ok(_) => Fault::new("the entity changed meanwhile").into(),
@@ -142,12 +208,15 @@ impl Writer {
         &mut self,
         index: IndexBuilder,
         root: Cid,
+        relink: &Relink,
     ) -> Result<Ipld, Failure> {
         let index =
             self.store(index.encode(root)?.into()).await?.to_cid(codec::CAR).map_err(Fault::new)?;
-        let value = self
-            .invoke(self.capability("space/index/add").with("index", index).with("content", root))
-            .await?;
+        let mut add = self.capability("space/index/add").with("index", index).with("content", root);
+        if !relink.is_empty() {
+            add = add.with("relink", relink.to_argument());
+        }
+        let value = self.invoke(add).await?;
         self.loose.clear();
         Ok(value)
     }
@@ -168,6 +237,14 @@ impl Writer {
         let invocation = self.parts.gate.invocation(&self.credentials, capability)?;
         let receipt = from_stored(dispatch::run(&self.parts, &invocation).await?)?;
         Ok(receipt.result().map_err(|_| Fault::new("a stored receipt is a failure"))?.clone())
+    }
+}
+
+/// A number that `answer` leaves out when it is zero.
+fn count(answer: &Ipld, name: &str) -> u64 {
+    match answer.get(name) {
+        Ok(Some(Ipld::Integer(count))) => *count as u64,
+        _ => 0,
     }
 }
 

@@ -54,7 +54,8 @@ async fn a_backup_under_load_restores_to_a_sound_store_with_what_was_acknowledge
         assert_eq!(restored.get(&format!("/ipfs/{root}")).await.text().await.unwrap(), "kept");
         let as_owner =
             ["--profile", &server.path(".config/waymark").display().to_string()].map(String::from);
-        let update = ["entity", "update", pi.as_str().unwrap(), &as_owner[0], &as_owner[1]];
+        let update =
+            ["entity", "update", pi.as_str().unwrap(), "-mnext", &as_owner[0], &as_owner[1]];
         assert_eq!(restored.cli_json(&update)["ver"], 2);
     }
 }

@@ -59,7 +59,7 @@ async fn an_export_imports_into_an_empty_service_with_the_same_tips() {
 async fn a_bad_edit_publishes_nothing() {
     let server = Server::start(&[]);
     fs::write(server.path("file"), "text").unwrap();
-    assert_fails(&server.cli(&["entity", "create", "-c", "a.txt=file"]), "components.a.txt");
+    assert_fails(&server.cli(&["entity", "create", "-c", "a/b=file"]), "components.a/b");
     assert_fails(
         &server.cli(&["entity", "create", "-c", "a=file", "-c", "b=absent"]),
         "neither a CID nor a file",
@@ -74,7 +74,7 @@ async fn a_version_goes_only_with_its_entity_and_the_pi_keeps_its_owner() {
     fs::write(server.path("file"), "text").unwrap();
     let first = server.cli_json(&["entity", "create", "-c", "text=file"]);
     let pi = text(&first["pi"]);
-    server.cli_json(&["entity", "update", pi]);
+    server.cli_json(&["entity", "update", pi, "-m", "second"]);
     assert_fails(
         &server.cli(&["entity", "update", pi, "--expect-tip", text(&first["manifest_cid"])]),
         "StaleTip",

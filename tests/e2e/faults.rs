@@ -237,7 +237,7 @@ async fn a_store_of_format_1_opens_whole() {
     let site = cli(&["manifest", "ls"])["manifests"][0]["root"].as_str().unwrap().to_owned();
     assert_eq!(server.get(&format!("/manifests/{site}/")).await.text().await.unwrap(), "home\n");
     assert_eq!(cli(&["ls"])["uploads"].as_array().unwrap().len(), 2);
-    assert_eq!(cli(&["entity", "update", &"0".repeat(26)])["ver"], 3);
+    assert_eq!(cli(&["entity", "update", &"0".repeat(26), "-m", "next"])["ver"], 3);
     // The six, the new address, and that version.
     assert_eq!(server.chain().await.len(), 8);
 }

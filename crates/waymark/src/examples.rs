@@ -56,6 +56,7 @@ index build shard-1.car shard-2.car --output index.car
 index inspect index.car --slices
 index verify index.car shard-1.car shard-2.car
 entity create --component text=letter.txt --note scanned
+entity create --type person --label Alice --parent PI
 entity update PI --component image=CID --child PI
 entity show PI --ver 1
 entity log PI

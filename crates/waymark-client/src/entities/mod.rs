@@ -6,9 +6,9 @@ use std::time::SystemTime;
 
 use serde::{Deserialize, Serialize};
 pub use transfer::Transferred;
-use waymark_block::{Block, Cid, Digest, Link};
+use waymark_block::{Block, Cid, Digest, Link, codec};
 use waymark_dag::{IndexBuilder, Slice, read};
-use waymark_manifest::entity::{Edit, Pi, Version};
+use waymark_manifest::entity::{Edit, Pi, Relink, Version};
 
 use crate::{Agent, Client, Error, Removed, Result, agent::random};
 
@@ -24,6 +24,11 @@ pub struct Tip {
     pub ver: u64,
     /// That version's note.
     pub note: Option<String>,
+    /// The entity's type, if the service says.
+    #[serde(rename = "type")]
+    pub entity_type: Option<String>,
+    /// The entity's label.
+    pub label: Option<String>,
 }
 
 /// One line of an entity's history.
@@ -67,7 +72,7 @@ impl Client {
         self.pages(&format!("/entities/{pi}/versions?")).await?.ok_or_else(|| unknown(pi, None))
     }
 
-    /// Makes version 1, under a new PI unless one is given.
+    /// Makes version 1, under a new PI unless one is given. Any parent gains it in the same commit.
     pub async fn create_entity(
         &self,
         agent: &Agent,
@@ -78,14 +83,26 @@ impl Client {
         let pi = pi.unwrap_or_else(|| {
             Pi::new(milliseconds() as u64, std::array::from_fn(|at| random[at]))
         });
+        let relink = Relink::of_first(&edit);
         let version = Version::first(pi, edit, milliseconds())?;
-        self.add_versions(agent, &version, &[]).await.map(|()| version)
+        self.add_versions(agent, &version, &[], &relink).await.map(|()| version)
     }
 
     /// Makes the version after `tip`. It is refused as `StaleTip` if that is the tip no longer.
-    pub async fn update_entity(&self, agent: &Agent, tip: &Version, edit: Edit) -> Result<Version> {
+    /// Children of the later schema that it adds or drops get versions that agree with it.
+    pub async fn update_entity(
+        &self,
+        agent: &Agent,
+        tip: &Version,
+        mut edit: Edit,
+    ) -> Result<Version> {
+        if edit.created_at.is_none() && tip.needs_created_at(&edit) {
+            let first = self.entity(&tip.manifest().pi, Some(1)).await?;
+            edit.created_at = Some(first.manifest().ts.clone());
+        }
+        let relink = Relink::of_next(&edit);
         let version = tip.next(edit, milliseconds())?;
-        self.add_versions(agent, &version, &[]).await.map(|()| version)
+        self.add_versions(agent, &version, &[], &relink).await.map(|()| version)
     }
 
     /// Drops an entity's whole history. Its components stay.
@@ -99,6 +116,7 @@ impl Client {
         agent: &Agent,
         newest: &Version,
         earlier: &[Version],
+        relink: &Relink,
     ) -> Result<()> {
         let (mut bytes, mut slices, mut index) = (Vec::new(), Vec::new(), IndexBuilder::default());
         for block in earlier.iter().chain([newest]).map(Version::block) {
@@ -110,9 +128,15 @@ impl Client {
             bytes.extend_from_slice(block.bytes());
         }
         index.add(self.add_bytes(agent, bytes).await?, slices);
-        self.add_index(agent, &self.add_bytes(agent, index.encode(newest.cid())?).await?)
-            .await
-            .map(drop)
+        let index = self.add_bytes(agent, index.encode(newest.cid())?).await?;
+        let mut add = agent
+            .capability("space/index/add")
+            .with("index", index.to_cid(codec::CAR).map_err(Error::protocol)?);
+        if !relink.is_empty() {
+            add = add.with("relink", relink.to_argument());
+        }
+        self.invoke(agent, add).await?;
+        Ok(())
     }
 
     async fn version(&self, cid: Cid) -> Result<Version> {

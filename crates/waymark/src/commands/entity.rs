@@ -33,10 +33,16 @@ enum Action {
         /// Its PI [default: a new one]
         #[arg(long)]
         pi: Option<Pi>,
+        /// Its parent, which gains it as a child
+        #[arg(long, alias = "parent-pi", value_name = "PI")]
+        parent: Option<Pi>,
+        /// The entity that it was extracted from
+        #[arg(long, alias = "source-pi", value_name = "PI")]
+        source: Option<Pi>,
         #[command(flatten)]
         additions: Additions,
     },
-    /// Make the next version of an entity
+    /// Make the next version of an entity, unless nothing would change
     Update {
         /// The entity
         pi: Pi,
@@ -98,6 +104,22 @@ struct Additions {
     #[arg(long, value_name = "PI")]
     child: Vec<Pi>,
 
+    /// What kind of thing it is, such as person
+    #[arg(long = "type", value_name = "TYPE")]
+    entity_type: Option<String>,
+
+    /// Its name, for people. An empty one drops it
+    #[arg(long, value_name = "TEXT")]
+    label: Option<String>,
+
+    /// What it is, for people. An empty one drops it
+    #[arg(long, value_name = "TEXT")]
+    description: Option<String>,
+
+    /// All its properties, as a JSON object. An empty one drops them
+    #[arg(long, value_name = "JSON")]
+    properties: Option<String>,
+
     /// What this version is for
     #[arg(long, short = 'm')]
     note: Option<String>,
@@ -109,17 +131,24 @@ struct Additions {
 pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
     let client = command.connection.open().await?;
     match command.action {
-        Action::Create { pi, additions } => {
+        Action::Create { pi, parent, source, additions } => {
+            // It must be no entity's, or that entity could be neither its parent nor its child.
+            let stand_in = Pi::new(0, *b"a new PI..");
             let trial =
-                |edit: Edit| Version::first(pi.clone().unwrap_or(Pi::new(0, [0; 10])), edit, 0);
+                |edit: Edit| Version::first(pi.clone().unwrap_or(stand_in.clone()), edit, 0);
             if let Some(pi) = &pi {
                 ensure!(
                     client.entity(pi, None).await.is_err(),
                     "EntityExists: {pi} exists; use `waymark entity update`"
                 );
             }
-            let (agent, edit, published) =
-                additions.complete(&client, Edit::default(), trial).await?;
+            if let Some(parent) = &parent {
+                client.entity(parent, None).await.context("the parent cannot be read")?;
+            }
+            let mut edit = Edit::default();
+            edit.parent_pi = parent;
+            edit.source_pi = source;
+            let (agent, edit, published) = additions.complete(&client, edit, trial).await?;
             show(
                 &client
                     .create_entity(&agent, pi, edit)
@@ -138,13 +167,20 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
             (edit.components_remove, edit.children_remove) = (remove_component, remove_child);
             let (agent, edit, published) =
                 additions.complete(&client, edit, |edit| tip.next(edit, 0)).await?;
-            show(
-                &client
-                    .update_entity(&agent, &tip, edit)
-                    .await
-                    .with_context(|| refused(&published))?,
-                output,
-            )
+            let is_changed = !tip.is_unchanged_by(&edit);
+            let version = if is_changed {
+                let updated = client.update_entity(&agent, &tip, edit).await;
+                updated.with_context(|| refused(&published))?
+            } else {
+                tip
+            };
+            let (mut shown, mut lines) = describe(&version);
+            shown["changed"] = json!(is_changed);
+            if !is_changed {
+                let ver = version.manifest().ver;
+                lines = vec![format!("nothing changed, so {pi} stays at version {ver}")];
+            }
+            output.print(&shown, &lines)
         }
         Action::Show { pi, ver } => show(&client.entity(&pi, ver).await?, output),
         Action::Log { pi } => {
@@ -156,10 +192,10 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         }
         Action::Ls => {
             let tips = client.entities().await?;
-            let mut lines = with_notes(
-                tips.iter()
-                    .map(|tip| (format!("{} {:<5} {}", tip.pi, tip.ver, tip.tip), &tip.note)),
-            );
+            let mut lines = with_notes(tips.iter().map(|tip| {
+                let words = if tip.label.is_some() { &tip.label } else { &tip.note };
+                (format!("{} {:<5} {}", tip.pi, tip.ver, tip.tip), words)
+            }));
             if lines.is_empty() {
                 lines.push("there are no entities".to_owned());
             }
@@ -190,6 +226,10 @@ impl Additions {
     ) -> Result<(Agent, Edit, Vec<Cid>)> {
         let (agent, mut files) = (self.actor.open()?.1.agent, Vec::new());
         (edit.children_add, edit.note) = (self.child, self.note);
+        edit.entity_type = self.entity_type;
+        edit.label = self.label;
+        edit.description = self.description;
+        edit.properties = self.properties.as_deref().map(str::parse).transpose()?;
         for (label, value) in self.component {
             let cid = match values::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
                 // A manifest links only in version 1.
@@ -232,14 +272,40 @@ fn refused(published: &[Cid]) -> String {
 }
 
 fn show(version: &Version, output: Output) -> std::io::Result<()> {
+    let (shown, lines) = describe(version);
+    output.print(&shown, &lines)
+}
+
+/// As JSON, and for people.
+fn describe(version: &Version) -> (Value, Vec<String>) {
     let Manifest { pi, ver, ts, prev, components, note, .. } = version.manifest();
     let components: Map<String, Value> =
         components.iter().map(|(label, cid)| (label.clone(), cid.to_string().into())).collect();
-    let shown = json!({"pi": pi, "ver": ver, "ts": ts, "manifest_cid": version.cid().to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components, "children_pi": version.manifest().children(), "note": note});
-    let mut fields = vec!["pi", "ver", "ts", "manifest_cid", "prev_cid", "children_pi", "note"];
+    let mut shown = json!({"pi": pi, "id": pi, "ver": ver, "ts": ts, "manifest_cid": version.cid().to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components, "children_pi": version.manifest().children(), "note": note});
+    for (name, value) in version.manifest().later_fields() {
+        shown[name] = value;
+    }
+    let mut fields = vec![
+        "pi",
+        "type",
+        "label",
+        "description",
+        "ver",
+        "ts",
+        "created_at",
+        "manifest_cid",
+        "prev_cid",
+        "parent_pi",
+        "children_pi",
+        "source_pi",
+        "properties",
+        "note",
+    ];
     fields.retain(|field| !shown[*field].is_null() && shown[*field] != json!([]));
     let labels: Vec<&str> = components.keys().map(String::as_str).collect();
-    output.print(&shown, &spaced(&[table(&shown, &fields), table(&shown["components"], &labels)]))
+    let mut tables = vec![table(&shown, &fields), table(&shown["components"], &labels)];
+    tables.retain(|lines| !lines.is_empty());
+    (shown, spaced(&tables))
 }
 
 /// Ends each line with the first line of its note.

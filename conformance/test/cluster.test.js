@@ -233,6 +233,9 @@ test('three nodes lose nothing while one is killed, and the database and the buc
   // The balancer sends a revocation and the next use of its token to different nodes.
   assert.equal((await conform(url, '--only', 'REV')).code, 0)
 
+  // Children race for one parent from every node.
+  await cases.find(({ title }) => title.startsWith('fifty children')).run(target)
+
   // Each node gets one of two indexes, of which the quota has room for one.
   const racer = await target.space()
   const racers = [0, 1].map(() => Array.from({ length: 6000 }, () => leaf()))

@@ -152,6 +152,13 @@ test('entities and manifests can be browsed, and their text stays text', async (
   await browser.find(pi.toLowerCase())
   assert.match(await browser.click(child.pi), /1 of 1/)
 
+  const words = ['--label', '--description', '--type'].flatMap((flag) => [flag, HOSTILE])
+  const properties = JSON.stringify({ born: '<i>1866' })
+  const later = await waymark.cli('entity', 'create', ...words, '--properties', properties, '--parent', pi)
+  const shown = await browser.find(later.pi)
+  assert.deepEqual([shown.split(HOSTILE).length, shown.includes(properties)], [4, true])
+  assert.ok((await browser.click(pi)).includes(later.pi))
+
   const pages = Object.fromEntries(
     Array.from({ length: 60 }, (_, number) => [`p/${100 + number}.txt`, `${number}`])
   )

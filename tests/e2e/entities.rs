@@ -11,7 +11,7 @@ use waymark_block::{Block, codec};
 
 use crate::harness::{Server, assert_fails, http, waymark};
 
-async fn post(server: &Server, path: &str, body: Value) -> (u16, Value) {
+pub(crate) async fn post(server: &Server, path: &str, body: Value) -> (u16, Value) {
     let response = http().post(format!("{}{path}", server.url)).json(&body).send().await.unwrap();
     (response.status().as_u16(), response.json().await.unwrap())
 }

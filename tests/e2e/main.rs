@@ -17,6 +17,7 @@ mod disk;
 mod durability;
 mod entities;
 mod entity_commands;
+mod entity_trees;
 mod faults;
 mod get;
 mod harness;

@@ -3,6 +3,7 @@
 import { authority } from './authority.js'
 import { blobs } from './blobs.js'
 import { bridge } from './bridge.js'
+import { laterEntities } from './eidos.js'
 import { entities } from './entities.js'
 import { falseIndexes } from './false-indexes.js'
 import { gateway } from './gateway.js'
@@ -38,6 +39,7 @@ export const cases = [
   ...gateway,
   ...sites,
   ...entities,
+  ...laterEntities,
   ...manifests,
   // Last, since it judges what the others saw.
   formOfRefusals,

@@ -234,4 +234,16 @@ export const v1 = [
       assertOk(await under(['not', ['>', '.size', 5]], '/upload/list', { size: 5 }))
     },
   },
+  {
+    requirement: 'V1-9',
+    title: 'no token names its subject as its audience',
+    async run(target) {
+      const space = await SpaceV1.create(target)
+      const blob = { digest: sha256(leaf().bytes).bytes, size: 64 }
+      for (const args of [{ blob }, {}]) {
+        const { tokens } = await space.invoke('/space/blob/add', args)
+        for (const { payload } of tokens) assert.notEqual(payload.aud, payload.sub, payload.cmd)
+      }
+    },
+  },
 ]

@@ -97,12 +97,15 @@ pub(crate) fn sign_invocation(task: Task, issuer: &Signer) -> Result<SignedTask,
     let task = *Block::dag_cbor(&payload)?.cid();
     let rest = [
         ("iss", issuer.did().as_str().into()),
-        ("aud", audience.as_str().into()),
         ("prf", Ipld::List(proofs.iter().map(Ipld::from).collect())),
         ("exp", expires.map_or(Ipld::Null, Ipld::from)),
     ];
     let meta = (!facts.is_empty()).then_some(("meta", facts.into()));
     payload.extend(rest.into_iter().chain(meta).map(|(name, value)| (name.to_owned(), value)));
+    // The subject is the default audience, and Forge's library ignores a receipt that names one.
+    if audience.as_str() != capability.resource {
+        payload.insert("aud".to_owned(), audience.as_str().into());
+    }
     Ok(SignedTask { task, block: envelope::seal(Kind::Invocation, payload, issuer)? })
 }
 

@@ -44,7 +44,13 @@ impl Serialization {
     ];
 
     fn of(body: &[u8]) -> Option<Self> {
-        Self::ALL.into_iter().find(|&known| body.first() == Some(&(known as u8)))
+        match *body.first()? {
+            // Forge's library has letters of its own for the compressed forms.
+            b'D' => Some(Self::Gzip),
+            b'E' => Some(Self::GzipBase64),
+            b'F' => Some(Self::GzipBase64Url),
+            first => Self::ALL.into_iter().find(|&known| known as u8 == first),
+        }
     }
 
     fn base(self) -> Option<&'static GeneralPurpose> {
@@ -148,6 +154,22 @@ pub(crate) fn gzip(bytes: &[u8]) -> Result<Vec<u8>, EncodeError> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn forges_letters_name_the_compressed_forms() {
+        let token = Block::new(codec::DAG_CBOR, vec![0]);
+        for (letter, form) in [
+            (b'D', Serialization::Gzip),
+            (b'E', Serialization::GzipBase64),
+            (b'F', Serialization::GzipBase64Url),
+        ] {
+            let mut body = encode_container([&token], form).unwrap();
+            body[0] = letter;
+            let (bundle, read) = decode_container(&body, &Limits::default()).unwrap();
+            assert_eq!((bundle.block(token.cid()), read), (Some(&token), form));
+            assert!(is_compressed(&body));
+        }
+    }
 
     #[test]
     fn a_small_body_that_expands_past_the_limit_is_refused() {

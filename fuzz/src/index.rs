@@ -8,11 +8,15 @@ use crate::Seed;
 
 const SHARD: &[u8] = b"one, two, three";
 
-/// The input is the index's shard list, or its root. Returns whether it was accepted.
+/// The input is the index's shard list, its root, or the list of a rootless index.
+/// Returns whether it was accepted.
 pub fn check(kind: u8, bytes: &[u8]) -> bool {
     let given = Block::new(codec::DAG_CBOR, bytes.to_vec());
-    let (root, list) =
-        if kind.is_multiple_of(2) { (root_of(&given), given) } else { (given, list()) };
+    let (root, list) = match kind % 3 {
+        0 => (root_of(&given), given),
+        1 => (given, list()),
+        _ => (rootless_of(&given), given),
+    };
     let archive = car::encode(&[*root.cid()], [&root, &list]).unwrap();
     let mut held = InMemory::default();
     let [_, digest] = [SHARD.to_vec(), archive].map(|blob| held.add(blob));
@@ -23,7 +27,8 @@ pub fn check(kind: u8, bytes: &[u8]) -> bool {
         assert!(Hasher::check(&slice.digest, &held.read(&blob, offset, length).unwrap()).unwrap());
     }
     let content = Digest::of(&index.content());
-    assert!(content.inline_content().is_some() || index.locate(&content).is_some());
+    let has_root = content.inline_content().is_some() || index.locate(&content).is_some();
+    assert!(has_root != index.is_rootless());
     true
 }
 
@@ -33,6 +38,16 @@ fn root_of(list: &Block) -> Block {
         &ipld!({"index/sharded/dag@0.1": {"content": content.cid(), "shards": [list.cid()]}}),
     )
     .unwrap()
+}
+
+fn rootless_of(list: &Block) -> Block {
+    Block::dag_cbor(&ipld!({"index/sharded/dag@0.1": {"shards": [list.cid()]}})).unwrap()
+}
+
+fn inclusive_list() -> Block {
+    let of = |text: &str| Digest::sha256(text.as_bytes());
+    let slices = [(of("one"), (0, 2)), (of("two"), (5, 7)), (of(""), (0, -1))];
+    Block::dag_cbor(&(Digest::sha256(SHARD), slices)).unwrap()
 }
 
 fn list() -> Block {
@@ -45,5 +60,9 @@ fn list() -> Block {
 }
 
 pub fn seeds() -> Vec<Seed> {
-    vec![(0, list().bytes().to_vec()), (1, root_of(&list()).bytes().to_vec())]
+    vec![
+        (0, list().bytes().to_vec()),
+        (1, root_of(&list()).bytes().to_vec()),
+        (2, inclusive_list().bytes().to_vec()),
+    ]
 }

@@ -1,5 +1,9 @@
 //! The `index/sharded/dag@0.1` format.
 //!
+//! Two forms share that label. Storacha's names its root as `content`, and gives each slice an offset
+//! and a length. Forge's is *rootless*: it has no `content`, and gives each slice its first and last
+//! byte. Nothing else tells them apart.
+//!
 //! Decoding borrows every digest from the block that holds it, since one block may list millions.
 
 use std::collections::BTreeMap;
@@ -7,7 +11,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use ipld_core::ipld;
 use minicbor::{Decoder, data::Type, decode::Error};
-use waymark_block::{Block, Cid, Digest, EncodeError, cbor};
+use waymark_block::{Block, Cid, Digest, EncodeError, Hasher, cbor};
 
 use crate::{Oversized, car};
 
@@ -69,8 +73,21 @@ impl IndexBuilder {
 }
 
 pub(crate) struct Root {
-    pub(crate) content: Cid,
+    pub(crate) content: Option<Cid>,
     pub(crate) shard_lists: Vec<Cid>,
+}
+
+/// How the two numbers of a slice are meant.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Form {
+    OffsetAndLength,
+    FirstAndLast,
+}
+
+impl Root {
+    pub(crate) fn form(&self) -> Form {
+        if self.content.is_some() { Form::OffsetAndLength } else { Form::FirstAndLast }
+    }
 }
 
 pub(crate) enum DecodeError {
@@ -107,7 +124,7 @@ pub(crate) fn decode_root(bytes: &[u8], max_shards: usize) -> Result<Root, Decod
     }
     cbor::finish(&decoder)?;
     Ok(Root {
-        content: content.ok_or_else(|| Error::message("`content` is missing"))?,
+        content,
         shard_lists: shard_lists.ok_or_else(|| Error::message("`shards` is missing"))?,
     })
 }
@@ -115,6 +132,7 @@ pub(crate) fn decode_root(bytes: &[u8], max_shards: usize) -> Result<Root, Decod
 /// Reads `[blob digest, [slice, …]]`, and tells whether every slice has the clients' form.
 pub(crate) fn decode_shard_list(
     bytes: &Bytes,
+    form: Form,
     max_slices: usize,
 ) -> Result<(Digest, Vec<Slice>, bool), DecodeError> {
     let mut decoder = Decoder::new(bytes);
@@ -127,7 +145,10 @@ pub(crate) fn decode_shard_list(
     for position in 0..count {
         let in_slice =
             |error: Error| Error::message(format!("slice {position} of shard {blob}: {error}"));
-        let (slice, is_nested) = slice(&mut decoder, bytes).map_err(in_slice)?;
+        let (slice, is_nested) = match form {
+            Form::OffsetAndLength => slice(&mut decoder, bytes).map_err(in_slice)?,
+            Form::FirstAndLast => (inclusive_slice(&mut decoder, bytes).map_err(in_slice)?, true),
+        };
         is_all_nested &= is_nested;
         slices.push(slice);
     }
@@ -151,6 +172,31 @@ fn slice(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<(Slice, bool), Err
         decoder.u64().map_err(not_natural)
     };
     Ok((Slice { offset: number("offset")?, length: number("length")?, digest }, nested))
+}
+
+/// Reads Forge's `[digest, [first byte, last byte]]`.
+fn inclusive_slice(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<Slice, Error> {
+    let members = decoder.array()?;
+    let digest = digest(decoder, source)?;
+    let wrong = |fault: &str| {
+        Error::message(format!(
+            "{digest} {fault}; an index with no `content` gives each slice as \
+             [digest, [first byte, last byte]], so add `content` if these are offsets and lengths"
+        ))
+    };
+    if members != Some(2) || decoder.datatype()? != Type::Array || decoder.array()? != Some(2) {
+        return Err(wrong("is not followed by one range"));
+    }
+    let offset = decoder.u64().map_err(|_| wrong("must start at a whole number, zero or more"))?;
+    let last = i128::from(decoder.int().map_err(|_| wrong("must end at a whole number"))?);
+    let length = last + 1 - i128::from(offset);
+    // An empty block has no last byte, and Forge gives the one before its first.
+    let is_empty_block = length == 0 && Hasher::check(&digest, &[]).unwrap_or(false);
+    if length <= 0 && !is_empty_block {
+        return Err(wrong(&format!("ends at {last}, before its start at {offset}")));
+    }
+    let length = u64::try_from(length).map_err(|_| wrong("is longer than any blob"))?;
+    Ok(Slice { digest, offset, length })
 }
 
 fn digest(decoder: &mut Decoder<'_>, source: &Bytes) -> Result<Digest, Error> {

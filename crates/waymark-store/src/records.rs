@@ -128,7 +128,7 @@ pub(crate) fn spellings(root: Cid) -> Vec<Cid> {
 pub struct IndexRecord {
     /// The hash of the index CAR. Unless it is packed, that is also its context ID.
     pub digest: Digest,
-    /// The root of its DAG.
+    /// The root of its DAG. A rootless index has its own CID here.
     pub content: Cid,
     /// How many distinct multihashes it has.
     pub slices: u64,
@@ -168,6 +168,11 @@ pub struct IndexRecord {
 }
 
 impl IndexRecord {
+    /// Whether it is in Forge's form, which names no root.
+    pub fn is_rootless(&self) -> bool {
+        Digest::of(&self.content) == self.digest
+    }
+
     /// Whether it is live, and waits for a pack.
     pub fn is_waiting(&self) -> bool {
         self.sequence == 0 && !self.is_withdrawn()

@@ -117,6 +117,9 @@ pub(crate) async fn require_whole(
 impl<S: BlockSource> Tracer<'_, S> {
     /// Goes on past any gap, so as to find every lender that it can.
     pub(crate) async fn trace(&self, index: &IndexRecord, hold: &Hold) -> Result<Trace> {
+        if index.is_rootless() {
+            return Ok(Trace::default());
+        }
         let mut effort = Effort::UNLIMITED;
         self.trace_from(&Link::from(&index.content), index, hold, &mut effort).await
     }

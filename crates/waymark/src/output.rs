@@ -45,6 +45,9 @@ fn write_result(text: &str) -> io::Result<()> {
     }
 }
 
+/// Stands for the `content` of a rootless index, which is the index's own CID.
+pub(crate) const NO_ROOT: &str = "none: its index names no root, so the DAG may not be whole";
+
 /// The `fields` of `json`, one to a line.
 pub(crate) fn table(json: &Value, fields: &[&str]) -> Vec<String> {
     let line = |field: &&str| match &json[*field] {

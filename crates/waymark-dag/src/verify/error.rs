@@ -1,6 +1,6 @@
 use std::io;
 
-use waymark_block::{Cid, Digest, Link, UnsupportedHash};
+use waymark_block::{Cid, Digest, Link, UnsupportedHash, codec};
 
 use crate::{Oversized, Slice};
 
@@ -30,7 +30,10 @@ pub enum IndexError {
     #[error("cannot decode {digest}: {reason}")]
     Decode { digest: Digest, reason: String },
 
-    #[error("the index is of {actual}, but the invocation names the content {expected}")]
+    #[error(
+        "the index is of {actual}, but the invocation names the content {expected}{}",
+        if actual.codec() == codec::CAR { "; if the index names no root, leave `content` out" } else { "" }
+    )]
     ContentMismatch { expected: Box<Cid>, actual: Box<Cid> },
 
     #[error(

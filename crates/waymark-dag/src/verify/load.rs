@@ -18,8 +18,9 @@ use crate::{
 /// What an index says, before any of it is proven.
 #[derive(Debug)]
 pub struct Listing {
-    /// The root of its DAG.
+    /// The root of its DAG. A rootless index has its own CID here.
     pub content: Cid,
+    is_rootless: bool,
     pub(super) linked_lists: Vec<Digest>,
     pub(super) is_portable: bool,
     /// The slices of each blob. Lists that name the same blob are merged, so that it is read once.
@@ -27,6 +28,11 @@ pub struct Listing {
 }
 
 impl Listing {
+    /// Whether it is in Forge's form, which names no root.
+    pub fn is_rootless(&self) -> bool {
+        self.is_rootless
+    }
+
     /// Its blocks that IPFS clients will not take, if there are any.
     pub fn oversized(&self) -> Option<Oversized> {
         Oversized::in_shards(&self.shards)
@@ -49,7 +55,7 @@ pub struct Layout {
 impl Listing {
     /// Keeps one slice for each digest, and none for an inline block.
     pub fn lay_out(self) -> Layout {
-        let Self { content, linked_lists, is_portable, shards: lists } = self;
+        let Self { content, linked_lists, is_portable, shards: lists, .. } = self;
         let mut shards = Vec::new();
         let mut slices = Vec::with_capacity(lists.values().map(Vec::len).sum());
         for (position, (blob, list)) in (0..).zip(lists) {
@@ -102,15 +108,22 @@ pub fn list(
                 holdings.read(&list, 0, load(&list, IndexError::ShardListNotFound)?)?
             }
         };
-        let (blob, mut slices, is_all_nested) = index::decode_shard_list(&bytes, slices_left)
-            .map_err(|error| {
+        let (blob, mut slices, is_all_nested) =
+            index::decode_shard_list(&bytes, root.form(), slices_left).map_err(|error| {
                 refusal(error, &list, IndexError::over(index, "max-slices", limits.slices as u64))
             })?;
         slices_left -= slices.len();
         is_portable &= is_all_nested && !shards.contains_key(&blob);
         shards.entry(blob).and_modify(|earlier| earlier.append(&mut slices)).or_insert(slices);
     }
-    Ok(Listing { content: root.content, linked_lists, is_portable, shards })
+    let is_rootless = root.content.is_none();
+    let content = match root.content {
+        Some(content) => content,
+        // No index can hold its own hash, so this is never mistaken for a root that one names.
+        None => index.to_cid(codec::CAR).map_err(|_| IndexError::UnknownFormat(index.clone()))?,
+    };
+    is_portable &= !is_rootless;
+    Ok(Listing { content, is_rootless, linked_lists, is_portable, shards })
 }
 
 /// The root block's bytes, and the other blocks by digest.

@@ -127,7 +127,7 @@ pub struct Policy {
     pub is_exempt_root: Option<fn(u64, &[u8]) -> bool>,
 }
 
-/// An index whose every slice was found in its blob, and whose DAG is complete.
+/// An index whose every slice was found in its blob, and whose DAG, if it names one, is complete.
 #[derive(Debug)]
 pub struct VerifiedIndex {
     digest: Digest,
@@ -145,9 +145,14 @@ impl VerifiedIndex {
         &self.digest
     }
 
-    /// The root of the DAG.
+    /// The root of the DAG. A rootless index gives its own CID.
     pub fn content(&self) -> Cid {
         self.content
+    }
+
+    /// Whether it is in Forge's form, which names no root. Nothing is then known of any DAG.
+    pub fn is_rootless(&self) -> bool {
+        Digest::of(&self.content) == self.digest
     }
 
     /// The shard lists that are blobs of their own.
@@ -230,7 +235,7 @@ pub fn verify(
     let verified =
         VerifiedIndex { digest, content, linked_lists, is_portable, shards, slices, directory };
 
-    if !policy.allow_partial_dags {
+    if !policy.allow_partial_dags && !verified.is_rootless() {
         completeness::check(&verified, holdings, policy)?;
     }
     if verified.slices.is_empty() {

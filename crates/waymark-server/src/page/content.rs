@@ -126,11 +126,12 @@ fn about_index(status: &Status) -> [(&'static str, Markup); 3] {
         "" => text("None"),
         cid => named(cid),
     };
-    [
-        ("Part of", named(&status.content)),
-        ("Index", named(&status.index)),
-        ("Advertisement", advertisement),
-    ]
+    let root = if status.content == status.index {
+        text("An index that names no root")
+    } else {
+        named(&status.content)
+    };
+    [("Part of", root), ("Index", named(&status.index)), ("Advertisement", advertisement)]
 }
 
 /// The index's shards as bars to one scale, with the slice marked.

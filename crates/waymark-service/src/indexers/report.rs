@@ -56,6 +56,11 @@ impl Indexers {
     /// The indexes that `digest` names or is the root of. If none is in force, those that list it too.
     pub(crate) async fn indexes_with(&self, digest: &Digest) -> Result<Vec<IndexRecord>, Fault> {
         let mut indexes = self.catalog.indexes_of(digest, MAX_INDEXES).await?;
+        // A rootless index is found both as a root and by its name.
+        if let Some(named) = indexes.pop() {
+            indexes.retain(|index| index.digest != named.digest);
+            indexes.push(named);
+        }
         if indexes.iter().all(IndexRecord::is_withdrawn) {
             for place in self.catalog.locate(digest, None, MAX_INDEXES).await? {
                 // A suspended index is found both ways.

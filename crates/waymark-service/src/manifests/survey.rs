@@ -186,6 +186,9 @@ impl Manifests {
     }
 
     async fn examine(&self, index: &IndexRecord) -> Read<Option<Change>> {
+        if index.is_rootless() {
+            return Ok(None);
+        }
         let finds = self.find(&Link::from(&index.content)).await?;
         if finds.is_cut_short {
             self.note_gap(index).await.map_err(ours)?;

@@ -8,7 +8,7 @@ use ipld_core::{ipld, ipld::Ipld};
 use quick_cache::{Weighter, sync::Cache};
 use waymark_block::{Block, Cid, Digest, codec};
 use waymark_dag::{IndexBuilder, Location, Slice, car};
-use waymark_store::{Placement, Source};
+use waymark_store::{IndexRecord, Placement, Source};
 use waymark_ucan::{Dialect, Did, v09};
 
 use super::{BlockBytes, Reading};
@@ -173,7 +173,7 @@ impl Reading {
                 answer.add(self.identity.location_claim(Dialect::V09, &space, digest, site)?.block);
                 return Ok(());
             }
-            answer.add(self.identity.index_claim(&index.digest, index.content)?);
+            answer.add(self.identity.index_claim(&index.digest, claimed_root(index, digest)?)?);
             if query == ClaimQuery::Standard {
                 self.add_index(answer, digest, &place).await?;
                 blobs.extend([index.digest.clone(), location.blob.clone()]);
@@ -214,7 +214,7 @@ impl Reading {
                 let Location { blob, offset, length } = location.clone();
                 let mut part = IndexBuilder::default();
                 part.add(blob, [Slice { digest: digest.clone(), offset, length }]);
-                part.encode(index.content)?.into()
+                part.encode(claimed_root(index, digest)?)?.into()
             }
         };
         answer.index_bytes += car.len() as u64;
@@ -260,6 +260,16 @@ impl Reading {
             }
         }
         Ok(found)
+    }
+}
+
+/// The root that an answer about `block` names for `index`. All that a rootless index is known to
+/// hold whole is the block itself.
+fn claimed_root(index: &IndexRecord, block: &Digest) -> Result<Cid, Fault> {
+    if index.is_rootless() {
+        block.to_cid(codec::RAW).map_err(Fault::new)
+    } else {
+        Ok(index.content)
     }
 }
 

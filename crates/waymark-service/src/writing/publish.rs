@@ -113,7 +113,7 @@ impl Writing {
     /// The claim to advertise beside `index`, if claims are advertised.
     pub(super) fn claim_for(&self, index: &VerifiedIndex) -> Result<Option<Block>, Fault> {
         let claim = || self.identity.index_claim(index.digest(), index.content());
-        self.advertise_claims.then(claim).transpose()
+        (self.advertise_claims && !index.is_rootless()).then(claim).transpose()
     }
 
     async fn prove(

@@ -10,7 +10,7 @@ use waymark_dag::read::{self, Address};
 use super::Connection;
 use crate::{
     exit::NotFound,
-    output::{Output, spaced, table},
+    output::{NO_ROOT, Output, spaced, table},
 };
 
 #[derive(Args)]
@@ -38,6 +38,9 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         let mut shown = json!(location);
         if location.advertisement.is_empty() {
             shown["advertisement"] = "none now; `waymark status` says why".into();
+        }
+        if location.content == location.index {
+            shown["content"] = NO_ROOT.into();
         }
         tables.push(table(&shown, &fields));
     }

@@ -78,11 +78,11 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
             progress.suspend(|| warn_of(oversized.as_ref()));
             let result = json!({
                 "index": name(index.digest()),
-                "root": index.content().to_string(),
+                "root": root_of(index.content(), index.is_rootless()),
                 "proven": index.slices().len(),
                 "oversized": oversized,
             });
-            (result.clone(), table(&result, &["index", "root", "proven"]))
+            (result.clone(), describe(&result, &["index", "root", "proven"]))
         }
     };
     drop(progress);
@@ -92,23 +92,37 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
 
 fn inspect(path: &std::path::Path, with_slices: bool) -> Result<(Value, Vec<String>)> {
     let (index, listing) = read_index(path)?;
-    let mut result = json!({"index": name(&index), "root": listing.content.to_string()});
-    let mut lines = table(&result, &["index", "root"]);
+    let mut result =
+        json!({"index": name(&index), "root": root_of(listing.content, listing.is_rootless())});
+    let mut lines = describe(&result, &["index", "root"]);
     let mut shards = Vec::new();
     for (blob, slices) in &listing.shards {
         let mut shard = json!({"shard": name(blob), "count": slices.len()});
         lines.push(format!("{} with {} slices", table(&shard, &["shard"]).concat(), slices.len()));
         if with_slices {
-            let describe = |Slice { digest, offset, length }: &Slice| {
+            let describe_slice = |Slice { digest, offset, length }: &Slice| {
                 lines.push(format!("  {digest} {offset:>12} {length:>12}"));
                 json!({"digest": digest.to_string(), "offset": offset, "length": length})
             };
-            shard["slices"] = slices.iter().map(describe).collect();
+            shard["slices"] = slices.iter().map(describe_slice).collect();
         }
         shards.push(shard);
     }
     result["shards"] = shards.into();
     Ok((result, lines))
+}
+
+fn root_of(content: Cid, is_rootless: bool) -> Value {
+    if is_rootless { Value::Null } else { content.to_string().into() }
+}
+
+/// As [`table`], with words in place of a root that is null.
+fn describe(result: &Value, fields: &[&str]) -> Vec<String> {
+    let mut shown = result.clone();
+    if shown["root"].is_null() {
+        shown["root"] = "none: the index is in Forge's form, and says nothing of any DAG".into();
+    }
+    table(&shown, fields)
 }
 
 fn name(archive: &Digest) -> String {

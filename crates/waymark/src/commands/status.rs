@@ -15,7 +15,7 @@ use waymark_fetch::Reach;
 use super::{Actor, Connection};
 use crate::{
     exit::NotFound,
-    output::{Output, note, spaced, spinner, table, table_of_known, warn_of},
+    output::{NO_ROOT, Output, note, spaced, spinner, table, table_of_known, warn_of},
     values,
 };
 
@@ -112,6 +112,9 @@ fn describe(status: &Status) -> Vec<String> {
     };
     if let Some(since) = &status.suspended {
         fields["state"] = json!(format!("withdrawn since {since}, until its sources return"));
+    }
+    if status.content == status.index {
+        fields["content"] = NO_ROOT.into();
     }
     fields["retrieval"] = json!(status.retrieval.as_ref().map(describe_reach));
     fields["dag"] = match status.complete {

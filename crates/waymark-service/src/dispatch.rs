@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
+use futures_util::TryFutureExt;
 use tracing::Instrument;
 use waymark_block::Cid;
 use waymark_store::StoredReceipt;
@@ -11,7 +12,7 @@ use waymark_ucan::{Dialect, Invocation, MessageError, Receipt, Request};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
     admission::Entry,
-    capabilities::{Ability, Outcome, replay},
+    capabilities::{Ability, Outcome, forge, replay},
     identity::{LOCATION, Ticket, from_stored},
     parts::Parts,
     tasks, trail,
@@ -73,7 +74,11 @@ async fn run_within(
         space = invocation.subject().as_str(),
     );
     let logged = async {
-        let mut outcome = follow_road(parts, invocation, patience).await;
+        let mut outcome = follow_road(parts, invocation, patience)
+            .and_then(|receipt| {
+                forge::conclude::with_acceptances(&*parts.catalog, invocation, receipt)
+            })
+            .await;
         match &mut outcome {
             Ok(_) => tracing::debug!("succeeded"),
             Err(Failure::Refused(refusal)) => trail::refused(invocation, refusal),
@@ -89,6 +94,7 @@ async fn follow_road(
     invocation: &Invocation,
     patience: Duration,
 ) -> Result<StoredReceipt, Failure> {
+    forge::check_dialect(invocation)?;
     let ability = Ability::named(invocation.ability())?;
     parts.gate.screen(invocation, ability.scope).await?;
     let mut has_waited = false;

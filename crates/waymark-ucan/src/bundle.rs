@@ -103,6 +103,13 @@ impl Bundle {
         all.get(proof).map_or(&[], Vec::as_slice)
     }
 
+    /// Charges the message for `count` signatures that a task is about to have checked.
+    pub fn spend_on_signatures(&self, count: usize, limits: &Limits) -> Result<(), MessageError> {
+        let spend = |budget: &mut Budget| (0..count).try_for_each(|_| budget.spend_on_signature());
+        self.on_budget(*limits, spend)
+            .map_err(|over| MessageError::OverLimit { limit: over.limit, maximum: over.maximum })
+    }
+
     /// Runs `work` on what is left of the message's budget.
     pub(crate) fn on_budget<T>(&self, limits: Limits, work: impl FnOnce(&mut Budget) -> T) -> T {
         let mut spent = self.spent.lock().unwrap_or_else(PoisonError::into_inner);

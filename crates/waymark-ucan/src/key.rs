@@ -145,6 +145,11 @@ impl Signer {
         [&ED25519_SECRET_TAG[..], &self.seed(), &ED25519_PUBLIC_TAG, public.as_bytes()].concat()
     }
 
+    /// The private key alone, behind its multicodec number, as Forge's library reads it.
+    pub fn to_tagged_seed(&self) -> Vec<u8> {
+        [&ED25519_SECRET_TAG[..], &self.seed()].concat()
+    }
+
     /// The secret that determines the key.
     pub fn seed(&self) -> [u8; 32] {
         self.key.to_bytes()

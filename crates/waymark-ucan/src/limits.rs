@@ -15,7 +15,7 @@ pub struct Limits {
     pub values: usize,
     /// Steps in judging all the invocations of one message. A comparison is about three.
     pub steps: usize,
-    /// Signatures of delegations that are checked for one message.
+    /// Signatures of delegations, and of concluded receipts, that are checked for one message.
     pub signatures: usize,
 }
 

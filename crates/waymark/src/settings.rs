@@ -317,7 +317,7 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_STEPS", value_name = "N", default_value_t = defaults().message.steps)]
     max_message_steps: usize,
 
-    /// Signatures of delegations that are checked for one message
+    /// Signatures of delegations, and of concluded receipts, that are checked for one message
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIGNATURES", value_name = "N", default_value_t = defaults().message.signatures)]
     max_message_signatures: usize,
 

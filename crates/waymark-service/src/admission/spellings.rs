@@ -56,7 +56,9 @@ pub(super) fn of(ability: &str, arguments: &Arguments) -> Vec<Arguments> {
 /// What an argument that is left out stands for.
 fn defaults(ability: &str) -> Vec<(&'static str, Ipld)> {
     match ability {
-        "space/blob/remove" => vec![("force", false.into()), ("ifUnused", false.into())],
+        "space/blob/remove" | "blob/remove" => {
+            vec![("force", false.into()), ("ifUnused", false.into())]
+        }
         "space/content/remove" => vec![("force", false.into())],
         "upload/add" => vec![("shards", ipld!([]))],
         "upload/list" => {

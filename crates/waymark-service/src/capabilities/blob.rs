@@ -5,10 +5,11 @@
 //! conclusion of the put is recorded but nothing waits for it.
 
 use ipld_core::{ipld, ipld::Ipld};
-use waymark_block::{Block, Digest};
+use waymark_block::{Block, Cid, Digest};
 use waymark_store::{Allocation, Catalog, Change, Holding, Page, StoredReceipt};
 use waymark_ucan::{
-    Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task,
+    Arguments, Authorized, Capability, Dialect, Did, Invocation, Receipt, SignedTask, Signer, Task,
+    v1,
 };
 
 use super::{Outcome, paging};
@@ -50,13 +51,9 @@ pub(super) async fn add(
         Arguments::from([("site".to_owned(), dialect.promise(allocation.accept, ".site"))]);
     let allocating = Ticket::within(&allocation, tasks.allocate.task);
     let mut finished = if is_filled {
-        let put = Receipt::issue(dialect, &put_key, allocation.put, Ok(ipld!({})))?;
-        let allocated = identity.sign(allocating, ipld!({"size": 0}).into())?;
-        vec![allocated, to_stored(put, Some(allocation.expires)), identity.acceptance(&allocation)?]
+        needless_upload(identity, &allocation, tasks.allocate.task, &put_key)?
     } else {
-        let url =
-            format!("{}?allocation={}", identity.blob_url(&allocation.digest), allocation.put);
-        let address = ipld!({"url": url, "headers": {}, "expires": allocation.expires});
+        let address = address_of(identity, &allocation);
         // Repeated here for callers that see no effects, as through the bridge.
         value.insert("address".to_owned(), address.clone());
         vec![identity.sign(allocating, ipld!({"size": size, "address": address}).into())?]
@@ -102,10 +99,30 @@ pub(super) async fn conclude(
     clock: &Clock,
     call: &Authorized,
 ) -> Result<Outcome, Failure> {
-    let receipt =
-        Receipt::from_bundle(&required(call, "receipt")?, call.bundle()).map_err(|error| {
-            Refusal::new(RefusalName::InvalidReceipt, error).with("field", "receipt")
-        })?;
+    let receipt = concluded_receipt(call, "receipt", &required(call, "receipt")?)?;
+    let change = check_conclusion(catalog, receipt).await?;
+    let concluded = ipld!({"time": clock.now() * 1000});
+    Ok(match change {
+        None => Outcome::Read(concluded),
+        Some(change) => Outcome::Write(concluded.into(), vec![change]),
+    })
+}
+
+/// The receipt that the argument `field` of `call` links.
+pub(super) fn concluded_receipt(
+    call: &Invocation,
+    field: &str,
+    link: &Cid,
+) -> Result<Receipt, Refusal> {
+    Receipt::from_bundle(link, call.bundle())
+        .map_err(|error| Refusal::new(RefusalName::InvalidReceipt, error).with("field", field))
+}
+
+/// Checks the `receipt` of a put. Returns the change that records it, unless one is recorded.
+pub(super) async fn check_conclusion(
+    catalog: &dyn Catalog,
+    receipt: Receipt,
+) -> Result<Option<Change>, Failure> {
     let Some(allocation) = catalog.allocation(receipt.task()).await? else {
         let message = format!("{} is no http/put task of this service", receipt.task());
         return Err(Refusal::new(RefusalName::ReferencedInvocationNotFound, message)
@@ -120,7 +137,7 @@ pub(super) async fn conclude(
             "the receipt must be a plain success, signed with the key in the http/put task's facts";
         return Err(Refusal::new(RefusalName::InvalidReceipt, message).about(digest).into());
     }
-    if catalog.receipt(allocation.accept).await?.is_none() {
+    if !is_accepted(catalog, &allocation).await? {
         let message = format!(
             "the bytes of {digest} have not arrived; PUT them to the allocated address first"
         );
@@ -128,14 +145,33 @@ pub(super) async fn conclude(
             .about(digest)
             .into());
     }
-    let concluded = ipld!({"time": clock.now() * 1000});
     Ok(match catalog.receipt(allocation.put).await? {
-        Some(_) => Outcome::Read(concluded),
-        None => Outcome::Write(
-            concluded.into(),
-            vec![Change::Receipt(to_stored(receipt, Some(allocation.expires)))],
-        ),
+        Some(_) => None,
+        None => Some(Change::Receipt(to_stored(receipt, Some(allocation.expires)))),
     })
+}
+
+/// Whether the bytes have arrived. The accept task of an aborted upload has a receipt too, of an error.
+pub(super) async fn is_accepted(
+    catalog: &dyn Catalog,
+    allocation: &Allocation,
+) -> Result<bool, Fault> {
+    match catalog.receipt(allocation.accept).await? {
+        Some(stored) => Ok(from_stored(stored)?.result().is_ok()),
+        None => Ok(false),
+    }
+}
+
+/// The allocation that the receipt of a blob's add made, unless it has been swept.
+pub(super) async fn allocation_of(
+    catalog: &dyn Catalog,
+    added: &Receipt,
+) -> Result<Option<Allocation>, Fault> {
+    let Some(&token) = added.forks().get(1) else { return Ok(None) };
+    // A fork links a token, and in 1.0 its task has another CID.
+    let block = added.blocks().find(|block| *block.cid() == token);
+    let task = block.and_then(|block| v1::Token::decode(block).ok()?.task());
+    Ok(catalog.allocation(task.unwrap_or(token)).await?)
 }
 
 pub(super) async fn get(catalog: &dyn Catalog, call: &Authorized) -> Result<Outcome, Failure> {
@@ -198,8 +234,27 @@ impl Tasks {
     }
 }
 
+/// Where the bytes are to be sent.
+pub(super) fn address_of(identity: &Identity, allocation: &Allocation) -> Ipld {
+    let url = format!("{}?allocation={}", identity.blob_url(&allocation.digest), allocation.put);
+    ipld!({"url": url, "headers": {}, "expires": allocation.expires})
+}
+
+/// The receipts of all three tasks, for a space that has the bytes here already.
+pub(super) fn needless_upload(
+    identity: &Identity,
+    allocation: &Allocation,
+    allocate: Cid,
+    put_key: &Signer,
+) -> Result<Vec<StoredReceipt>, Fault> {
+    let allocated =
+        identity.sign(Ticket::within(allocation, allocate), ipld!({"size": 0}).into())?;
+    let put = Receipt::issue(allocation.dialect, put_key, allocation.put, Ok(ipld!({})))?;
+    Ok(vec![allocated, to_stored(put, Some(allocation.expires)), identity.acceptance(allocation)?])
+}
+
 /// The key that signs a put's receipt. It comes from the digest, so whoever puts can have it.
-fn put_key(digest: &Digest) -> Option<Signer> {
+pub(super) fn put_key(digest: &Digest) -> Option<Signer> {
     if !digest.is_sha256() {
         return None;
     }
@@ -223,7 +278,7 @@ fn conclusion(
     )?)
 }
 
-fn blocks(receipt: &StoredReceipt) -> impl Iterator<Item = &Block> {
+pub(super) fn blocks(receipt: &StoredReceipt) -> impl Iterator<Item = &Block> {
     receipt.attached.iter().chain([&receipt.root])
 }
 

@@ -1,4 +1,4 @@
-//! `space/index/add`.
+//! `space/index/add`, and Forge's `/index/add`.
 
 use std::sync::Arc;
 
@@ -8,7 +8,7 @@ use waymark_dag::IndexError;
 use waymark_store::Added;
 use waymark_ucan::{Arguments, Invocation};
 
-use super::Outcome;
+use super::{Outcome, forge};
 use crate::{
     Failure, Refusal,
     admission::{Call, Gate},
@@ -38,7 +38,12 @@ pub(super) async fn add(
     for named in content.iter().map(Digest::of).chain([digest.clone()]) {
         bar.check(&named)?;
     }
-    let locator = Locator::for_index(remote, call, &digest).await?;
+    // Forge's `retrievalAuth` is for a storage node's own protocol, which is not spoken here.
+    let (locator, describe): (_, fn(&Added) -> Success) = if forge::is_command(call) {
+        (Locator::with_claims(remote, call), |_| forge::unit())
+    } else {
+        (Locator::for_index(remote, call, &digest).await?, success)
+    };
 
     // Another space's proof would not do: it rests on that space's blobs and blocks. New
     // locations are proven again, so that moving a shard is done by adding its index again. So is
@@ -52,11 +57,11 @@ pub(super) async fn add(
         bar.check_published(&proven).await?;
         writing.check_unchanged(call.subject(), &digest).await?;
         tracing::debug!(index = %digest, "already published");
-        return Ok(Outcome::Write(success(&Added { index: proven, versions: 0 }), Vec::new()));
+        return Ok(Outcome::Write(describe(&Added { index: proven, versions: 0 }), Vec::new()));
     }
     let candidate =
         Candidate { digest, content, holding: call.briefing.index_blob.clone(), locator };
-    Ok(Outcome::Committed(writing.publish(call, candidate, success).await?))
+    Ok(Outcome::Committed(writing.publish(call, candidate, describe).await?))
 }
 
 fn success(Added { index, versions }: &Added) -> Success {

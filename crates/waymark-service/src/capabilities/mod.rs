@@ -7,6 +7,7 @@ mod advertise;
 mod blob;
 mod compact;
 mod filecoin;
+pub(crate) mod forge;
 mod index;
 mod location;
 mod manifest;
@@ -42,7 +43,7 @@ use crate::{
 
 /// Each row has an ability's names, what it may be invoked on, and its handler with the parts that it uses.
 static ABILITIES: &[Ability] = &[
-    Ability::new(&["space/index/add"], Space, |parts, call| {
+    Ability::new(&["space/index/add", "index/add"], Space, |parts, call| {
         index::add(&parts.gate, &parts.bar, &parts.remote, &parts.writing, call).boxed()
     })
     .briefed_on(index::named),
@@ -56,7 +57,16 @@ static ABILITIES: &[Ability] = &[
     Ability::new(&["space/blob/list"], Holder, |parts, call| {
         blob::list(&*parts.catalog, call).boxed()
     }),
-    Ability::new(&["space/blob/remove"], Holder, |parts, call| {
+    Ability::new(&["blob/add"], Space, |parts, call| {
+        forge::blob::add(&parts.identity, &parts.writing, call).boxed()
+    }),
+    Ability::new(&["blob/list"], Holder, |parts, call| {
+        forge::blob::list(&*parts.catalog, call).boxed()
+    }),
+    Ability::new(&["blob/abort"], Holder, |parts, call| {
+        forge::blob::abort(&*parts.catalog, &parts.identity, call).boxed()
+    }),
+    Ability::new(&["space/blob/remove", "blob/remove"], Holder, |parts, call| {
         remove::blob(&*parts.catalog, &parts.gate, &parts.writing, call).boxed()
     }),
     Ability::new(&["upload/remove"], Holder, |parts, call| {
@@ -81,7 +91,11 @@ static ABILITIES: &[Ability] = &[
         withdraw::context(&parts.writing, call).boxed()
     }),
     Ability::new(&["ucan/conclude"], Anyone, |parts, call| {
-        blob::conclude(&*parts.catalog, &parts.clock, call).boxed()
+        if forge::conclude::is_batch(call) {
+            forge::conclude::all(&*parts.catalog, &parts.config.limits.message, call).boxed()
+        } else {
+            blob::conclude(&*parts.catalog, &parts.clock, call).boxed()
+        }
     }),
     Ability::new(&["upload/add"], Space, |parts, call| upload::add(&parts.clock, call).boxed()),
     Ability::new(&["upload/get"], Holder, |parts, call| upload::get(&*parts.catalog, call).boxed()),

@@ -5,7 +5,7 @@ use waymark_block::{Cid, Digest, codec};
 use waymark_store::{Catalog, GivenUp, Kept, Unwanted};
 use waymark_ucan::{Arguments, Authorized};
 
-use super::Outcome;
+use super::{Outcome, forge};
 use crate::{
     Failure,
     admission::{Call, Gate},
@@ -35,10 +35,12 @@ pub(super) async fn blob(
         (false, true) => Unwanted::Blob(digest),
         (true, true) => return Err(invalid("force", "left out when `ifUnused` is true").into()),
     };
+    let describe: fn(&GivenUp) -> Success =
+        if forge::is_command(call) { describe_kept } else { |outcome| describe([], outcome) };
     if is_idle {
-        return Ok(Outcome::Read(ipld!({"size": 0, "indexes": []})));
+        return Ok(Outcome::Read(describe(&GivenUp::default()).value));
     }
-    Ok(Outcome::Committed(writing.remove(call, target, |outcome| describe([], outcome)).await?))
+    Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
 pub(super) async fn entity(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
@@ -59,9 +61,11 @@ pub(super) async fn upload(writing: &Writing, call: &Authorized) -> Result<Outco
 /// Both at once. It has an ability of its own, so that neither of the others grants more than it says.
 pub(super) async fn content(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
-    let target = match optional(call, "force")? {
-        Some(true) => Unwanted::AllOf(root),
-        _ => Unwanted::Content { root, with_blobs: true },
+    let is_forced = optional(call, "force")?.unwrap_or(false);
+    let target = if is_forced {
+        Unwanted::AllOf(root)
+    } else {
+        Unwanted::Content { root, with_blobs: true }
     };
     let describe = move |outcome: &GivenUp| describe([("root", root.into())], outcome);
     Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
@@ -72,13 +76,23 @@ fn describe<const N: usize>(own: [(&str, Ipld); N], outcome: &GivenUp) -> Succes
     let mut fields = Arguments::from(own.map(|(name, value)| (name.to_owned(), value)));
     fields.insert("size".to_owned(), removed.bytes.into());
     fields.insert("indexes".to_owned(), links(&removed.indexes));
-    if *kept != Kept::default() {
-        let blobs = Vec::from_iter(kept.blobs.iter().map(|blob| Ipld::from(blob.as_bytes())));
-        let needed_by = Vec::from_iter(kept.needed_by.iter().map(Ipld::from));
-        let kept = ipld!({"blobs": blobs, "indexes": links(&kept.indexes), "neededBy": needed_by});
-        fields.insert("kept".to_owned(), kept);
-    }
+    fields.extend(kept_field(kept));
     Ipld::Map(fields).into()
+}
+
+/// Forge's value is empty. It passes over fields that it does not know, so `kept` can still be told.
+fn describe_kept(outcome: &GivenUp) -> Success {
+    Ipld::Map(Arguments::from_iter(kept_field(&outcome.kept))).into()
+}
+
+fn kept_field(kept: &Kept) -> Option<(String, Ipld)> {
+    if *kept == Kept::default() {
+        return None;
+    }
+    let blobs = Vec::from_iter(kept.blobs.iter().map(|blob| Ipld::from(blob.as_bytes())));
+    let needed_by = Vec::from_iter(kept.needed_by.iter().map(Ipld::from));
+    let kept = ipld!({"blobs": blobs, "indexes": links(&kept.indexes), "neededBy": needed_by});
+    Some(("kept".to_owned(), kept))
 }
 
 fn links(indexes: &[Digest]) -> Ipld {

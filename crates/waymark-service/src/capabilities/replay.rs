@@ -9,9 +9,9 @@ use std::collections::BTreeSet;
 use ipld_core::ipld::Ipld;
 use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page, StoredReceipt};
-use waymark_ucan::{Did, Invocation, Receipt};
+use waymark_ucan::{Did, Invocation, Limits, Receipt};
 
-use super::{access::Links, index, partial_dags, takedown, usage};
+use super::{access::Links, blob, forge, index, partial_dags, takedown, usage};
 use crate::{
     Failure, Refusal, RefusalName,
     accounts::Accounts,
@@ -42,18 +42,16 @@ pub(crate) async fn check(
         Ok::<_, Failure>(!rulings.is_banned(&space) && catalog.is_allowed(&space).await?)
     };
     let stands = match call.ability() {
-        "space/blob/add" => replay.blob_is_added(clock).await?,
-        "space/index/add" => catalog.index(space, &index::named(call)?).await?.is_some(),
+        "space/blob/add" | "blob/add" => replay.blob_is_added(clock).await?,
+        "space/index/add" | "index/add" => {
+            catalog.index(space, &index::named(call)?).await?.is_some()
+        }
         "upload/add" => replay.upload_is_listed().await?,
         "space/blob/remove" => replay.blob_is_removed().await?,
+        "blob/remove" => replay.blob_is_removed().await? && replay.blob_is_unindexed().await?,
         "upload/remove" | "space/content/remove" => replay.content_is_removed().await?,
         "space/entity/remove" => catalog.standing(&required(call, "pi")?).await?.tip.is_none(),
-        "ucan/conclude" => match catalog.allocation(replay.concluded_task()?).await? {
-            Some(allocation) => {
-                catalog.holding(&allocation.space, &allocation.digest).await?.is_some()
-            }
-            None => true,
-        },
+        "ucan/conclude" => replay.concluded_blobs_are_held(&remote.limits.message).await?,
         LOCATION => match Claim::of_token(remote, call) {
             Ok(Claim { blob, space: Some(space), sources }) => {
                 catalog.claimed_sources(&space, &blob).await? == sources
@@ -79,7 +77,7 @@ pub(crate) async fn check(
         "waymark/content/remove" => rulings.takedown_of(&takedown::named(call)?).is_some(),
         "waymark/content/permit" => rulings.takedown_of(&takedown::named(call)?).is_none(),
         "waymark/context/withdraw" => replay.context_is_withdrawn().await?,
-        // Nothing undoes a revocation, a piece's record, a compaction or a repeated advertisement.
+        // Nothing undoes a revocation, a piece's record, an abort, a compaction or a repeated advertisement.
         _ => true,
     };
     if stands {
@@ -105,9 +103,7 @@ impl Replay<'_> {
         let blob = required(self.call, "blob.digest")?;
         let mut awaits_bytes = false;
         // The receipt is read before the holding, since a PUT commits both at once.
-        if let Some(&put) = self.first.forks().get(1)
-            && let Some(allocation) = self.catalog.allocation(put).await?
-        {
+        if let Some(allocation) = blob::allocation_of(self.catalog, &self.first).await? {
             awaits_bytes = clock.now() < allocation.expires
                 && self.catalog.receipt(allocation.accept).await?.is_none();
         }
@@ -133,6 +129,13 @@ impl Replay<'_> {
             return Ok(true);
         }
         Ok(!self.wants_blob(&blob).await? && !self.wants_any(self.dropped_indexes()).await?)
+    }
+
+    /// Forge's receipt does not name the indexes that went, and one of a blob elsewhere can come back alone.
+    async fn blob_is_unindexed(&self) -> Result<bool, Failure> {
+        let blob = required(self.call, "digest")?;
+        Ok(self.field("kept").is_some()
+            || self.catalog.dependents(self.call.subject(), &blob).await?.is_empty())
     }
 
     async fn content_is_removed(&self) -> Result<bool, Failure> {
@@ -171,9 +174,20 @@ impl Replay<'_> {
         Ok(true)
     }
 
-    fn concluded_task(&self) -> Result<Cid, Refusal> {
-        let receipt = Receipt::from_bundle(&required(self.call, "receipt")?, self.call.bundle());
-        Ok(receipt.map_err(|error| Refusal::new(RefusalName::InvalidReceipt, error))?.task())
+    async fn concluded_blobs_are_held(&self, limits: &Limits) -> Result<bool, Failure> {
+        let receipts = if forge::conclude::is_batch(self.call) {
+            forge::conclude::paid_receipts(self.call, limits)?
+        } else {
+            vec![blob::concluded_receipt(self.call, "receipt", &required(self.call, "receipt")?)?]
+        };
+        for receipt in receipts {
+            if let Some(allocation) = self.catalog.allocation(receipt.task()).await?
+                && self.catalog.holding(&allocation.space, &allocation.digest).await?.is_none()
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     async fn wants_blob(&self, blob: &Digest) -> Result<bool, Failure> {

@@ -46,6 +46,9 @@ impl Identity {
 
     /// The receipt of an upload's accept task, with the claim of where the blob is served.
     pub(crate) fn acceptance(&self, allocation: &Allocation) -> Result<StoredReceipt, Fault> {
+        if self.is_forge_upload(allocation)? {
+            return self.forge_acceptance(allocation);
+        }
         let Allocation { dialect, space, digest, size, .. } = allocation;
         let site = Site { url: self.blob_url(digest), offset: 0, length: *size };
         let claim = self.location_claim(*dialect, space, digest, site)?;

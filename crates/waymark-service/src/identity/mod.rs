@@ -1,12 +1,14 @@
 //! Who the service is, where it is, and what it signs.
 
 mod claims;
+mod forge;
 mod legacy;
 mod receipts;
 
 use std::sync::Arc;
 
 pub(crate) use claims::{LOCATION, Site};
+pub(crate) use forge::describe_blob;
 pub(crate) use receipts::{Success, Ticket, from_stored, to_stored};
 use url::Url;
 use waymark_block::Digest;

@@ -38,8 +38,13 @@ impl Locator {
         call: &Authorized,
         index: &Digest,
     ) -> Result<Self, Failure> {
+        let retrieval = Retrieval::check(remote, call, index).await?;
+        Ok(Self { retrieval, ..Self::with_claims(remote, call) })
+    }
+
+    /// With the claims that came with `call`, and no delegation.
+    pub(crate) fn with_claims(remote: &Arc<Remote>, call: &Authorized) -> Self {
         let mut locator = Self::new(remote, call.subject());
-        locator.retrieval = Retrieval::check(remote, call, index).await?;
         for claim in call.bundle().invocations_of(LOCATION) {
             // The claims that we give out point back here, and clients send them along.
             let is_ours =
@@ -48,7 +53,7 @@ impl Locator {
                 locator.attached.entry(blob).or_default().push(claim);
             }
         }
-        Ok(locator)
+        locator
     }
 
     /// Whether a shard of the published `index` is now said to be where it was not proven, or has

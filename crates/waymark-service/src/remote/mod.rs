@@ -29,7 +29,7 @@ pub(crate) struct Remote {
     fetcher: Fetcher,
     origins: Vec<Origin>,
     trusted_nodes: Vec<Did>,
-    limits: Limits,
+    pub(crate) limits: Limits,
     gate: Arc<Gate>,
     clock: Clock,
     identity: Arc<Identity>,

@@ -158,7 +158,7 @@ impl Writing {
             return Ok(());
         }
         let message = format!(
-            "this allocation was used, and {blob} then removed; invoke space/blob/add with a new nonce"
+            "this allocation was aborted, or was used and {blob} then removed; invoke space/blob/add with a new nonce"
         );
         Err(Refusal::new(RefusalName::AllocationNotFound, message).about(blob).into())
     }

@@ -161,6 +161,11 @@ impl Token {
         }
     }
 
+    /// The CID that its receipt will name, if it is an invocation.
+    pub fn task(&self) -> Option<Cid> {
+        self.call().map(|call| call.task)
+    }
+
     /// Its policy, if it is a delegation.
     pub fn policy(&self) -> Option<&Policy> {
         if let Body::Delegation(_, policy) = &self.body { Some(policy) } else { None }

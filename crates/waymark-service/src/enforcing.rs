@@ -140,7 +140,8 @@ impl Enforcing {
         let evicted = match &ruling.order {
             _ if !self.rulings.upholds(ruling) => Evicted::default(),
             Order::TakeDown { content, carriers } => {
-                waymark_store::take_down(catalog, publisher, content, carriers, now).await?
+                waymark_store::take_down(catalog, &*self.blobs, publisher, content, carriers, now)
+                    .await?
             }
             Order::Purge { space, .. } => {
                 waymark_store::purge(catalog, publisher, space, now).await?

@@ -157,6 +157,7 @@ pub trait Catalog:
     async fn memo(&self, name: &str) -> Result<Option<Vec<u8>>>;
 
     /// Up to `limit` indexes whose root is `digest`, and then the one that is `digest`. Withdrawn ones count.
+    /// A rootless index is its own root, and so may come twice.
     async fn indexes_of(&self, digest: &Digest, limit: usize) -> Result<Vec<IndexRecord>>;
 
     /// Up to `limit` of the spaces that hold `blob` here.
@@ -571,6 +572,15 @@ pub enum Unwanted {
         root: Cid,
         /// Also the blobs of both, each as soon as nothing else in the space needs it.
         with_blobs: bool,
+    },
+    /// As [`Unwanted::Content`] with its blobs, and also rootless indexes with theirs.
+    WithRootless {
+        /// The root.
+        root: Cid,
+        /// The indexes that hold its DAG and do not name it.
+        indexes: Vec<Digest>,
+        /// Keeps nothing, as [`Unwanted::AllOf`].
+        is_forced: bool,
     },
 }
 

@@ -333,9 +333,12 @@ async fn a_takedown_reaches_every_space_and_a_purge_only_one(catalog: &dyn Catal
     assert_eq!(catalog.usage(&space(2)).await.unwrap(), Usage::default());
     assert_eq!(catalog.locate(&digest(0), None, 9).await.unwrap().len(), 2);
 
-    let inner = take_down(catalog, &publisher, &digest(1), index_of(3).shards(), 7).await.unwrap();
+    let folder = tempfile::TempDir::new().unwrap();
+    let blobs = DiskBlobs::open(folder.path()).unwrap();
+    let inner =
+        take_down(catalog, &blobs, &publisher, &digest(1), index_of(3).shards(), 7).await.unwrap();
     assert!(inner.spaces.is_empty());
-    let evicted = take_down(catalog, &publisher, &digest(0), &[], 7).await.unwrap();
+    let evicted = take_down(catalog, &blobs, &publisher, &digest(0), &[], 7).await.unwrap();
     assert_eq!(evicted.spaces, [space(1), space(3)].into());
     assert_eq!(catalog.locate(&digest(1), None, 9).await.unwrap(), []);
     assert_eq!(catalog.next_blob(None).await.unwrap(), None);

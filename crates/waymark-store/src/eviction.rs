@@ -15,8 +15,9 @@ use waymark_manifest::entity::Pi;
 use waymark_ucan::Did;
 
 use crate::{
-    Catalog, Conflict, Page, Result, StoreError, Unwanted,
+    BlobStore, Catalog, Conflict, Page, Result, StoreError, Unwanted,
     packer::Work,
+    rootless::targets_of_takedown,
     rulings::{Eviction, Taken},
 };
 
@@ -44,12 +45,17 @@ pub struct Evicted {
 /// there. Its `carriers` go too, unless an index of other content needs them.
 pub async fn take_down(
     catalog: &dyn Catalog,
+    blobs: &dyn BlobStore,
     publisher: &Arc<Publisher>,
     content: &Digest,
     carriers: &[Digest],
     now: i64,
 ) -> Result<Evicted> {
     let evictor = Evictor { catalog, publisher, now, evicted: Mutex::default() };
+    // First, while the blocks that lead to the rest of the DAG are still there.
+    for (space, target) in targets_of_takedown(catalog, blobs, content).await? {
+        evictor.evict(&space, target).await?;
+    }
     for index in catalog.indexes_of(content, ALL).await? {
         if Digest::of(&index.content) == *content {
             for hold in catalog.holds(&index.digest).await? {

@@ -55,6 +55,7 @@ mod postgres;
 mod records;
 mod removal;
 mod repair;
+mod rootless;
 mod rules;
 mod rulings;
 mod trace;
@@ -90,6 +91,7 @@ pub use records::{
 };
 pub use removal::{GiveUp, GivenUp, Kept};
 pub use repair::{Findings, repair};
+pub use rootless::{Reprieve, RootlessPlan, is_in_rootless, plan_rootless_removal};
 pub use rulings::{Order, Oversight, Ruling, SpaceRecord};
 pub use upgrade::{finish_upgrade, upgrade};
 pub use wholeness::{Wholeness, WholenessCheck};

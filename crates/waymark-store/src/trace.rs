@@ -203,7 +203,7 @@ impl<S: BlockSource> Tracer<'_, S> {
     }
 
     /// A damaged blob stops only the walk below it.
-    async fn read(&self, link: &Link, location: &Location) -> Result<Option<Bytes>> {
+    pub(crate) async fn read(&self, link: &Link, location: &Location) -> Result<Option<Bytes>> {
         let Location { blob, offset, length } = location;
         if *length <= Limits::default().node_bytes
             && self.catalog.blob_size(blob).await?.is_some()

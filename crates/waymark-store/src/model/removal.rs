@@ -156,6 +156,19 @@ impl State {
                 }
                 outcome.removed.shards = listed.unwrap_or_default();
             }
+            Unwanted::WithRootless { root, indexes, is_forced } => {
+                let listed = self.unlist(space, *root);
+                asked = self.of_content(space, *root, listed.as_deref().unwrap_or_default(), true);
+                for index in self.held(space, |index| indexes.contains(&index.record.digest)) {
+                    asked.blobs.extend(index.blobs());
+                    asked.indexes.insert(index.record.digest);
+                }
+                let counts = |index: &Digest| *is_forced || self.wanted(space, index).is_some();
+                if listed.is_none() && !asked.indexes.iter().any(counts) {
+                    return Err(StoreError::NotListed(Box::new(*root)));
+                }
+                outcome.removed.shards = listed.unwrap_or_default();
+            }
             Unwanted::Entity(pi) => {
                 self.forget(space, pi)?;
                 for index in &mut self.indexes {
@@ -167,7 +180,10 @@ impl State {
                 }
             }
         }
-        if matches!(target, Unwanted::Blob(_) | Unwanted::AllOf(_)) {
+        if matches!(
+            target,
+            Unwanted::Blob(_) | Unwanted::AllOf(_) | Unwanted::WithRootless { is_forced: true, .. }
+        ) {
             asked.overrules_uploads = true;
             for index in asked.blobs.iter().flat_map(|blob| digests(self.with_blob(space, blob))) {
                 asked.indexes.extend(digests(self.borrowers(space, &index)));

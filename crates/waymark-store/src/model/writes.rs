@@ -226,9 +226,15 @@ impl Draw<'_> {
             0 => Unwanted::Blob(blob),
             1 => Unwanted::AllOf(content.root),
             2 => Unwanted::UnusedBlob(blob),
+            // The rule takes any index that it is given, so these need not be rootless.
+            7 => Unwanted::WithRootless {
+                root: self.pick(&world.roots),
+                indexes: vec![content.index.clone()],
+                is_forced: self.one_in(2),
+            },
             3 | 10.. => Unwanted::UnsharedBlob(blob),
             4..6 => Unwanted::Content { root: content.root, with_blobs: self.random.bool() },
-            6..8 => Unwanted::Content { root: self.pick(&world.roots), with_blobs: self.one_in(2) },
+            6 => Unwanted::Content { root: self.pick(&world.roots), with_blobs: self.one_in(2) },
             _ => {
                 let pi = self.pick(&world.pis);
                 if let Some((owner, _)) = self.state.entities.get(&pi)

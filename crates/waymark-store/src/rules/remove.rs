@@ -23,7 +23,8 @@ use super::{
     uploads,
 };
 use crate::{
-    Conflict, GiveUp, GivenUp, Result, StoreError, StoredReceipt, Unwanted, Usage, footprint,
+    Conflict, GiveUp, GivenUp, IndexRecord, Result, StoreError, StoredReceipt, Unwanted, Usage,
+    footprint,
     removal::{BlobMark, Tenure},
 };
 
@@ -105,22 +106,45 @@ impl Remover<'_, '_> {
             }
             Unwanted::Content { root, with_blobs } => {
                 let was_listed = self.name_content(root, with_blobs)?;
-                let mut is_wanted = was_listed;
-                for &number in &self.named.indexes {
-                    is_wanted |= !self.is_lent(number)?;
-                }
-                if !is_wanted {
-                    return Err(StoreError::NotListed(Box::new(root)));
-                }
+                self.require_wanted(root, was_listed)?;
             }
             Unwanted::AllOf(root) => {
-                if !self.name_content(root, true)? && self.named.indexes.is_empty() {
-                    return Err(StoreError::NotListed(Box::new(root)));
+                let was_listed = self.name_content(root, true)?;
+                self.force(root, was_listed)?;
+            }
+            Unwanted::WithRootless { root, indexes, is_forced } => {
+                let was_listed = self.name_content(root, true)?;
+                for index in &indexes {
+                    if let Some(number) = borrow::held_number(self.rows, self.space, index)? {
+                        self.named.indexes.insert(number);
+                        self.named.blobs.extend(self.blobs_of(number)?);
+                    }
                 }
-                self.name_all_that_need_the_blobs()?;
+                if is_forced {
+                    self.force(root, was_listed)?;
+                } else {
+                    self.require_wanted(root, was_listed)?;
+                }
             }
         }
         Ok(())
+    }
+
+    /// Refuses to remove content that the space does not have, or has removed already.
+    fn require_wanted(&self, root: Cid, was_listed: bool) -> Result<()> {
+        let mut is_wanted = was_listed;
+        for &number in &self.named.indexes {
+            is_wanted |= !self.is_lent(number)?;
+        }
+        if is_wanted { Ok(()) } else { Err(StoreError::NotListed(Box::new(root))) }
+    }
+
+    /// Force also takes content that the space has removed and only lends from.
+    fn force(&mut self, root: Cid, was_listed: bool) -> Result<()> {
+        if !was_listed && self.named.indexes.is_empty() {
+            return Err(StoreError::NotListed(Box::new(root)));
+        }
+        self.name_all_that_need_the_blobs()
     }
 
     /// Returns whether the space listed an upload of `root`.
@@ -170,8 +194,13 @@ impl Remover<'_, '_> {
     /// only if no other content has the blob, or had it.
     fn is_shared(&self, blob: &Digest) -> Result<bool> {
         let mut roots = self.rows.some_members::<ShardUploads>(&self.key(blob))?;
+        let mut indexes = Vec::new();
         for number in self.rows.members::<Dependents>(&self.key(blob))? {
-            roots.insert(self.index(number)?.record.content);
+            indexes.push(self.index(number)?.record);
+        }
+        // Rootless indexes alone are taken to be those of the upload that lists the blob.
+        if !indexes.iter().all(IndexRecord::is_rootless) {
+            roots.extend(indexes.iter().map(|index| index.content));
         }
         let distinct: BTreeSet<Digest> = roots.iter().map(Digest::of).collect();
         if distinct.len() < 2 && self.rows.get::<BlobMarks>(&self.key(blob))?.is_none() {

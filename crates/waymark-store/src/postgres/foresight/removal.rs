@@ -80,8 +80,23 @@ impl Foresight {
             Unwanted::Content { root, .. } | Unwanted::AllOf(root) => {
                 reach = self.content(space, *root)?
             }
+            Unwanted::WithRootless { root, indexes, .. } => {
+                reach = self.content(space, *root)?;
+                for index in indexes {
+                    self.held_index(space, index);
+                    let Some(Numbered { number, .. }) = self.follow::<Indexes>(index)? else {
+                        continue;
+                    };
+                    reach.indexes.insert(number);
+                    reach.blobs.extend(self.follow::<IndexBlobs>(number)?.unwrap_or_default());
+                    reach.blobs.insert(index.clone());
+                }
+            }
         }
-        if matches!(target, Unwanted::Blob(_) | Unwanted::AllOf(_)) {
+        if matches!(
+            target,
+            Unwanted::Blob(_) | Unwanted::AllOf(_) | Unwanted::WithRootless { is_forced: true, .. }
+        ) {
             for blob in &reach.blobs {
                 for number in self.follow_members::<Dependents>((space, blob))? {
                     reach.indexes.insert(number);

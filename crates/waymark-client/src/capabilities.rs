@@ -42,6 +42,21 @@ pub struct Removed {
     /// What it goes on holding, because its other content needs it.
     #[serde(default)]
     pub kept: Kept,
+    /// Is there if the root lay in a rootless index. It has up to 16 such indexes that stay.
+    #[serde(default)]
+    pub spared: Option<Vec<Spared>>,
+}
+
+/// A rootless index that has blocks of removed content, and is still served.
+#[derive(Debug, Clone, Deserialize)]
+#[non_exhaustive]
+pub struct Spared {
+    /// The index. Removing this CID withdraws it.
+    pub index: Cid,
+    /// `OtherBlocks`, `Needed` or `Unknown`.
+    pub reason: String,
+    /// The same for people, with the cure.
+    pub message: String,
 }
 
 /// What stays in a space after its removal, until the last content that needs it goes.

@@ -44,7 +44,7 @@ mod withdraw;
 pub use accounts::{AccountSpace, AccountSummary, EndedLogins, Login, OldProfile};
 pub use agent::{Agent, BridgeToken, Terms};
 pub use browsing::Browsing;
-pub use capabilities::{Kept, Removed, Selection, Upload};
+pub use capabilities::{Kept, Removed, Selection, Spared, Upload};
 pub(crate) use car_file::CarFile;
 pub use client::{Answer, Client};
 pub use compact::Compacted;

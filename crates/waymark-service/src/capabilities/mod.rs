@@ -19,6 +19,7 @@ mod remove;
 pub(crate) mod replay;
 mod report;
 mod revoke;
+mod rootless;
 mod space;
 mod takedown;
 mod unknown;

@@ -5,7 +5,7 @@ use waymark_block::{Cid, Digest, codec};
 use waymark_store::{Catalog, GivenUp, Kept, Unwanted};
 use waymark_ucan::{Arguments, Authorized};
 
-use super::{Outcome, forge};
+use super::{Outcome, forge, rootless};
 use crate::{
     Failure,
     admission::{Call, Gate},
@@ -62,6 +62,9 @@ pub(super) async fn upload(writing: &Writing, call: &Authorized) -> Result<Outco
 pub(super) async fn content(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {
     let root: Cid = required(call, "root")?;
     let is_forced = optional(call, "force")?.unwrap_or(false);
+    if let Some(plan) = writing.plan_rootless_removal(call.subject(), root, is_forced).await? {
+        return rootless::remove(writing, call, root, is_forced, plan).await;
+    }
     let target = if is_forced {
         Unwanted::AllOf(root)
     } else {
@@ -71,7 +74,7 @@ pub(super) async fn content(writing: &Writing, call: &Authorized) -> Result<Outc
     Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
 }
 
-fn describe<const N: usize>(own: [(&str, Ipld); N], outcome: &GivenUp) -> Success {
+pub(super) fn describe<const N: usize>(own: [(&str, Ipld); N], outcome: &GivenUp) -> Success {
     let GivenUp { removed, kept, .. } = outcome;
     let mut fields = Arguments::from(own.map(|(name, value)| (name.to_owned(), value)));
     fields.insert("size".to_owned(), removed.bytes.into());

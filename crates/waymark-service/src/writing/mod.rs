@@ -6,6 +6,7 @@ mod pieces;
 mod publish;
 mod reservations;
 mod revocations;
+mod rootless;
 #[cfg(test)]
 mod tests;
 mod turns;

@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use serde_json::{Value, json};
 use waymark_block::{Cid, Link};
-use waymark_client::{Agent, Client, Removed, Upload, UploadState};
+use waymark_client::{Agent, Client, Removed, Spared, Upload, UploadState};
 
 use super::{Actor, Connection};
 use crate::{output::Output, values};
@@ -26,7 +26,7 @@ pub(crate) struct List {
 
 #[derive(Args)]
 pub(crate) struct Remove {
-    /// The root that `publish` printed
+    /// The root that `publish` printed, or the CID of an index that names no root
     #[arg(value_parser = values::cid, required_unless_present = "unused")]
     root: Option<Cid>,
 
@@ -90,7 +90,7 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
         output.print(&json!({"blobs": blobs, "bytes": bytes}), &[line])?;
         return Ok(ExitCode::SUCCESS);
     };
-    let Removed { indexes, size, kept, .. } = if arguments.force {
+    let Removed { indexes, size, kept, spared, .. } = if arguments.force {
         client.remove_by_force(&agent, root).await?
     } else {
         client.remove(&agent, root).await?
@@ -107,7 +107,13 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
         lines.extend_from_slice(&needed_by);
         result["kept"] = json!({"indexes": texts(&kept.indexes), "blobs": texts(&kept.blobs), "neededBy": needed_by});
     }
-    if arguments.force && indexes.len() > 1 {
+    if let Some(spared) = &spared {
+        lines.extend(spared.iter().map(|spared| spared.message.clone()));
+        let describe = |Spared { index, reason, message, .. }: &Spared| json!({"index": index.to_string(), "reason": reason, "message": message});
+        result["spared"] = spared.iter().map(describe).collect();
+    }
+    // One rootless index can hold several uploads.
+    if arguments.force && (indexes.len() > 1 || spared.is_some()) {
         let withdrawn = listed_but_unpublished(&client, &agent).await.unwrap_or_default();
         lines.extend(withdrawn.iter().map(|other| {
             format!("{other} is listed but no longer served; publish it again, or remove it")

@@ -5,6 +5,11 @@
 #[path = "../e2e/harness.rs"]
 mod harness;
 
+mod forge;
+#[allow(dead_code, reason = "it is shared with the end-to-end tests")]
+#[path = "../e2e/forge_client.rs"]
+mod forge_client;
+
 use std::{
     fs,
     path::{Path, PathBuf},

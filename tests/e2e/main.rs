@@ -19,6 +19,8 @@ mod entities;
 mod entity_commands;
 mod entity_trees;
 mod faults;
+mod forge;
+mod forge_client;
 mod get;
 mod harness;
 mod https;

@@ -47,6 +47,7 @@ mod removal;
 mod repair;
 mod replays;
 mod reservations;
+mod rootless;
 mod site;
 mod sites;
 mod spaces;

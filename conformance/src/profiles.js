@@ -6,6 +6,7 @@ import { cases } from './cases/index.js'
 export const PROFILES = {
   index: ['RPC', 'AUTH', 'V1', 'REV', 'BRIDGE', 'BLOB', 'UPL', 'IDX', 'LOC'],
   publisher: ['IPNI', 'RM', 'READ', 'GW', 'SITE'],
+  forge: ['FORGE'],
   entities: ['ENT'],
   manifests: ['MAN'],
 }

@@ -6,6 +6,7 @@ import { bridge } from './bridge.js'
 import { laterEntities } from './eidos.js'
 import { entities } from './entities.js'
 import { falseIndexes } from './false-indexes.js'
+import { forge } from './forge.js'
 import { gateway } from './gateway.js'
 import { indexes } from './indexes.js'
 import { locations } from './locations.js'
@@ -38,6 +39,7 @@ export const cases = [
   ...reads,
   ...gateway,
   ...sites,
+  ...forge,
   ...entities,
   ...laterEntities,
   ...manifests,

@@ -1,5 +1,6 @@
 //! The rules of the specification's "Validation" column.
 
+use spdx::identifiers::{EXCEPTIONS, LICENSES};
 use waymark_block::Cid;
 
 pub(super) type Rule = fn(&str) -> Result<(), String>;
@@ -32,9 +33,22 @@ pub(super) fn license(text: &str) -> Result<(), String> {
         ..spdx::ParseMode::STRICT
     };
     must(
-        spdx::Expression::parse_mode(text, mode).is_ok(),
+        spdx::Expression::parse_mode(&in_listed_case(text), mode).is_ok(),
         "an SPDX identifier or expression, such as CC-BY-4.0 or LicenseRef-ours",
     )
+}
+
+/// SPDX matches ids in any letter case, and its parser only as its lists have them.
+fn in_listed_case(expression: &str) -> String {
+    let is_between_ids = |character: char| character.is_whitespace() || "()+".contains(character);
+    let respell = |token: &str| {
+        let word = token.trim_end_matches(is_between_ids);
+        let licenses = LICENSES.iter().map(|license| license.name);
+        let mut ids = licenses.chain(EXCEPTIONS.iter().map(|exception| exception.name));
+        let id = ids.find(|id| id.eq_ignore_ascii_case(word)).unwrap_or(word);
+        format!("{id}{}", &token[word.len()..])
+    };
+    expression.split_inclusive(is_between_ids).map(respell).collect()
 }
 
 pub(super) fn uuid(text: &str) -> Result<(), String> {
@@ -73,4 +87,24 @@ pub(super) fn cid(text: &str) -> Result<(), String> {
             && !text.contains("/ipfs/"),
         "a version 1 CID",
     )
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn licence_ids_match_in_any_letter_case() {
+        for valid in [
+            "mit",
+            "cc-by-4.0",
+            "APACHE-2.0 or Mit",
+            "(gpl-2.0+ WITH classpath-exception-2.0) AND odbl-1.0",
+            "LicenseRef-Ours",
+        ] {
+            assert_eq!(super::license(valid), Ok(()), "{valid}");
+        }
+        // Operators and the prefix of a reference are not ids.
+        for invalid in ["", "mitt", "mit apache-2.0", "mit Or 0bsd", "licenseref-ours", "é+"] {
+            assert!(super::license(invalid).is_err(), "{invalid}");
+        }
+    }
 }

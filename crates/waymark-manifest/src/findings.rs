@@ -7,7 +7,10 @@ use std::{
 
 use serde::Serialize;
 
-use crate::document::{Node, Position, Value};
+use crate::{
+    document::{Member, Node, Position, Value},
+    quote,
+};
 
 const MAX_FINDINGS: usize = 10_000;
 
@@ -117,13 +120,23 @@ impl<'a> Field<'a> {
 
 pub(crate) struct Findings {
     pub(crate) file: String,
+    /// Off for a fetched file that is no manifest. Whoever named it may have no right to read it.
+    pub(crate) may_quote: bool,
+    /// No finding is made graver than this.
+    pub(crate) gravest: Severity,
     list: Vec<Finding>,
     worst_dropped: Option<Severity>,
 }
 
 impl Findings {
     pub(crate) fn in_file(name: &str) -> Self {
-        Self { file: name.to_owned(), list: Vec::new(), worst_dropped: None }
+        Self {
+            file: name.to_owned(),
+            may_quote: true,
+            gravest: Severity::Error,
+            list: Vec::new(),
+            worst_dropped: None,
+        }
     }
 
     pub(crate) fn into_list(mut self) -> Vec<Finding> {
@@ -146,6 +159,7 @@ impl Findings {
         at: Option<Position>,
         message: impl Display,
     ) {
+        let severity = severity.min(self.gravest);
         if self.list.len() < MAX_FINDINGS {
             self.list.push(Finding {
                 severity,
@@ -166,8 +180,70 @@ impl Findings {
         self.about(Severity::Error, field, message);
     }
 
-    pub(crate) fn warn(&mut self, field: &Field<'_>, message: impl Display) {
-        self.about(Severity::Warning, field, message);
+    /// A finding that starts with the field's value, if that is no list or object.
+    pub(crate) fn of_value(&mut self, severity: Severity, field: &Field<'_>, fault: impl Display) {
+        match self.shown(field.node) {
+            Some(value) => self.about(severity, field, format_args!("{value} {fault}")),
+            None => self.about(severity, field, fault),
+        }
+    }
+
+    /// A finding that starts with the key of `parent`'s `member`.
+    pub(crate) fn of_key(
+        &mut self,
+        severity: Severity,
+        parent: &Field<'_>,
+        member: &Member,
+        fault: impl Display,
+    ) {
+        let path = parent.member(&member.key, &member.value).path;
+        let key = quote(&member.key);
+        self.add(severity, &path, Some(member.at), format_args!("{key} {fault}"));
+    }
+
+    /// An error in the field's value.
+    pub(crate) fn reject(&mut self, field: &Field<'_>, fault: impl Display) {
+        self.of_value(Severity::Error, field, fault);
+    }
+
+    /// A warning about the field's value.
+    pub(crate) fn warn(&mut self, field: &Field<'_>, fault: impl Display) {
+        self.of_value(Severity::Warning, field, fault);
+    }
+
+    /// An error that says what the field must be, and what it is.
+    pub(crate) fn must_be(&mut self, field: &Field<'_>, expected: &str) {
+        let found = match field.node.value {
+            Value::List(_) => ", and is a list",
+            Value::Map(_) => ", and is an object",
+            _ => "",
+        };
+        self.reject(field, format_args!("must be {expected}{found}"));
+    }
+
+    /// An error about a whole file, with its first keys or its only value.
+    pub(crate) fn unknown(&mut self, root: &Field<'_>, message: impl Display) {
+        let keys = root.node.members().iter().take(3).map(|member| quote(&member.key));
+        let found = match (&root.node.value, self.shown(root.node)) {
+            (_, Some(value)) => format!("it is only {value}"),
+            (Value::Map(members), None) if members.is_empty() => "it has no keys".to_owned(),
+            (Value::Map(_), None) => format!("its keys start {}", Vec::from_iter(keys).join(", ")),
+            (_, None) => "it is not an object".to_owned(),
+        };
+        self.error(root, format_args!("{message}; {found}"));
+    }
+
+    fn shown(&self, node: &Node) -> Option<String> {
+        if !self.may_quote {
+            return None;
+        }
+        match &node.value {
+            Value::Null => Some("null".to_owned()),
+            Value::Bool(flag) => Some(flag.to_string()),
+            Value::Number(digits) => Some(quote(digits).replace('"', "")),
+            Value::Text(text) => Some(quote(text)),
+            Value::List(_) | Value::Map(_) => None,
+        }
     }
 
     /// The member `key`, whose absence is a finding of that severity, if one is given.
@@ -188,17 +264,29 @@ impl Findings {
         self.expect(parent, key, Some(Severity::Error))
     }
 
-    /// `outcome`'s value, or else an error with its message.
+    /// `outcome`'s value, or else an error that starts with the field's own.
     pub(crate) fn keep<T>(
         &mut self,
         field: &Field<'_>,
         outcome: Result<T, impl Display>,
     ) -> Option<T> {
-        outcome.map_err(|message| self.error(field, message)).ok()
+        outcome.map_err(|fault| self.reject(field, fault)).ok()
     }
 
     pub(crate) fn text<'a>(&mut self, field: &Field<'a>) -> Option<&'a str> {
-        self.keep(field, field.node.text().ok_or("must be text"))
+        let text = field.node.text();
+        if text.is_none() {
+            self.must_be(field, "text");
+        }
+        text
+    }
+
+    pub(crate) fn whole_number(&mut self, field: &Field<'_>, least: u64) -> Option<u64> {
+        let number = field.node.whole_number().filter(|number| *number >= least);
+        if number.is_none() {
+            self.must_be(field, &format!("a whole number from {least}"));
+        }
+        number
     }
 
     /// One at a time, since the paths of a long and deep list take far more memory than its text.
@@ -207,30 +295,29 @@ impl Findings {
         field: &Field<'a>,
     ) -> impl ExactSizeIterator<Item = Field<'a>> + use<'a> {
         let items = if let Value::List(items) = &field.node.value {
-            Ok(&items[..])
+            &items[..]
         } else {
-            Err("must be a list")
+            self.must_be(field, "a list");
+            &[]
         };
         let path = field.path.clone();
         let item = move |(position, node): (usize, &'a Node)| Field {
             node,
             path: format!("{path}[{position}]"),
         };
-        self.keep(field, items).unwrap_or_default().iter().enumerate().map(item)
+        items.iter().enumerate().map(item)
     }
 
     /// `field`, if it is an object. A repeated key is an error, since readers differ on which counts.
     pub(crate) fn object<'a>(&mut self, field: Field<'a>) -> Option<Field<'a>> {
         let mut seen = HashSet::new();
         for member in field.node.members().iter().filter(|member| !seen.insert(&member.key)) {
-            self.add(
-                Severity::Error,
-                &field.member(&member.key, &member.value).path,
-                Some(member.at),
-                "is a duplicate key",
-            );
+            self.of_key(Severity::Error, &field, member, "is a duplicate key");
         }
-        let is_object = matches!(field.node.value, Value::Map(_));
-        self.keep(&field, if is_object { Ok(()) } else { Err("must be an object") }).map(|()| field)
+        if matches!(field.node.value, Value::Map(_)) {
+            return Some(field);
+        }
+        self.must_be(&field, "an object");
+        None
     }
 }

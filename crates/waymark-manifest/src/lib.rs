@@ -21,10 +21,12 @@ pub mod entity;
 mod findings;
 mod kind;
 pub mod paths;
+mod quote;
 pub mod text;
 
 pub use findings::{Finding, Severity};
 pub use kind::{Kind, could_start_manifest, recognize};
+pub use quote::quote;
 use serde_json::{Value, json};
 use waymark_block::{Block, codec};
 
@@ -41,11 +43,22 @@ pub struct Options {
     pub max_bytes: u64,
     /// Makes a trailing comma a warning. The reference packer puts them inside pieces.
     pub forgive_commas: bool,
+    /// Makes a warning of each fault in what a dataset says of itself, such as its licence. The
+    /// reference packer checks none of that, and the files can be read all the same.
+    pub forgive_metadata: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { max_bytes: 64 << 20, forgive_commas: false }
+        Self { max_bytes: 64 << 20, forgive_commas: false, forgive_metadata: false }
+    }
+}
+
+impl Options {
+    /// For a reader who wants a dataset's files, and no verdict on the reference packer's habits.
+    #[must_use]
+    pub fn forgiving(self) -> Self {
+        Self { forgive_commas: true, forgive_metadata: true, ..self }
     }
 }
 
@@ -65,7 +78,7 @@ pub enum Manifest {
 }
 
 /// What a file turned out to be.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Report {
     /// Its format, if it has one that is known.
@@ -117,7 +130,8 @@ impl Report {
     }
 }
 
-/// Checks the file `name`. `files` gives what a web-archive index names.
+/// Checks the file `name`. `files` gives what a web-archive index names. If `name` is a URL, the
+/// index's entries are relative to it, and no local file is read.
 pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Options) -> Report {
     if entity::claimed_schema(bytes).is_some_and(entity::is_arke_schema) {
         let version = entity::Version::decode(Block::new(codec::DAG_CBOR, bytes.to_vec()));
@@ -157,7 +171,7 @@ pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Opt
         ))),
         Some(Kind::Entity) => check_entity(&root, &mut findings).map(Manifest::Entity),
         None => {
-            findings.error(&field, "it is no known manifest: expected `manifest` and `paths`, or `@spec`, or `webarchives` or `webarchive_index`, or Arke's `schema`");
+            findings.unknown(&field, "it is no known manifest: expected `manifest` and `paths`, or `@spec`, or `webarchives` or `webarchive_index`, or Arke's `schema`");
             None
         }
     };

@@ -12,6 +12,7 @@ pub use self::start::starts_manifest;
 use crate::{
     Severity,
     findings::{Field, Findings},
+    quote,
 };
 
 /// The media type by which Arweave gateways know a path manifest.
@@ -129,7 +130,7 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
             Some("irys/paths") => {
                 findings.warn(&field, "is Irys's name; Arweave gateways expect arweave/paths")
             }
-            _ => findings.error(&field, "must be arweave/paths"),
+            _ => findings.must_be(&field, "arweave/paths"),
         }
     }
     let version = findings.require(root, "version");
@@ -144,7 +145,7 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
     if let Some(field) =
         version.as_ref().filter(|_| !["0.1.0", "0.2.0"].contains(&site.version.as_str()))
     {
-        findings.error(field, "must be \"0.1.0\" or \"0.2.0\"");
+        findings.must_be(field, "\"0.1.0\" or \"0.2.0\"");
     }
     let paths = findings.require(root, "paths").and_then(|paths| findings.object(paths));
     if let Some(paths) = &paths {
@@ -155,14 +156,16 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
     let by_id = |field: Field<'_>, findings: &mut Findings| {
         let id = read_id(&field, findings)?;
         if site.version != "0.2.0" {
-            findings.warn(&field, "is ignored unless `version` is 0.2.0");
+            let version = quote(&site.version);
+            findings
+                .warn(&field, format_args!("is ignored unless `version` is 0.2.0, not {version}"));
             return None;
         }
         if version.as_ref().is_some_and(|version| version.node.at > field.node.at) {
-            findings.about(
+            findings.of_value(
                 Severity::Note,
                 &field,
-                "Arweave gateways see this only if `version` comes before it",
+                "is seen by Arweave gateways only if `version` comes before it",
             );
         }
         Some(Item {
@@ -205,7 +208,11 @@ fn read_paths(paths: &Field<'_>, findings: &mut Findings) -> BTreeMap<String, St
                 _ = (vacant.insert(&member.key), ids.insert(path.to_owned(), id))
             }
             Entry::Occupied(first) if **first.get() != member.key && ids.get(path) != Some(&id) => {
-                findings.warn(&entry, format_args!("is never reached, since {:?} comes first and trailing slashes do not count", first.get()));
+                let fault = format!(
+                    "is never reached, since {} comes first and trailing slashes do not count",
+                    quote(first.get())
+                );
+                findings.of_key(Severity::Warning, paths, member, fault);
             }
             Entry::Occupied(_) => {}
         }
@@ -226,7 +233,7 @@ fn folders_in(paths: &Field<'_>) -> BTreeSet<String> {
 fn read_id(field: &Field<'_>, findings: &mut Findings) -> Option<String> {
     let id = findings.text(field)?;
     if !is_id(id) {
-        findings.error(field, "must be 43 characters of base64url");
+        findings.must_be(field, "43 characters of base64url");
     } else if digest_of(id).is_none() {
         findings.warn(field, "has stray bits in its last character, so no transaction has this id");
     }

@@ -8,11 +8,13 @@ use url::Url;
 use super::{
     Archives,
     read::{read, text},
+    template::is_web_url,
 };
 use crate::{
-    Options, Severity,
+    Kind, Options, Severity,
     document::{self, Node},
     findings::{Field, Findings},
+    kind, quote,
 };
 
 const MAX_DEPTH: usize = 16;
@@ -90,8 +92,13 @@ pub(crate) fn load(
     options: Options,
     findings: &mut Findings,
 ) -> Archives {
-    let (shown_folder, name) = name.split_at(name.rfind('/').map_or(0, |slash| slash + 1));
-    let first = Source::Path(name.to_owned());
+    let (shown_folder, first) = match name.parse() {
+        Ok(url) if name.contains("://") && is_web_url(name) => ("", Source::Url(url)),
+        _ => {
+            let (folder, name) = name.split_at(name.rfind('/').map_or(0, |slash| slash + 1));
+            (folder, Source::Path(name.to_owned()))
+        }
+    };
     let mut loader = Loader {
         files,
         findings,
@@ -136,16 +143,16 @@ impl Loader<'_> {
 
     fn include(&mut self, source: Source, is_named: bool, entry: &Field<'_>) {
         if is_named && self.open.contains(&source) {
-            let cycle: Vec<&str> = self
+            let cycle: Vec<String> = self
                 .open
                 .iter()
                 .skip_while(|open| **open != source)
                 .chain([&source])
-                .map(Source::as_str)
+                .map(|source| quote(source.as_str()))
                 .collect();
             return self
                 .findings
-                .error(entry, format_args!("makes a cycle: {}", cycle.join(" → ")));
+                .reject(entry, format_args!("makes a cycle: {}", cycle.join(" → ")));
         }
         // A glob may well match the index itself, and two entries the same file.
         if self.read.contains(&source) {
@@ -161,13 +168,14 @@ impl Loader<'_> {
             (Source::Url(url), _) => self.files.fetch(url, self.options.max_bytes),
         };
         let Some(bytes) = bytes else {
-            return self.findings.about(Severity::Note, entry, "is a URL, and was not fetched");
+            return self.findings.of_value(Severity::Note, entry, "is a URL, and was not fetched");
         };
-        let Some(bytes) = self.findings.keep(
-            entry,
-            bytes.map_err(|cause| format!("{} cannot be read: {cause}", source.as_str())),
-        ) else {
-            return;
+        let bytes = match bytes {
+            Ok(bytes) => bytes,
+            Err(cause) => {
+                let name = quote(source.as_str());
+                return self.findings.error(entry, format_args!("{name} cannot be read: {cause}"));
+            }
         };
         let is_relative = matches!(&source, Source::Path(path) if !path.starts_with('/'));
         let outer = std::mem::replace(
@@ -175,11 +183,15 @@ impl Loader<'_> {
             format!("{}{}", if is_relative { self.shown_folder } else { "" }, source.as_str()),
         );
         self.read.insert(source.clone());
+        let outer_may_quote = self.findings.may_quote;
+        self.findings.may_quote = matches!(source, Source::Path(_));
         let parsed = document::parse(&bytes, self.options, self.findings);
         self.spend(parsed.as_ref().map_or(0, |(root, _)| root.weight()).max(bytes.len() as u64));
         if let Some((root, _)) = parsed {
+            self.findings.may_quote |= kind::of(&root) == Some(Kind::Archives);
             self.visit(source, &root);
         }
+        self.findings.may_quote = outer_may_quote;
         self.findings.file = outer;
     }
 
@@ -295,7 +307,7 @@ fn within_steps(steps: usize) -> Result<(), String> {
     if steps <= MAX_STEPS {
         Ok(())
     } else {
-        Err(format!("the index passes the limit of {MAX_STEPS} reads of files and folders"))
+        Err(format!("takes the index past the limit of {MAX_STEPS} reads of files and folders"))
     }
 }
 

@@ -12,6 +12,7 @@ use crate::{
     Severity,
     document::Value,
     findings::{Field, Findings},
+    quote,
 };
 
 const MAX_TEXT_BYTES: usize = 2048;
@@ -44,7 +45,7 @@ pub(super) fn read<'a>(
             Value::Text(version) | Value::Number(version) if version.starts_with("0.") => {
                 findings.warn(&field, "is a draft from before 1.0")
             }
-            _ => findings.error(&field, "must be 1.0"),
+            _ => findings.must_be(&field, "1.0"),
         }
     }
     let listed = findings.expect(
@@ -59,22 +60,18 @@ pub(super) fn read<'a>(
         for member in listed.node.members() {
             let field = listed.member(&member.key, &member.value);
             match archives.by_id.get(&*member.key) {
-                Some(first) if first.source != findings.file => findings.add(
-                    Severity::Error,
-                    &field.path,
-                    Some(member.at),
-                    format_args!("is a duplicate id: {} has it too", first.source),
-                ),
+                Some(first) if first.source != findings.file => {
+                    let fault = format!("is a duplicate id: {} has it too", quote(&first.source));
+                    findings.of_key(Severity::Error, &listed, member, fault);
+                }
                 Some(_) => {}
-                None if archives.by_id.len() == MAX_ARCHIVES
-                    || member.key.len() > MAX_TEXT_BYTES =>
-                {
-                    findings.error(
-                        &field,
-                        format_args!(
-                            "passes the limit of {MAX_ARCHIVES} archives, or has too long an id"
-                        ),
-                    )
+                None if archives.by_id.len() == MAX_ARCHIVES => {
+                    let fault = format!("passes the limit of {MAX_ARCHIVES} archives");
+                    findings.of_key(Severity::Error, &listed, member, fault);
+                }
+                None if member.key.len() > MAX_TEXT_BYTES => {
+                    let fault = format!("is an id of over {MAX_TEXT_BYTES} bytes");
+                    findings.of_key(Severity::Error, &listed, member, fault);
                 }
                 None => archives.by_id.extend(
                     archive(field, findings).map(|archive| (member.key.to_string(), archive)),
@@ -112,7 +109,8 @@ fn archive(field: Field<'_>, findings: &mut Findings) -> Option<Archive> {
         .unwrap_or_default();
 
     if let Some(api) = field.get("api") {
-        findings.warn(&api, "should be `apis`, which is all that other readers know");
+        let fault = "\"api\" should be `apis`, which is all that other readers know";
+        findings.about(Severity::Warning, &api, fault);
     }
     let apis = section(field.given("apis").or(field.given("api")), "cdx", findings);
     let memento =
@@ -189,21 +187,20 @@ fn section<'a>(
 ) -> Option<Field<'a>> {
     let field = findings.object(field?)?;
     for member in field.node.members() {
-        let path = field.member(&member.key, &member.value).path;
         match PLACES.iter().find(|(_, keys)| keys.contains(&&*member.key)) {
             Some((_, keys)) if keys.contains(&typical) => {}
-            Some((place, _)) => findings.add(
+            Some((place, _)) => findings.of_key(
                 Severity::Error,
-                &path,
-                Some(member.at),
+                &field,
+                member,
                 format_args!(
                     "is misnested: it belongs directly under {place}; check its indentation"
                 ),
             ),
-            None => findings.add(
+            None => findings.of_key(
                 Severity::Warning,
-                &path,
-                Some(member.at),
+                &field,
+                member,
                 "is not a key of this format, and is ignored",
             ),
         }
@@ -221,6 +218,6 @@ pub(super) fn text<'a>(field: &Field<'a>, findings: &mut Findings) -> Option<&'a
         field,
         Some(text)
             .filter(|text| (1..=MAX_TEXT_BYTES).contains(&text.len()))
-            .ok_or("must have from 1 to 2,048 bytes"),
+            .ok_or_else(|| format!("must have from 1 to 2,048 bytes, and has {}", text.len())),
     )
 }

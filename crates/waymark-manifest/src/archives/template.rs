@@ -5,6 +5,7 @@ use percent_encoding::{
 };
 
 use super::MAX_COLLECTION_BYTES;
+use crate::quote;
 
 /// Archives take a URL in a path as it is, so only what no URL may hold is escaped.
 const IN_PATH: &AsciiSet =
@@ -44,7 +45,8 @@ impl Template {
                 "collection" => Piece::Collection,
                 _ => {
                     return Err(format!(
-                        "has {{{name}}}; the variables are {{url}}, {{timestamp}} and {{collection}}"
+                        "has {}; the variables are {{url}}, {{timestamp}} and {{collection}}",
+                        quote(&format!("{{{name}}}"))
                     ));
                 }
             };

@@ -11,6 +11,12 @@ use serde_json::{Value, json};
 use waymark_block::Cid;
 pub use write::{Draft, Metadata, PackedFile, PackedPiece, Split};
 
+use crate::document::MAX_NESTING;
+
+/// How many folders a file may lie under. Each takes an object and a list, and the rest of a
+/// super-manifest takes five levels.
+pub const MAX_FOLDER_DEPTH: usize = (MAX_NESTING - 5) / 2;
+
 /// A super-manifest, or one piece's sub-manifest.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -53,6 +59,40 @@ pub struct File {
     pub media_type: Option<String>,
     /// What to join, in order. A whole file has one.
     pub parts: Vec<Part>,
+    /// The whole file, if a sub-manifest lists this one as a part of it.
+    pub original: Option<Original>,
+}
+
+/// What a piece says of the file that one of its parts was cut from.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Original {
+    /// Its path.
+    pub path: String,
+    /// Its size.
+    pub byte_length: u64,
+    /// Its SHA-256, in lower-case hex.
+    pub hash: String,
+}
+
+impl File {
+    /// The file `original`, whose `parts` may be in any order.
+    pub fn joined(original: Original, mut parts: Vec<Part>) -> Self {
+        sort_parts(&mut parts);
+        let Original { byte_length, hash, .. } = original;
+        Self { byte_length, hash: Some(hash), media_type: None, parts, original: None }
+    }
+
+    /// A file that no manifest lists.
+    pub fn unlisted(path: String, cid: Cid, byte_length: u64) -> Self {
+        let parts = vec![Part { path, cid, byte_length, piece_cid: None }];
+        Self { byte_length, hash: None, media_type: None, parts, original: None }
+    }
+}
+
+/// By length first, so that numbers without padding come in order too.
+fn sort_parts(parts: &mut [Part]) {
+    parts.sort_by(|a, b| (a.path.len(), &a.path).cmp(&(b.path.len(), &b.path)));
 }
 
 /// A UnixFS file inside one piece.
@@ -73,7 +113,7 @@ impl Dataset {
     /// The file or folder at `path`, described. `""` is the root.
     pub fn resolve(&self, path: &str) -> Option<Value> {
         let path = path.trim_matches('/');
-        if let Some(File { byte_length, hash, media_type, parts }) = self.files.get(path) {
+        if let Some(File { byte_length, hash, media_type, parts, .. }) = self.files.get(path) {
             let mut offset = 0_u64;
             let mut describe = |part: &Part| {
                 let start = offset;
@@ -96,7 +136,9 @@ impl Dataset {
 
     pub(crate) fn path_bytes(&self) -> usize {
         let parts = self.files.values().flat_map(|file| &file.parts).map(|part| &part.path);
-        self.files.keys().chain(self.folders.keys()).chain(parts).map(String::len).sum()
+        let originals = self.files.values().filter_map(|file| Some(&file.original.as_ref()?.path));
+        let listed = self.files.keys().chain(self.folders.keys());
+        listed.chain(parts).chain(originals).map(String::len).sum()
     }
 
     pub(crate) fn summary(&self) -> Value {

@@ -4,12 +4,14 @@ use waymark_block::{Block, Cid, codec};
 use waymark_dag::piece::Commitment;
 
 use super::{
-    Dataset, File, Part, Piece,
+    Dataset, File, Original, Part, Piece,
     rules::{self, Rule},
+    sort_parts,
 };
 use crate::{
     Options, Severity,
     findings::{Field, Findings},
+    quote,
 };
 
 const REQUIRED: Option<Severity> = Some(Severity::Error);
@@ -43,7 +45,11 @@ pub(crate) fn read(root: &Field<'_>, options: Options, findings: &mut Findings) 
         pieces: HashMap::new(),
         path_bytes_left: options.max_bytes.saturating_mul(4),
     };
+    if options.forgive_metadata {
+        reader.findings.gravest = Severity::Warning;
+    }
     reader.header(root);
+    reader.findings.gravest = Severity::Error;
     if is_super {
         reader.pieces(root);
     } else if let Some(pieces) = root.get("pieces") {
@@ -67,7 +73,7 @@ impl Reader<'_> {
             "url"
         };
         if let Some(field) = root.get("project_url").filter(|_| !is_later) {
-            self.findings.warn(&field, "is `url` in this layout");
+            self.findings.warn(&field, "belongs under `url` in this layout");
         }
         let fields: [(&'static str, Option<Severity>, usize, Rule); 9] = [
             ("@spec", REQUIRED, 256, rules::url),
@@ -105,20 +111,12 @@ impl Reader<'_> {
             "n_pieces",
             if is_super { REQUIRED } else { omitted_by_packer },
         );
-        self.dataset.n_pieces = count.and_then(|field| {
-            self.findings.keep(
-                &field,
-                field
-                    .node
-                    .whole_number()
-                    .filter(|count| *count > 0)
-                    .ok_or("must be a whole number from 1"),
-            )
-        });
+        self.dataset.n_pieces = count.and_then(|field| self.findings.whole_number(&field, 1));
         if let Some(field) = root.get("tags") {
             let tags = self.findings.items(&field);
             if tags.len() > 32 {
-                self.findings.error(&field, "must have at most 32 tags");
+                let fault = format!("must have at most 32 tags, and has {}", tags.len());
+                self.findings.error(&field, fault);
             }
             tags.for_each(|tag| _ = self.bounded(&tag, 64, rules::any));
         }
@@ -143,7 +141,7 @@ impl Reader<'_> {
                         .warn(&field, "is no piece commitment, which starts with baga or bafkzcib");
                 }
                 if self.pieces.insert(identity(&cid), cid).is_some() {
-                    self.findings.error(&field, "is listed twice");
+                    self.findings.reject(&field, "is listed twice");
                 }
             }
             self.dataset.pieces.extend(
@@ -185,8 +183,10 @@ impl Reader<'_> {
             (Some("directory"), _) => {
                 let cid = self.cid(entry, "cid", REQUIRED.filter(|_| !self.is_later));
                 if self.dataset.files.contains_key(&path) {
-                    self.findings
-                        .error(entry, format_args!("{path:?} is both a file and a directory"));
+                    self.findings.error(
+                        entry,
+                        format_args!("{} is both a file and a directory", quote(&path)),
+                    );
                 }
                 self.contents(entry, &format!("{path}/"), piece);
                 self.dataset.folders.entry(path).or_default().extend(cid.map(|cid| (piece, cid)));
@@ -194,27 +194,20 @@ impl Reader<'_> {
             }
             (Some("file"), _) => self.file(entry, &path, piece, REQUIRED.filter(|_| self.is_later)),
             (Some("file-part"), false) => {
-                self.text(entry, "original_file_name", REQUIRED, 255, rules::name);
-                self.text(entry, "original_file_hash", REQUIRED, 64, rules::sha256);
-                self.size(entry, "original_file_byte_length");
-                self.file(entry, &path, piece, None)
+                let original = self.original(entry, prefix);
+                self.file(entry, &path, piece, None).map(|file| File { original, ..file })
             }
             (Some("split-file"), true) => self.split_file(entry, prefix),
             (_, is_super) => {
-                self.findings.error(
-                    &kind,
-                    format_args!(
-                        "must be file, directory or {}",
-                        if is_super { "split-file" } else { "file-part" }
-                    ),
-                );
+                let third = if is_super { "split-file" } else { "file-part" };
+                self.findings.must_be(&kind, &format!("file, directory or {third}"));
                 None
             }
         };
         if name.is_some()
             && (self.dataset.folders.contains_key(&path) || self.dataset.files.contains_key(&path))
         {
-            self.findings.error(entry, format_args!("{path:?} is listed twice"));
+            self.findings.error(entry, format_args!("{} is listed twice", quote(&path)));
         }
         self.dataset.files.entry(name.map(|_| path)?).or_insert(file?);
         Some(())
@@ -229,7 +222,16 @@ impl Reader<'_> {
     ) -> Option<File> {
         let (part, (hash, media_type)) =
             (self.part(entry, path.to_owned(), piece), self.hash_and_type(entry, if_no_hash));
-        part.map(|part| File { byte_length: part.byte_length, hash, media_type, parts: vec![part] })
+        let byte_length = part.as_ref()?.byte_length;
+        Some(File { byte_length, hash, media_type, parts: vec![part?], original: None })
+    }
+
+    fn original(&mut self, entry: &Field<'_>, prefix: &str) -> Option<Original> {
+        let name = self.text(entry, "original_file_name", REQUIRED, 255, rules::name);
+        let hash = self.text(entry, "original_file_hash", REQUIRED, 64, rules::sha256);
+        let byte_length = self.size(entry, "original_file_byte_length")?;
+        let path = self.join(entry, prefix, name?)?;
+        Some(Original { path, byte_length, hash: hash?.to_lowercase() })
     }
 
     fn split_file(&mut self, entry: &Field<'_>, prefix: &str) -> Option<File> {
@@ -245,18 +247,19 @@ impl Reader<'_> {
             }));
         }
         let mut parts: Vec<Part> = parts.into_iter().collect::<Option<_>>()?;
-        // By length first, so that numbers without padding come in order too.
-        parts.sort_by(|a, b| (a.path.len(), &a.path).cmp(&(b.path.len(), &b.path)));
+        sort_parts(&mut parts);
         let total: u128 = parts.iter().map(|part| u128::from(part.byte_length)).sum();
-        let problem =
-            if parts.is_empty() || parts.windows(2).any(|pair| pair[0].path == pair[1].path) {
-                Some("must be one or more, with different names".to_owned())
-            } else {
-                (total != byte_length?.into())
-                    .then(|| format!("add up to {total} bytes, not to `byte_length`"))
-            };
-        self.findings.keep(&list, problem.map_or(Ok(()), Err))?;
-        Some(File { byte_length: byte_length?, hash, media_type, parts })
+        let fault = match parts.windows(2).find(|pair| pair[0].path == pair[1].path) {
+            Some(pair) => Some(format!("{} is listed twice", quote(&pair[0].path))),
+            None if parts.is_empty() => Some("must be one or more, and are none".to_owned()),
+            None if total == u128::from(byte_length?) => None,
+            None => Some(format!("add up to {total} bytes, and `byte_length` is {}", byte_length?)),
+        };
+        if let Some(fault) = fault {
+            self.findings.error(&list, fault);
+            return None;
+        }
+        Some(File { byte_length: byte_length?, hash, media_type, parts, original: None })
     }
 
     fn part(&mut self, entry: &Field<'_>, path: String, piece: Option<Cid>) -> Option<Part> {
@@ -293,15 +296,19 @@ impl Reader<'_> {
 
     fn join(&mut self, entry: &Field<'_>, prefix: &str, name: &str) -> Option<String> {
         let left = self.path_bytes_left.checked_sub((prefix.len() + name.len()) as u64);
-        self.path_bytes_left = self
-            .findings
-            .keep(entry, left.ok_or("its paths, written out, pass the limit max-manifest-size"))?;
+        let over = || {
+            format!(
+                "{} takes the paths, written out, past the limit max-manifest-size",
+                quote(name)
+            )
+        };
+        self.path_bytes_left = self.findings.keep(entry, left.ok_or_else(over))?;
         Some(format!("{prefix}{name}"))
     }
 
     fn size(&mut self, parent: &Field<'_>, key: &str) -> Option<u64> {
         let field = self.findings.require(parent, key)?;
-        self.findings.keep(&field, field.node.whole_number().ok_or("must be a whole number"))
+        self.findings.whole_number(&field, 0)
     }
 
     fn cid(&mut self, parent: &Field<'_>, key: &str, if_absent: Option<Severity>) -> Option<Cid> {
@@ -322,8 +329,9 @@ impl Reader<'_> {
 
     fn bounded<'a>(&mut self, field: &Field<'a>, max_length: usize, rule: Rule) -> Option<&'a str> {
         let text = self.findings.text(field)?;
-        let verdict = if text.chars().count() > max_length {
-            Err(format!("must have at most {max_length} characters"))
+        let length = text.chars().count();
+        let verdict = if length > max_length {
+            Err(format!("must have at most {max_length} characters, and has {length}"))
         } else {
             rule(text)
         };

@@ -3,6 +3,7 @@
 use jsonc_parser::{Scanner, ScannerOptions, tokens::Token};
 
 use super::{Budget, Fatal, MAX_NESTING, Member, Node, Position, Value, too_deep};
+use crate::quote;
 
 struct Parser<'a> {
     scanner: Scanner<'a>,
@@ -133,10 +134,10 @@ impl<'a> Parser<'a> {
         let found = match found {
             None => "the end of the file".to_owned(),
             Some(Token::CommentLine(_) | Token::CommentBlock(_)) => "a comment".to_owned(),
-            Some(_) => format!(
-                "`{:.40}`",
-                self.text.get(self.offset..self.scanner.token_end()).unwrap_or_default()
-            ),
+            Some(Token::String(_)) => "a string".to_owned(),
+            Some(Token::Number(_)) => "a number".to_owned(),
+            Some(Token::Word(_)) => "a word with no quotes".to_owned(),
+            Some(token) => quote(token.as_str()),
         };
         (self.at, format!("not JSON: expected {expected}, and found {found}"))
     }

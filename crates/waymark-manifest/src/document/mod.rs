@@ -7,9 +7,9 @@ use std::rc::Rc;
 
 use ipld_core::ipld::Ipld;
 
-use crate::{Options, Severity, findings::Findings, text};
+use crate::{Options, Severity, findings::Findings, quote, text};
 
-const MAX_NESTING: usize = 128;
+pub(crate) const MAX_NESTING: usize = 128;
 /// A value takes memory however short its text is, so it counts as at least this much.
 const MIN_VALUE_BYTES: u64 = 16;
 
@@ -146,9 +146,9 @@ pub(crate) fn parse(
             Ok((root, trailing_commas)) => {
                 let severity =
                     if options.forgive_commas { Severity::Warning } else { Severity::Error };
-                trailing_commas.into_iter().for_each(|at| {
-                    findings.add(severity, "", Some(at), "JSON allows no trailing comma")
-                });
+                for at in trailing_commas {
+                    findings.add(severity, "", Some(at), "JSON allows no trailing comma");
+                }
                 Ok((root, Syntax::Json))
             }
             // YAML's flow style starts like JSON.
@@ -169,9 +169,23 @@ pub(crate) fn parse(
         }
         None => String::new(),
     };
-    parsed
-        .map_err(|(at, message)| findings.add(Severity::Error, "", Some(at), message + &hint()))
-        .ok()
+    let report = |(at, mut message): Fatal| {
+        if findings.may_quote
+            && let Some(near) = text_near(&text, at)
+        {
+            message += &format!(", near {}", quote(&near));
+        }
+        findings.add(Severity::Error, "", Some(at), message + &hint());
+    };
+    parsed.map_err(report).ok()
+}
+
+/// A few words of the line on either side of `at`, unless they are blank.
+fn text_near(text: &str, at: Position) -> Option<String> {
+    let line = text.lines().nth(at.line.saturating_sub(1) as usize)?;
+    let near: String = line.chars().skip(at.column.saturating_sub(30) as usize).take(70).collect();
+    let near = near.trim_matches(' ');
+    (!near.is_empty()).then(|| near.to_owned())
 }
 
 fn decode(bytes: &[u8], options: Options) -> Result<String, String> {
@@ -181,12 +195,25 @@ fn decode(bytes: &[u8], options: Options) -> Result<String, String> {
             options.max_bytes
         ));
     }
-    let not_text = if bytes.starts_with(&[0x1f, 0x8b]) {
-        "it is compressed with gzip; unpack it first"
-    } else {
-        "it is not UTF-8 or UTF-16 text; save it as UTF-8"
-    };
-    let text = Some(text::decode(bytes).ok_or(not_text)?).filter(|text| !text.trim().is_empty());
-    let text = text.ok_or("it is empty")?;
+    let text = text::decode(bytes).ok_or_else(|| why_not_text(bytes))?;
+    if text.trim().is_empty() {
+        return Err("it is empty".to_owned());
+    }
     Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
+}
+
+fn why_not_text(bytes: &[u8]) -> String {
+    if bytes.starts_with(&[0x1f, 0x8b]) {
+        return "it is compressed with gzip; unpack it first".to_owned();
+    }
+    if bytes.get(1..8) == Some(b"\xa2eroots") {
+        return "it is a CAR, not UTF-8 text; `waymark manifest verify` checks a piece".to_owned();
+    }
+    let sound = bytes.utf8_chunks().next().map_or("", |chunk| chunk.valid());
+    let sound = sound.split('\0').next().unwrap_or_default();
+    format!(
+        "it is not UTF-8 or UTF-16 text: line {} has the byte {:#04x}; save it as UTF-8",
+        sound.matches('\n').count() + 1,
+        bytes.get(sound.len()).copied().unwrap_or_default()
+    )
 }

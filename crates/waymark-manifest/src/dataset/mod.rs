@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 pub(crate) use read::read;
 use serde_json::{Value, json};
 use waymark_block::Cid;
-pub use write::{Draft, Metadata, PackedFile, PackedPiece, Split};
+pub use write::{Draft, Layout, Metadata, PackedFile, PackedPiece, Split};
 
 use crate::document::MAX_NESTING;
 

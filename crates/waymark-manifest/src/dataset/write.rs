@@ -1,4 +1,4 @@
-//! Writes the specification's layout, or the later one when a file is split, which only that can say.
+//! Writes a dataset's manifests, in either layout.
 
 use std::collections::BTreeMap;
 
@@ -20,6 +20,17 @@ pub struct Metadata {
     pub version: Option<String>,
     pub open_with: Option<String>,
     pub tags: Option<Vec<String>>,
+}
+
+/// The two shapes that a dataset's manifests have.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Layout {
+    /// That of specification 0.1.0, which cannot describe a split file.
+    Spec,
+    /// That of specification 1.0.0, which the reference tools use.
+    Later,
 }
 
 /// A file, or a part of one, inside a piece.
@@ -63,7 +74,8 @@ pub struct Draft {
 }
 
 impl Draft {
-    /// A preparation in `n_pieces`, whose UUID is made from `random`.
+    /// A preparation in `n_pieces`, whose UUID is made from `random`. One that `splits_files` has
+    /// [`Layout::Later`].
     pub fn new(metadata: &Metadata, n_pieces: usize, splits_files: bool, random: [u8; 16]) -> Self {
         let (major, version) = if splits_files { (1, "1.0.0") } else { (0, "0.1.0") };
         let mut header = json!(metadata);
@@ -81,7 +93,9 @@ impl Draft {
 
     /// The `manifest.json` inside `piece`.
     pub fn sub_manifest(&self, piece: &PackedPiece) -> String {
-        self.finish(json!({"@type": "sub-manifest", "contents": self.contents(piece)}))
+        let text = self.finish(json!({"@type": "sub-manifest", "contents": self.contents(piece)}));
+        // The reference verifier's parser crashes on any other byte.
+        if self.is_later { to_ascii(&text) } else { text }
     }
 
     /// The manifest of all the pieces, each with its piece CID and payload CID.
@@ -167,6 +181,18 @@ impl Draft {
 
 fn name(path: &str) -> &str {
     path.rsplit('/').next().unwrap_or(path)
+}
+
+/// The same JSON, with an escape for each character that is not ASCII.
+fn to_ascii(json: &str) -> String {
+    let mut ascii = String::with_capacity(json.len());
+    for unit in json.encode_utf16() {
+        match u8::try_from(unit) {
+            Ok(byte) if byte.is_ascii() => ascii.push(byte.into()),
+            _ => ascii += &format!("\\u{unit:04x}"),
+        }
+    }
+    ascii
 }
 
 fn drop_nulls(value: &mut Value) {

@@ -182,6 +182,16 @@ impl Client {
         agent: &Agent,
         list: Capability,
     ) -> Result<Vec<T>> {
+        self.list_pages(agent, list, |_| Ok(())).await
+    }
+
+    /// As [`Client::list_all`], and shows each page to `inspect`, for what it has beside its results.
+    pub(crate) async fn list_pages<T: DeserializeOwned>(
+        &self,
+        agent: &Agent,
+        list: Capability,
+        mut inspect: impl FnMut(&Ipld) -> Result<()>,
+    ) -> Result<Vec<T>> {
         #[derive(Deserialize)]
         struct Page<T> {
             results: Vec<T>,
@@ -190,7 +200,9 @@ impl Client {
         let first = list.with("size", 1000);
         let (mut all, mut next) = (Vec::new(), Some(first.clone()));
         while let Some(capability) = next {
-            let page: Page<T> = self.ask(agent, capability).await?;
+            let page = self.invoke(agent, capability).await?.value;
+            inspect(&page)?;
+            let page: Page<T> = ipld_core::serde::from_ipld(page).map_err(Error::protocol)?;
             next = page
                 .cursor
                 .filter(|_| !page.results.is_empty())

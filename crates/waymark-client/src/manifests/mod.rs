@@ -11,6 +11,7 @@ use std::{
     sync::Arc,
 };
 
+use ipld_core::{ipld::Ipld, serde::from_ipld};
 pub use pack::{Packed, pack_dataset};
 use serde::Deserialize;
 pub use site::SiteOptions;
@@ -24,7 +25,7 @@ use waymark_manifest::{Kind, Options, Report, archives::Files};
 
 use crate::{
     Agent, Client, Error, PublishOptions, Published, Result,
-    capabilities::car_link,
+    capabilities::{car_link, field},
     files::{blocking, folder_of},
     keyfile,
     publish::{Node, survey_car},
@@ -117,27 +118,17 @@ impl Client {
 
     /// As [`Client::manifests`], with what the list may lack.
     pub async fn manifest_list(&self, agent: &Agent) -> Result<ManifestList> {
-        #[derive(Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Page {
-            results: Vec<Vec<ListedManifest>>,
-            cursor: Option<String>,
-            #[serde(default)]
-            behind: bool,
-            #[serde(default)]
-            cut_short: Vec<Cid>,
-        }
-        let first = agent.capability("space/manifest/list");
         let mut list = ManifestList::default();
-        let mut next = Some(first.clone());
-        while let Some(capability) = next {
-            let page: Page = self.ask(agent, capability).await?;
-            let cursor = page.cursor.filter(|_| !page.results.is_empty());
-            next = cursor.map(|cursor| first.clone().with("cursor", cursor));
-            list.manifests.extend(page.results.concat());
-            list.is_behind |= page.behind;
-            list.cut_short = page.cut_short;
-        }
+        let note_gaps = |page: &Ipld| {
+            list.is_behind |= field(page, "behind") == Some(&Ipld::Bool(true));
+            if let Some(roots) = field(page, "cutShort") {
+                list.cut_short = from_ipld(roots.clone()).map_err(Error::protocol)?;
+            }
+            Ok(())
+        };
+        let by_index: Vec<Vec<ListedManifest>> =
+            self.list_pages(agent, agent.capability("space/manifest/list"), note_gaps).await?;
+        list.manifests = by_index.concat();
         Ok(list)
     }
 

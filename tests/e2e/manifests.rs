@@ -121,7 +121,7 @@ async fn a_packed_dataset_verifies_publishes_and_resolves_in_both_layouts() {
         &[("set/d/large.bin", &large), ("set/d/e/café.txt", b"text"), ("set/d.txt", b"")],
     );
     for (output, piece_size, version, parts) in
-        [("whole", "2500000", "0.1.0", 1), ("split", "200000", "1.0.0", 13)]
+        [("whole", "4MiB", "0.1.0", 1), ("split", "256KiB", "1.0.0", 10)]
     {
         let create = [
             &["manifest", "create", "dataset", "set", "-o", output, "--piece-size", piece_size][..],
@@ -168,7 +168,7 @@ async fn a_packed_dataset_verifies_publishes_and_resolves_in_both_layouts() {
 #[tokio::test]
 async fn a_manifest_that_misstates_its_pieces_is_not_published() {
     let server = Server::start(&[]);
-    write(&server, &[("set/a", b"one"), ("set/b", b"longer")]);
+    write(&server, &[("set/a", b"one"), ("set/b", &counting(7000))]);
     assert_fails(&server.cli(&["manifest", "create", "dataset", "set"]), "`license` is required");
     server.cli_json(
         &[
@@ -178,7 +178,7 @@ async fn a_manifest_that_misstates_its_pieces_is_not_published() {
                 "dataset",
                 "set",
                 "--piece-size",
-                "4",
+                "4KiB",
                 "--dataset-version",
                 "1",
                 "--open-with",

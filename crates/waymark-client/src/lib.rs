@@ -59,8 +59,8 @@ pub use import::{
 pub use index_files::{build_index, read_index, verify_index};
 pub use listing::UploadState;
 pub use manifests::{
-    ListedManifest, ManifestList, Packed, SiteOptions, VerifiedPiece, check_manifest, pack_dataset,
-    verify_dataset,
+    ListedManifest, ManifestList, Packed, PackedCar, SiteOptions, VerifiedPiece, check_manifest,
+    pack_dataset, pack_dataset_as, verify_dataset,
 };
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};

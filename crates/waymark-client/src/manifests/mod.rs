@@ -12,7 +12,7 @@ use std::{
 };
 
 use ipld_core::{ipld::Ipld, serde::from_ipld};
-pub use pack::{Packed, pack_dataset};
+pub use pack::{Packed, PackedCar, pack_dataset, pack_dataset_as};
 use serde::Deserialize;
 pub use site::SiteOptions;
 use tokio::runtime::Handle;
@@ -30,6 +30,9 @@ use crate::{
     keyfile,
     publish::{Node, survey_car},
 };
+
+/// The name of a sub-manifest in its piece, and the usual one of a super-manifest.
+const MANIFEST: &str = "manifest.json";
 
 /// A manifest that a space has published.
 #[derive(Debug, Clone, Deserialize)]

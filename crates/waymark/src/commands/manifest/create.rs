@@ -10,9 +10,14 @@ use std::{
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use serde_json::json;
-use waymark_client::{Event, PublishOptions, SiteOptions, pack_dataset};
-use waymark_manifest::{Kind, Options, dataset::Metadata, recognize, text};
+use waymark_client::{Event, PublishOptions, SiteOptions, pack_dataset_as};
+use waymark_manifest::{
+    Kind, Options,
+    dataset::{Layout, Metadata},
+    recognize, text,
+};
 
+use super::packing;
 use crate::{
     commands::{Actor, Connection, links::Links, publish::describe},
     output::{Output, note},
@@ -71,9 +76,13 @@ pub(crate) struct Dataset {
     #[arg(long, short, value_name = "DIR")]
     output: Option<PathBuf>,
 
-    /// The most bytes of files in one piece. A larger file is split
+    /// The padded size of a piece, which is a power of two. A whole CAR is at most 127/128 of it
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "1GiB")]
     piece_size: u64,
+
+    /// `later` splits files to fill each piece, and the reference tools read it [default: spec, unless a file fits no piece]
+    #[arg(long, value_parser = packing::layout())]
+    layout: Option<Layout>,
 
     /// A JSON file with any of the fields below, as the reference packer takes
     #[arg(long, value_name = "FILE")]
@@ -95,11 +104,11 @@ pub(crate) struct Dataset {
     #[arg(long, value_name = "URL")]
     project_url: Option<String>,
 
-    /// Its version. Required when a file is split
+    /// Its version. The later layout requires it
     #[arg(long, value_name = "VERSION")]
     dataset_version: Option<String>,
 
-    /// What tool reads it. Required when a file is split
+    /// What tool reads it. The later layout requires it
     #[arg(long, value_name = "TOOL")]
     open_with: Option<String>,
 
@@ -174,7 +183,8 @@ fn pack(dataset: Dataset, output: Output) -> Result<()> {
     metadata.open_with = dataset.open_with.or(metadata.open_with);
     metadata.tags = Some(dataset.tag).filter(|tags| !tags.is_empty()).or(metadata.tags);
     let target = dataset.output.map_or_else(|| dataset.source.beside("dataset"), Ok)?;
-    let packed = pack_dataset(
+    let packed = pack_dataset_as(
+        dataset.layout,
         &dataset.source.folder,
         &target,
         &metadata,
@@ -182,8 +192,7 @@ fn pack(dataset: Dataset, output: Output) -> Result<()> {
         &dataset.source.options(),
     )
     .context("nothing was packed")?;
-    let result = json!({"manifest": packed.manifest.to_string_lossy(), "pieces": packed.pieces.iter().map(ToString::to_string).collect::<Vec<_>>()});
-    Ok(output.print_fields(&result, &["manifest", "pieces"])?)
+    Ok(packing::print(&packed, dataset.piece_size, output)?)
 }
 
 impl Folder {

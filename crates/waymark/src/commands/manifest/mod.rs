@@ -1,6 +1,7 @@
 //! `waymark manifest`.
 
 mod create;
+mod packing;
 mod resolve;
 
 use std::{

@@ -60,7 +60,7 @@ pub use index_files::{build_index, read_index, verify_index};
 pub use listing::UploadState;
 pub use manifests::{
     ListedManifest, ManifestList, Packed, PackedCar, SiteOptions, VerifiedPiece, check_manifest,
-    pack_dataset, pack_dataset_as, verify_dataset,
+    check_manifest_at, check_manifest_from, pack_dataset, pack_dataset_as, verify_dataset,
 };
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};

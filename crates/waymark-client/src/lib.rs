@@ -59,8 +59,9 @@ pub use import::{
 pub use index_files::{build_index, read_index, verify_index};
 pub use listing::UploadState;
 pub use manifests::{
-    ListedManifest, ManifestList, Packed, PackedCar, SiteOptions, VerifiedPiece, check_manifest,
+    ListedManifest, LonePiece, ManifestList, Packed, PackedCar, SiteOptions, VerifiedPiece, check_manifest,
     check_manifest_at, check_manifest_from, pack_dataset, pack_dataset_as, verify_dataset,
+    is_piece, verify_piece, verify_piece_of,
 };
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};

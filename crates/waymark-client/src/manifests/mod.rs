@@ -1,19 +1,24 @@
 //! Manifests on disk: checking, making, verifying and publishing them.
 
 mod check;
+mod contents;
 mod pack;
 mod pieces;
 mod site;
+mod tree;
 mod verify;
 
 use std::{fs::File, path::Path, sync::Arc};
 
 pub use check::{check_manifest, check_manifest_at, check_manifest_from};
+pub(crate) use contents::{Cars, Contents, Pieces, Whole, read_joined};
 use ipld_core::{ipld::Ipld, serde::from_ipld};
 pub use pack::{Packed, PackedCar, pack_dataset, pack_dataset_as};
 use serde::Deserialize;
 pub use site::SiteOptions;
-pub use verify::{VerifiedPiece, verify_dataset};
+pub use verify::{
+    LonePiece, VerifiedPiece, is_piece, verify_dataset, verify_piece, verify_piece_of,
+};
 use waymark_block::{Cid, Digest};
 use waymark_manifest::Kind;
 

@@ -1,29 +1,29 @@
-//! Holds a super-manifest against its CARs.
+//! Holds a super-manifest against its CARs, and a piece against its own sub-manifest.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Display,
+    fs::File,
+    io,
     path::{Path, PathBuf},
 };
 
 use sha2::{Digest as _, Sha256};
 use waymark_block::{Cid, Link};
-use waymark_dag::{
-    piece::Commitment,
-    read::{self, FileReader, Node},
-};
+use waymark_dag::{car::CarReader, piece::Commitment};
 use waymark_manifest::{
-    Finding, Manifest, Options,
-    archives::NoFiles,
+    Finding, Manifest, Options, Report,
     dataset::{Dataset, Part, Piece},
+    quote,
 };
 
-use super::pack::commit;
+use super::{
+    MANIFEST,
+    contents::{Cars, Contents, read_joined},
+    pack::{commit, deal_form},
+    tree::{self, read_sub_manifest},
+};
 use crate::{CarFile, Error, Result, car_file::unpadded};
-
-const MAX_ENTRIES: usize = 10_000_000;
-/// Folders can be linked many times, so a small piece can have paths that would fill any memory.
-const MAX_PATH_BYTES: usize = 1 << 30;
 
 /// A CAR whose commitment is that of one of the manifest's pieces.
 #[derive(Debug, Clone)]
@@ -33,6 +33,22 @@ pub struct VerifiedPiece {
     pub path: PathBuf,
     /// Its commitment, in the form that has its size.
     pub piece_cid: Cid,
+    /// What the manifest calls it.
+    pub(super) listed_as: Cid,
+}
+
+/// A piece that was held against its own sub-manifest alone.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct LonePiece {
+    /// The file.
+    pub path: PathBuf,
+    /// Its commitment, in the form that deals use.
+    pub piece_cid: Cid,
+    /// Its root, if it can be read.
+    pub payload_cid: Option<Cid>,
+    /// Its sub-manifest, and the faults of both.
+    pub report: Report,
 }
 
 /// What a piece really has at a path.
@@ -42,79 +58,128 @@ struct Held {
     file: Option<(u64, String)>,
 }
 
-struct Verifier<'a> {
-    dataset: &'a Dataset,
+struct Verifier {
     options: Options,
     findings: Vec<Finding>,
     /// The CAR being looked at.
     file: String,
 }
 
-/// Checks every `.car` in `folder` against `dataset`. The pieces can be trusted if no finding is an error.
+/// Checks every piece in `folder` against `dataset`. The pieces can be trusted if no finding is an error.
 pub async fn verify_dataset(
     dataset: &Dataset,
     folder: &Path,
-    mut options: Options,
+    options: Options,
 ) -> Result<(Vec<VerifiedPiece>, Vec<Finding>)> {
-    options.forgive_commas = true;
-    let entries = folder
-        .read_dir()
-        .and_then(|entries| {
-            entries.map(|entry| Ok(entry?.path())).collect::<std::io::Result<BTreeSet<_>>>()
-        })
-        .map_err(|error| Error::file(folder, error))?;
-    // A leading dot is how macOS marks the resource forks that it leaves in archives.
-    let is_car = |path: &PathBuf| {
-        path.extension().is_some_and(|ending| ending.eq_ignore_ascii_case("car"))
-            && !path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
-    };
-    let cars: Vec<PathBuf> = entries.into_iter().filter(is_car).collect();
-    let mut verifier =
-        Verifier { dataset, options, findings: Vec::new(), file: folder.display().to_string() };
+    let cars = pieces_in(folder).map_err(|error| Error::file(folder, error))?;
+    let mut verifier = Verifier::new(folder, options);
     if cars.len() != dataset.pieces.len() {
-        verifier.fail(
-            "",
-            format_args!(
-                "it has {} CARs, and the dataset has {} pieces",
-                cars.len(),
-                dataset.pieces.len()
-            ),
-        );
+        let found = cars.len();
+        let listed = dataset.pieces.len();
+        verifier.fail("", format_args!("it has {found} CARs, and the dataset has {listed} pieces"));
     }
-    let mut verified: BTreeMap<Cid, VerifiedPiece> = BTreeMap::new();
+    let mut verified = BTreeMap::new();
     for path in cars {
         verifier.file = path.display().to_string();
-        match verifier.piece(&path).await {
-            Ok((listed, piece_cid)) => {
-                verified.extend(listed.map(|listed| (listed, VerifiedPiece { path, piece_cid })))
-            }
-            Err(Error::File { reason, .. }) => verifier.fail("", reason),
-            Err(other) => verifier.fail("", other),
-        }
+        let outcome = verifier.piece_of(dataset, &path).await;
+        verified.extend(verifier.keep(outcome).flatten().map(|piece| (piece.listed_as, piece)));
     }
     verifier.file = folder.display().to_string();
-    for Piece { piece_cid, payload_cid, .. } in
-        dataset.pieces.iter().filter(|piece| !verified.contains_key(&piece.piece_cid))
-    {
-        verifier.fail(
-            "",
-            format_args!("no sound CAR is the piece {piece_cid}, whose payload is {payload_cid}"),
-        );
+    let mut pieces = Vec::new();
+    for Piece { piece_cid, payload_cid, .. } in &dataset.pieces {
+        match verified.remove(piece_cid) {
+            Some(piece) => pieces.push(piece),
+            None => verifier.fail(
+                "",
+                format_args!(
+                    "no sound CAR is the piece {piece_cid}, whose payload is {payload_cid}"
+                ),
+            ),
+        }
     }
-    if let Err(error) = verifier.split_files(&verified).await {
-        verifier.fail("", error);
+    if pieces.len() == dataset.pieces.len() {
+        let outcome = verifier.split_files(dataset, &pieces).await;
+        verifier.keep(outcome);
     }
-    Ok((verified.into_values().collect(), verifier.findings))
+    Ok((pieces, verifier.findings))
 }
 
-impl Verifier<'_> {
-    /// Returns the manifest's CID for the piece, if it has one, and the computed one.
-    async fn piece(&mut self, path: &Path) -> Result<(Option<Cid>, Cid)> {
-        let sized = commit(unpadded(path)?)?;
-        let plain = Commitment::of(&sized).map_or(sized, Commitment::to_cid);
-        let Some(piece) =
-            self.dataset.pieces.iter().find(|piece| [sized, plain].contains(&piece.piece_cid))
-        else {
+/// Checks that the CAR at `path` is a sound piece of `dataset`, whatever has become of the others.
+pub async fn verify_piece_of(dataset: &Dataset, path: &Path, options: Options) -> Vec<Finding> {
+    let mut verifier = Verifier::new(path, options);
+    let outcome = verifier.piece_of(dataset, path).await;
+    verifier.keep(outcome);
+    verifier.findings
+}
+
+/// Checks the CAR at `path` against the sub-manifest inside it.
+pub async fn verify_piece(path: &Path, options: Options) -> Result<LonePiece> {
+    let sized = unpadded(path).and_then(commit).map_err(|error| Error::file(path, error))?;
+    let mut verifier = Verifier::new(path, options);
+    let mut payload_cid = None;
+    let inspect = async {
+        let car = CarFile::open(path)?;
+        let [root] = *car.roots() else {
+            let count = car.roots().len();
+            return Err(Error::Content(format!("it has {count} roots, and a piece has one")));
+        };
+        payload_cid = Some(root);
+        verifier.against_sub_manifest(&car, root).await
+    };
+    let outcome = inspect.await;
+    let mut report = verifier.keep(outcome).map(|(report, _)| report).unwrap_or_default();
+    report.findings = verifier.findings;
+    Ok(LonePiece { path: path.to_owned(), piece_cid: deal_form(sized), payload_cid, report })
+}
+
+/// Whether `path` is a CAR, or is named like one, and so is not meant for a manifest.
+pub fn is_piece(path: &Path) -> bool {
+    // A pipe can be read only once.
+    let has_header = || File::open(path).is_ok_and(|file| CarReader::new(file, 0).is_ok());
+    path.is_file() && (is_named_as_piece(path) || has_header())
+}
+
+fn pieces_in(folder: &Path) -> io::Result<BTreeSet<PathBuf>> {
+    let mut paths = BTreeSet::new();
+    for entry in folder.read_dir()? {
+        let path = entry?.path();
+        if is_named_as_piece(&path) {
+            paths.insert(path);
+        }
+    }
+    Ok(paths)
+}
+
+/// A provider's copy is named by its piece CID alone. A leading dot is how macOS marks the resource
+/// forks that it leaves in archives.
+fn is_named_as_piece(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    let is_piece_cid = name.parse().is_ok_and(|cid| Commitment::of(&cid).is_some());
+    is_piece_cid || (!name.starts_with('.') && name.ends_with(".car"))
+}
+
+impl Verifier {
+    fn new(file: &Path, mut options: Options) -> Self {
+        options.forgive_commas = true;
+        Self { options, findings: Vec::new(), file: file.display().to_string() }
+    }
+
+    /// `None` if `dataset` does not list it.
+    async fn piece_of(&mut self, dataset: &Dataset, path: &Path) -> Result<Option<VerifiedPiece>> {
+        let listed = |sized: Cid| {
+            let forms = [sized, deal_form(sized)];
+            dataset.pieces.iter().find(|piece| forms.contains(&piece.piece_cid))
+        };
+        let car = unpadded(path)?;
+        let is_padded = car.limit() < car.get_ref().metadata()?.len();
+        let sized = commit(car)?;
+        let piece = match listed(sized) {
+            // A deal may be made for a larger piece than its CAR needs.
+            None if is_padded => listed(commit(File::open(path)?)?),
+            found => found,
+        };
+        let Some(&Piece { piece_cid, payload_cid, .. }) = piece else {
+            let plain = deal_form(sized);
             self.fail(
                 "",
                 format_args!(
@@ -122,67 +187,84 @@ impl Verifier<'_> {
                 ),
             );
             // It may be able to say which block is damaged.
-            return CarFile::open(path).map(|_| (None, sized));
+            return CarFile::open(path).map(|_| None);
         };
         let car = CarFile::open(path)?;
-        if car.roots() != [piece.payload_cid] {
+        if car.roots() != [payload_cid] {
+            let roots = Vec::from_iter(car.roots().iter().take(3).map(Cid::to_string));
             return Err(Error::Content(format!(
-                "its root is not the manifest's payload_cid {}",
-                piece.payload_cid
+                "its root is not the manifest's payload_cid {payload_cid}: its header has [{}]",
+                roots.join(", ")
             )));
         }
-        let mut held = survey(&car, Link::from(&piece.payload_cid)).await?;
-        let sub_manifest = held
-            .remove("manifest.json")
-            .filter(|held| held.file.as_ref().is_some_and(|file| file.0 <= self.options.max_bytes));
-        let mut bytes = Vec::new();
-        read_file(
-            &car,
-            &sub_manifest
-                .ok_or_else(|| {
-                    Error::Content(
-                        "it has no sub-manifest at manifest.json within max-manifest-size"
-                            .to_owned(),
-                    )
-                })?
-                .link,
-            |chunk| bytes.extend_from_slice(chunk),
-        )
-        .await?;
-        let report = waymark_manifest::check(
-            &format!("{}/manifest.json", self.file),
-            &bytes,
-            &NoFiles,
-            self.options,
-        );
-        self.findings.extend(report.findings);
-        match report.manifest {
-            Some(Manifest::Dataset(sub)) if !sub.is_super => {
-                self.compare_metadata(&sub);
-                self.compare_contents("sub-manifest", &sub, None, &held);
-            }
-            _ => self.fail("manifest.json", "is not a sub-manifest"),
+        let (report, held) = self.against_sub_manifest(&car, payload_cid).await?;
+        if let Some(Manifest::Dataset(sub)) = &report.manifest {
+            self.compare_metadata(dataset, sub);
         }
-        self.compare_contents("super-manifest", self.dataset, Some(piece.piece_cid), &held);
-        Ok((Some(piece.piece_cid), sized))
+        self.compare_contents("super-manifest", dataset, Some(piece_cid), &held);
+        Ok(Some(VerifiedPiece { path: path.to_owned(), piece_cid: sized, listed_as: piece_cid }))
     }
 
-    fn compare_metadata(&mut self, sub: &Dataset) {
-        let own = self.dataset;
-        let keys: BTreeSet<_> = own
-            .metadata
-            .keys()
-            .chain(sub.metadata.keys())
-            .filter(|key| **key != "open_with" || sub.metadata.contains_key(*key))
-            .collect();
-        for key in keys.into_iter().filter(|key| own.metadata.get(*key) != sub.metadata.get(*key)) {
-            self.fail(
-                "manifest.json",
-                format_args!("its `{key}` differs from the super-manifest's"),
-            );
+    /// Returns the sub-manifest, and all else that the piece holds.
+    async fn against_sub_manifest(
+        &mut self,
+        car: &CarFile,
+        root: Cid,
+    ) -> Result<(Report, BTreeMap<String, Held>)> {
+        let name = format!("{}/{MANIFEST}", self.file);
+        let mut report = read_sub_manifest(car, root, &name, self.options).await?;
+        self.findings.append(&mut report.findings);
+        let mut held = BTreeMap::new();
+        for (path, tree::Entry { link, size }) in tree::list(car, root).await? {
+            let mut hasher = Sha256::new();
+            if let Some(size) = size {
+                tree::read_file(car, &link, size, |bytes| {
+                    hasher.update(bytes);
+                    Ok(())
+                })
+                .await?;
+            }
+            let file = size.map(|size| (size, hex::encode(hasher.finalize())));
+            held.insert(path, Held { link, file });
         }
-        if sub.n_pieces.is_some_and(|count| Some(count) != own.n_pieces) {
-            self.fail("manifest.json", "its `n_pieces` differs from the super-manifest's");
+        match &report.manifest {
+            Some(Manifest::Dataset(sub)) if !sub.is_super => {
+                self.compare_contents("sub-manifest", sub, None, &held);
+            }
+            _ => self.fail(MANIFEST, "is not a sub-manifest"),
+        }
+        Ok((report, held))
+    }
+
+    fn compare_metadata(&mut self, own: &Dataset, sub: &Dataset) {
+        let keys: BTreeSet<_> = own.metadata.keys().chain(sub.metadata.keys()).copied().collect();
+        for key in keys {
+            let inner = sub.metadata.get(key);
+            let outer = own.metadata.get(key);
+            let agrees = match (key, inner, outer) {
+                ("open_with", None, _) => true,
+                ("license", Some(inner), Some(outer)) => inner.eq_ignore_ascii_case(outer),
+                _ => inner == outer,
+            };
+            if !agrees {
+                let [inner, outer] =
+                    [inner, outer].map(|text| text.map_or("absent".to_owned(), |text| quote(text)));
+                self.fail(
+                    MANIFEST,
+                    format_args!(
+                        "its `{key}` differs from the super-manifest's: it is {inner}, and that is {outer}"
+                    ),
+                );
+            }
+        }
+        if let Some(count) = sub.n_pieces.filter(|count| Some(*count) != own.n_pieces) {
+            self.fail(
+                MANIFEST,
+                format_args!(
+                    "its `n_pieces` differs from the super-manifest's: it is {count}, and that has {}",
+                    own.pieces.len()
+                ),
+            );
         }
     }
 
@@ -208,12 +290,12 @@ impl Verifier<'_> {
                         format_args!("has {size} bytes, and the {which} says {byte_length}"),
                     ),
                     Some(Held { file: Some((_, hash)), .. })
-                        if file.parts.len() == 1
-                            && file.hash.as_ref().is_some_and(|said| said != hash) =>
+                        if let (1, Some(said)) = (file.parts.len(), &file.hash)
+                            && said != hash =>
                     {
                         self.fail(
                             path,
-                            format_args!("has the SHA-256 {hash}, which the {which} does not say"),
+                            format_args!("has the SHA-256 {hash}, and the {which} says {said}"),
                         )
                     }
                     Some(Held { file: Some(_), .. }) => {}
@@ -239,81 +321,30 @@ impl Verifier<'_> {
         }
     }
 
-    async fn split_files(&mut self, pieces: &BTreeMap<Cid, VerifiedPiece>) -> Result<()> {
-        let mut open: Option<(Cid, CarFile)> = None;
-        for (path, file) in self.dataset.files.iter().filter(|(_, file)| file.parts.len() > 1) {
-            let sources = file
-                .parts
-                .iter()
-                .map(|part| pieces.get_key_value(&part.piece_cid?).map(|found| (part, found)))
-                .collect::<Option<Vec<_>>>();
-            let (Some(sources), mut hasher) = (sources, Sha256::new()) else { continue };
-            for (part, (cid, piece)) in sources {
-                let car = open
-                    .take()
-                    .filter(|open| open.0 == *cid)
-                    .map_or_else(|| CarFile::open(&piece.path), |open| Ok(open.1))?;
-                read_file(&car, &Link::from(&part.cid), |chunk| hasher.update(chunk)).await?;
-                open = Some((*cid, car));
-            }
-            let hash = hex::encode(hasher.finalize());
-            if file.hash.as_ref().is_some_and(|said| *said != hash) {
-                self.fail(path, format_args!("its parts join to the SHA-256 {hash}, which the super-manifest does not say"));
+    async fn split_files(&mut self, dataset: &Dataset, pieces: &[VerifiedPiece]) -> Result<()> {
+        let mut cars = Cars::of(pieces);
+        let contents = Contents::of_dataset(dataset, &mut cars, self.options).await?;
+        for (path, file) in contents.in_order_of_pieces() {
+            if file.parts.len() > 1
+                && let Err(error) = read_joined(file, &mut cars, |_| Ok(())).await
+            {
+                self.fail(path, error);
             }
         }
         Ok(())
     }
 
+    /// `outcome`'s value, or else a finding about the whole file.
+    fn keep<T>(&mut self, outcome: Result<T>) -> Option<T> {
+        match outcome {
+            Ok(value) => return Some(value),
+            Err(Error::File { reason, .. }) => self.fail("", reason),
+            Err(other) => self.fail("", other),
+        }
+        None
+    }
+
     fn fail(&mut self, path: &str, message: impl Display) {
         self.findings.push(Finding::error(&self.file, path, message));
     }
-}
-
-async fn survey(car: &CarFile, root: Link) -> Result<BTreeMap<String, Held>> {
-    let (mut held, mut unread) = (BTreeMap::new(), vec![(String::new(), root)]);
-    let mut path_bytes = 0;
-    while let Some((path, link)) = unread.pop() {
-        let file = if let Node::Directory(folder) =
-            Node::decode::<Error>(&link, &read::fetch(car, &link).await?)?
-        {
-            let (entries, has_more) =
-                read::list(car, &folder, MAX_ENTRIES.saturating_sub(held.len() + unread.len()))
-                    .await?;
-            path_bytes += entries.iter().map(|entry| path.len() + entry.name.len()).sum::<usize>();
-            if has_more || path_bytes > MAX_PATH_BYTES {
-                return Err(Error::Content(format!(
-                    "it has over {MAX_ENTRIES} entries, or over 1 GiB of paths"
-                )));
-            }
-            unread.extend(entries.into_iter().map(|entry| {
-                (
-                    if path.is_empty() { entry.name } else { format!("{path}/{}", entry.name) },
-                    entry.link.detached(),
-                )
-            }));
-            None
-        } else {
-            let mut hasher = Sha256::new();
-            Some((
-                read_file(car, &link, |chunk| hasher.update(chunk)).await?,
-                hex::encode(hasher.finalize()),
-            ))
-        };
-        if held.insert(path.clone(), Held { link, file }).is_some() {
-            return Err(Error::Content(format!("it has two entries named {path:?}")));
-        }
-    }
-    Ok(held)
-}
-
-/// Returns its size.
-async fn read_file(car: &CarFile, link: &Link, mut take: impl FnMut(&[u8])) -> Result<u64> {
-    let Node::File(file) = Node::decode::<Error>(link, &read::fetch(car, link).await?)? else {
-        return Err(Error::Content(format!("{link} is not a file")));
-    };
-    let mut reader = FileReader::new(&file, 0..file.size());
-    while let Some(chunk) = reader.next(car).await? {
-        take(&chunk);
-    }
-    Ok(file.size())
 }

@@ -49,7 +49,10 @@ pub(crate) use car_file::CarFile;
 pub use client::{Answer, Client};
 pub use compact::Compacted;
 pub use doctor::{Clients, Finding, Verdict};
-pub use download::Downloaded;
+pub use download::{
+    Downloaded,
+    dataset::{unpack_dataset, unpack_piece},
+};
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};
 pub use import::{
@@ -59,9 +62,9 @@ pub use import::{
 pub use index_files::{build_index, read_index, verify_index};
 pub use listing::UploadState;
 pub use manifests::{
-    ListedManifest, LonePiece, ManifestList, Packed, PackedCar, SiteOptions, VerifiedPiece, check_manifest,
-    check_manifest_at, check_manifest_from, pack_dataset, pack_dataset_as, verify_dataset,
-    is_piece, verify_piece, verify_piece_of,
+    ListedDataset, ListedManifest, LonePiece, ManifestList, Packed, PackedCar, RemovedDataset,
+    SiteOptions, VerifiedPiece, check_manifest, check_manifest_at, check_manifest_from, is_piece,
+    pack_dataset, pack_dataset_as, verify_dataset, verify_piece, verify_piece_of,
 };
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};

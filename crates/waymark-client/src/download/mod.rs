@@ -1,5 +1,6 @@
 //! Writes a DAG to disk, as files or as a CAR. It streams one CAR, and checks each block as it comes.
 
+pub(crate) mod dataset;
 mod draft;
 mod existing;
 mod stream;

@@ -2,6 +2,7 @@
 
 mod check;
 mod contents;
+mod datasets;
 mod pack;
 mod pieces;
 mod site;
@@ -12,6 +13,7 @@ use std::{fs::File, path::Path, sync::Arc};
 
 pub use check::{check_manifest, check_manifest_at, check_manifest_from};
 pub(crate) use contents::{Cars, Contents, Pieces, Whole, read_joined};
+pub use datasets::{ListedDataset, RemovedDataset};
 use ipld_core::{ipld::Ipld, serde::from_ipld};
 pub use pack::{Packed, PackedCar, pack_dataset, pack_dataset_as};
 use serde::Deserialize;

@@ -19,11 +19,13 @@ status CID
 status CID --wait --timeout 60
 get CID --output photos
 get CID --car
+get CID --dataset --output survey
 get https://gateway.example/ipfs/CID/2024/beach.jpg
 ls
 ls --by-time
 ls --space photos --json
 rm CID
+rm CID --dataset
 doctor --url https://waymark.example
 doctor --all
 check --data-dir /var/lib/waymark
@@ -65,12 +67,16 @@ entity rm PI
 entity export exported/
 entity import exported/
 manifest check manifest.json --strict
+manifest check https://example.org/manifest.json --fetch
 manifest resolve manifest.json css/site.css
 manifest resolve archives.yaml https://example.org/ --at 2019
 manifest verify packed/manifest.json
+manifest verify piece.car
+manifest unpack packed/manifest.json --output survey
 manifest publish packed/manifest.json
 manifest create paths site/ --index home.html
 manifest create dataset survey/ --output packed --metadata metadata.json
+manifest create dataset survey/ --metadata metadata.json --piece-size 4GiB --layout later
 manifest ls
 space create photos
 space ls

@@ -28,6 +28,10 @@ pub(crate) struct Arguments {
     #[arg(long)]
     car: bool,
 
+    /// Take the CID for a dataset's super-manifest, and write its files with their parts joined
+    #[arg(long, conflicts_with = "car")]
+    dataset: bool,
+
     #[command(flatten)]
     connection: Connection,
 }
@@ -48,6 +52,8 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     let download = async {
         if arguments.car {
             client.download_car(root, &segments, &path).await
+        } else if arguments.dataset {
+            client.download_dataset(root, &segments, &path).await
         } else {
             client.download(root, &segments, &path).await
         }

@@ -38,6 +38,10 @@ pub(crate) struct Remove {
     #[arg(long)]
     force: bool,
 
+    /// Take the root for a dataset's super-manifest, and remove its pieces too
+    #[arg(long, visible_alias = "pieces", conflicts_with = "unused")]
+    dataset: bool,
+
     #[command(flatten)]
     connection: Connection,
 
@@ -90,6 +94,9 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
         output.print(&json!({"blobs": blobs, "bytes": bytes}), &[line])?;
         return Ok(ExitCode::SUCCESS);
     };
+    if arguments.dataset {
+        return super::manifest::remove::run(&client, &agent, root, arguments.force, output).await;
+    }
     let Removed { indexes, size, kept, spared, .. } = if arguments.force {
         client.remove_by_force(&agent, root).await?
     } else {

@@ -1,26 +1,30 @@
 //! `waymark manifest`.
 
 mod create;
+mod list;
 mod packing;
+mod pieces;
+pub(super) mod remove;
 mod resolve;
 
-use std::{
-    path::{Path, PathBuf},
-    process::ExitCode,
-};
+use std::{io, path::PathBuf, process::ExitCode};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
-use serde_json::json;
-use waymark_client::{PublishOptions, VerifiedPiece, check_manifest, verify_dataset};
+use serde_json::{Value, json};
+use url::Url;
+use waymark_client::{PublishOptions, check_manifest, check_manifest_at, check_manifest_from};
 use waymark_fetch::{AddressRule, FetchSettings, Fetcher, IpNet};
 use waymark_manifest::{Manifest, Options, Report};
 
+use self::pieces::Dataset;
 use super::{Actor, Connection, links::Links, publish::describe};
 use crate::{
-    output::{Output, note},
-    values::{address_range, size},
+    output::{Output, note, table_of_known},
+    values::{address_range, http_url, size},
 };
+
+const STDIN: &str = "standard input";
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -28,8 +32,10 @@ pub(crate) enum Command {
     Check(Input),
     /// Look up a path, or a page's URL, in a manifest
     Resolve(resolve::Arguments),
-    /// Hold a dataset's super-manifest against its CARs
+    /// Hold a dataset's super-manifest against its pieces, or one piece against its sub-manifest
     Verify(Dataset),
+    /// Verify a dataset or one piece, and write its files. It needs no service
+    Unpack(pieces::Unpack),
     /// Check a manifest and publish it, with a dataset's pieces or an index's files
     Publish {
         #[command(flatten)]
@@ -53,14 +59,14 @@ pub(crate) enum Command {
 
 #[derive(Args)]
 pub(crate) struct Input {
-    /// The manifest
+    /// The manifest: a file, `-` for standard input, or a URL with --fetch
     file: PathBuf,
 
     /// Take warnings for errors
     #[arg(long)]
     strict: bool,
 
-    /// Fetch the URLs that a web-archive index names
+    /// Fetch the manifest if it is a URL, and the URLs that a web-archive index names
     #[arg(long)]
     fetch: bool,
 
@@ -73,68 +79,27 @@ pub(crate) struct Input {
     max_manifest_size: u64,
 }
 
-#[derive(Args)]
-pub(crate) struct Dataset {
-    #[command(flatten)]
-    input: Input,
-
-    /// The folder of a dataset's CARs [default: that of the manifest]
-    #[arg(long, value_name = "DIR")]
-    pieces: Option<PathBuf>,
+enum Source {
+    File,
+    Stdin,
+    Url(Url),
 }
 
 pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
     match command {
-        Command::Check(input) => print_verdict(&input.file, &input.check().await?, output),
-        Command::Resolve(arguments) => resolve::run(arguments, output).await,
-        Command::Verify(dataset) => {
-            let (report, pieces) = dataset.verify().await?;
-            ensure!(
-                !pieces.is_empty() || !report.is_valid(),
-                "{} is not a dataset's super-manifest; use `waymark manifest check`",
-                dataset.input.file.display()
-            );
-            print_verdict(&dataset.input.file, &report, output)
+        Command::Check(input) => {
+            let report = input.check().await?;
+            print_verdict(&input.name(), &report, &json!({}), output)
         }
+        Command::Resolve(arguments) => resolve::run(arguments, output).await,
+        Command::Verify(dataset) => pieces::verify(&dataset, output).await,
+        Command::Unpack(arguments) => pieces::unpack(arguments, output).await,
         Command::Publish { dataset, connection, actor } => {
             publish(&dataset, &connection, &actor, output).await
         }
         Command::Create(command) => create::run(command, output).await,
-        Command::Ls { connection, actor } => list(&connection, &actor, output).await,
+        Command::Ls { connection, actor } => list::run(&connection, &actor, output).await,
     }
-}
-
-async fn list(connection: &Connection, actor: &Actor, output: Output) -> Result<ExitCode> {
-    let listed = connection.open().await?.manifest_list(&actor.open()?.1.agent).await?;
-    let mut rows = Vec::new();
-    let mut lines = Vec::new();
-    for found in listed.manifests {
-        let root = found.root.to_string();
-        let kind = format!("{:?}", found.kind).to_lowercase();
-        let name = found.name.as_deref().unwrap_or_default();
-        lines.push(format!("{root} {kind:<8} {name}").trim_end().to_owned());
-        rows.push(json!({"root": root, "cid": found.cid.to_string(), "name": found.name, "kind": found.kind}));
-    }
-    let mut result = json!({"manifests": rows});
-    if listed.is_behind {
-        note(
-            "this list may be incomplete: the service has not yet read all of the space's content",
-        );
-        result["behind"] = json!(true);
-    }
-    let cut_short = Vec::from_iter(listed.cut_short.iter().map(ToString::to_string));
-    for root in &cut_short {
-        note(format_args!(
-            "{root} may have more manifests: it took too much reading to search it all"
-        ));
-    }
-    if !cut_short.is_empty() {
-        result["cutShort"] = json!(cut_short);
-    } else if lines.is_empty() && !listed.is_behind {
-        lines.push("this space has published no manifest".to_owned());
-    }
-    output.print(&result, &lines)?;
-    Ok(ExitCode::SUCCESS)
 }
 
 impl Input {
@@ -145,40 +110,49 @@ impl Input {
     }
 
     async fn check(&self) -> Result<Report> {
+        self.check_with(self.options()).await
+    }
+
+    async fn check_with(&self, options: Options) -> Result<Report> {
         let mut settings = FetchSettings::default();
         settings.addresses = AddressRule(self.fetch_allow.clone());
-        let mut report = check_manifest(
-            &self.file,
-            self.options(),
-            self.fetch.then(|| Fetcher::new(settings)).transpose()?,
-        )
-        .await?;
+        let fetcher = self.fetch.then(|| Fetcher::new(settings)).transpose()?;
+        let mut report = match (self.source()?, fetcher) {
+            (Source::File, fetcher) => check_manifest(&self.file, options, fetcher).await?,
+            (Source::Stdin, fetcher) => {
+                check_manifest_from(io::stdin(), STDIN, options, fetcher).await?
+            }
+            (Source::Url(url), Some(fetcher)) => check_manifest_at(&url, options, fetcher).await?,
+            (Source::Url(url), None) => bail!("{url} is a URL; give --fetch to have it fetched"),
+        };
+        self.apply_strictness(&mut report);
+        Ok(report)
+    }
+
+    fn apply_strictness(&self, report: &mut Report) {
         if self.strict {
             report.make_strict();
         }
-        Ok(report)
     }
-}
 
-impl Dataset {
-    /// Checks the manifest, and its pieces if it is a valid super-manifest.
-    async fn verify(&self) -> Result<(Report, Vec<VerifiedPiece>)> {
-        let mut report = self.input.check().await?;
-        let Some(Manifest::Dataset(
-            dataset @ waymark_manifest::dataset::Dataset { is_super: true, .. },
-        )) = report.manifest.as_ref().filter(|_| report.is_valid())
-        else {
-            return Ok((report, Vec::new()));
-        };
-        let beside = waymark_client::files::folder_of(&self.input.file);
-        let (pieces, findings) =
-            verify_dataset(dataset, self.pieces.as_deref().unwrap_or(beside), self.input.options())
-                .await?;
-        report.findings.extend(findings);
-        if self.input.strict {
-            report.make_strict();
+    fn source(&self) -> Result<Source> {
+        let text = self.file.to_string_lossy();
+        if text == "-" {
+            return Ok(Source::Stdin);
         }
-        Ok((report, pieces))
+        if !text.contains("://") || self.file.exists() {
+            return Ok(Source::File);
+        }
+        http_url(&text)
+            .map(Source::Url)
+            .map_err(|expected| anyhow!("{text} is no file; {expected}"))
+    }
+
+    fn name(&self) -> String {
+        match self.source() {
+            Ok(Source::Stdin) => STDIN.to_owned(),
+            _ => self.file.display().to_string(),
+        }
     }
 }
 
@@ -188,14 +162,21 @@ async fn publish(
     actor: &Actor,
     output: Output,
 ) -> Result<ExitCode> {
-    let (file, (report, pieces)) = (&dataset.input.file, dataset.verify().await?);
+    let file = &dataset.input.file;
+    ensure!(
+        matches!(dataset.input.source()?, Source::File),
+        "only a file can be published; save {} as one first",
+        dataset.input.name()
+    );
+    let (report, pieces) = dataset.verify(dataset.input.options()).await?;
     report.findings.iter().for_each(note);
     ensure!(report.is_valid(), "{} is invalid, and nothing was published", file.display());
     let (client, agent) = (connection.open().await?, actor.open()?.1.agent);
     let mut payloads = Vec::new();
     // The manifest goes last, so that it never names a piece that is not there.
-    for piece in &pieces {
-        payloads.push(client.publish_piece(&agent, piece).await?.root.to_string());
+    if !pieces.is_empty() {
+        let published = client.publish_pieces(&agent, &pieces, file).await?;
+        payloads.extend(published.iter().map(|piece| piece.root.to_string()));
     }
     let published = match &report.manifest {
         Some(Manifest::Entity(_)) => bail!("an entity is published with `waymark entity`"),
@@ -217,15 +198,21 @@ async fn publish(
     Ok(ExitCode::SUCCESS)
 }
 
-fn print_verdict(file: &Path, report: &Report, output: Output) -> Result<ExitCode> {
+/// `more` has fields to print beside the report's own.
+fn print_verdict(name: &str, report: &Report, more: &Value, output: Output) -> Result<ExitCode> {
     report.findings.iter().for_each(note);
-    let json = report.to_json();
+    let mut json = report.to_json();
     let (verdict, code) = if report.is_valid() {
         ("valid", ExitCode::SUCCESS)
     } else {
         ("invalid", ExitCode::FAILURE)
     };
     let kind = json["kind"].as_str().map(|kind| format!(" {kind} manifest")).unwrap_or_default();
-    output.print(&json, &[format!("{}: {verdict}{kind}", file.display())])?;
+    let mut lines = vec![format!("{name}: {verdict}{kind}")];
+    for (field, value) in more.as_object().into_iter().flatten() {
+        json[field] = value.clone();
+        lines.extend(table_of_known(more, &[field]));
+    }
+    output.print(&json, &lines)?;
     Ok(code)
 }

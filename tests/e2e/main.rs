@@ -30,6 +30,7 @@ mod index_files;
 mod limits;
 mod logs;
 mod lost_answers;
+mod manifest_input;
 mod manifests;
 #[cfg(target_os = "linux")]
 mod memory;

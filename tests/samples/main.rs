@@ -176,3 +176,49 @@ fn the_path_specifications_own_example_is_valid() {
         format!("{index}\n").as_bytes()
     );
 }
+
+#[test]
+fn the_reference_packers_datasets_are_handled_whole() {
+    let server = Server::start(&[]);
+    for dataset in ["generated-split", "main-0.1.0", "release-1.0.0"] {
+        let folder = shared(&format!("samples/filecoin/{dataset}"));
+        let manifest = format!("{folder}/manifest.json");
+        let listed: Value = serde_json::from_slice(&fs::read(&manifest).unwrap()).unwrap();
+        let padded = server.path(&format!("{dataset}.padded"));
+        fs::create_dir(&padded).unwrap();
+        for piece in listed["pieces"].as_array().unwrap() {
+            let payload = piece["payload_cid"].as_str().unwrap();
+            let mut car = fs::read(format!("{folder}/piece-{payload}.car")).unwrap();
+            car.resize(car.len().next_power_of_two() / 128 * 127, 0);
+            let copy = padded.join(piece["piece_cid"].as_str().unwrap());
+            fs::write(&copy, car).unwrap();
+            let lone = server.cli_json(&["manifest", "verify", copy.to_str().unwrap()]);
+            assert_eq!([&lone["piece"], &lone["payload"]], [&piece["piece_cid"], &json!(payload)]);
+        }
+
+        let unpacked = format!("{dataset}.unpacked");
+        let pieces = padded.to_str().unwrap();
+        server.cli_json(&["manifest", "unpack", &manifest, "--pieces", pieces, "-o", &unpacked]);
+        let published = server.cli_json(&["manifest", "publish", &manifest]);
+        let root = published["root"].as_str().unwrap();
+        server.cli_json(&["get", root, "--dataset", "-o", dataset]);
+        for output in [server.path(&unpacked), server.path(dataset)] {
+            assert_eq!(count_as_listed(&listed, &output), files(&output).len());
+        }
+        assert_eq!(server.cli_json(&["rm", root, "--dataset"])["pieces"], published["pieces"]);
+        assert_eq!(server.cli_json(&["ls"])["uploads"], json!([]));
+    }
+}
+
+/// Holds each file under `folder` to the hash that `listed` gives for it.
+fn count_as_listed(listed: &Value, folder: &Path) -> usize {
+    let count = |entry: &Value| {
+        let path = folder.join(entry["name"].as_str().unwrap());
+        if entry["@type"] == "directory" {
+            return count_as_listed(entry, &path);
+        }
+        assert_eq!(entry["hash"], hex::encode(Digest::sha256(&fs::read(path).unwrap()).hash()));
+        1
+    };
+    listed["contents"].as_array().unwrap().iter().map(count).sum()
+}

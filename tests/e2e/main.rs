@@ -10,6 +10,7 @@ mod cli;
 mod content;
 mod dags;
 mod damage;
+mod datasets;
 mod deletion;
 mod denylist;
 mod deploy;

@@ -136,6 +136,7 @@ async fn it_stands_for_itself_in_every_answer_and_survives_a_backup() {
     for asked in [&cid, &index] {
         let status = server.cli_json(&["status", asked]);
         assert_eq!([&status["content"], &status["index"]], [&json!(index); 2]);
+        assert!(status["complete"].is_null(), "{status}");
     }
     for command in ["find", "status"] {
         let printed = String::from_utf8(server.cli(&[command, &cid]).stdout).unwrap();

@@ -203,3 +203,13 @@ fn guppys_index_is_read_and_proven() {
     let proven = server.cli_json(&["index", "verify", &path("index.car"), &path("shard.car")]);
     assert_eq!([&proven["proven"], &proven["root"]], [&json!(3), &json!(null)]);
 }
+
+#[tokio::test]
+async fn guppys_shard_is_imported_beside_its_index() {
+    let server = Server::start(&[]);
+    let report = server.cli_json(&["import", &path("shard.car"), &path("index.car")]);
+    assert_eq!(report["uploads"].as_array().unwrap().len(), 1, "{report}");
+    assert_eq!([&report["complete"], &report["uploads"][0]["root"]], [&json!(true), &json!(ROOT)]);
+    let file = server.get(&format!("/ipfs/{ROOT}/a.txt")).await.bytes().await.unwrap();
+    assert_eq!(file, sample("shard.car")[55..=67]);
+}

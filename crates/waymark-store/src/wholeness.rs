@@ -69,6 +69,9 @@ impl<'a> WholenessCheck<'a> {
 
     /// Of the DAG of `index`, in the space that has most of it.
     pub async fn of_index(&mut self, index: &IndexRecord) -> Result<Wholeness> {
+        if index.is_rootless() {
+            return Ok(Wholeness::Unchecked);
+        }
         let holds = self.tracer.catalog.holds(&index.digest).await?;
         let held = holds.into_iter().map(|hold| (index, hold)).collect();
         self.best_of(Link::from(&index.content), held).await

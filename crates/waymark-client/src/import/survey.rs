@@ -154,11 +154,11 @@ impl Candidate {
             return Found::Shard(contents, shard);
         }
         match read_index(&self.path) {
-            Ok((_, listing)) => {
+            Ok((_, listing)) if !listing.is_rootless() => {
                 let shards = listing.shards.into_keys().map(|shard| shard.detached()).collect();
                 Found::Index(self.path, Index { root: listing.content, shards })
             }
-            Err(_) => Found::Stray(FileFault::Stray.of(self.path, "it is an index")),
+            _ => Found::Stray(FileFault::Stray.of(self.path, "it is an index")),
         }
     }
 

@@ -78,6 +78,22 @@ test('a dump of schema 5 keeps its rulings', async (t) => {
   assert.equal((await cli('space', 'usage')).quota.bytes, 2 ** 30)
 })
 
+test('a dump of schema 6 keeps its accounts', async (t) => {
+  const { names, cli, check, psql } = await serveDump(t, 'postgres-6')
+  assert.deepEqual((await check()).problems, [])
+  const [{ sessions, spaces }] = (await cli('account', 'ls')).accounts
+  assert.deepEqual(spaces, [names.accountSpace])
+  assert.deepEqual(
+    sessions.map(({ agent, revoked }) => [agent === names.agent, revoked]).sort(),
+    [
+      [false, true],
+      [true, false],
+    ]
+  )
+  assert.equal(await psql('--command', 'SELECT audience FROM inboxes'), 'did:mailto:example.org:ada')
+  assert.equal((await cli('entity', 'show', names.entity)).label, 'Ada')
+})
+
 async function serveDump(t, archive) {
   const home = scratch()
   await run('tar', ['xzf', here(`../../tests/formats/${archive}.tar.gz`), '-C', home])

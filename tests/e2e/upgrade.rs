@@ -186,3 +186,26 @@ async fn a_store_and_a_backup_of_format_4_keep_their_rulings() {
         assert_eq!(usage["quota"]["bytes"], 1 << 30);
     }
 }
+
+/// That store in format 5, with an account, a space that may have partial DAGs, and a typed entity.
+#[tokio::test]
+async fn a_store_and_a_backup_of_format_5_keep_their_accounts() {
+    for is_restored in [false, true] {
+        let home = unpack_or_restore("5", is_restored);
+        assert_eq!(assert_sound(home.path())["indexes"], 4);
+        let names = names(&home);
+        let server = Server::start_in(home, "127.0.0.1:0", &[]);
+
+        let account = &server.cli_json(&["account", "ls", "--data-dir", "data"])["accounts"][0];
+        assert_eq!(account["spaces"][0], names["accountSpace"]);
+        let sessions = account["sessions"].as_array().unwrap();
+        assert_eq!(sessions.len(), 2);
+        for session in sessions {
+            assert_eq!(session["revoked"], session["agent"] != names["agent"]);
+        }
+        let usage = server.cli_json(&["space", "usage", "--profile", "profile"]);
+        assert_eq!(usage["partialDags"], true);
+        let entity = server.cli_json(&["entity", "show", names["entity"].as_str().unwrap()]);
+        assert_eq!(entity["label"], "Ada");
+    }
+}

@@ -62,6 +62,16 @@ impl Block {
         }
     }
 
+    /// The same block under a version 0 CID. Only a dag-pb block with a sha2-256 hash has one, and
+    /// any other is returned as it is.
+    #[must_use]
+    pub fn into_v0(self) -> Self {
+        match Cid::new_v0(*self.cid.hash()) {
+            Ok(cid) if self.cid.codec() == codec::DAG_PB => Self { cid, ..self },
+            _ => self,
+        }
+    }
+
     /// The block's name.
     pub fn cid(&self) -> &Cid {
         &self.cid

@@ -1,21 +1,50 @@
 use std::{collections::BTreeMap, io};
 
-use super::{BlockSink, Data, Entry, Kind, name_hash, write_node};
+use cid::Version;
 
-const MAX_FLAT_ENTRIES: usize = 1000;
+use super::{BlockSink, Data, Entry, Kind, Profile, encode_node, name_hash, write_node};
+
 const FANOUT: u64 = 256;
 const MURMUR3_X64_64: u64 = 0x22;
 
-/// Encodes a folder of files and folders that are already encoded.
+/// The most that a folder may have and still be one node. A larger one is sharded.
+#[derive(Clone, Copy)]
+pub(super) enum FlatLimit {
+    Entries(usize),
+    /// The bytes of its entries' names and CIDs.
+    LinkBytes(usize),
+    /// The bytes of the node.
+    BlockBytes(usize),
+}
+
+/// Encodes a folder of files and folders that are already encoded, in [`Profile::Storacha`].
 pub fn write_directory(
     entries: BTreeMap<String, Entry>,
     sink: &mut impl BlockSink,
 ) -> io::Result<Entry> {
+    Profile::Storacha.write_directory(entries, sink)
+}
+
+pub(super) fn write(
+    entries: BTreeMap<String, Entry>,
+    limit: FlatLimit,
+    version: Version,
+    sink: &mut impl BlockSink,
+) -> io::Result<Entry> {
     let entries: Vec<(String, Entry)> = entries.into_iter().collect();
-    if entries.len() <= MAX_FLAT_ENTRIES {
-        write_node(&Data::of(Kind::Directory), entries, sink)
+    let flat = Data::of(Kind::Directory);
+    let link_bytes = |(name, entry): &(String, Entry)| name.len() + entry.cid.encoded_len();
+    let fits = match limit {
+        FlatLimit::Entries(most) => entries.len() <= most,
+        FlatLimit::LinkBytes(most) => entries.iter().map(link_bytes).sum::<usize>() <= most,
+        FlatLimit::BlockBytes(most) => {
+            encode_node(&flat, entries.clone(), version).0.bytes().len() <= most
+        }
+    };
+    if fits {
+        write_node(&flat, entries, version, sink)
     } else {
-        write_shard(entries, 0, sink)
+        write_shard(entries, 0, version, sink)
     }
 }
 
@@ -23,6 +52,7 @@ pub fn write_directory(
 fn write_shard(
     entries: Vec<(String, Entry)>,
     depth: usize,
+    version: Version,
     sink: &mut impl BlockSink,
 ) -> io::Result<Entry> {
     let mut buckets: BTreeMap<u8, Vec<(String, Entry)>> = BTreeMap::new();
@@ -43,7 +73,7 @@ fn write_shard(
         occupied[occupied.len() - 1 - usize::from(bucket / 8)] |= 1 << (bucket % 8);
         links.push(match &members[..] {
             [(name, entry)] => (format!("{bucket:02X}{name}"), *entry),
-            _ => (format!("{bucket:02X}"), write_shard(members, depth + 1, sink)?),
+            _ => (format!("{bucket:02X}"), write_shard(members, depth + 1, version, sink)?),
         });
     }
     let data = Data {
@@ -52,5 +82,5 @@ fn write_shard(
         fanout: Some(FANOUT),
         ..Data::of(Kind::DirectoryShard)
     };
-    write_node(&data, links, sink)
+    write_node(&data, links, version, sink)
 }

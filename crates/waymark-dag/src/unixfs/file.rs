@@ -1,24 +1,30 @@
 use std::io::{self, Read};
 
 use bytes::Bytes;
+use cid::Version;
 use ipld_dagpb::PbNode;
 use prost::Message;
 use waymark_block::{Block, Hasher, Link, codec};
 
-use super::{BlockSink, Data, Entry, Kind, write_node};
+use super::{BlockSink, Data, Entry, Kind, Profile, write_node};
 
-/// How a file is cut up. Leaves are raw, and the tree is balanced.
+/// How a file is cut up. The tree is balanced.
 #[derive(Debug, Clone, Copy)]
 pub struct Layout {
     leaf_bytes: usize,
     links_per_node: usize,
+    /// Leaves are raw, but in version 0, which can name only dag-pb.
+    version: Version,
 }
 
 impl Layout {
     /// That of Storacha's clients.
-    pub const STORACHA: Self = Self { leaf_bytes: 1 << 20, links_per_node: 1024 };
+    pub const STORACHA: Self =
+        Self { leaf_bytes: 1 << 20, links_per_node: 1024, version: Version::V1 };
     /// That of Kubo, when it is asked for version 1 CIDs.
-    pub const KUBO: Self = Self { leaf_bytes: 256 << 10, links_per_node: 174 };
+    pub const KUBO: Self =
+        Self { leaf_bytes: 256 << 10, links_per_node: 174, version: Version::V1 };
+    pub(super) const V0: Self = Self { version: Version::V0, ..Self::KUBO };
 }
 
 /// Encodes one file from bytes that arrive in pieces of any size.
@@ -58,15 +64,21 @@ impl FileWriter {
         while level.len() > 1 {
             level = level
                 .chunks(self.layout.links_per_node)
-                .map(|parts| join(parts, sink))
+                .map(|parts| join(parts, self.layout.version, sink))
                 .collect::<io::Result<_>>()?;
         }
         Ok(level[0].0)
     }
 
     fn close_leaf(&mut self, sink: &mut impl BlockSink) -> io::Result<()> {
-        let block = Block::new(codec::RAW, std::mem::take(&mut self.leaf));
-        let length = block.bytes().len() as u64;
+        let bytes = Bytes::from(std::mem::take(&mut self.leaf));
+        let length = bytes.len() as u64;
+        if self.layout.version == Version::V0 {
+            let data = Data::of_leaf(Kind::File, bytes);
+            self.parts.push((write_node(&data, Vec::new(), Version::V0, sink)?, length));
+            return Ok(());
+        }
+        let block = Block::new(codec::RAW, bytes);
         self.parts.push((Entry { cid: *block.cid(), dag_size: length }, length));
         sink.put(block)
     }
@@ -74,9 +86,7 @@ impl FileWriter {
 
 /// Encodes everything that `source` yields as one file, in [`Layout::STORACHA`].
 pub fn write_file(source: impl Read, sink: &mut impl BlockSink) -> io::Result<Entry> {
-    let mut file = FileWriter::new(Layout::STORACHA);
-    file.write(source, sink)?;
-    file.finish(sink)
+    Profile::Storacha.write_file(source, sink)
 }
 
 /// Whether `link` names a leaf of just `bytes`, as the usual importers write one. If not, only
@@ -84,11 +94,7 @@ pub fn write_file(source: impl Read, sink: &mut impl BlockSink) -> io::Result<En
 pub fn is_leaf_of(link: &Link, bytes: Bytes) -> bool {
     let is_named = |block: &[u8]| Hasher::check(&link.digest, block).unwrap_or(false);
     let is_named_as = |kind: Kind| {
-        let data = Data {
-            file_size: Some(bytes.len() as u64),
-            data: (!bytes.is_empty()).then(|| bytes.clone()),
-            ..Data::of(kind)
-        };
+        let data = Data::of_leaf(kind, bytes.clone());
         is_named(
             &PbNode { links: Vec::new(), data: Some(data.encode_to_vec().into()) }.into_bytes(),
         )
@@ -100,12 +106,16 @@ pub fn is_leaf_of(link: &Link, bytes: Bytes) -> bool {
     }
 }
 
-fn join(parts: &[(Entry, u64)], sink: &mut impl BlockSink) -> io::Result<(Entry, u64)> {
+fn join(
+    parts: &[(Entry, u64)],
+    version: Version,
+    sink: &mut impl BlockSink,
+) -> io::Result<(Entry, u64)> {
     let block_sizes: Vec<u64> = parts.iter().map(|part| part.1).collect();
     let size = block_sizes.iter().sum();
     let data = Data { file_size: Some(size), block_sizes, ..Data::of(Kind::File) };
     let links = parts.iter().map(|part| (String::new(), part.0)).collect();
-    Ok((write_node(&data, links, sink)?, size))
+    Ok((write_node(&data, links, version, sink)?, size))
 }
 
 #[cfg(test)]

@@ -1,16 +1,20 @@
 //! Encodes files and folders as UnixFS, by default with the stock client's settings so that CIDs agree:
-//! raw 1 MiB leaves, 1,024 links to a node, and sharded folders past 1,000 entries.
+//! raw 1 MiB leaves, 1,024 links to a node, and sharded folders past 1,000 entries. A [`Profile`]
+//! gives the CIDs of other tools.
 
 mod attributes;
 mod directory;
 mod file;
+mod profile;
 
 use std::io;
 
 pub use attributes::Attributes;
+use cid::Version;
 pub use directory::write_directory;
 pub use file::{FileWriter, Layout, is_leaf_of, write_file};
 use ipld_dagpb::{PbLink, PbNode};
+pub use profile::Profile;
 use prost::Message;
 use waymark_block::{Block, Cid, codec};
 
@@ -79,13 +83,29 @@ impl Data {
     fn of(kind: Kind) -> Self {
         Self { kind: kind as i32, ..Self::default() }
     }
+
+    /// For a dag-pb leaf that holds `bytes`.
+    fn of_leaf(kind: Kind, bytes: bytes::Bytes) -> Self {
+        Self {
+            file_size: Some(bytes.len() as u64),
+            data: (!bytes.is_empty()).then_some(bytes),
+            ..Self::of(kind)
+        }
+    }
 }
 
 fn write_node(
     data: &Data,
     links: Vec<(String, Entry)>,
+    version: Version,
     sink: &mut impl BlockSink,
 ) -> io::Result<Entry> {
+    let (block, entry) = encode_node(data, links, version);
+    sink.put(block)?;
+    Ok(entry)
+}
+
+fn encode_node(data: &Data, links: Vec<(String, Entry)>, version: Version) -> (Block, Entry) {
     let below: u64 = links.iter().map(|(_, entry)| entry.dag_size).sum();
     let to_link = |(name, entry): (String, Entry)| PbLink {
         cid: entry.cid,
@@ -96,8 +116,10 @@ fn write_node(
         links: links.into_iter().map(to_link).collect(),
         data: Some(data.encode_to_vec().into()),
     };
-    let block = Block::new(codec::DAG_PB, node.into_bytes());
+    let mut block = Block::new(codec::DAG_PB, node.into_bytes());
+    if version == Version::V0 {
+        block = block.into_v0();
+    }
     let entry = Entry { cid: *block.cid(), dag_size: below + block.bytes().len() as u64 };
-    sink.put(block)?;
-    Ok(entry)
+    (block, entry)
 }

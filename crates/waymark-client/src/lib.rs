@@ -69,7 +69,9 @@ pub use manifests::{
 pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
-pub use publish::{Car, Event, PublishOptions, Published, Unreached};
+pub use publish::{
+    Car, Event, Pattern, PublishOptions, Published, Symlinks, Unreached, root_of, root_of_stream,
+};
 pub use reads::{
     IndexerStatus, Located, Overview, Queued, SourceTrouble, Sources, Status, Trouble,
 };

@@ -4,12 +4,15 @@
 //! grow with the content's bytes.
 
 mod car;
+mod dry_run;
+mod folder;
+mod patterns;
 mod remote;
 mod shards;
 mod source;
 
 use std::{
-    io,
+    io::{self, Read},
     path::{Path, PathBuf},
     sync::{
         Arc,
@@ -21,10 +24,15 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::{sync::mpsc, task::spawn_blocking};
 use waymark_block::{Block, Cid, Digest};
-use waymark_dag::{IndexBuilder, Oversized};
+use waymark_dag::{IndexBuilder, Oversized, unixfs::Profile};
 use waymark_ucan::Did;
 
 pub use self::car::{Car, Unreached};
+pub use self::{
+    dry_run::{root_of, root_of_stream},
+    folder::Symlinks,
+    patterns::Pattern,
+};
 pub(crate) use self::{
     remote::{survey_car, survey_shard},
     shards::{ShardWriter, whole_slice},
@@ -45,6 +53,14 @@ pub struct PublishOptions {
     pub wrap: bool,
     /// Whether the path is a CAR whose own DAG is to be published. By default, if it ends in `.car`.
     pub car: Option<bool>,
+    /// How files and folders become blocks, which decides their CIDs.
+    pub layout: Profile,
+    /// Choose among a folder's entries.
+    pub patterns: Vec<Pattern>,
+    /// By default Storacha's layout skips a folder's symbolic links, and the others keep them.
+    pub symlinks: Option<Symlinks>,
+    /// Whether to keep folders with nothing to publish. By default only Storacha's layout does not.
+    pub empty_folders: Option<bool>,
     /// Told of progress.
     pub observer: Arc<dyn Fn(Event) + Send + Sync>,
 }
@@ -61,6 +77,8 @@ pub enum Event {
     AlreadyHeld(u64),
     /// An entry of a folder is left out, and why.
     Skipped(PathBuf, &'static str),
+    /// This pattern matches no entry of the folder.
+    Unmatched(String),
     /// Everything is sent, and the service is proving the index.
     Proving,
     /// The content under this root is public. It is still to be listed among the space's uploads.
@@ -101,6 +119,10 @@ impl Default for PublishOptions {
             hidden: false,
             wrap: false,
             car: None,
+            layout: Profile::default(),
+            patterns: Vec::new(),
+            symlinks: None,
+            empty_folders: None,
             observer: Arc::new(drop),
         }
     }
@@ -121,6 +143,18 @@ impl Client {
             (encoder_options.observer)(Event::Measured(source.size()));
             source.encode(shards)
         };
+        self.publish_blocks(agent, options, encode).await
+    }
+
+    /// Publishes everything that `source` yields as one file.
+    pub async fn publish_stream(
+        &self,
+        agent: &Agent,
+        source: impl Read + Send + 'static,
+        options: PublishOptions,
+    ) -> Result<Published> {
+        let layout = options.layout;
+        let encode = move |shards: &mut ShardWriter| Ok(layout.write_file(source, shards)?.cid);
         self.publish_blocks(agent, options, encode).await
     }
 

@@ -1,32 +1,32 @@
 //! Finds what a path holds, and turns it into blocks.
-//!
-//! Inside a folder, the entries left out are those that the stock client leaves out, so that
-//! CIDs agree: hidden names, symbolic links, special files and folders with nothing to publish.
 
 use std::{
     collections::BTreeMap,
     fs::{self, File},
     io::BufReader,
+    os::unix::ffi::OsStrExt,
     path::{Path, PathBuf},
 };
 
 use waymark_block::{Block, Cid};
 use waymark_dag::{
     car::{CarError, CarReader},
-    unixfs::{self, BlockSink, Entry},
+    unixfs::{BlockSink, Entry, Profile},
 };
 
-use super::{Car, Event, PublishOptions};
+use super::{Car, PublishOptions, folder};
 use crate::{Error, Result, car_file::MAX_BLOCK_BYTES, keyfile};
 
 pub(super) enum Source {
     Car(PathBuf, u64),
-    UnixFs(Node),
+    UnixFs(Node, Profile),
 }
 
 pub(crate) enum Node {
     File(PathBuf, u64),
     Folder(BTreeMap<String, Node>),
+    /// A symbolic link, with its target.
+    Symlink(PathBuf),
 }
 
 impl Source {
@@ -34,24 +34,25 @@ impl Source {
     pub(super) fn survey(path: &Path, options: &PublishOptions) -> Result<Self> {
         let metadata = fs::metadata(path).map_err(|error| Error::file(path, error))?;
         if metadata.is_dir() && options.car != Some(true) {
-            return Node::of_folder(path, options).map(Self::UnixFs);
+            return Ok(Self::UnixFs(Node::of_folder(path, options)?, options.layout));
         }
         refuse_private(path)?;
         if options.reads_as_car(path) {
+            if options.layout != Profile::default() {
+                let reason = "a CAR has its own CIDs; leave out --layout, or give --no-car";
+                return Err(Error::file(path, reason));
+            }
             return Ok(Self::Car(path.to_owned(), metadata.len()));
         }
         let file = Node::File(path.to_owned(), metadata.len());
-        Ok(Self::UnixFs(if options.wrap {
-            Node::Folder([(name_of(path)?, file)].into())
-        } else {
-            file
-        }))
+        let node = if options.wrap { Node::Folder([(name_of(path)?, file)].into()) } else { file };
+        Ok(Self::UnixFs(node, options.layout))
     }
 
     pub(super) fn size(&self) -> u64 {
         match self {
             Self::Car(_, size) => *size,
-            Self::UnixFs(node) => node.size(),
+            Self::UnixFs(node, _) => node.size(),
         }
     }
 
@@ -59,7 +60,7 @@ impl Source {
     pub(super) fn encode(self, sink: &mut impl BlockSink) -> Result<Cid> {
         match self {
             Self::Car(path, _) => Car::open(&path)?.write_first(sink),
-            Self::UnixFs(node) => Ok(node.encode(sink)?.cid),
+            Self::UnixFs(node, profile) => Ok(node.encode_in(profile, sink)?.cid),
         }
     }
 }
@@ -73,7 +74,7 @@ impl Default for Node {
 impl Node {
     pub(crate) fn of_folder(path: &Path, options: &PublishOptions) -> Result<Self> {
         refuse_private(path)?;
-        survey_folder(path, options)?.ok_or_else(|| {
+        folder::survey(path, options)?.ok_or_else(|| {
             Error::file(
                 path,
                 "it holds no files to publish (names that start with a dot need --hidden)",
@@ -88,7 +89,7 @@ impl Node {
                 entries.entry(name.to_owned()).or_default().insert(rest, node)
             }
             (Self::Folder(entries), None) => _ = entries.insert(path.to_owned(), node),
-            (Self::File(..), _) => {}
+            (Self::File(..) | Self::Symlink(_), _) => {}
         }
     }
 
@@ -96,6 +97,7 @@ impl Node {
     pub(crate) fn files(&self) -> Vec<(String, PathBuf, u64)> {
         match self {
             Self::File(path, size) => vec![(String::new(), path.clone(), *size)],
+            Self::Symlink(_) => Vec::new(),
             Self::Folder(entries) => {
                 let under = |name: &str, (rest, path, size): (String, PathBuf, u64)| {
                     (
@@ -117,21 +119,29 @@ impl Node {
     fn size(&self) -> u64 {
         match self {
             Self::File(_, size) => *size,
+            Self::Symlink(_) => 0,
             Self::Folder(entries) => entries.values().map(Self::size).sum(),
         }
     }
 
     pub(crate) fn encode(self, sink: &mut impl BlockSink) -> Result<Entry> {
+        self.encode_in(Profile::default(), sink)
+    }
+
+    fn encode_in(self, profile: Profile, sink: &mut impl BlockSink) -> Result<Entry> {
         match self {
             Self::File(path, _) => File::open(&path)
-                .and_then(|file| unixfs::write_file(file, sink))
+                .and_then(|file| profile.write_file(file, sink))
                 .map_err(|error| Error::file(path, error)),
+            Self::Symlink(target) => {
+                Ok(profile.write_symlink(target.as_os_str().as_bytes(), sink)?)
+            }
             Self::Folder(entries) => {
                 let mut encoded = BTreeMap::new();
                 for (name, node) in entries {
-                    encoded.insert(name, node.encode(sink)?);
+                    encoded.insert(name, node.encode_in(profile, sink)?);
                 }
-                Ok(unixfs::write_directory(encoded, sink)?)
+                Ok(profile.write_directory(encoded, sink)?)
             }
         }
     }
@@ -145,33 +155,7 @@ pub(super) fn refuse_private(path: &Path) -> Result<()> {
     }
 }
 
-fn survey_folder(folder: &Path, options: &PublishOptions) -> Result<Option<Node>> {
-    let mut entries = BTreeMap::new();
-    for entry in fs::read_dir(folder).map_err(|error| Error::file(folder, error))? {
-        let path = entry.map_err(|error| Error::file(folder, error))?.path();
-        let metadata = fs::symlink_metadata(&path).map_err(|error| Error::file(&path, error))?;
-        let is_hidden =
-            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        let node = if is_hidden && !options.hidden {
-            Err("it is hidden")
-        } else if metadata.is_file() {
-            Ok(Node::File(path.clone(), metadata.len()))
-        } else if !metadata.is_dir() {
-            Err("it is a symbolic link or special file")
-        } else if keyfile::holds_keys(&path) {
-            Err("it holds Waymark's private keys")
-        } else {
-            survey_folder(&path, options)?.ok_or("it holds no files")
-        };
-        match node {
-            Ok(node) => _ = entries.insert(name_of(&path)?, node),
-            Err(reason) => (options.observer)(Event::Skipped(path, reason)),
-        }
-    }
-    Ok((!entries.is_empty()).then_some(Node::Folder(entries)))
-}
-
-fn name_of(path: &Path) -> Result<String> {
+pub(super) fn name_of(path: &Path) -> Result<String> {
     let name = path.file_name().and_then(|name| name.to_str());
     name.map(str::to_owned).ok_or_else(|| Error::file(path, "its name is not UTF-8; rename it"))
 }

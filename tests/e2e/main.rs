@@ -6,6 +6,7 @@ mod announce;
 mod backup;
 mod bucket;
 mod car_roots;
+mod choosing;
 mod cli;
 mod content;
 mod dags;

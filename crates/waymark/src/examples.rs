@@ -9,6 +9,7 @@ serve --publish docs --listen 127.0.0.1:8080
 serve --public-url https://waymark.example --announce https://cid.contact/ingest/announce
 publish photos/
 publish report.pdf --wrap --json
+publish site/ --include .well-known --exclude drafts/ --layout unixfs-v1-2025 --dry-run
 publish site.car --at https://bucket.example/site.car
 import export/
 import shard-0.car shard-1.car --root CID

@@ -10,7 +10,7 @@ use std::{
 
 use tempfile::NamedTempFile;
 use waymark_block::{Cid, Digest};
-use waymark_dag::{Slice, unixfs::BlockSink};
+use waymark_dag::{Slice, unixfs::{BlockSink, Profile}};
 
 use super::{
     Event, PublishOptions, Published, ShardWriter,
@@ -55,6 +55,14 @@ impl PublishOptions {
         let is_named_car =
             path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("car"));
         self.car.unwrap_or(is_named_car && !self.wrap && !path.is_dir())
+    }
+
+    /// Refuses a layout for the CAR at `path`, on which it could have no effect.
+    pub fn check_for_car(&self, path: &Path) -> Result<()> {
+        if self.layout == Profile::default() {
+            return Ok(());
+        }
+        Err(Error::file(path, "a CAR has its own CIDs; leave out --layout, or give --no-car"))
     }
 }
 

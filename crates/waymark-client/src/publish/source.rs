@@ -38,10 +38,7 @@ impl Source {
         }
         refuse_private(path)?;
         if options.reads_as_car(path) {
-            if options.layout != Profile::default() {
-                let reason = "a CAR has its own CIDs; leave out --layout, or give --no-car";
-                return Err(Error::file(path, reason));
-            }
+            options.check_for_car(path)?;
             return Ok(Self::Car(path.to_owned(), metadata.len()));
         }
         let file = Node::File(path.to_owned(), metadata.len());

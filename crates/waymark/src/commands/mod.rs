@@ -5,6 +5,7 @@ pub(crate) mod admin;
 pub(crate) mod backup;
 pub(crate) mod check;
 pub(crate) mod doctor;
+mod encoding;
 pub(crate) mod entity;
 pub(crate) mod find;
 pub(crate) mod get;

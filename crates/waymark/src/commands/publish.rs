@@ -1,28 +1,36 @@
 //! `waymark publish`.
 
 use std::{
+    io,
     path::{Path, PathBuf},
     process::ExitCode,
     sync::{Arc, OnceLock},
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 use url::Url;
 use waymark_block::Cid;
-use waymark_client::{Agent, Client, Error, Event, PublishOptions, Published, looks_like_shards};
+use waymark_client::{
+    Agent, Car, Client, Error, Event, PublishOptions, Published, looks_like_shards, root_of,
+    root_of_stream,
+};
 
-use super::{Actor, Connection, links::Links, publish_car};
+use super::{Actor, Connection, encoding::Encoding, links::Links, publish_car};
 use crate::{
     output::{Output, note, table, warn_of},
     values::{cid, http_url, size},
 };
 
+/// The path that stands for standard input.
+const STDIN: &str = "-";
+
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// The file, folder or CAR
+    /// The file, folder or CAR, or - for standard input
     path: PathBuf,
 
     /// Leave the CAR where it is: the service proves and serves it from this URL
@@ -49,6 +57,13 @@ pub(crate) struct Arguments {
     #[arg(long, value_name = "CID", value_parser = cid, conflicts_with_all = ["wrap", "no_car"])]
     root: Option<Cid>,
 
+    #[command(flatten)]
+    encoding: Encoding,
+
+    /// Only print the root's CID. This needs no service, and writes nothing
+    #[arg(long)]
+    dry_run: bool,
+
     /// Start a new shard at this size
     #[arg(long, value_name = "SIZE", value_parser = size, default_value_t = PublishOptions::default().shard_size)]
     shard_size: u64,
@@ -66,8 +81,23 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     options.hidden = arguments.hidden;
     options.wrap = arguments.wrap;
     options.car = (arguments.car || arguments.no_car).then_some(arguments.car);
+    arguments.encoding.apply(&mut options);
+
+    let is_stdin = arguments.path.as_os_str() == STDIN;
+    ensure!(
+        !(is_stdin && arguments.wrap),
+        "standard input has no name for --wrap to keep; leave that out, or publish a file"
+    );
+    if arguments.at.is_some() || arguments.root.is_some() {
+        options.car = Some(true);
+    }
+    let copy = if is_stdin && options.car == Some(true) { Some(copy_of_stdin()?) } else { None };
+    let path = copy.as_ref().map_or(arguments.path.as_path(), NamedTempFile::path);
+    if arguments.dry_run {
+        dry_run(path, arguments.root, options, output)?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let (client, agent) = (arguments.connection.open().await?, arguments.actor.open()?.1.agent);
-    let path = &arguments.path;
     if arguments.root.is_some() || arguments.at.is_some() {
         let at = arguments.at.as_ref();
         publish_car::publish(&client, &agent, path, at, arguments.root, options, output).await?;
@@ -75,6 +105,43 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         publish(&client, &agent, path, options, output).await?;
     }
     Ok(ExitCode::SUCCESS)
+}
+
+/// A CAR is read more than once.
+fn copy_of_stdin() -> Result<NamedTempFile> {
+    let mut copy = NamedTempFile::with_prefix("standard-input-")?;
+    io::copy(&mut io::stdin(), &mut copy).context("cannot copy standard input to a file")?;
+    Ok(copy)
+}
+
+fn dry_run(
+    path: &Path,
+    chosen: Option<Cid>,
+    mut options: PublishOptions,
+    output: Output,
+) -> Result<()> {
+    options.observer = Arc::new(|event| remark_on(&event).into_iter().for_each(note));
+    let roots = if options.reads_as_car(path) {
+        options.check_for_car(path)?;
+        Car::open(path)?.roots(chosen)?
+    } else if path.as_os_str() == STDIN {
+        vec![root_of_stream(io::stdin(), &options)?]
+    } else {
+        vec![root_of(path, &options)?]
+    };
+    let roots = Vec::from_iter(roots.iter().map(Cid::to_string));
+    Ok(output.print(&json!({"root": roots[0], "roots": roots}), &roots)?)
+}
+
+/// What the user should know of the choice of files.
+fn remark_on(event: &Event) -> Option<String> {
+    match event {
+        Event::Skipped(path, reason) => Some(format!("left out {}: {reason}", path.display())),
+        Event::Unmatched(pattern) => Some(format!(
+            "warning: the pattern {pattern:?} matches nothing; paths start inside the folder"
+        )),
+        _ => None,
+    }
 }
 
 /// Publishes `path` with a progress bar, and prints the result.
@@ -95,7 +162,11 @@ pub(crate) async fn publish(
             path.display()
         ));
     }
-    let published = tracked(options, |options| client.publish(agent, path, options)).await?;
+    let published = if path.as_os_str() == STDIN {
+        tracked(options, |options| client.publish_stream(agent, io::stdin(), options)).await?
+    } else {
+        tracked(options, |options| client.publish(agent, path, options)).await?
+    };
     let (result, lines) = present(client, &published).await;
     Ok(output.print(&result, &lines)?)
 }
@@ -117,10 +188,11 @@ pub(super) async fn tracked(
         Event::Sent(bytes) | Event::AlreadyHeld(bytes) => observed.inc(bytes),
         Event::Proving => observed.set_message("proving"),
         Event::Proven(root) => _ = noted.set(root),
-        Event::Skipped(path, reason) => {
-            observed.suspend(|| note(format_args!("left out {}: {reason}", path.display())))
+        other => {
+            if let Some(remark) = remark_on(&other) {
+                observed.suspend(|| note(remark));
+            }
         }
-        _ => {}
     });
     let published = publish(options).await;
     bar.finish_and_clear();

@@ -22,6 +22,7 @@ pub(super) async fn publish(
     options: PublishOptions,
     output: Output,
 ) -> Result<()> {
+    options.check_for_car(path)?;
     let (car, roots, unreached) = read(path, chosen).await.context("nothing was published")?;
     if let Some(first) = unreached.first.first() {
         note(format_args!(

@@ -56,6 +56,7 @@ mod sites;
 mod spaces;
 mod status;
 mod strangers;
+mod symlinks;
 #[cfg(target_os = "linux")]
 mod syncs;
 mod takedown;

@@ -5,6 +5,7 @@ mod draft;
 mod existing;
 mod stream;
 mod supply;
+mod symlinks;
 mod tree;
 
 use std::{
@@ -40,6 +41,16 @@ pub struct Downloaded {
     pub kept: u64,
     /// Symbolic links, which were left out.
     pub skipped: Vec<PathBuf>,
+    /// How many symbolic links were made, or were there already.
+    pub symlinks: u64,
+}
+
+/// How to download.
+#[derive(Debug, Clone, Copy, Default)]
+#[non_exhaustive]
+pub struct DownloadOptions {
+    /// Makes the symbolic links that are sure to stay inside the output. Others are always left out.
+    pub symlinks: bool,
 }
 
 impl Client {
@@ -54,6 +65,17 @@ impl Client {
         segments: &[String],
         output: &Path,
     ) -> Result<Downloaded> {
+        self.download_with(root, segments, output, DownloadOptions::default()).await
+    }
+
+    /// As [`Client::download`], with options.
+    pub async fn download_with(
+        &self,
+        root: Link,
+        segments: &[String],
+        output: &Path,
+        options: DownloadOptions,
+    ) -> Result<Downloaded> {
         let target = read::resolve(self, root, segments).await?.target;
         require_folder_of(output)?;
         let mut path = output.to_owned();
@@ -63,7 +85,7 @@ impl Client {
                 path = inside(output, segments.last().unwrap_or(&target.to_string()))?;
             }
         }
-        Tree::write(self, target, path).await
+        Tree::write(self, target, path, options).await
     }
 
     /// Verifies the whole DAG that `segments` lead to under `root`, and writes it as a CAR with each

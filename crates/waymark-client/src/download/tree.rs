@@ -1,10 +1,10 @@
-//! Writes files and folders in the order of a CAR. No link is ever made or followed, and nothing
-//! that exists is replaced.
+//! Writes files and folders in the order of a CAR. No link is ever followed, and nothing that exists
+//! is replaced. Links are made last, so that nothing can be written through one.
 
 use std::{
     fs::{self, File, Permissions},
     io::{self, Write},
-    os::unix::fs::PermissionsExt,
+    os::unix::fs::{PermissionsExt, symlink},
     path::{Path, PathBuf},
 };
 
@@ -16,10 +16,11 @@ use waymark_dag::{
 };
 
 use super::{
-    Downloaded,
+    DownloadOptions, Downloaded,
     draft::Draft,
     existing, inside, occupied,
     supply::{Extent, SMALL_PIECE_BYTES, Supply},
+    symlinks::{self, Planned},
 };
 use crate::{Client, Error, Result};
 
@@ -40,6 +41,8 @@ pub(super) struct Tree {
     made_folders: Vec<PathBuf>,
     /// These are applied last, since a folder's mode may bar writing, and writing changes its time.
     folder_attributes: Vec<(PathBuf, Attributes)>,
+    /// `None` if links are left out.
+    symlinks: Option<Planned>,
     done: Downloaded,
 }
 
@@ -71,7 +74,12 @@ enum Stop {
 }
 
 impl Tree {
-    pub(super) async fn write(client: &Client, root: Link, path: PathBuf) -> Result<Downloaded> {
+    pub(super) async fn write(
+        client: &Client,
+        root: Link,
+        path: PathBuf,
+        options: DownloadOptions,
+    ) -> Result<Downloaded> {
         // The user's own path may be a link to a folder.
         let place = if path.is_dir() { Place::Folder } else { Place::at(&path) };
         let mut tree = Self {
@@ -83,6 +91,7 @@ impl Tree {
             made_files: Vec::new(),
             made_folders: Vec::new(),
             folder_attributes: Vec::new(),
+            symlinks: options.symlinks.then(Planned::new),
             done: Downloaded { path, ..Downloaded::default() },
         };
         match tree.take_steps().await {
@@ -106,6 +115,34 @@ impl Tree {
                 Place::Folder => self.resume_folder(step).await?,
                 Place::File | Place::Other => self.keep(step).await?,
             }
+        }
+        self.make_symlinks().await
+    }
+
+    fn note_symlink(&mut self, path: PathBuf, target: &[u8]) -> Result<(), Stop> {
+        let Some(planned) = &mut self.symlinks else {
+            self.done.skipped.push(path);
+            return Ok(());
+        };
+        match planned.insert(path.clone(), symlinks::target_of(target)) {
+            Some(_) => Err(Stop::Impossible(occupied(&path))),
+            None => Ok(()),
+        }
+    }
+
+    async fn make_symlinks(&mut self) -> Result<(), Stop> {
+        let planned = self.symlinks.take().unwrap_or_default();
+        for (path, target) in &planned {
+            tokio::task::coop::consume_budget().await;
+            if !symlinks::stays_inside(&self.done.path, &planned, path, target) {
+                self.done.skipped.push(path.clone());
+                continue;
+            }
+            if !fs::read_link(path).is_ok_and(|present| present == *target) {
+                symlink(target, path).map_err(|error| unwritable(path, error))?;
+                self.made_files.push(path.clone());
+            }
+            self.done.symlinks += 1;
         }
         Ok(())
     }
@@ -132,10 +169,7 @@ impl Tree {
             Node::Other => {
                 self.write_file(path, &link, Content::Block(block), Attributes::default()).await
             }
-            Node::Symlink(_) => {
-                self.done.skipped.push(path);
-                Ok(())
-            }
+            Node::Symlink(target) => self.note_symlink(path, &target),
         }
     }
 
@@ -194,9 +228,9 @@ impl Tree {
             self.done.bytes += size;
             return Ok(());
         }
-        if let Node::Symlink(_) = Node::decode(&link, &read::fetch(&self.nodes, &link).await?)? {
-            self.done.skipped.push(path);
-            return Ok(());
+        if let Node::Symlink(target) = Node::decode(&link, &read::fetch(&self.nodes, &link).await?)?
+        {
+            return self.note_symlink(path, &target);
         }
         Err(Stop::Impossible(occupied(&path)))
     }

@@ -3,9 +3,10 @@
 use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result, ensure};
-use clap::Args;
+use clap::{Args, ValueEnum};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
+use waymark_client::DownloadOptions;
 use waymark_dag::read::Address;
 
 use super::Connection;
@@ -32,8 +33,19 @@ pub(crate) struct Arguments {
     #[arg(long, conflicts_with = "car")]
     dataset: bool,
 
+    /// Whether to make symbolic links. One that could lead outside the output is never made
+    #[arg(long, value_enum, value_name = "HOW", default_value_t, conflicts_with = "car")]
+    symlinks: Symlinks,
+
     #[command(flatten)]
     connection: Connection,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, ValueEnum)]
+enum Symlinks {
+    #[default]
+    Skip,
+    Keep,
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
@@ -49,13 +61,15 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         "`get` checks a file whole before it appears, so it cannot print one; give a path"
     );
     let client = arguments.connection.open().await?;
+    let mut options = DownloadOptions::default();
+    options.symlinks = arguments.symlinks == Symlinks::Keep;
     let download = async {
         if arguments.car {
             client.download_car(root, &segments, &path).await
         } else if arguments.dataset {
             client.download_dataset(root, &segments, &path).await
         } else {
-            client.download(root, &segments, &path).await
+            client.download_with(root, &segments, &path, options).await
         }
     };
     let progress = spinner("downloading");
@@ -76,8 +90,13 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         }
     })?;
     drop(progress);
+    let reason = if options.symlinks {
+        "it is a symbolic link that is not sure to stay inside the output"
+    } else {
+        "it is a symbolic link, and there is no --symlinks keep"
+    };
     for link in &downloaded.skipped {
-        note(format_args!("left out {}: it is a symbolic link", link.display()));
+        note(format_args!("left out {}: {reason}", link.display()));
     }
     if downloaded.kept > 0 && !output.json {
         note(format_args!("{} of the files were there already", downloaded.kept));
@@ -87,6 +106,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         "files": downloaded.files,
         "bytes": downloaded.bytes,
         "kept": downloaded.kept,
+        "symlinks": downloaded.symlinks,
     });
     output.print_fields(&result, &["path", "files", "bytes"])?;
     Ok(ExitCode::SUCCESS)

@@ -13,6 +13,7 @@ import (
 var subcommands = map[string]func(arguments []string) error{
 	"gateway": serveGateway,
 	"get":     get,
+	"import":  importPath,
 }
 
 func main() {

@@ -317,6 +317,20 @@ pub trait Catalog:
         space: Option<&Did>,
         limit: usize,
     ) -> Result<Vec<Placement>>;
+
+    /// Those of `blocks` that `space` has published, each with the place that its oldest index gives.
+    async fn oldest_places(
+        &self,
+        space: &Did,
+        blocks: Vec<Digest>,
+    ) -> Result<Vec<(Digest, Location)>> {
+        let mut places = Vec::new();
+        for block in blocks {
+            let oldest = self.locate(&block, Some(space), 1).await?.pop();
+            places.extend(oldest.map(|place| (block, place.location)));
+        }
+        Ok(places)
+    }
 }
 
 /// The effect of one successful task.
@@ -581,6 +595,14 @@ pub enum Unwanted {
         indexes: Vec<Digest>,
         /// Keeps nothing, as [`Unwanted::AllOf`].
         is_forced: bool,
+    },
+    /// An index, and those of its blobs that its successor lacks. An upload of their root then lists
+    /// the successor's shards in place of those blobs.
+    Replaced {
+        /// The index that goes.
+        index: Digest,
+        /// Another index of the same root, which the space must hold.
+        successor: Digest,
     },
 }
 

@@ -526,4 +526,13 @@ impl Catalog for EmbeddedCatalog {
         let space = space.cloned();
         self.briefly(move |kv| queries::locate(kv, &block, space.as_ref(), limit)).await
     }
+
+    async fn oldest_places(
+        &self,
+        space: &Did,
+        blocks: Vec<Digest>,
+    ) -> Result<Vec<(Digest, Location)>> {
+        let space = space.clone();
+        self.with_kv(move |kv| queries::oldest_places(kv, &space, blocks)).await
+    }
 }

@@ -92,6 +92,19 @@ pub(super) fn locate(
     rows.filter_map(|row| row.and_then(place).transpose()).take(limit).collect()
 }
 
+pub(super) fn oldest_places(
+    kv: &dyn Kv,
+    space: &Did,
+    blocks: Vec<Digest>,
+) -> Result<Vec<(Digest, Location)>> {
+    let mut places = Vec::new();
+    for block in blocks {
+        let oldest = locate(kv, &block, Some(space), 1)?.pop();
+        places.extend(oldest.map(|place| (block, place.location)));
+    }
+    Ok(places)
+}
+
 pub(super) fn places(
     kv: &dyn Kv,
     index: &Digest,

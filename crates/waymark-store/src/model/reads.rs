@@ -194,6 +194,9 @@ impl Comparison<'_> {
                 same!(self.chain_block(*chunk));
             }
         }
+        for space in &world.spaces {
+            same!(self.oldest_places(space, Vec::from_iter(world.blocks())));
+        }
         for block in &world.blocks() {
             same!(self.indexes_of(block, 2), records);
             same!(self.locate(block, None::<&Did>, ALL), places);

@@ -169,6 +169,9 @@ impl State {
                 }
                 outcome.removed.shards = listed.unwrap_or_default();
             }
+            Unwanted::Replaced { index, successor } => {
+                asked = self.replace(space, index, successor)?
+            }
             Unwanted::Entity(pi) => {
                 self.forget(space, pi)?;
                 for index in &mut self.indexes {
@@ -191,6 +194,28 @@ impl State {
             }
         }
         Ok(asked)
+    }
+
+    fn replace(&mut self, space: &Did, index: &Digest, successor: &Digest) -> Result<Asked> {
+        let lacking = || StoreError::NotHeld(successor.clone());
+        let staying = self.wanted(space, successor).ok_or_else(lacking)?.clone();
+        let Some(going) = self.held(space, |held| held.record.digest == *index).pop() else {
+            return Ok(Asked::default());
+        };
+        let root = going.record.content;
+        if index == successor || Digest::of(&root) != Digest::of(&staying.record.content) {
+            return Err(lacking());
+        }
+        let mut blobs = BTreeSet::from_iter(going.blobs());
+        blobs.retain(|blob| !staying.blobs().contains(blob));
+        for ((of, listed), (_, shards)) in &mut self.uploads {
+            if of == space && listed.into_v1().ok() == root.into_v1().ok() {
+                shards.retain(|shard| !blobs.contains(&Digest::of(shard)));
+                let coming = staying.blobs().into_iter().filter(|blob| blob != successor);
+                shards.extend(coming.map(|shard| shard.to_cid(codec::CAR).unwrap()));
+            }
+        }
+        Ok(Asked { indexes: [index.clone()].into(), blobs, overrules_uploads: false })
     }
 
     fn of_content(&self, space: &Did, root: Cid, shards: &[Cid], with_blobs: bool) -> Asked {

@@ -222,7 +222,11 @@ impl Draw<'_> {
         let mut space = self.space();
         let content = self.known_content();
         let blob = self.pick(&content.blobs).0;
-        let target = match self.random.u8(..14) {
+        let target = match self.random.u8(..17) {
+            14.. => {
+                let successor = self.known_content().index.clone();
+                Unwanted::Replaced { index: content.index.clone(), successor }
+            }
             0 => Unwanted::Blob(blob),
             1 => Unwanted::AllOf(content.root),
             2 => Unwanted::UnusedBlob(blob),
@@ -232,7 +236,7 @@ impl Draw<'_> {
                 indexes: vec![content.index.clone()],
                 is_forced: self.one_in(2),
             },
-            3 | 10.. => Unwanted::UnsharedBlob(blob),
+            3 | 10..14 => Unwanted::UnsharedBlob(blob),
             4..6 => Unwanted::Content { root: content.root, with_blobs: self.random.bool() },
             6 => Unwanted::Content { root: self.pick(&world.roots), with_blobs: self.one_in(2) },
             _ => {

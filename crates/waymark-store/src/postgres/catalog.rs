@@ -520,6 +520,25 @@ impl Catalog for PostgresCatalog {
             ORDER BY number LIMIT $3";
         self.read(query, (block, space.cloned(), limit)).await?.all()
     }
+
+    async fn oldest_places(
+        &self,
+        space: &Did,
+        blocks: Vec<Digest>,
+    ) -> Result<Vec<(Digest, Location)>> {
+        let query = "
+            SELECT wanted, blob, start, length
+            FROM unnest($2) AS wanted, LATERAL (
+                SELECT blob, start, length
+                FROM slices JOIN indexes USING (number) JOIN shards USING (number)
+                WHERE slices.digest = wanted AND position = shard AND sequence IS NOT NULL
+                    AND EXISTS (
+                        SELECT FROM index_holders WHERE number = slices.number AND space = $1
+                    )
+                ORDER BY number LIMIT 1
+            ) AS place";
+        self.read(query, (space, blocks)).await?.all()
+    }
 }
 
 fn digests(tokens: &[TokenId]) -> Vec<Digest> {

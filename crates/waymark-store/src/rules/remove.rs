@@ -126,6 +126,7 @@ impl Remover<'_, '_> {
                     self.require_wanted(root, was_listed)?;
                 }
             }
+            Unwanted::Replaced { index, successor } => self.name_replaced(&index, successor)?,
         }
         Ok(())
     }
@@ -145,6 +146,26 @@ impl Remover<'_, '_> {
             return Err(StoreError::NotListed(Box::new(root)));
         }
         self.name_all_that_need_the_blobs()
+    }
+
+    /// The successor is checked here, so that no race can leave the content with neither index.
+    fn name_replaced(&mut self, index: &Digest, successor: Digest) -> Result<()> {
+        let staying = match borrow::held_number(self.rows, self.space, &successor)? {
+            Some(number) if *index != successor && !self.is_lent(number)? => number,
+            _ => return Err(StoreError::NotHeld(successor)),
+        };
+        let Some(going) = borrow::held_number(self.rows, self.space, index)? else { return Ok(()) };
+        let root = self.index(going)?.record.content;
+        if Digest::of(&root) != Digest::of(&self.index(staying)?.record.content) {
+            return Err(StoreError::NotHeld(successor));
+        }
+        let shards = self.rows.get::<IndexBlobs>(&staying)?.unwrap_or_default();
+        self.named.indexes.insert(going);
+        self.named.blobs = BTreeSet::from_iter(self.blobs_of(going)?);
+        for shard in &shards {
+            self.named.blobs.remove(shard);
+        }
+        uploads::swap_shards(self.rows, self.space, root, &self.named.blobs, &shards)
     }
 
     /// Returns whether the space listed an upload of `root`.

@@ -1,6 +1,8 @@
 //! A space's list of uploads.
 
-use waymark_block::{Cid, Digest};
+use std::collections::BTreeSet;
+
+use waymark_block::{Cid, Digest, codec};
 use waymark_ucan::Did;
 
 use super::{
@@ -58,6 +60,38 @@ pub(super) fn unlist(rows: &mut Overlay<'_>, space: &Did, root: Cid) -> Result<O
         listed.get_or_insert_with(Vec::new).extend(shards);
     }
     Ok(listed)
+}
+
+/// Has the upload of `root`, if the space lists one, name the shards `coming` and none of `going`.
+pub(super) fn swap_shards(
+    rows: &mut Overlay<'_>,
+    space: &Did,
+    root: Cid,
+    going: &BTreeSet<Digest>,
+    coming: &[Digest],
+) -> Result<()> {
+    for root in spellings(root) {
+        let upload = (space.clone(), root);
+        if rows.get::<Uploads>(&upload)?.is_none() {
+            continue;
+        }
+        let before = rows.members::<UploadShards>(&upload)?;
+        let mut after = before.clone();
+        after.retain(|shard| !going.contains(&Digest::of(shard)));
+        after.extend(coming.iter().filter_map(|shard| shard.to_cid(codec::CAR).ok()));
+        for shard in before.difference(&after) {
+            rows.remove::<UploadShards>(upload.clone(), *shard);
+            rows.remove::<ShardUploads>((space.clone(), Digest::of(shard)), root);
+        }
+        for shard in after.difference(&before) {
+            rows.insert::<UploadShards>(upload.clone(), *shard);
+            rows.insert::<ShardUploads>((space.clone(), Digest::of(shard)), root);
+        }
+        // A removal is never refused for a quota. The successor has paid for as many rows.
+        let [before, after] = [before.len(), after.len()].map(footprint::of_upload);
+        resize(rows, space, before, after, Quota::default())?;
+    }
+    Ok(())
 }
 
 pub(super) fn is_listed(rows: &Overlay<'_>, space: &Did, root: Cid) -> Result<bool> {

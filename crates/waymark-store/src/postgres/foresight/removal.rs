@@ -92,6 +92,17 @@ impl Foresight {
                     reach.blobs.insert(index.clone());
                 }
             }
+            Unwanted::Replaced { index, successor } => {
+                for digest in [index, successor] {
+                    self.members::<Dependents>((space, digest));
+                    let Some(known) = self.follow::<Indexes>(digest)? else { continue };
+                    reach.indexes.insert(known.number);
+                    for root in spellings(known.record.content) {
+                        self.row::<Uploads>((space, root));
+                        self.members::<UploadShards>((space, root));
+                    }
+                }
+            }
         }
         if matches!(
             target,

@@ -4,7 +4,10 @@
 use std::{fmt::Display, pin::pin, time::Duration};
 
 use bytes::{Bytes, BytesMut};
-use futures_util::{Stream, StreamExt};
+use futures_util::{
+    Stream, StreamExt,
+    future::{Either, ready},
+};
 use waymark_block::{Cid, Digest, Hasher};
 use waymark_store::{Allocation, Change, DiskSpace, Holding, Write};
 use waymark_ucan::Did;
@@ -17,6 +20,8 @@ use crate::{
 
 /// Bytes are gathered to this before each hop to a blocking thread.
 const WRITE_BYTES: usize = 1 << 20;
+/// Room for those, and for the piece of the body that completes them.
+const BUFFER_BYTES: u64 = 3 << 19;
 /// A stalled upload holds a file and a buffer.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -175,7 +180,8 @@ impl Writing {
             Refusal::new(RefusalName::UploadInterrupted, format!("the body ended early: {cause}"))
         };
         let mut writer = arrival.create().await?;
-        let mut hasher = Hasher::new(blob).map_err(Fault::new)?;
+        let hasher = Hasher::new(blob).map_err(Fault::new)?;
+        let mut hashing = Either::Left(ready(Ok(hasher)));
         let mut body = pin!(body);
         let mut gathered = BytesMut::new();
         let mut received = 0;
@@ -194,15 +200,17 @@ impl Writing {
             if gathered.len() >= WRITE_BYTES || next.is_none() {
                 let chunk = gathered.split().freeze();
                 let to_hash = chunk.clone();
-                // The chunk is hashed while it is written.
-                let hashing = tasks::blocking(move || {
+                // The chunk is hashed while it is written, and while the next one arrives.
+                let mut hasher = hashing.await?;
+                hashing = Either::Right(tasks::blocking(move || {
                     hasher.update(&to_hash);
                     hasher
-                });
+                }));
                 let length = chunk.len() as u64;
                 writer.append(chunk).await?;
                 reservation.note_written(length);
-                hasher = hashing.await?;
+                // A buffer that grew bit by bit would be copied at each step.
+                gathered.reserve((allocation.size - received).min(BUFFER_BYTES) as usize);
             }
             if next.is_none() {
                 break;
@@ -211,7 +219,7 @@ impl Writing {
         if received != allocation.size {
             return Err(wrong_size(allocation, received).into());
         }
-        if !hasher.matches() {
+        if !hashing.await?.matches() {
             return Err(Refusal::new(
                 RefusalName::DigestMismatch,
                 format!("the bytes sent do not hash to {blob}"),

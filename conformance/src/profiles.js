@@ -4,7 +4,7 @@ import { cases } from './cases/index.js'
 
 /** @type {Record<string, string[]>} */
 export const PROFILES = {
-  index: ['RPC', 'AUTH', 'V1', 'REV', 'BRIDGE', 'BLOB', 'UPL', 'IDX', 'LOC'],
+  index: ['RPC', 'AUTH', 'V1', 'REV', 'BRIDGE', 'BLOB', 'UPL', 'IDX', 'REUSE', 'LOC'],
   publisher: ['IPNI', 'RM', 'READ', 'GW', 'SITE'],
   forge: ['FORGE'],
   entities: ['ENT'],

@@ -14,6 +14,7 @@ import { manifests } from './manifests.js'
 import { publisher } from './publisher.js'
 import { reads } from './reads.js'
 import { removal } from './removal.js'
+import { reuse } from './reuse.js'
 import { revocation } from './revocation.js'
 import { formOfRefusals, rpc } from './rpc.js'
 import { sites } from './sites.js'
@@ -33,6 +34,7 @@ export const cases = [
   ...uploads,
   ...indexes,
   ...falseIndexes,
+  ...reuse,
   ...locations,
   ...publisher,
   ...removal,

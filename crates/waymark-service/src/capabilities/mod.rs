@@ -18,6 +18,7 @@ mod provision;
 mod remove;
 pub(crate) mod replay;
 mod report;
+mod reuse;
 mod revoke;
 mod rootless;
 mod space;
@@ -48,6 +49,15 @@ static ABILITIES: &[Ability] = &[
         index::add(&parts.gate, &parts.bar, &parts.remote, &parts.writing, call).boxed()
     })
     .briefed_on(index::named),
+    Ability::new(&["space/index/find"], Space, |parts, call| {
+        reuse::find_indexes(&*parts.catalog, &parts.bar, &parts.health, call).boxed()
+    }),
+    Ability::new(&["space/index/replace"], Holder, |parts, call| {
+        remove::replaced(&*parts.catalog, &parts.writing, call).boxed()
+    }),
+    Ability::new(&["space/block/find"], Space, |parts, call| {
+        reuse::find_blocks(&*parts.catalog, &parts.bar, &parts.health, call).boxed()
+    }),
     Ability::new(&["space/blob/add"], Space, |parts, call| {
         blob::add(&parts.identity, &parts.writing, call).boxed()
     }),

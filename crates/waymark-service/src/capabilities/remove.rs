@@ -7,7 +7,7 @@ use waymark_ucan::{Arguments, Authorized};
 
 use super::{Outcome, forge, rootless};
 use crate::{
-    Failure,
+    Failure, Refusal, RefusalName,
     admission::{Call, Gate},
     arguments::{invalid, optional, required},
     identity::Success,
@@ -41,6 +41,32 @@ pub(super) async fn blob(
         return Ok(Outcome::Read(describe(&GivenUp::default()).value));
     }
     Ok(Outcome::Committed(writing.remove(call, target, describe).await?))
+}
+
+/// `space/index/replace`. The commit checks the successor again, and this says more plainly what is wrong.
+pub(super) async fn replaced(
+    catalog: &dyn Catalog,
+    writing: &Writing,
+    call: &Authorized,
+) -> Result<Outcome, Failure> {
+    let index = Digest::of(&required(call, "index")?);
+    let successor = Digest::of(&required(call, "successor")?);
+    let staying = match catalog.index(call.subject(), &successor).await? {
+        Some(staying) if staying.suspension.is_none() => staying,
+        _ => {
+            let message = format!(
+                "the successor {successor} is not in force in this space; invoke space/index/add first"
+            );
+            return Err(Refusal::new(RefusalName::IndexNotFound, message).about(&successor).into());
+        }
+    };
+    let going = catalog.index(call.subject(), &index).await?;
+    let root = Digest::of(&staying.content);
+    if index == successor || going.is_some_and(|going| Digest::of(&going.content) != root) {
+        return Err(invalid("successor", "another index of the same root as `index`").into());
+    }
+    let target = Unwanted::Replaced { index, successor };
+    Ok(Outcome::Committed(writing.remove(call, target, |outcome| describe([], outcome)).await?))
 }
 
 pub(super) async fn entity(writing: &Writing, call: &Authorized) -> Result<Outcome, Failure> {

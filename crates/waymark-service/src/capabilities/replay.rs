@@ -46,6 +46,7 @@ pub(crate) async fn check(
         "space/index/add" | "index/add" => {
             catalog.index(space, &index::named(call)?).await?.is_some()
         }
+        "space/index/replace" => catalog.index(space, &index::named(call)?).await?.is_none(),
         "upload/add" => replay.upload_is_listed().await?,
         "space/blob/remove" => replay.blob_is_removed().await?,
         "blob/remove" => replay.blob_is_removed().await? && replay.blob_is_unindexed().await?,

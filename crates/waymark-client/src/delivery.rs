@@ -16,8 +16,14 @@ use crate::{
 };
 
 /// The service answers these at once. Any other may first read much content.
-const QUICK_ABILITIES: [&str; 5] =
-    ["space/blob/add", "upload/add", "upload/list", "assert/location", "ucan/revoke"];
+const QUICK_ABILITIES: [&str; 6] = [
+    "space/blob/add",
+    "space/block/find",
+    "upload/add",
+    "upload/list",
+    "assert/location",
+    "ucan/revoke",
+];
 const ASK_EVERY: Duration = Duration::from_secs(1);
 
 /// One signed task, encoded with its proofs.
@@ -35,7 +41,8 @@ impl Message {
 
     /// Reads leave no receipt, and an allocation that nobody has heard of changes nothing.
     fn has_effect(&self) -> bool {
-        let is_read = self.ability.split('/').any(|part| ["list", "get", "info"].contains(&part));
+        let is_read =
+            self.ability.split('/').any(|part| ["list", "get", "find", "info"].contains(&part));
         !is_read && self.ability != "space/blob/add"
     }
 }

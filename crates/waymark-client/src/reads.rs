@@ -120,7 +120,7 @@ impl Client {
         }
     }
 
-    async fn found(&self, path: &str) -> Result<Option<Bytes>> {
+    pub(crate) async fn found(&self, path: &str) -> Result<Option<Bytes>> {
         let url = self.url(path);
         let attempt = || async {
             match self.transport.get(&url).await? {

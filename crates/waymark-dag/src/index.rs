@@ -51,6 +51,11 @@ impl IndexBuilder {
         self.shards.entry(shard).or_default().extend(slices);
     }
 
+    /// The shards so far, each with its slices.
+    pub fn shards(&self) -> &BTreeMap<Digest, Vec<Slice>> {
+        &self.shards
+    }
+
     /// The blocks so far that IPFS clients will not take, if there are any.
     pub fn oversized(&self) -> Option<Oversized> {
         Oversized::in_shards(&self.shards)

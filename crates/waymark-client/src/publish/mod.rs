@@ -1,33 +1,34 @@
-//! Publishes a file, folder or CAR: encode, cut into shards, store them, add the index.
-//!
-//! One thread encodes into temporary files while earlier shards are sent, so memory does not
-//! grow with the content's bytes.
+//! Publishes a file, folder or CAR: encode, cut what the space lacks into shards, store them, add
+//! the index.
 
+mod attempt;
 mod car;
 mod dry_run;
+mod earlier;
 mod folder;
+mod packer;
 mod patterns;
+mod pipeline;
 mod remote;
+mod reuse;
 mod shards;
 mod source;
 
 use std::{
-    io::{self, Read},
+    io::Read,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
 };
 
-use bytes::Bytes;
-use futures_util::{StreamExt, TryStreamExt, stream};
-use tokio::{sync::mpsc, task::spawn_blocking};
 use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{IndexBuilder, Oversized, unixfs::Profile};
 use waymark_ucan::Did;
 
 pub use self::car::{Car, Unreached};
+use self::{
+    attempt::{Attempt, Fallback},
+    source::Source,
+};
 pub use self::{
     dry_run::{root_of, root_of_stream},
     folder::Symlinks,
@@ -38,8 +39,7 @@ pub(crate) use self::{
     shards::{ShardWriter, whole_slice},
     source::Node,
 };
-use self::{shards::Shard, source::Source};
-use crate::{Agent, Client, Result, capabilities::car_link, files};
+use crate::{Agent, Client, Result, capabilities::car_link};
 
 /// How to publish.
 #[derive(Clone)]
@@ -61,6 +61,8 @@ pub struct PublishOptions {
     pub symlinks: Option<Symlinks>,
     /// Whether to keep folders with nothing to publish. By default only Storacha's layout does not.
     pub empty_folders: Option<bool>,
+    /// Sends no block that the space has, and lists the shard that holds it. On by default.
+    pub reuse: bool,
     /// Told of progress.
     pub observer: Arc<dyn Fn(Event) + Send + Sync>,
 }
@@ -73,12 +75,14 @@ pub enum Event {
     Measured(u64),
     /// This many more bytes are sent.
     Sent(u64),
-    /// A shard of this many bytes is not sent, since the space has it.
+    /// A shard or a block of this many bytes is not sent, since the space has it.
     AlreadyHeld(u64),
     /// An entry of a folder is left out, and why.
     Skipped(PathBuf, &'static str),
     /// This pattern matches no entry of the folder.
     Unmatched(String),
+    /// The service would not say which blocks the space has, for this reason. So all are sent.
+    CannotReuse(String),
     /// Everything is sent, and the service is proving the index.
     Proving,
     /// The content under this root is public. It is still to be listed among the space's uploads.
@@ -103,6 +107,8 @@ pub struct Published {
     pub blocks: usize,
     /// Those that IPFS clients will not take, if there are any.
     pub oversized: Option<Oversized>,
+    /// The bytes of the blocks that were not sent, since the space had published them.
+    pub reused: u64,
 }
 
 impl Published {
@@ -123,6 +129,7 @@ impl Default for PublishOptions {
             patterns: Vec::new(),
             symlinks: None,
             empty_folders: None,
+            reuse: true,
             observer: Arc::new(drop),
         }
     }
@@ -137,13 +144,15 @@ impl Client {
         path: &Path,
         options: PublishOptions,
     ) -> Result<Published> {
+        let fallback = second_reading(path, &options)?;
         let (path, encoder_options) = (path.to_owned(), options.clone());
         let encode = move |shards: &mut ShardWriter| {
             let source = Source::survey(&path, &encoder_options)?;
             (encoder_options.observer)(Event::Measured(source.size()));
             source.encode(shards)
         };
-        self.publish_blocks(agent, options, encode).await
+        let given = IndexBuilder::default();
+        Attempt { client: self, agent, options, given, fallback }.publish(encode).await
     }
 
     /// Publishes everything that `source` yields as one file.
@@ -171,36 +180,13 @@ impl Client {
     /// As [`Client::publish_blocks`], adding to an `index` of blobs that are already stored.
     pub(crate) async fn publish_into(
         &self,
-        mut index: IndexBuilder,
+        index: IndexBuilder,
         agent: &Agent,
         options: PublishOptions,
         encode: impl FnOnce(&mut ShardWriter) -> Result<Cid> + Send + 'static,
     ) -> Result<Published> {
-        let ((closed, mut to_send), shard_size) = (mpsc::channel::<Shard>(1), options.shard_size);
-        let encoder = spawn_blocking(move || -> Result<Cid> {
-            let mut shards = ShardWriter::new(shard_size, closed)?;
-            let root = encode(&mut shards)?;
-            shards.finish(root)?;
-            Ok(root)
-        });
-
-        let mut shards = Vec::new();
-        let mut new_shards = Vec::new();
-        let send_and_prove = async {
-            let mut blocks = 0;
-            while let Some(shard) = to_send.recv().await {
-                blocks += shard.slices.len();
-                let (digest, is_new) = self.send(agent, shard, &mut index, &options).await?;
-                new_shards.extend(is_new.then(|| digest.clone()));
-                shards.push(digest);
-            }
-            let root = encoder.await.map_err(io::Error::from)??;
-            (options.observer)(Event::Proving);
-            self.prove(agent, root, index, &shards, blocks, Vec::new()).await
-        };
-        let proven = send_and_prove.await;
-        let proven = self.undo_if_refused(agent, &new_shards, proven).await?;
-        self.list_upload(agent, proven, &shards, &*options.observer).await
+        let fallback = Fallback::spare()?;
+        Attempt { client: self, agent, options, given: index, fallback }.publish(encode).await
     }
 
     /// After a refusal, `blobs` would only fill the space's quota. After any other failure they
@@ -245,6 +231,7 @@ impl Client {
             shards,
             blocks,
             oversized,
+            reused: 0,
         })
     }
 
@@ -259,40 +246,14 @@ impl Client {
         self.add_upload(agent, proven.root, shards).await?;
         Ok(proven)
     }
+}
 
-    /// Returns the shard's digest, and whether the space lacked it.
-    async fn send(
-        &self,
-        agent: &Agent,
-        mut shard: Shard,
-        index: &mut IndexBuilder,
-        options: &PublishOptions,
-    ) -> Result<(Digest, bool)> {
-        let hash = move || shard.whole().map(|whole| (whole, shard));
-        let (whole, Shard { header, body, slices, .. }) =
-            spawn_blocking(hash).await.map_err(io::Error::from)??;
-        let (digest, size) = (whole.digest.clone(), whole.length);
-        index.add(digest.clone(), slices.into_iter().chain([whole]));
-
-        let header = Bytes::from(header);
-        let body = Arc::new(body);
-        // A second attempt reports only what takes it past the first.
-        let furthest = Arc::new(AtomicU64::new(0));
-        let attempt = || {
-            let observer = Arc::clone(&options.observer);
-            let furthest = Arc::clone(&furthest);
-            let mut sent = 0;
-            let report = move |chunk: &Bytes| {
-                sent += chunk.len() as u64;
-                observer(Event::Sent(sent.saturating_sub(furthest.fetch_max(sent, Relaxed))));
-            };
-            let chunks = stream::iter([Ok(header.clone())]).chain(files::chunks_of(&body));
-            reqwest::Body::wrap_stream(chunks.inspect_ok(report))
-        };
-        let is_new = self.add_blob_with_retries(agent, &digest, size, attempt).await?;
-        if !is_new {
-            (options.observer)(Event::AlreadyHeld(size));
-        }
-        Ok((digest, is_new))
+/// How to get the blocks of `path` again. A pipe can be read only once.
+fn second_reading(path: &Path, options: &PublishOptions) -> Result<Fallback> {
+    if !path.is_file() && !path.is_dir() {
+        return Fallback::spare();
     }
+    let path = path.to_owned();
+    let quietly = PublishOptions { observer: Arc::new(drop), ..options.clone() };
+    Ok(Fallback::Source(Arc::new(move |shards| Source::survey(&path, &quietly)?.encode(shards))))
 }

@@ -1,36 +1,26 @@
-//! Cuts a stream of blocks into CARs. As with the stock client, only the last names the root.
+//! Where an encoder puts its blocks. They go on in batches, each block once.
 
 use std::{
     collections::HashSet,
-    fs::File,
-    io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write},
+    io::{self, BufRead, BufReader, Read},
     mem,
 };
 
 use sha2::{Digest as _, Sha256};
 use tokio::sync::mpsc;
 use waymark_block::{Block, Cid, Digest, codec};
-use waymark_dag::{Slice, car, unixfs::BlockSink};
+use waymark_dag::{Slice, unixfs::BlockSink};
 
-/// Room for a header with one root of any size.
-const HEADER_ROOM: u64 = 128;
+use super::reuse::MAX_ASKED;
 
-/// A finished CAR. The header is apart because it is known last.
-pub(super) struct Shard {
-    pub(super) header: Vec<u8>,
-    pub(super) body: File,
+/// A batch costs a round trip to the service, and four of them are in memory at once.
+const BATCH_BYTES: usize = 8 << 20;
 
-    pub(super) slices: Vec<Slice>,
-}
-
-impl Shard {
-    /// The slice that spans the whole shard. Leaves `body` at its start.
-    pub(super) fn whole(&mut self) -> io::Result<Slice> {
-        self.body.rewind()?;
-        let whole = whole_slice(self.header.chain(&self.body))?;
-        self.body.rewind()?;
-        Ok(whole)
-    }
+/// Blocks in the order of their encoder, or what is made of them.
+pub(super) struct Batch<T> {
+    pub(super) blocks: Vec<T>,
+    /// Only the last has it. If the encoder fails, none does.
+    pub(super) root: Option<Cid>,
 }
 
 /// The slice that spans all of `source`.
@@ -47,18 +37,15 @@ pub(crate) fn whole_slice(source: impl Read) -> io::Result<Slice> {
 }
 
 pub(crate) struct ShardWriter {
-    shard_size: u64,
-    closed: mpsc::Sender<Shard>,
+    batches: mpsc::Sender<Batch<Block>>,
     seen: HashSet<Cid>,
-    body: BufWriter<File>,
-    length: u64,
-    slices: Vec<Slice>,
+    blocks: Vec<Block>,
+    bytes: usize,
 }
 
 impl ShardWriter {
-    pub(super) fn new(shard_size: u64, closed: mpsc::Sender<Shard>) -> io::Result<Self> {
-        let body = BufWriter::new(tempfile::tempfile()?);
-        Ok(Self { shard_size, closed, seen: HashSet::new(), body, length: 0, slices: Vec::new() })
+    pub(super) fn new(batches: mpsc::Sender<Batch<Block>>) -> Self {
+        Self { batches, seen: HashSet::new(), blocks: Vec::new(), bytes: 0 }
     }
 
     /// Leaves out raw blocks that are stored some other way.
@@ -67,18 +54,13 @@ impl ShardWriter {
     }
 
     pub(super) fn finish(mut self, root: Cid) -> io::Result<()> {
-        self.close(&[root])
+        self.pass_on(Some(root))
     }
 
-    fn close(&mut self, roots: &[Cid]) -> io::Result<()> {
-        let header = car::header(roots).map_err(io::Error::other)?;
-        let body =
-            mem::replace(&mut self.body, BufWriter::new(tempfile::tempfile()?)).into_inner()?;
-        let mut slices = mem::take(&mut self.slices);
-        slices.iter_mut().for_each(|slice| slice.offset += header.len() as u64);
-        let shard = Shard { header, body, slices };
-        self.length = 0;
-        self.closed.blocking_send(shard).map_err(|_| io::Error::other("sending has stopped"))
+    fn pass_on(&mut self, root: Option<Cid>) -> io::Result<()> {
+        self.bytes = 0;
+        let batch = Batch { blocks: mem::take(&mut self.blocks), root };
+        self.batches.blocking_send(batch).map_err(stopped)
     }
 }
 
@@ -87,19 +69,16 @@ impl BlockSink for ShardWriter {
         if !self.seen.insert(*block.cid()) {
             return Ok(());
         }
-        let prefix = car::block_prefix(&block);
-        let (prefix_length, length) = (prefix.len() as u64, block.bytes().len() as u64);
-        if self.length > 0 && HEADER_ROOM + self.length + prefix_length + length > self.shard_size {
-            self.close(&[])?;
+        self.bytes += block.bytes().len();
+        self.blocks.push(block);
+        if self.bytes >= BATCH_BYTES || self.blocks.len() >= MAX_ASKED {
+            self.pass_on(None)?;
         }
-        self.body.write_all(&prefix)?;
-        self.body.write_all(block.bytes())?;
-        self.slices.push(Slice {
-            digest: Digest::of(block.cid()),
-            offset: self.length + prefix_length,
-            length,
-        });
-        self.length += prefix_length + length;
         Ok(())
     }
+}
+
+/// The next stage has failed, and its own error is the one to tell.
+pub(super) fn stopped<T>(_: mpsc::error::SendError<T>) -> io::Error {
+    io::Error::other("sending has stopped")
 }

@@ -9,7 +9,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use clap::Args;
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 use url::Url;
@@ -27,6 +27,8 @@ use crate::{
 
 /// The path that stands for standard input.
 const STDIN: &str = "-";
+/// For less than this, it matters little that every block is sent.
+const MIN_BYTES_WORTH_REUSE: u64 = 16 << 20;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -64,6 +66,10 @@ pub(crate) struct Arguments {
     #[arg(long)]
     dry_run: bool,
 
+    /// Send blocks that the space has already, so that this shares no shard with other content
+    #[arg(long, conflicts_with = "at")]
+    no_reuse: bool,
+
     /// Start a new shard at this size
     #[arg(long, value_name = "SIZE", value_parser = size, default_value_t = PublishOptions::default().shard_size)]
     shard_size: u64,
@@ -81,6 +87,7 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     options.hidden = arguments.hidden;
     options.wrap = arguments.wrap;
     options.car = (arguments.car || arguments.no_car).then_some(arguments.car);
+    options.reuse = !arguments.no_reuse;
     arguments.encoding.apply(&mut options);
 
     let is_stdin = arguments.path.as_os_str() == STDIN;
@@ -188,6 +195,9 @@ pub(super) async fn tracked(
         Event::Sent(bytes) | Event::AlreadyHeld(bytes) => observed.inc(bytes),
         Event::Proving => observed.set_message("proving"),
         Event::Proven(root) => _ = noted.set(root),
+        Event::CannotReuse(reason) if observed.length() >= Some(MIN_BYTES_WORTH_REUSE) => {
+            observed.suspend(|| note(format_args!("sending every block, since {reason}")))
+        }
         other => {
             if let Some(remark) = remark_on(&other) {
                 observed.suspend(|| note(remark));
@@ -217,6 +227,9 @@ pub(super) async fn tracked(
 
 /// The result as JSON, and for people.
 pub(super) async fn present(client: &Client, published: &Published) -> (Value, Vec<String>) {
+    if published.reused > 0 && !output.json {
+        note(format_args!("the space had {} of this already", HumanBytes(published.reused)));
+    }
     warn_of(published.oversized.as_ref());
     let links = Links::of_content(client, &published.root).await;
     let mut result = describe(published, &links.url);

@@ -227,6 +227,16 @@ impl Client {
     /// Gives up every blob that none of the space's indexes or uploads needs, such as those of a
     /// publication that was cut short. Returns how many there were, and their bytes.
     pub async fn remove_unused(&self, agent: &Agent) -> Result<(usize, u64)> {
+        let mut sizes = Vec::new();
+        for (blob, _) in self.blobs(agent).await? {
+            sizes.push(self.remove_if_unused(agent, &blob).await?.size);
+        }
+        sizes.retain(|size| *size > 0);
+        Ok((sizes.len(), sizes.iter().sum()))
+    }
+
+    /// Every blob that the space holds, with its size.
+    pub(crate) async fn blobs(&self, agent: &Agent) -> Result<Vec<(Digest, u64)>> {
         #[derive(Deserialize)]
         struct Listed {
             blob: Blob,
@@ -234,14 +244,10 @@ impl Client {
         #[derive(Deserialize)]
         struct Blob {
             digest: Digest,
+            size: u64,
         }
         let held: Vec<Listed> = self.list_all(agent, agent.capability("space/blob/list")).await?;
-        let mut sizes = Vec::new();
-        for Listed { blob } in held {
-            sizes.push(self.remove_if_unused(agent, &blob.digest).await?.size);
-        }
-        sizes.retain(|size| *size > 0);
-        Ok((sizes.len(), sizes.iter().sum()))
+        Ok(held.into_iter().map(|Listed { blob }| (blob.digest, blob.size)).collect())
     }
 
     pub(crate) async fn remove_if_unused(&self, agent: &Agent, blob: &Digest) -> Result<Removed> {

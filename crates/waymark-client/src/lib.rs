@@ -73,7 +73,8 @@ pub use oversight::{Evicted, Limit, Quota, SpaceUsage};
 pub use profile::{Profile, Space};
 pub use proof::Proof;
 pub use publish::{
-    Car, Event, Pattern, PublishOptions, Published, Symlinks, Unreached, root_of, root_of_stream,
+    Car, Event, Pattern, PublishOptions, Published, Repacked, Symlinks, Unreached, root_of,
+    root_of_stream,
 };
 pub use reads::{
     IndexerStatus, Located, Overview, Queued, SourceTrouble, Sources, Status, Trouble,

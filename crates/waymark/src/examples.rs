@@ -27,6 +27,7 @@ ls --by-time
 ls --space photos --json
 rm CID
 rm CID --dataset
+repack
 doctor --url https://waymark.example
 doctor --all
 check --data-dir /var/lib/waymark

@@ -61,6 +61,8 @@ enum Command {
     Ls(uploads::List),
     /// Withdraw something that your space has published
     Rm(uploads::Remove),
+    /// Free the shards of which your space uses less than half
+    Repack(commands::repack::Arguments),
     /// Check the service from outside, as an indexer sees it
     Doctor(doctor::Arguments),
     /// Check a store, in use or not: its chain, slices, blobs and entities
@@ -143,6 +145,7 @@ fn run(cli: Cli, output: Output) -> Result<ExitCode> {
             Command::Repair(arguments) => repair::run(arguments, output).await,
             Command::Backup(arguments) => backup::save(arguments, output).await,
             Command::Restore(arguments) => backup::restore(arguments, output).await,
+            Command::Repack(arguments) => commands::repack::run(arguments, output).await,
             Command::Doctor(arguments) => doctor::run(arguments, output).await,
             Command::Advertise(arguments) => doctor::advertise(arguments, output).await,
             Command::Admin(command) => admin::run(command, output).await,

@@ -10,6 +10,7 @@ mod packer;
 mod patterns;
 mod pipeline;
 mod remote;
+mod repack;
 mod reuse;
 mod shards;
 mod source;
@@ -33,6 +34,7 @@ pub use self::{
     dry_run::{root_of, root_of_stream},
     folder::Symlinks,
     patterns::Pattern,
+    repack::Repacked,
 };
 pub(crate) use self::{
     remote::{survey_car, survey_shard},

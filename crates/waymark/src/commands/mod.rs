@@ -17,6 +17,7 @@ pub(crate) mod manifest;
 mod partial_dags;
 pub(crate) mod publish;
 mod publish_car;
+pub(crate) mod repack;
 pub(crate) mod repair;
 pub(crate) mod serve;
 pub(crate) mod space;

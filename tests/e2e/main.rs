@@ -50,6 +50,7 @@ mod removal;
 mod repair;
 mod replays;
 mod reservations;
+mod reuse;
 mod rootless;
 mod site;
 mod sites;

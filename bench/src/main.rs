@@ -20,9 +20,9 @@ mod strangers;
 
 use anyhow::{Result, bail};
 
-const PARTS: [&str; 12] = [
-    "adds", "large", "steps", "proof", "scale", "publish", "retrieve", "findable", "packs",
-    "stores", "groups", "soak",
+const PARTS: [&str; 14] = [
+    "adds", "large", "steps", "proof", "scale", "publish", "import", "change", "retrieve",
+    "findable", "packs", "stores", "groups", "soak",
 ];
 
 // One thread, so that the load takes as little of the machine as it can.
@@ -41,6 +41,8 @@ async fn main() -> Result<()> {
             "proof" => large::proof().await?,
             "scale" => scale::run().await?,
             "publish" => publish::against_storacha().await?,
+            "import" => publish::against_boxo().await?,
+            "change" => publish::one_more_photo().await?,
             "retrieve" => retrieve::run().await?,
             "findable" => publish::findable().await?,
             "packs" => packs::run().await?,

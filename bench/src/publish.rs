@@ -1,16 +1,25 @@
 //! What a user waits for: an upload, and an indexer.
 
-use std::time::{Duration, Instant};
+use std::{
+    fs,
+    path::Path,
+    time::{Duration, Instant},
+};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{
-    content::{Content, write_random},
+    content::{Content, random, write_random},
     processes::{Process, built, command, output},
+    relay,
     report::{self, Target, ms, percentile},
     service::Service,
 };
+
+/// The one of IPIP-499 in which both sides encode, so that their CIDs can be compared.
+const PROFILE: &str = "unixfs-v1-2025";
 
 pub(crate) async fn against_storacha() -> Result<()> {
     let home = TempDir::new()?;
@@ -51,6 +60,92 @@ pub(crate) async fn against_storacha() -> Result<()> {
         theirs,
         Target::AtMost(1.0 / 3.0),
     );
+    Ok(())
+}
+
+/// Medians of five turns, in which the two alternate, each into a new store.
+pub(crate) async fn against_boxo() -> Result<()> {
+    let home = TempDir::new()?;
+    let file = home.path().join("file");
+    write_random(&file, 1024)?;
+    let folder = home.path().join("folder");
+    for number in 0..30_000 {
+        let parent = folder.join((number / 300).to_string());
+        fs::create_dir_all(&parent)?;
+        fs::write(parent.join(format!("{number}.txt")), random(4096)?)?;
+    }
+    for (name, path, target) in
+        [("1 GiB", file, Target::AtMost(1.0)), ("30,000 files of 4 KiB", folder, Target::None)]
+    {
+        let mut ours = Vec::new();
+        let mut theirs = Vec::new();
+        for _ in 0..5 {
+            let service = Service::waymark().await?;
+            let mut publish = command(built("waymark")?, home.path());
+            publish.args(["publish", "--json", "--layout", PROFILE, "--url", &service.url]);
+            let (published, time) = timed(publish.arg(&path), home.path())?;
+            ours.push(time);
+            drop(service);
+
+            let store = TempDir::new()?;
+            let mut import = command(built("boxo")?, home.path());
+            import.args(["import", PROFILE]).arg(&path).arg(store.path().join("blocks"));
+            let (root, time) = timed(&mut import, home.path())?;
+            theirs.push(time);
+            ensure!(published.contains(root.trim()), "boxo gives {root}, and we {published}");
+        }
+        report::ratio(
+            &format!("`waymark publish` of {name}"),
+            (percentile(ours, 50), " s"),
+            ("boxo's importer", percentile(theirs, 50)),
+            target,
+        );
+    }
+    Ok(())
+}
+
+/// What `program` prints, and its seconds. What earlier work left unwritten is not charged to it.
+fn timed(program: &mut std::process::Command, home: &Path) -> Result<(String, f64)> {
+    output(command("sync", home).arg("--file-system").arg(home))?;
+    let started = Instant::now();
+    Ok((output(program)?, started.elapsed().as_secs_f64()))
+}
+
+/// Adds a photo to 400 MiB of them. What is sent is counted on the wire, with every header and question.
+pub(crate) async fn one_more_photo() -> Result<()> {
+    const PHOTO_MIB: usize = 4;
+    let home = TempDir::new()?;
+    let photos = home.path().join("photos");
+    fs::create_dir(&photos)?;
+    for number in 1..=100 {
+        write_random(&photos.join(format!("{number:03}.jpg")), PHOTO_MIB)?;
+    }
+    let service = Service::waymark().await?;
+    let port = service.url.rsplit(':').next().context("it names no port")?.parse()?;
+    let relay = relay::start(port, Duration::ZERO)?;
+    let relayed = format!("http://127.0.0.1:{}", relay.port);
+    let waymark = |url: &str, arguments: &[&str]| -> Result<Value> {
+        let mut cli = command(built("waymark")?, home.path());
+        cli.current_dir(home.path()).args(arguments).args(["--json", "--url", url]);
+        Ok(serde_json::from_str(&output(&mut cli)?)?)
+    };
+    let held = || waymark(&service.url, &["space", "usage"])?["bytes"].as_f64().context("no usage");
+
+    waymark(&service.url, &["publish", "photos"])?;
+    let before = held()?;
+    // It comes first, so that every shard would be cut at another place.
+    write_random(&photos.join("000.jpg"), PHOTO_MIB)?;
+    let published = waymark(&relayed, &["publish", "photos"])?;
+
+    let index =
+        format!("{}/blob/{}", service.url, published["index"].as_str().context("no index")?);
+    let http = waymark_fetch::client_for(&index.parse()?).build()?;
+    let index = http.get(index).send().await?.error_for_status()?.bytes().await?;
+    let least = ("the photo and the index", ((PHOTO_MIB << 20) + index.len()) as f64 / 1024.0);
+    for (what, bytes) in [("Sent", relay.sent() as f64), ("Stored", held()? - before)] {
+        let work = format!("{what} for a photo of {PHOTO_MIB} MiB that is added to 400 MiB");
+        report::ratio(&work, (bytes / 1024.0, " KiB"), least, Target::AtMost(1.1));
+    }
     Ok(())
 }
 

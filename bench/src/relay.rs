@@ -17,13 +17,24 @@ use anyhow::Result;
 /// A port that leads to another. It lasts as long as the benchmark.
 pub(crate) struct Relay {
     pub(crate) port: u16,
-    reads: Arc<AtomicUsize>,
+    counts: Arc<Counts>,
+}
+
+#[derive(Default)]
+struct Counts {
+    reads: AtomicUsize,
+    sent: AtomicUsize,
 }
 
 impl Relay {
     /// How many GET and HEAD requests have passed.
     pub(crate) fn reads(&self) -> usize {
-        self.reads.load(Relaxed)
+        self.counts.reads.load(Relaxed)
+    }
+
+    /// How many bytes clients have sent.
+    pub(crate) fn sent(&self) -> usize {
+        self.counts.sent.load(Relaxed)
     }
 }
 
@@ -31,18 +42,18 @@ impl Relay {
 /// only once a millisecond.
 pub(crate) fn start(port: u16, delay: Duration) -> Result<Relay> {
     let listener = TcpListener::bind("127.0.0.1:0")?;
-    let relay = Relay { port: listener.local_addr()?.port(), reads: Arc::default() };
-    let reads = Arc::clone(&relay.reads);
+    let relay = Relay { port: listener.local_addr()?.port(), counts: Arc::default() };
+    let counts = Arc::clone(&relay.counts);
     thread::spawn(move || {
         for client in listener.incoming().flatten() {
             // A client that cannot be served sees its connection close.
-            _ = join(client, port, delay, Arc::clone(&reads));
+            _ = join(client, port, delay, Arc::clone(&counts));
         }
     });
     Ok(relay)
 }
 
-fn join(client: TcpStream, port: u16, delay: Duration, reads: Arc<AtomicUsize>) -> io::Result<()> {
+fn join(client: TcpStream, port: u16, delay: Duration, counts: Arc<Counts>) -> io::Result<()> {
     let server = TcpStream::connect(("127.0.0.1", port))?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
@@ -54,8 +65,9 @@ fn join(client: TcpStream, port: u16, delay: Duration, reads: Arc<AtomicUsize>) 
         while let Ok(length @ 1..) = from_client.read(&mut buffer) {
             // Such a request is written at once, after the answer to the one before.
             if buffer.starts_with(b"GET /") || buffer.starts_with(b"HEAD /") {
-                reads.fetch_add(1, Relaxed);
+                counts.reads.fetch_add(1, Relaxed);
             }
+            counts.sent.fetch_add(length, Relaxed);
             _ = send.send((Instant::now() + delay, buffer[..length].to_vec()));
         }
     });

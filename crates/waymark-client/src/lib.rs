@@ -50,11 +50,8 @@ pub use client::{Answer, Client};
 pub use compact::Compacted;
 pub use doctor::{Clients, Finding, Verdict};
 pub use download::{
-    DownloadOptions,
-    {
-        Downloaded,
-        dataset::{unpack_dataset, unpack_piece},
-    },
+    DownloadOptions, Downloaded,
+    dataset::{unpack_dataset, unpack_piece},
 };
 pub use entities::{Tip, Transferred, VersionSummary};
 pub use error::{Error, Result};

@@ -53,7 +53,8 @@ impl Client {
                 match self.are_published(&upload.missing).await {
                     Ok(false) if !may_be_partial => upload.outcome = ImportOutcome::Incomplete,
                     Ok(are_published) => {
-                        let verdict = self.store(agent, &shards, &own, &mut upload, &options).await;
+                        let verdict =
+                            self.store_shards(agent, &shards, &own, &mut upload, &options).await;
                         upload.settle(verdict, may_be_partial && !are_published);
                     }
                     Err(error) => upload.outcome = ImportOutcome::Failed(error),
@@ -75,7 +76,7 @@ impl Client {
         Ok(true)
     }
 
-    async fn store(
+    async fn store_shards(
         &self,
         agent: &Agent,
         shards: &Arc<Shards>,

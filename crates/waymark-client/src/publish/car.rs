@@ -10,7 +10,10 @@ use std::{
 
 use tempfile::NamedTempFile;
 use waymark_block::{Cid, Digest};
-use waymark_dag::{Slice, unixfs::{BlockSink, Profile}};
+use waymark_dag::{
+    Slice,
+    unixfs::{BlockSink, Profile},
+};
 
 use super::{
     Event, PublishOptions, Published, ShardWriter,

@@ -25,12 +25,12 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{IndexBuilder, Oversized, unixfs::Profile};
 use waymark_ucan::Did;
 
-pub use self::car::{Car, Unreached};
 use self::{
     attempt::{Attempt, Fallback},
     source::Source,
 };
 pub use self::{
+    car::{Car, Unreached},
     dry_run::{root_of, root_of_stream},
     folder::Symlinks,
     patterns::Pattern,

@@ -174,6 +174,9 @@ pub(crate) async fn publish(
     } else {
         tracked(options, |options| client.publish(agent, path, options)).await?
     };
+    if published.reused > 0 && !output.json {
+        note(format_args!("the space had {} of this already", HumanBytes(published.reused)));
+    }
     let (result, lines) = present(client, &published).await;
     Ok(output.print(&result, &lines)?)
 }
@@ -227,9 +230,6 @@ pub(super) async fn tracked(
 
 /// The result as JSON, and for people.
 pub(super) async fn present(client: &Client, published: &Published) -> (Value, Vec<String>) {
-    if published.reused > 0 && !output.json {
-        note(format_args!("the space had {} of this already", HumanBytes(published.reused)));
-    }
     warn_of(published.oversized.as_ref());
     let links = Links::of_content(client, &published.root).await;
     let mut result = describe(published, &links.url);

@@ -1,10 +1,11 @@
 import assert from 'node:assert/strict'
-import { Blob, Receipt as Receipts } from '@storacha/upload-client'
-import { Delegation, Receipt, invoke } from '@ucanto/core'
+import { Blob } from '@storacha/upload-client'
+import { Receipt, invoke } from '@ucanto/core'
 import { ed25519 } from '@ucanto/principal'
+import { CAR } from '@ucanto/transport'
 import * as Piece from '@web3-storage/data-segment/multihash'
 import * as Link from 'multiformats/link'
-import { RAW, leaf, sha256 } from '../content.js'
+import { RAW, bodyOf, leaf, sha256 } from '../content.js'
 import { assertOk, assertRefused, assertSameBytes } from '../target.js'
 
 /** @import { Space } from '../target.js' */
@@ -180,18 +181,21 @@ export const blobs = [
       const space = await target.space()
       const { bytes } = leaf()
       for (const isHeld of [false, true]) {
-        const { address, accept } = await allocate(space, bytes, 'web3.storage/')
+        const { address, put, accept } = await allocate(space, bytes, 'web3.storage/')
         assert.equal(address === undefined, isHeld)
-        if (address) assert.equal(await upload(address, bytes), 200)
-        const accepted = await Receipts.poll(accept.cid, {
-          receiptsEndpoint: `${target.url}/receipt/`,
-          retries: 0,
-        })
-        const site = Delegation.view({
-          root: assertOk(accepted).site,
-          blocks: /** @type {any} */ (accepted).blocks,
-        })
-        assertSameBytes(/** @type {any} */ (site.capabilities[0]).nb.content.digest, sha256(bytes).bytes)
+        if (address) {
+          assert.equal(await upload(address, bytes), 200)
+          assertOk(await conclude(space, put))
+        }
+        const response = await target.fetch(`/receipt/${accept.cid}`)
+        assert.equal(response.status, 200)
+        const headers = { 'content-type': CAR.contentType }
+        const { receipts } = await CAR.response.decode({ headers, body: await bodyOf(response) })
+        /** @type {any} */
+        const accepted = receipts.get(/** @type {any} */ (`${accept.cid}`))
+        const [claim] = accepted.fx.fork
+        assert.equal(`${assertOk(accepted).site}`, `${claim.cid}`)
+        assertSameBytes(claim.capabilities[0].nb.content.digest, sha256(bytes).bytes)
       }
     },
   },

@@ -6,7 +6,7 @@ use waymark_block::{Block, Digest, codec};
 use waymark_ucan::{
     Account, Authority, Authorized, Bundle, Capability, Dialect, Did, Limits, Reason, Revocations,
     Signer,
-    v09::{self, Delegation, Draft, Session, ShareError},
+    v09::{self, Delegation, Draft, Session, ShareError, Unfolding},
 };
 
 const NOW: i64 = 1_000;
@@ -177,6 +177,14 @@ fn a_share_is_refused_if_it_is_void_or_would_end_a_login() {
         (refusal(SPACE, |draft| draft.capabilities[0].resource = "ucan:*".to_owned()), "one space"),
         (refusal(SPACE, |draft| draft.capabilities[0].ability = "all".to_owned()), "fail on"),
         (refusal(SPACE, |draft| draft.facts = vec![ipld!(1)]), "fail on"),
+        (
+            refusal(SPACE, |draft| draft.capabilities[0].ability = "ucan/attest".to_owned()),
+            "attest",
+        ),
+        (
+            refusal(SPACE, |draft| draft.facts = vec![ipld!({"zeros": vec![ipld!(0); 1000]})]),
+            "more values",
+        ),
         (refusal(SPACE, |draft| draft.facts = vec![ipld!({"space": "a"})]), "fail on"),
         (
             refusal(SPACE, |draft| draft.facts = vec![ipld!({"space": {"access": {"type": 1}}})]),
@@ -185,4 +193,25 @@ fn a_share_is_refused_if_it_is_void_or_would_end_a_login() {
     ] {
         assert!(message.contains(expected), "{message}");
     }
+}
+
+#[test]
+fn proofs_that_a_client_would_copy_without_end_are_found_alone_and_across_shares() {
+    let mut apart = vec![recovery(SPACE)];
+    let mut whole = recovery(SPACE);
+    for _ in 0..4 {
+        let draft = Draft {
+            proofs: vec![whole.token().cid(); 10],
+            ..Draft::new(key(SPACE).did(), Capability::new("*", key(SPACE).did()))
+        };
+        apart.push(Delegation::new(draft.clone().sign(&key(SPACE)).unwrap(), Vec::new()));
+        whole =
+            Delegation::new(draft.sign(&key(SPACE)).unwrap(), whole.blocks().cloned().collect());
+    }
+    assert!(matches!(share(&whole), Err(ShareError::Unwieldy)));
+
+    assert!(apart.iter().all(|delegation| share(delegation).is_ok()));
+    let together = Unfolding::of(&apart);
+    let verdicts = Vec::from_iter(apart.iter().map(|delegation| together.is_small(delegation)));
+    assert_eq!(verdicts, [true, true, true, false, false]);
 }

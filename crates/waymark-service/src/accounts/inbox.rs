@@ -4,7 +4,7 @@ use waymark_block::Cid;
 use waymark_store::{AccountChange, Change, KeptDelegation};
 use waymark_ucan::{
     Account, Did, Limits, TokenId,
-    v09::{Delegation, Share, Token},
+    v09::{Delegation, Share, Token, Unfolding},
 };
 
 use super::{Accounts, change};
@@ -44,7 +44,7 @@ impl Accounts {
         if kept.is_empty() {
             return Ok(inbox);
         }
-        let kept = tasks::blocking(move || decode(kept)).await??;
+        let (kept, unfolding) = tasks::blocking(move || decode(kept)).await??;
         let ids: Vec<TokenId> = kept.iter().map(|(_, kept)| kept.token().id()).collect();
         let revocations = self.catalog.revocations(&ids).await?;
         let own_spaces = match Account::try_from(audience.clone()) {
@@ -59,7 +59,7 @@ impl Accounts {
             let has_expired = token.content().expires.is_some_and(|time| time <= self.clock.now());
             // A ban ends a stranger's unwanted shares. The space's own account can still remove.
             let is_unwanted = self.rulings.is_banned(&space) && !own_spaces.contains(&space);
-            if is_revoked || has_expired || is_unwanted {
+            if is_revoked || has_expired || is_unwanted || !unfolding.is_small(&delegation) {
                 inbox.void.push(token.cid());
             } else {
                 inbox.in_force.push(delegation);
@@ -70,12 +70,14 @@ impl Accounts {
 }
 
 /// Each with its space.
-fn decode(kept: Vec<KeptDelegation>) -> Result<Vec<(Did, Delegation)>, Fault> {
+fn decode(kept: Vec<KeptDelegation>) -> Result<(Vec<(Did, Delegation)>, Unfolding), Fault> {
     let mut limits = Limits::default();
     // They were within the limits of their day, which the operator may have raised.
     limits.values = usize::MAX;
     let decode_one = |KeptDelegation { space, car, .. }| {
         Ok((space, Delegation::from_archive(&car, &limits).map_err(Fault::new)?))
     };
-    kept.into_iter().map(decode_one).collect()
+    let kept = kept.into_iter().map(decode_one).collect::<Result<Vec<_>, Fault>>()?;
+    let unfolding = Unfolding::of(kept.iter().map(|(_, delegation)| delegation));
+    Ok((kept, unfolding))
 }

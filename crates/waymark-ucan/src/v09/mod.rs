@@ -12,6 +12,7 @@ mod session;
 mod share;
 mod signature;
 mod token;
+mod unfolding;
 
 pub use archive::Delegation;
 pub(crate) use chain::prove;
@@ -21,3 +22,4 @@ pub use message::{encode_header, encode_request};
 pub use session::Session;
 pub use share::{Share, ShareError};
 pub use token::{Draft, Token};
+pub use unfolding::Unfolding;

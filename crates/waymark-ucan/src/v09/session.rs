@@ -13,7 +13,7 @@ use crate::{
     Account, Authority, Bundle, Capability, Did, Finding, Reason, Signer, TokenId, budget::Budget,
 };
 
-const ATTEST: &str = "ucan/attest";
+pub(super) const ATTEST: &str = "ucan/attest";
 /// The fact by which a client knows the tokens of its own request.
 const REQUEST: &str = "access/request";
 

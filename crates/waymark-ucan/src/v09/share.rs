@@ -7,13 +7,20 @@ use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::Block;
 
 use super::{
-    Delegation, Token, chain::check_proof_signature, lineage::check_resource, search::Search,
-    session::attestation,
+    Delegation, Token, Unfolding,
+    chain::check_proof_signature,
+    lineage::check_resource,
+    search::Search,
+    session::{ATTEST, attestation},
 };
 use crate::{
-    Authority, Bundle, Capability, Did, Finding, Reason, Revocations, TokenError,
-    authority::check_time, budget::Budget,
+    Authority, Bundle, Capability, Did, Finding, Limits, Reason, Revocations, TokenError,
+    authority::check_time, budget::Budget, bundle::weigh,
 };
+
+/// An account's delegations go into each of its messages, whose values are bounded as well as their
+/// bytes. A client's own tokens take about ten bytes for each.
+const MIN_BYTES_PER_VALUE: usize = 4;
 
 /// A delegation over one space, whose signatures lead back to that space, and have not expired.
 #[derive(Debug, Clone)]
@@ -32,6 +39,9 @@ pub enum ShareError {
     /// It grants nothing, or is about anything else than one space.
     #[error("must grant abilities on one space, and on nothing else")]
     NotOneSpace,
+    /// It would stall or break the client that claims it.
+    #[error("has more values or repeated proofs than clients can take, or grants ucan/attest")]
+    Unwieldy,
     /// No chain leads from the space to it.
     #[error(
         "is void: {}",
@@ -72,6 +82,9 @@ impl Authority {
             relevant_proofs(self, bundle, &token, check, budget).map_err(|finding| vec![finding])
         });
         let delegation = Delegation::of(token, proofs.map_err(ShareError::Void)?);
+        if !is_wieldy(&delegation, &self.limits) {
+            return Err(ShareError::Unwieldy);
+        }
         Ok(Share { space, delegation })
     }
 }
@@ -98,6 +111,17 @@ fn check_readable(token: &Token) -> Result<(), Finding> {
         return Ok(());
     }
     Err(Reason::InvalidClaim.found("has an encoding, a capability or a fact that clients fail on"))
+}
+
+fn is_wieldy(delegation: &Delegation, limits: &Limits) -> bool {
+    let is_light = |block: &Block| {
+        weigh(block, limits).is_ok_and(|values| values * MIN_BYTES_PER_VALUE <= block.bytes().len())
+    };
+    // A client takes any token that grants this for a session's.
+    let grants = &delegation.token().content().capabilities;
+    grants.iter().all(|grant| grant.ability != ATTEST)
+        && delegation.blocks().all(is_light)
+        && Unfolding::of([delegation]).is_small(delegation)
 }
 
 fn is_readable_fact(fact: &Ipld) -> bool {

@@ -128,7 +128,8 @@ test('an unapproved session and a forged attestation are refused, even on loopba
   for (const issuer of [forger, forger.withDID(waymark.did)])
     assertUnauthorized(await list(session, await attest(issuer)), 'InvalidSignature')
 
-  // The same tokens count once the service's key has signed.
+  // The same tokens count once the operator has approved, and the service's key has signed.
+  await waymark.cli('account', 'approve', ADA, agent.did())
   const key = ed25519.parse(readFileSync(join(waymark.dataDir, 'service.key'), 'utf8').trim())
   assertOk(await list(session, await attest(key.withDID(waymark.did))))
 })

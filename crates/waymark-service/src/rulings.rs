@@ -1,7 +1,7 @@
 //! The operator's rulings that hold now. Every read asks about them, so each node has them in memory.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, PoisonError, RwLock, RwLockReadGuard},
     time::Duration,
 };
@@ -9,7 +9,7 @@ use std::{
 use tokio::time::sleep;
 use waymark_block::Digest;
 use waymark_store::{Catalog, Order, Quota, Ruling};
-use waymark_ucan::{Did, v09::Session};
+use waymark_ucan::{Did, TokenId, v09::Session};
 
 use crate::{Fault, clock::Clock};
 
@@ -43,6 +43,7 @@ struct State {
     purged: HashMap<Digest, usize>,
     /// By their agents.
     approvals: HashMap<Did, Vec<Approval>>,
+    sessions: HashSet<TokenId>,
 }
 
 /// What a later ruling overrules an earlier one on.
@@ -118,6 +119,10 @@ impl Rulings {
         quota.bytes = choose(bytes, usual.bytes);
         quota.slices = choose(slices, usual.slices);
         quota
+    }
+
+    pub(crate) fn was_approved(&self, session: &TokenId) -> bool {
+        self.state().sessions.contains(session)
     }
 
     pub(crate) fn approvals_of(&self, agent: &Did) -> Vec<Approval> {
@@ -211,9 +216,8 @@ impl State {
     }
 
     fn learn_approval(&mut self, approval: Approval) {
-        let known = self.approvals.entry(approval.session.agent.clone()).or_default();
-        if known.iter().all(|known| known.session != approval.session) {
-            known.push(approval);
+        if self.sessions.insert(approval.session.id()) {
+            self.approvals.entry(approval.session.agent.clone()).or_default().push(approval);
         }
     }
 

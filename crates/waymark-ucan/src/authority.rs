@@ -24,7 +24,10 @@ pub struct Authority {
     pub(crate) vocabulary: Arc<dyn Vocabulary>,
     /// Delegations whose signatures hold. Their times and revocations are judged afresh.
     signed_proofs: Arc<Cache<Cid, ()>>,
+    pub(crate) is_session_known: Arc<IsKnown>,
 }
+
+type IsKnown = dyn Fn(&TokenId) -> bool + Send + Sync;
 
 /// What a service's abilities mean, beyond their names. The defaults add nothing.
 pub trait Vocabulary: Send + Sync {
@@ -65,13 +68,31 @@ impl Authority {
     /// An authority for the service `did`, whose key is `key`.
     pub fn new(did: &Did, key: PublicKey, limits: Limits) -> Self {
         let signed_proofs = Arc::new(Cache::new(MAX_REMEMBERED_PROOFS));
-        Self { did: did.clone(), key, limits, vocabulary: Arc::new(Literal), signed_proofs }
+        Self {
+            did: did.clone(),
+            key,
+            limits,
+            vocabulary: Arc::new(Literal),
+            signed_proofs,
+            is_session_known: Arc::new(|_| true),
+        }
     }
 
     /// Uses `vocabulary` to compare abilities and caveats.
     #[must_use]
     pub fn with_vocabulary(mut self, vocabulary: impl Vocabulary + 'static) -> Self {
         self.vocabulary = Arc::new(vocabulary);
+        self
+    }
+
+    /// Takes a [`Session`](v09::Session) for revoked unless its ID `is_known`. Otherwise one that the
+    /// service has lost its record of would still work, and could never be revoked.
+    #[must_use]
+    pub fn with_sessions(
+        mut self,
+        is_known: impl Fn(&TokenId) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.is_session_known = Arc::new(is_known);
         self
     }
 

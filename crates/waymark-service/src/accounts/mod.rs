@@ -1,8 +1,8 @@
 //! Logins: requests that wait for the operator, the sessions that they become, and the delegations
 //! that those claim.
 //!
-//! An approval is a ruling, and its end is a revocation. Both are in the ledger, so no restore hides
-//! a session from the operator, or brings one back.
+//! An approval is a ruling, and its end is a revocation. Both are in the ledger, which outlives a
+//! catalog. A session whose approval is lost with the ledger counts as revoked.
 
 mod inbox;
 #[cfg(test)]
@@ -46,6 +46,9 @@ pub(crate) struct Summary {
 
 impl Accounts {
     pub(crate) fn new(basis: &Basis) -> Self {
+        if basis.identity.did().is_key() && !basis.rulings.approvals().is_empty() {
+            tracing::warn!("logins have been approved here, and none works without --did");
+        }
         Self {
             max_requests: basis.config.limits.login_requests,
             max_spaces: basis.config.limits.account_spaces,
@@ -71,8 +74,7 @@ impl Accounts {
         let now = self.clock.now();
         let expires = now + REQUEST_SECONDS;
         // Anyone who saw an approved request could send it again.
-        let approved = self.rulings.approvals_of(&session.agent);
-        if approved.iter().any(|approval| approval.session == session) {
+        if self.rulings.was_approved(&session.id()) {
             return Ok(expires);
         }
         let Session { account, agent, .. } = session.clone();

@@ -185,3 +185,33 @@ async fn a_share_goes_when_it_expires_or_its_space_is_banned_and_is_then_not_pai
     scene.delegate(5, space(1).as_str()).await.unwrap();
     assert_eq!([footprint(5).await, footprint(6).await], [of_one, 0]);
 }
+
+#[tokio::test]
+async fn only_the_services_attestation_files_a_revocation_under_a_session() {
+    let scene = Scene::new().await;
+    scene.rig.note(Change::Allow(space(5), true)).await;
+    let tokens = scene.log_in(1).await;
+    let is_attestation = |token: &&Delegation| token.token().issuer().as_str() != ADA;
+    let genuine = tokens.iter().find(is_attestation).unwrap();
+    let mut draft = genuine.token().content().clone();
+    draft.capabilities[0].resource = space(5).to_string();
+    let forged = Delegation::new(draft.sign(&key(5)).unwrap(), Vec::new());
+
+    for (revoker, target, filed) in [(5, &forged, 0), (1, genuine, 1)] {
+        let asked = Capability::new("ucan/revoke", &space(revoker));
+        let asked = asked.with("ucan", target.token().cid());
+        scene.run(revoker, asked, std::slice::from_ref(target)).await.unwrap();
+        let revocations = scene.parts.catalog.revocations(&[genuine.token().id()]).await.unwrap();
+        assert_eq!(revocations.len(), filed);
+    }
+    assert!(scene.claim(1).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_session_whose_approval_a_restore_has_lost_is_refused() {
+    let session = Scene::new().await.log_in(1).await;
+    // The same key and name, with stores that never saw the approval.
+    let restored = Scene::new().await;
+    let refused = refusal(restored.provide(1, &session, 5).await);
+    assert_eq!(refused.detail("reason"), Some(&"Revoked".into()));
+}

@@ -95,6 +95,8 @@ impl Gate {
         let limits = &basis.config.limits;
         let signer = basis.identity.signer();
         let authority = Authority::new(signer.did(), signer.public_key(), limits.message);
+        let rulings = Arc::clone(&basis.rulings);
+        let authority = authority.with_sessions(move |session| rulings.was_approved(session));
         Self {
             admission: basis.config.admission,
             message_limits: limits.message,
@@ -274,6 +276,25 @@ impl Gate {
     }
 
     async fn judge(
+        &self,
+        invocation: &Invocation,
+        audience: Audience,
+        revoked: &Revocations,
+    ) -> Result<Result<Authorized, AuthorityError>, Fault> {
+        let known = self.rulings.count();
+        let verdict = self.judge_once(invocation, audience, revoked).await?;
+        // A session that another node has just approved would pass for one that was lost.
+        let is_revoked = verdict.as_ref().is_err_and(|error| error.reason() == Reason::Revoked);
+        if is_revoked && self.catalog.is_shared() {
+            self.rulings.refresh().await?;
+            if self.rulings.count() > known {
+                return self.judge_once(invocation, audience, revoked).await;
+            }
+        }
+        Ok(verdict)
+    }
+
+    async fn judge_once(
         &self,
         invocation: &Invocation,
         audience: Audience,

@@ -83,6 +83,11 @@ fn check_unrevoked(
     attestation: &Token,
     revoked: &Revocations,
 ) -> Result<(), Finding> {
+    if attestation.session_id().is_some_and(|session| !(authority.is_session_known)(&session)) {
+        let text =
+            "is of a login that this service has no record of; log in again, from a new profile";
+        return Err(Reason::Revoked.found(text));
+    }
     for revoker in revoked.revokers(&attestation.id()) {
         if authority.is_service(revoker) || *revoker == attestation.content().audience {
             let text = format!("is revoked by {revoker}; log in again, from a new profile");

@@ -68,7 +68,12 @@ impl Lineage {
         budget: &mut Budget,
     ) -> Effect {
         let check_unexpired = |token: &Token| check_time(None, token.content().expires, now, 0);
-        if check_unexpired(&self.target).is_err() {
+        // Anyone can sign an attestation with another's session ID. It grants nothing, and its
+        // revocations would only pile up under that session.
+        let is_foreign_attestation = self.target.attested().is_some()
+            && self.target.session_id().is_some()
+            && *self.target.issuer() != authority.did;
+        if is_foreign_attestation || check_unexpired(&self.target).is_err() {
             return Effect::needless();
         }
         let is_audience = self.target.content().audience == *revoker;

@@ -76,7 +76,8 @@ impl Search<'_> {
             }
             for cid in proofs {
                 let earlier = tried.get(cid).map_or(&[][..], Vec::as_slice);
-                let comparisons = (1 + earlier.len()) * (1 + path.barred.len()).pow(2);
+                let revokers = 1 + path.barred.len();
+                let comparisons = revokers + earlier.len() * revokers.pow(2);
                 budget.spend(STEPS_PER_PROOF + comparisons).map_err(|over| vec![over.into()])?;
                 let proof = match self.read(cid, holder) {
                     Ok(_) if earlier.iter().any(|earlier| earlier.is_as_good_as(&path)) => continue,

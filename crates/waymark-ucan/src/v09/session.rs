@@ -75,8 +75,7 @@ impl Token {
     }
 
     /// A session gets new tokens whenever its account gains a space. They share one ID, so that
-    /// revoking one revokes them all. A forger gains nothing by making another token with that ID,
-    /// since a revocation binds only the chains that pass through its revoker.
+    /// revoking one revokes them all.
     pub(super) fn session_id(&self) -> Option<TokenId> {
         if !self.issuer().is_mailto() && self.attested().is_none() {
             return None;
@@ -97,8 +96,8 @@ pub(super) fn attestation(
     check: impl Fn(&Token) -> Result<(), Finding>,
 ) -> Result<Arc<Token>, Finding> {
     let mut finding = Reason::InvalidSignature.found(format!(
-        "is from the account {:.300}, and {} has not attested it; log in to this service from a \
-         new profile, since a client keeps the login that it has",
+        "is from the account {:.300}, and {} has not attested it; if you were approved here, run \
+         `storacha can access claim`, and otherwise log in from a new profile",
         proof.issuer().as_str(),
         authority.did
     ));

@@ -132,7 +132,7 @@ async fn revoke(Revoke { email, agent, operator }: Revoke, output: Output) -> Re
     }
     if !ended.revoked.is_empty() {
         note(
-            "the account's spaces stay admitted, and a device keeps those that it made; `waymark space disallow` stops one",
+            "the account's spaces stay admitted, and a device can still write to, and remove from, each space that it made",
         );
     }
     let result = json!({
@@ -167,7 +167,7 @@ async fn import(Import { file, operator }: Import, output: Output) -> Result<Exi
     }
     for space in profile.device_spaces {
         let reason = format!(
-            "the profile has it only for its own device, which can use it after `waymark space allow {space}`"
+            "no sound delegation gives it to an account; the profile's own device can use it after `waymark space allow {space}`"
         );
         skipped.push((Some(space), reason));
     }
@@ -178,7 +178,10 @@ async fn import(Import { file, operator }: Import, output: Output) -> Result<Exi
         ));
     }
     if profile.damaged > 0 {
-        note(format_args!("warning: {} of the file's blocks are damaged", profile.damaged));
+        note(format_args!(
+            "warning: {} of the file's delegations are damaged, and their spaces may be missing here; try an older copy",
+            profile.damaged
+        ));
     }
     if imported.is_empty() {
         lines.push(

@@ -110,6 +110,10 @@ impl Writing {
         let mut arrival = self.upkeep.expect(blob).await?;
         self.store(allocation, body, &mut reservation, &mut arrival).await?;
         tracing::debug!("blob stored");
+        // It may have been aborted while the bytes came.
+        if !was_held {
+            self.check_unused(allocation).await?;
+        }
 
         let holding = Holding { digest: blob.clone(), size, cause, inserted: self.clock.now() };
         let receipt = self.identity.acceptance(allocation)?;

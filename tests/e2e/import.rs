@@ -221,3 +221,22 @@ fn publish_points_to_import_and_import_names_what_it_cannot_use() {
     let own_data = result_despite(&server, 1, &["import", "data"]);
     assert_eq!(files(&own_data), ["stray data".to_owned()].into());
 }
+
+#[tokio::test]
+async fn blocks_that_only_another_space_has_do_not_make_a_partial_upload_whole() {
+    let server = Server::start(&[]);
+    let picture = leaf("picture");
+    let album = node(&[&picture]);
+    write(&server, "picture.car", &car_of(&[&picture], &[&picture]));
+    write(&server, "album.car", &car_of(&[&album], &[&album]));
+    server.cli_json(&["publish", "picture.car", "--profile", "other"]);
+    let space = server.cli_json(&["ls"])["space"].as_str().unwrap().to_owned();
+    server.admin(&["partial-dags", &space]);
+
+    let imported = server.cli(&["import", "album.car", "--json"]);
+    let result: Value = serde_json::from_slice(&imported.stdout).unwrap();
+    assert_eq!(imported.status.code(), Some(1));
+    assert_eq!(upload_of(&result, &album)["state"], "partial");
+    server.cli_json(&["publish", "picture.car"]);
+    assert_eq!(upload_of(&server.cli_json(&["import", "album.car"]), &album)["state"], "imported");
+}

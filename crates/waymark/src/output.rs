@@ -102,3 +102,8 @@ pub(crate) fn warn_of(oversized: Option<&Oversized>) {
         note(format_args!("warning: {}", oversized.message));
     }
 }
+
+/// Such as "1 shard" or "2 shards".
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

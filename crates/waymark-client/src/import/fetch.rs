@@ -34,7 +34,6 @@ impl Client {
         let listed = self.uploads_with_states(agent).await.unwrap_or_default();
         let present = listed.iter().filter(|upload| upload.state == Some(UploadState::Published));
         let present: HashSet<Link> = present.map(|upload| Link::from(&upload.root)).collect();
-        let may_be_partial = self.allows_partial_dags(agent).await;
 
         let mut report = ImportReport::default();
         let mut is_away = false;
@@ -44,7 +43,7 @@ impl Client {
                 upload.outcome = ImportOutcome::Present;
             } else if !is_away {
                 (options.observer)(ImportEvent::Starting { number, of: roots.len(), bytes: None });
-                self.fetch_one(agent, gateway, &mut upload, may_be_partial, &options).await?;
+                self.fetch_one(agent, gateway, &mut upload, &options).await?;
                 is_away = upload.has_lost_the_service();
             }
             report.uploads.push(upload);
@@ -57,7 +56,6 @@ impl Client {
         agent: &Agent,
         url: &Url,
         upload: &mut Imported,
-        may_be_partial: bool,
         options: &ImportOptions,
     ) -> Result<()> {
         let root = upload.root;
@@ -91,9 +89,7 @@ impl Client {
         if upload.missing.contains(&Link::from(&root)) {
             upload.outcome = ImportOutcome::Incomplete;
         } else {
-            let has_gaps =
-                may_be_partial && !self.are_published(&upload.missing).await.unwrap_or(false);
-            upload.settle(verdict, has_gaps);
+            self.settle(agent, upload, verdict).await;
         }
         Ok(())
     }

@@ -121,10 +121,10 @@ impl Imported {
     }
 
     /// Takes the service's verdict.
-    pub(super) fn settle(&mut self, verdict: crate::Result<Published>, may_be_partial: bool) {
+    pub(super) fn settle(&mut self, verdict: crate::Result<Published>, has_gaps: bool) {
         self.outcome = match verdict {
             Ok(published) => {
-                if !may_be_partial {
+                if !has_gaps {
                     // The proof found them among what the space had published.
                     self.missing.clear();
                     self.missing_shards.clear();

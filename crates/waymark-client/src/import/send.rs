@@ -22,7 +22,7 @@ use super::{
     survey,
 };
 use crate::{
-    Agent, Client, Error, Published, Result,
+    Agent, Client, Error, Published, Result, UploadState,
     files::{blocking, chunks_before},
 };
 
@@ -52,10 +52,10 @@ impl Client {
                 (options.observer)(ImportEvent::Starting { number, of: count, bytes: Some(bytes) });
                 match self.are_published(&upload.missing).await {
                     Ok(false) if !may_be_partial => upload.outcome = ImportOutcome::Incomplete,
-                    Ok(are_published) => {
+                    Ok(_) => {
                         let verdict =
                             self.store_shards(agent, &shards, &own, &mut upload, &options).await;
-                        upload.settle(verdict, may_be_partial && !are_published);
+                        self.settle(agent, &mut upload, verdict).await;
                     }
                     Err(error) => upload.outcome = ImportOutcome::Failed(error),
                 }
@@ -66,8 +66,26 @@ impl Client {
         Ok(report)
     }
 
+    /// Only the service can tell whether the space had the blocks that the source lacked. If it does
+    /// not say so, they count as missing.
+    pub(super) async fn settle(
+        &self,
+        agent: &Agent,
+        upload: &mut Imported,
+        verdict: Result<Published>,
+    ) {
+        let mut has_gaps = !upload.missing.is_empty();
+        if has_gaps && verdict.is_ok() {
+            let listed = self.uploads_with_states(agent).await.unwrap_or_default();
+            has_gaps = !listed.iter().any(|listed| {
+                listed.root == upload.root && listed.state == Some(UploadState::Published)
+            });
+        }
+        upload.settle(verdict, has_gaps);
+    }
+
     /// Whether the service has `blocks`, so that the space may be able to borrow them.
-    pub(super) async fn are_published(&self, blocks: &[Link]) -> Result<bool> {
+    async fn are_published(&self, blocks: &[Link]) -> Result<bool> {
         for block in blocks.iter().take(MAX_LOOK_UPS) {
             if self.locate(block).await?.is_empty() {
                 return Ok(false);

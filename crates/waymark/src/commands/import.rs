@@ -12,7 +12,7 @@ use waymark_client::{Client, ImportEvent, ImportOptions, ImportOutcome, ImportRe
 
 use super::{Actor, Connection};
 use crate::{
-    output::{Output, warn_of},
+    output::{Output, counted, warn_of},
     values,
 };
 
@@ -169,7 +169,7 @@ fn details(upload: &Imported) -> Vec<String> {
     match &upload.outcome {
         ImportOutcome::Published(published) => {
             let sent = HumanBytes(upload.sent);
-            details.push(format!("{} shards, sent {sent}", published.shards.len()));
+            details.push(format!("{}, sent {sent}", counted(published.shards.len(), "shard")));
         }
         ImportOutcome::Present => details.push("the space has all of it".to_owned()),
         ImportOutcome::Failed(error) => details.push(error.to_string()),
@@ -203,8 +203,10 @@ fn judge(report: ImportReport) -> Result<ExitCode> {
     let uploads = report.uploads.iter().filter(|upload| !upload.is_whole()).count();
     let files = report.files.iter().filter(|file| file.fault.is_loss()).count();
     let summary = format!(
-        "{uploads} uploads are not whole, and {files} files are damaged or unclaimed; \
-         importing again sends only what the space lacks"
+        "not whole: {}; damaged or unclaimed: {}. Mend or remove what the report names, and import \
+         again, which sends only what the space lacks",
+        counted(uploads, "upload"),
+        counted(files, "file"),
     );
     // An outage ends the import, so the last failure is the one that tells most.
     let failure = report.uploads.into_iter().rev().find_map(|upload| match upload.outcome {

@@ -116,19 +116,32 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
     }
     if let Some(spared) = &spared {
         lines.extend(spared.iter().map(|spared| spared.message.clone()));
-        let describe = |Spared { index, reason, message, .. }: &Spared| json!({"index": index.to_string(), "reason": reason, "message": message});
+        let describe = |Spared { index, reason, message, .. }: &Spared| {
+            let index = index.to_string();
+            json!({"index": index, "reason": reason, "message": message})
+        };
         result["spared"] = spared.iter().map(describe).collect();
     }
     // One rootless index can hold several uploads.
     if arguments.force && (indexes.len() > 1 || spared.is_some()) {
-        let withdrawn = listed_but_unpublished(&client, &agent).await.unwrap_or_default();
-        lines.extend(withdrawn.iter().map(|other| {
-            format!("{other} is listed but no longer served; publish it again, or remove it")
-        }));
-        result["withdrawn"] = json!(texts(&withdrawn));
+        name_withdrawn(&client, &agent, &mut result, &mut lines).await;
     }
     output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// Adds to the output of a forced removal the other uploads that went with it.
+pub(super) async fn name_withdrawn(
+    client: &Client,
+    agent: &Agent,
+    result: &mut Value,
+    lines: &mut Vec<String>,
+) {
+    let withdrawn = listed_but_unpublished(client, agent).await.unwrap_or_default();
+    lines.extend(withdrawn.iter().map(|other| {
+        format!("{other} is listed but no longer served; publish it again, or remove it")
+    }));
+    result["withdrawn"] = json!(texts(&withdrawn));
 }
 
 async fn listed_but_unpublished(client: &Client, agent: &Agent) -> Result<Vec<Cid>> {

@@ -14,7 +14,7 @@ use waymark_manifest::quote;
 
 use crate::{
     commands::{Actor, Connection},
-    output::{Output, note},
+    output::{Output, counted, note},
 };
 
 pub(super) async fn run(
@@ -110,8 +110,4 @@ fn summarize(dataset: &ListedDataset, held: &HashSet<Cid>, row: &mut Value) -> S
         words += &format!(", {}, {}", counted(dataset.files, "file"), HumanBytes(dataset.bytes));
     }
     words
-}
-
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

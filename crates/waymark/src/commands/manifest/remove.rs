@@ -7,8 +7,10 @@ use serde_json::json;
 use waymark_block::Cid;
 use waymark_client::{Agent, Client};
 
-use super::list::counted;
-use crate::output::Output;
+use crate::{
+    commands::uploads::name_withdrawn,
+    output::{Output, counted},
+};
 
 pub(crate) async fn run(
     client: &Client,
@@ -43,7 +45,7 @@ pub(crate) async fn run(
     lines.extend(
         needed_by.iter().map(|other| format!("some of it is served until {other} is removed")),
     );
-    let result = json!({
+    let mut result = json!({
         "root": root.to_string(),
         "indexes": indexes,
         "bytes": bytes,
@@ -52,6 +54,9 @@ pub(crate) async fn run(
         "absent": absent,
         "neededBy": needed_by,
     });
+    if force {
+        name_withdrawn(client, agent, &mut result, &mut lines).await;
+    }
     output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -309,3 +309,22 @@ async fn an_agent_that_may_not_ask_sends_every_block() {
     }
     assert_eq!(server.cli_json(&["ls"])["uploads"].as_array().unwrap().len(), 3);
 }
+
+#[tokio::test]
+async fn a_repack_of_all_is_rid_of_a_small_deleted_file() {
+    let server = Server::start(&[]);
+    add_photos(&server, "a b c");
+    fs::write(server.path("photos/b-secret"), "x").unwrap();
+    let first = server.cli_json(&PUBLISH);
+    fs::remove_file(server.path("photos/b-secret")).unwrap();
+    let second = server.cli_json(&PUBLISH);
+    assert_eq!(server.cli_json(&["repack", "--all"])["shards"], 0);
+    server.cli_json(&["rm", &text(&first["root"])]);
+
+    assert_eq!(server.cli_json(&["repack"])["shards"], 0);
+    assert_eq!(server.cli_json(&["repack", "--all"])["shards"], 1);
+    let old_shard = format!("/blob/{}", text(&first["shards"][0]));
+    assert_eq!(server.get(&old_shard).await.status(), 404);
+    assert_serves(&server, &second, "a b c").await;
+    assert_eq!(server.cli_json(&["repack", "--all"])["shards"], 0);
+}

@@ -28,6 +28,7 @@ ls --space photos --json
 rm CID
 rm CID --dataset
 repack
+repack --all
 doctor --url https://waymark.example
 doctor --all
 check --data-dir /var/lib/waymark

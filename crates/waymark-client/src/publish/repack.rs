@@ -17,7 +17,7 @@ use super::{
     reuse::{Place, Reused, Usage},
 };
 use crate::{
-    Agent, Client, Error, Result,
+    Agent, Client, Error, Result, UploadState,
     reads::bounded,
     transport::{retried, succeeded},
 };
@@ -28,6 +28,10 @@ const MAX_RUN_BYTES: u64 = 8 << 20;
 const MAX_GAP_BYTES: u64 = 64 << 10;
 /// A CAR has no more than this before a block: its length and its CID.
 const MAX_PREFIX_BYTES: u64 = 96;
+/// That without the multihash: the length, the version and the codec.
+const MAX_FRAMING_BYTES: u64 = 10;
+/// A header with one root, without that root's multihash.
+const HEADER_BYTES: u64 = 25;
 
 /// What [`Client::repack`] did.
 #[derive(Debug, Clone, Default)]
@@ -41,10 +45,13 @@ pub struct Repacked {
     pub written: u64,
     /// The bytes of the old shards and indexes, which the space no longer holds.
     pub freed: u64,
+    /// How many shards would have been repacked, but are needed by an index that cannot be replaced.
+    pub left: usize,
 }
 
-/// A shard of which under half is used.
+/// A shard that is used in part.
 struct Sparse {
+    size: u64,
     usage: Usage,
     live: BTreeSet<Slice>,
     indexes: BTreeSet<Cid>,
@@ -53,21 +60,39 @@ struct Sparse {
 impl Client {
     /// Repacks every shard of which the space's uploads use less than half.
     pub async fn repack(&self, agent: &Agent) -> Result<Repacked> {
-        let sparse = self.sparse_shards(agent).await?;
+        self.repack_if(agent, |shard| shard.usage.is_sparse()).await
+    }
+
+    /// Repacks every shard that has any block of which the space's uploads make no use.
+    pub async fn repack_all(&self, agent: &Agent) -> Result<Repacked> {
+        self.repack_if(agent, Sparse::has_unused_block).await
+    }
+
+    async fn repack_if(&self, agent: &Agent, is_worth_it: fn(&Sparse) -> bool) -> Result<Repacked> {
+        let (sparse, left) = self.sparse_shards(agent, is_worth_it).await?;
         if sparse.is_empty() {
-            return Ok(Repacked::default());
+            return Ok(Repacked { left, ..Repacked::default() });
         }
         let mut sent = Vec::new();
         let outcome = self.move_blocks(agent, sparse, &mut sent).await;
-        self.undo_if_refused(agent, &new_among(&sent), outcome).await
+        Ok(Repacked { left, ..self.undo_if_refused(agent, &new_among(&sent), outcome).await? })
     }
 
-    async fn sparse_shards(&self, agent: &Agent) -> Result<BTreeMap<Digest, Sparse>> {
+    /// Those that can be freed, and how many cannot.
+    async fn sparse_shards(
+        &self,
+        agent: &Agent,
+        is_worth_it: fn(&Sparse) -> bool,
+    ) -> Result<(BTreeMap<Digest, Sparse>, usize)> {
         let mut shards = BTreeMap::new();
         for (blob, size) in self.blobs(agent).await? {
             shards.insert(blob, Sparse::unused(size));
         }
-        for upload in self.uploads(agent).await? {
+        for upload in self.uploads_with_states(agent).await? {
+            // Its successor could be refused, and would then stop every repack.
+            if upload.state == Some(UploadState::Incomplete) {
+                continue;
+            }
             for found in self.find_indexes(agent, "root", upload.root.into()).await? {
                 if !found.is_sound() {
                     continue;
@@ -75,13 +100,14 @@ impl Client {
                 for (blob, slices) in self.listing(found.index).await?.shards {
                     let Some(shard) = shards.get_mut(&blob) else { continue };
                     shard.add(found.index, slices);
-                    if !shard.usage.is_sparse() {
+                    if !is_worth_it(shard) {
                         shards.remove(&blob);
                     }
                 }
             }
         }
         let mut sparse = BTreeMap::new();
+        let mut left = 0;
         for (blob, shard) in shards {
             if shard.live.is_empty() {
                 continue;
@@ -90,9 +116,11 @@ impl Client {
             let resting = self.find_indexes(agent, "blob", blob.as_bytes().into()).await?;
             if resting.iter().all(|found| shard.indexes.contains(&found.index)) {
                 sparse.insert(blob, shard);
+            } else {
+                left += 1;
             }
         }
-        Ok(sparse)
+        Ok((sparse, left))
     }
 
     async fn move_blocks(
@@ -125,7 +153,7 @@ impl Client {
             let successor = self.prove(agent, root, successor, &[], 0, Vec::new()).await?.index;
             let removed = self.replace_index(agent, index, successor).await?;
             // The old index was gone. If that is because its content was removed, it must stay so.
-            if removed.indexes.is_empty() && !self.is_listed(agent, root).await? {
+            if removed.indexes.is_empty() && !self.lists_upload(agent, root).await? {
                 self.remove(agent, root).await?;
                 continue;
             }
@@ -133,11 +161,6 @@ impl Client {
             done.roots.insert(root);
         }
         Ok(done)
-    }
-
-    async fn is_listed(&self, agent: &Agent, root: Cid) -> Result<bool> {
-        let uploads = self.uploads(agent).await?;
-        Ok(uploads.iter().any(|upload| upload.root.hash() == root.hash()))
     }
 
     /// It blocks. Returns the last block's CID, for the header of the last shard.
@@ -176,7 +199,23 @@ impl Client {
 
 impl Sparse {
     fn unused(size: u64) -> Self {
-        Self { usage: Usage::none_of(size), live: BTreeSet::new(), indexes: BTreeSet::new() }
+        Self { size, usage: Usage::none_of(size), live: BTreeSet::new(), indexes: BTreeSet::new() }
+    }
+
+    /// Whether a gap between its live blocks is longer than a CAR's own framing.
+    fn has_unused_block(&self) -> bool {
+        let mut live = Vec::from_iter(&self.live);
+        live.sort_by_key(|slice| slice.offset);
+        let mut end = 0;
+        for slice in live {
+            let digest = slice.digest.as_bytes().len() as u64;
+            let header = if end == 0 { HEADER_BYTES + digest } else { 0 };
+            if slice.offset > end + header + digest + MAX_FRAMING_BYTES {
+                return true;
+            }
+            end = end.max(end_of(slice));
+        }
+        end < self.size
     }
 
     fn add(&mut self, index: Cid, slices: Vec<Slice>) {

@@ -83,13 +83,10 @@ test('a dump of schema 6 keeps its accounts', async (t) => {
   assert.deepEqual((await check()).problems, [])
   const [{ sessions, spaces }] = (await cli('account', 'ls')).accounts
   assert.deepEqual(spaces, [names.accountSpace])
-  assert.deepEqual(
-    sessions.map(({ agent, revoked }) => [agent === names.agent, revoked]).sort(),
-    [
-      [false, true],
-      [true, false],
-    ]
-  )
+  assert.deepEqual(sessions.map(({ agent, revoked }) => [agent === names.agent, revoked]).sort(), [
+    [false, true],
+    [true, false],
+  ])
   assert.equal(await psql('--command', 'SELECT audience FROM inboxes'), 'did:mailto:example.org:ada')
   assert.equal((await cli('entity', 'show', names.entity)).label, 'Ada')
 })

@@ -74,7 +74,7 @@ impl Node {
         folder::survey(path, options)?.ok_or_else(|| {
             Error::file(
                 path,
-                "it holds no files to publish (names that start with a dot need --hidden)",
+                "it holds no files to publish (names that start with a dot need --hidden, and --exclude may leave out the rest)",
             )
         })
     }

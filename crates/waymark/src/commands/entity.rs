@@ -208,10 +208,12 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
         Action::Export { folder } => {
             output.print_fields(&json!(client.export_entities(&folder).await?), &TRANSFERRED)
         }
-        Action::Import { folder, actor } => output.print_fields(
-            &json!(client.import_entities(&actor.open()?.1.agent, &folder).await?),
-            &TRANSFERRED,
-        ),
+        Action::Import { folder, actor } => {
+            let imported = client.import_entities(&actor.open()?.1.agent, &folder).await;
+            let imported =
+                imported.context("the import did not finish; run it again, and it goes on")?;
+            output.print_fields(&json!(imported), &TRANSFERRED)
+        }
     }?;
     Ok(ExitCode::SUCCESS)
 }

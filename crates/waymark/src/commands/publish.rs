@@ -145,7 +145,7 @@ fn remark_on(event: &Event) -> Option<String> {
     match event {
         Event::Skipped(path, reason) => Some(format!("left out {}: {reason}", path.display())),
         Event::Unmatched(pattern) => Some(format!(
-            "warning: the pattern {pattern:?} matches nothing; paths start inside the folder"
+            "warning: the pattern {pattern:?} matches nothing; paths start inside the folder, and an excluded folder is not entered"
         )),
         _ => None,
     }
@@ -219,7 +219,8 @@ pub(super) async fn tracked(
             (None, Error::OutcomeUnknown { .. }) => {
                 "it is unknown whether this was published; publishing it again is safe".to_owned()
             }
-            (None, _) if bar.position() > 0 => {
+            // After a refusal they are taken back.
+            (None, error) if bar.position() > 0 && !matches!(error, Error::Refused { .. }) => {
                 "nothing was published, and shards that arrived need not be sent again".to_owned()
             }
             (None, _) => "nothing was published".to_owned(),
@@ -250,6 +251,7 @@ pub(super) fn describe(published: &Published, url: &str) -> Value {
         "advertisement": (!published.is_waiting()).then(|| published.advertisement.to_string()),
         "shards": published.shards.iter().map(ToString::to_string).collect::<Vec<_>>(),
         "blocks": published.blocks,
+        "reused": published.reused,
         "oversized": published.oversized,
         "url": url,
     })

@@ -43,7 +43,15 @@ pub(super) async fn remove(Content { cid, operator }: Content, output: Output) -
             "the roots under `within` stay published, and so do the parts of a large file in them; remove those roots too, to delete its bytes",
         );
     } else if evicted.spaces.is_empty() {
-        note("no space had it, and it is barred all the same");
+        note("no index lists it, and it is barred all the same");
+        note(
+            "a file that was deleted from a folder can stay in a shard that later versions use; to take that down, name the digest in its /blob URL",
+        );
+    }
+    if evicted.roots.len() > 1 {
+        note(
+            "the other roots shared a shard with it, as versions of a folder do; they are not barred, and can be published again",
+        );
     }
     if !evicted.roots.is_empty() {
         note(

@@ -9,7 +9,7 @@ mod resolve;
 
 use std::{io, path::PathBuf, process::ExitCode};
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 use url::Url;
@@ -140,6 +140,10 @@ impl Input {
         if text == "-" {
             return Ok(Source::Stdin);
         }
+        ensure!(
+            !self.file.is_dir(),
+            "{text} is a folder; give the manifest in it, such as {text}/manifest.json"
+        );
         if !text.contains("://") || self.file.exists() {
             return Ok(Source::File);
         }
@@ -175,7 +179,9 @@ async fn publish(
     let mut payloads = Vec::new();
     // The manifest goes last, so that it never names a piece that is not there.
     if !pieces.is_empty() {
-        let published = client.publish_pieces(&agent, &pieces, file).await?;
+        let published = client.publish_pieces(&agent, &pieces, file).await.context(
+"the dataset is not published; run this again once that is mended, and it sends only what is missing or damaged",
+)?;
         payloads.extend(published.iter().map(|piece| piece.root.to_string()));
     }
     let published = match &report.manifest {

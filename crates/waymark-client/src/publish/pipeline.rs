@@ -69,8 +69,11 @@ impl Client {
         let (closed, to_send) = mpsc::channel(1);
         let encoder = spawn_blocking(move || -> Result<Cid> {
             let mut shards = ShardWriter::new(encoded);
-            let root = encode(&mut shards)?;
-            shards.finish(root)?;
+            let encoded = encode(&mut shards);
+            // What came before a failure goes on too, so that the next try need not send it.
+            let passed_on = shards.finish(encoded.as_ref().ok().copied());
+            let root = encoded?;
+            passed_on?;
             Ok(root)
         });
         let packer = Packer::new(options.shard_size, closed);

@@ -53,8 +53,8 @@ impl ShardWriter {
         self.seen.extend(leaves.iter().filter_map(|leaf| leaf.to_cid(codec::RAW).ok()));
     }
 
-    pub(super) fn finish(mut self, root: Cid) -> io::Result<()> {
-        self.pass_on(Some(root))
+    pub(super) fn finish(mut self, root: Option<Cid>) -> io::Result<()> {
+        self.pass_on(root)
     }
 
     fn pass_on(&mut self, root: Option<Cid>) -> io::Result<()> {

@@ -28,7 +28,8 @@ pub(crate) async fn against_storacha() -> Result<()> {
 
 pub(crate) async fn on_other_stores() -> Result<()> {
     let fjall = Service::waymark().await?;
-    let (large, rate) = (large::median_add(&fjall).await?.0, fjall.add_rate(ADDS / 2, &[]).await?);
+    let large = large::median_add(&fjall).await?.0;
+    let rate = fjall.add_rate(ADDS / 2, &[]).await?;
     drop(fjall);
     let compare = async |name: &str, service: &Service, folder: &Path| {
         let before = disk_used(folder)?;

@@ -59,7 +59,8 @@ impl Content {
             self.shards.push(Vec::new());
         }
         if let Some(shard) = self.shards.last_mut() {
-            let (offset, length) = (shard.len() as u64, block.bytes().len() as u64);
+            let offset = shard.len() as u64;
+            let length = block.bytes().len() as u64;
             self.open.push(Slice { digest: Digest::of(block.cid()), offset, length });
             shard.extend_from_slice(block.bytes());
         }

@@ -27,7 +27,8 @@ pub(crate) fn cores() -> usize {
 
 /// One signature checked and two made, each second.
 pub(crate) fn signatures() -> f64 {
-    let (key, message) = (SigningKey::from_bytes(&[1; 32]), [2; 400]);
+    let key = SigningKey::from_bytes(&[1; 32]);
+    let message = [2; 400];
     let signature = key.sign(&message);
     rate_on_all_cores(10_000, || {
         let holds = key.verifying_key().verify_strict(black_box(&message), &signature).is_ok();
@@ -50,7 +51,8 @@ fn rate_on_all_cores(rounds: usize, work: impl Fn() + Sync) -> f64 {
 }
 
 pub(crate) fn against_go() -> Result<()> {
-    let (service, limits) = (Signer::generate()?, Limits::default());
+    let service = Signer::generate()?;
+    let limits = Limits::default();
     let message = plain_add(service.did())?;
     let validate = median_time(1001, || {
         // A new authority remembers no proof, and go-ucanto never does.
@@ -95,7 +97,9 @@ pub(crate) fn against_go() -> Result<()> {
 
 /// With expiries and no nonce, since this version of go-ucanto can check no other signature.
 fn plain_add(service: &Did) -> Result<Vec<u8>> {
-    let (space, agent, expires) = (Signer::generate()?, Signer::generate()?, Some(4_000_000_000));
+    let space = Signer::generate()?;
+    let agent = Signer::generate()?;
+    let expires = Some(4_000_000_000);
     let proof = Draft { expires, ..Draft::new(agent.did(), Capability::new("*", space.did())) }
         .sign(&space)?;
     let add = Capability::new("space/index/add", space.did()).with("index", proof.cid());

@@ -19,7 +19,8 @@ pub(crate) async fn median_add(service: &Service) -> Result<(Duration, usize)> {
 }
 
 async fn median_of_three(service: &Service, leaves: usize) -> Result<(Duration, usize)> {
-    let (mut times, mut slices) = (Vec::new(), 0);
+    let mut times = Vec::new();
+    let mut slices = 0;
     for _ in 0..3 {
         let mut content = Content::new(leaves, LEAF_BYTES)?;
         let add = service.prepare(&mut content).await?;
@@ -59,11 +60,13 @@ pub(crate) async fn against_storacha() -> Result<()> {
 
 pub(crate) async fn proof() -> Result<()> {
     const MEBIBYTES: usize = 2048;
-    let (service, mut content) = (Service::waymark().await?, Content::new(MEBIBYTES, 1 << 20)?);
+    let service = Service::waymark().await?;
+    let mut content = Content::new(MEBIBYTES, 1 << 20)?;
     let add = service.prepare(&mut content).await?;
     let another = service.prepare_index(content.index(content.leaves[0])?).await?;
     service.process.settle().await?;
-    let (floor, first) = (floors::hashing()?, service.time(&add).await?);
+    let floor = floors::hashing()?;
+    let first = service.time(&add).await?;
     let rate = (MEBIBYTES as f64 / first.as_secs_f64(), " MiB/s");
     report::ratio(
         "Proving 2 GiB of 1 MiB blocks",

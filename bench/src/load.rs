@@ -72,7 +72,8 @@ pub(crate) async fn flood(
 ) -> Result<f64> {
     let connections =
         try_join_all(urls.iter().cycle().take(IN_FLIGHT).map(|url| Connection::open(url))).await?;
-    let (next, started) = (Cell::new(0), Instant::now());
+    let next = Cell::new(0);
+    let started = Instant::now();
     try_join_all(connections.into_iter().map(async |mut connection| {
         while let Some(request) = requests.get(next.replace(next.get() + 1)) {
             take(connection.send(request).await?);
@@ -92,7 +93,8 @@ pub(crate) async fn paced(
     stop: &Cell<bool>,
 ) -> Result<Vec<Duration>> {
     let connections = try_join_all((0..IN_FLIGHT).map(|_| Connection::open(url))).await?;
-    let (next, started) = (Cell::new(0), tokio::time::Instant::now());
+    let next = Cell::new(0);
+    let started = tokio::time::Instant::now();
     let times = try_join_all(connections.into_iter().map(async |mut connection| {
         let mut times = Vec::new();
         while let Some(request) = requests.get(next.get()).filter(|_| !stop.get()) {

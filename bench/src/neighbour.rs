@@ -40,7 +40,8 @@ impl Neighbour {
         let mut shard = b"padding".to_vec();
         let mut slices = Vec::new();
         for block in blocks {
-            let (offset, length) = (shard.len() as u64, block.len() as u64);
+            let offset = shard.len() as u64;
+            let length = block.len() as u64;
             slices.push(Slice { digest: Digest::sha256(block), offset, length });
             shard.extend_from_slice(block);
         }

@@ -26,7 +26,8 @@ pub(crate) async fn against_storacha() -> Result<()> {
     let path = home.path().join("file");
     write_random(&path, 1024)?;
 
-    let (service, started) = (Service::waymark().await?, Instant::now());
+    let service = Service::waymark().await?;
+    let started = Instant::now();
     output(
         command(built("waymark")?, home.path()).args(["publish", "--url", &service.url]).arg(&path),
     )?;

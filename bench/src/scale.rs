@@ -21,8 +21,10 @@ const TURNS: usize = 20;
 
 pub(crate) async fn run() -> Result<()> {
     let when_empty = Service::waymark().await?.add_rate(ADDS, &[]).await?;
-    let (service, mut finds, mut slices, mut seconds) =
-        (Service::waymark().await?, Vec::new(), 0, 0.0);
+    let service = Service::waymark().await?;
+    let mut finds = Vec::new();
+    let mut slices = 0;
+    let mut seconds = 0.0;
     for _ in 0..10 {
         let mut content = Content::new(1_000_000, LEAF_BYTES)?;
         seconds += service.time(&service.prepare(&mut content).await?).await?.as_secs_f64();
@@ -62,18 +64,21 @@ pub(crate) async fn run() -> Result<()> {
 async fn against_the_empty_route(service: &Service, finds: &[Request]) -> Result<()> {
     let turns = || finds.chunks(FINDS / TURNS);
     let empty_route = Vec::from_iter((0..FINDS / TURNS).map(|_| Request::get("/healthz", 200)));
-    let (mut floors, mut rates) = (Vec::new(), Vec::new());
+    let mut floors = Vec::new();
+    let mut rates = Vec::new();
     for turn in turns() {
         floors.push(load::flood(&[&service.url], &empty_route, |_| {}).await?);
         rates.push(load::flood(&[&service.url], turn, |_| {}).await?);
     }
-    let (floor, rate) = (percentile(floors, 50), percentile(rates, 50));
+    let floor = percentile(floors, 50);
+    let rate = percentile(rates, 50);
     report::ratio("Finds among them", (rate, "/s"), ("empty route", floor), Target::AtLeast(0.5));
 
     let paced = async |requests: &[Request]| {
         load::paced(&service.url, requests, rate / 2.0, &Cell::new(false)).await
     };
-    let (mut floors, mut times) = (Vec::new(), Vec::new());
+    let mut floors = Vec::new();
+    let mut times = Vec::new();
     for turn in turns() {
         floors.extend(paced(&empty_route).await?);
         times.extend(paced(turn).await?);

@@ -88,7 +88,8 @@ impl Service {
 
     /// From request to receipt.
     pub(crate) async fn time(&self, add: &Request) -> Result<Duration> {
-        let (mut connection, started) = (Connection::open(&self.url).await?, Instant::now());
+        let mut connection = Connection::open(&self.url).await?;
+        let started = Instant::now();
         let answer = connection.send(add).await?;
         let taken = started.elapsed();
         require_success(answer).map(|()| taken)
@@ -100,7 +101,8 @@ impl Service {
         let requests: Vec<Request> =
             stream::iter(0..warmed(count)).map(prepare).buffered(IN_FLIGHT).try_collect().await?;
         self.process.settle().await?;
-        let (urls, answers) = ([&[&self.url[..]], others].concat(), RefCell::new(Vec::new()));
+        let urls = [&[&self.url[..]], others].concat();
+        let answers = RefCell::new(Vec::new());
         let keep = |answer: &[u8]| answers.borrow_mut().push(answer.to_vec());
         load::flood(&urls, &requests[count..], keep).await?;
         let rate = load::flood(&urls, &requests[..count], keep).await?;
@@ -111,8 +113,8 @@ impl Service {
         if !self.is_storacha {
             return Ok(self.client.add_bytes(&self.agent, bytes).await?);
         }
-        let (digest, url) =
-            (Digest::sha256(&bytes), format!("{}/seed/{}", self.url, self.agent.space()));
+        let digest = Digest::sha256(&bytes);
+        let url = format!("{}/seed/{}", self.url, self.agent.space());
         waymark_fetch::client_for(&url.parse()?)
             .build()?
             .put(url)

@@ -135,7 +135,8 @@ async fn attack(strangers: &Strangers, neighbour: &Neighbour) -> Result<()> {
 
 impl Work {
     async fn prepare(service: &Service, blocks: &[Cid]) -> Result<Self> {
-        let (mut adds, mut roots) = (Vec::new(), Vec::new());
+        let mut adds = Vec::new();
+        let mut roots = Vec::new();
         for _ in 0..SECONDS * ADDS_PER_SECOND {
             let mut content = Content::new(2, 256)?;
             adds.push(service.prepare(&mut content).await?);

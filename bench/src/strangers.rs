@@ -89,7 +89,8 @@ impl Strangers {
 
     /// 250 invocations under a policy of 1,000 comparisons.
     fn costly_policies(&self) -> Result<Vec<u8>> {
-        let (space, agent) = (Signer::generate()?, Signer::generate()?);
+        let space = Signer::generate()?;
+        let agent = Signer::generate()?;
         let grant = Grant {
             audience: agent.did().clone(),
             subject: Some(space.did().clone()),
@@ -132,7 +133,8 @@ fn get(path: &str) -> Vec<u8> {
 
 fn post(dialect: Dialect, body: &[u8]) -> Vec<u8> {
     let start = "POST / HTTP/1.1\r\nhost: localhost\r\nconnection: close";
-    let (kind, length) = (dialect.content_type(), body.len());
+    let kind = dialect.content_type();
+    let length = body.len();
     let head = format!("{start}\r\ncontent-type: {kind}\r\ncontent-length: {length}\r\n\r\n");
     [head.as_bytes(), body].concat()
 }

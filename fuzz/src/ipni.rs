@@ -48,7 +48,8 @@ fn chunk() -> Block {
 }
 
 pub fn seeds() -> Vec<Seed> {
-    let (publisher, chunk) = (Publisher::new(KEY, &URL.parse().unwrap()).unwrap(), chunk());
+    let publisher = Publisher::new(KEY, &URL.parse().unwrap()).unwrap();
+    let chunk = chunk();
     let advertisement =
         publisher.advertise(Some(*chunk.cid()), ContextId::new(b"c").unwrap(), *chunk.cid());
     vec![

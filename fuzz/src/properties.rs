@@ -93,15 +93,18 @@ proptest! {
     #[test]
     fn any_range_of_a_file_reads_back(size in 0..800_000_usize, cut: Index, ends: [Index; 2]) {
         let bytes: Vec<u8> = (0..size).map(|at| (at % 251) as u8).collect();
-        let (mut file, mut blocks) = (FileWriter::new(Layout::KUBO), Vec::new());
+        let mut file = FileWriter::new(Layout::KUBO);
+        let mut blocks = Vec::new();
         let (first, second) = bytes.split_at(cut.index(size + 1));
         file.write(first, &mut blocks).and_then(|()| file.write(second, &mut blocks)).unwrap();
         file.finish(&mut blocks).unwrap();
-        let (written, mut ends) = (Written::new(blocks), ends.map(|end| end.index(size + 1)));
+        let written = Written::new(blocks);
+        let mut ends = ends.map(|end| end.index(size + 1));
         ends.sort();
 
         let Node::File(root) = written.root() else { panic!("not a file") };
-        let (mut reader, mut read) = (FileReader::new(&root, ends[0] as u64..ends[1] as u64), Vec::new());
+        let mut reader = FileReader::new(&root, ends[0] as u64..ends[1] as u64);
+        let mut read = Vec::new();
         while let Some(chunk) = reader.next(&written).now_or_never().unwrap().unwrap() {
             read.extend_from_slice(&chunk);
         }
@@ -125,7 +128,8 @@ proptest! {
 
     #[test]
     fn a_piece_does_not_depend_on_how_its_bytes_arrive(bytes in vec(any::<u8>(), 0..2000), step in 1..300_usize) {
-        let (mut whole, mut parts) = (PieceHasher::default(), PieceHasher::default());
+        let mut whole = PieceHasher::default();
+        let mut parts = PieceHasher::default();
         whole.update(&bytes);
         bytes.chunks(step).for_each(|part| parts.update(part));
         prop_assert_eq!(whole.finish(), parts.finish());

@@ -57,7 +57,8 @@ fn valid(dialect: Dialect) -> Valid {
 
 /// Returns whether the input was accepted.
 pub fn check(kind: u8, bytes: &[u8]) -> bool {
-    let (Valid { dialect, proof, .. }, limits) = (&VALID[usize::from(kind % 2)], Limits::default());
+    let Valid { dialect, proof, .. } = &VALID[usize::from(kind % 2)];
+    let limits = Limits::default();
     match kind / 2 % 5 {
         0 => request(*dialect, bytes),
         1 => [codec::DAG_CBOR, codec::RAW].into_iter().any(|codec| {

@@ -43,7 +43,8 @@ pub struct UnsupportedHash {
 impl Hasher {
     /// Starts checking bytes against `expected`.
     pub fn new(expected: &Digest) -> Result<Self, UnsupportedHash> {
-        let (code, length) = (expected.code(), expected.hash().len());
+        let code = expected.code();
+        let length = expected.hash().len();
         let unsupported = UnsupportedHash { code, length };
         let state = match code {
             IDENTITY => State::Identity(Some(0)),

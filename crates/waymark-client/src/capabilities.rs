@@ -198,7 +198,8 @@ impl Client {
             cursor: Option<String>,
         }
         let first = list.with("size", 1000);
-        let (mut all, mut next) = (Vec::new(), Some(first.clone()));
+        let mut all = Vec::new();
+        let mut next = Some(first.clone());
         while let Some(capability) = next {
             let page = self.invoke(agent, capability).await?.value;
             inspect(&page)?;
@@ -268,7 +269,8 @@ impl Client {
             Selection::Content(cid) => first.with("content", cid),
             Selection::All => first.with("all", true),
         };
-        let (mut count, mut next) = (0, Some(first.clone()));
+        let mut count = 0;
+        let mut next = Some(first.clone());
         while let Some(capability) = next {
             let batch: Batch = self.ask(operator, capability).await?;
             count += batch.advertised;

@@ -124,10 +124,8 @@ impl Error {
 
     pub(crate) fn refused(details: Ipld) -> Self {
         let text = |field: &str| String::try_from(details.get(field).ok()??.clone()).ok();
-        let (name, message) = (
-            text("name").or_else(|| text("error")).unwrap_or_else(|| "Error".to_owned()),
-            text("message").unwrap_or_default(),
-        );
+        let name = text("name").or_else(|| text("error")).unwrap_or_else(|| "Error".to_owned());
+        let message = text("message").unwrap_or_default();
         Self::Refused { name, message, details: Box::new(details) }
     }
 }

@@ -20,7 +20,8 @@ use crate::{
 
 /// The index of the CARs `shards`, and its root: `root`, or else the one that they name.
 pub fn build_index(shards: &[PathBuf], root: Option<Cid>) -> Result<(Cid, Vec<u8>)> {
-    let (mut index, mut named) = (IndexBuilder::default(), Vec::new());
+    let mut index = IndexBuilder::default();
+    let mut named = Vec::new();
     for path in shards {
         let (first_root, whole, slices) = survey_shard(path)?;
         named.extend(first_root.filter(|root| !named.contains(root)));

@@ -114,7 +114,8 @@ pub(crate) fn decode_root(bytes: &[u8], max_shards: usize) -> Result<Root, Decod
     if decoder.map().ok() != Some(Some(1)) || decoder.str().ok() != Some(FORMAT) {
         return Err(DecodeError::UnknownFormat);
     }
-    let (mut content, mut shard_lists) = (None, None);
+    let mut content = None;
+    let mut shard_lists = None;
     for _ in 0..definite(decoder.map()?)? {
         match decoder.str()? {
             "content" if content.is_none() => content = Some(link(&mut decoder)?),
@@ -146,7 +147,8 @@ pub(crate) fn decode_shard_list(
     }
     let blob = digest(&mut decoder, bytes)?;
     let count = list_length(&mut decoder, max_slices)?;
-    let (mut slices, mut is_all_nested) = (Vec::with_capacity(count), true);
+    let mut slices = Vec::with_capacity(count);
+    let mut is_all_nested = true;
     for position in 0..count {
         let in_slice =
             |error: Error| Error::message(format!("slice {position} of shard {blob}: {error}"));

@@ -8,7 +8,8 @@
 //! use waymark_block::{Block, Digest, codec};
 //! use waymark_dag::{InMemory, IndexBuilder, Policy, Slice, verify};
 //!
-//! let (block, mut held) = (Block::new(codec::RAW, "world"), InMemory::default());
+//! let block = Block::new(codec::RAW, "world");
+//! let mut held = InMemory::default();
 //! let shard = held.add("hello world");
 //! for (offset, is_true) in [(6, true), (5, false)] {
 //!     let mut index = IndexBuilder::default();

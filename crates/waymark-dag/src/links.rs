@@ -78,10 +78,8 @@ pub(crate) fn dag_pb_node(block: &Bytes) -> Result<PbNode, LinksError> {
             LINK_KEY => {
                 let PbLink { hash, name, size } =
                     PbLink::decode(block.slice_ref(field)).map_err(malformed)?;
-                let (name, link) = (
-                    String::from_utf8_lossy(&name).into_owned(),
-                    Link::from_bytes(&hash).map_err(malformed)?,
-                );
+                let name = String::from_utf8_lossy(&name).into_owned();
+                let link = Link::from_bytes(&hash).map_err(malformed)?;
                 node.links.push(DirectoryEntry { name, link, dag_size: size });
             }
             _ => return Err(malformed("it has a field other than Data and Links")),
@@ -155,7 +153,8 @@ impl<'de> Visitor<'de> for JsonScan<'_> {
     }
 
     fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self::Value, A::Error> {
-        let (mut keys, mut target) = (0, None);
+        let mut keys = 0;
+        let mut target = None;
         while let Some(key) = map.next_key::<String>()? {
             keys += 1;
             target = map.next_value_seed(self.member(key == "/")?)?;

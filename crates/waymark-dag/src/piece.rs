@@ -112,7 +112,8 @@ fn quad_root(quad: &[u8; QUAD_BYTES]) -> Node {
     let mut padded = [0; QUAD_BYTES + 2];
     padded[..QUAD_BYTES].copy_from_slice(quad);
     let leaf = |number: usize| {
-        let (start, shift) = (number * 254 / 8, number * 254 % 8);
+        let start = number * 254 / 8;
+        let shift = number * 254 % 8;
         let byte = |at: usize| {
             (u16::from_le_bytes([padded[start + at], padded[start + at + 1]]) >> shift) as u8
         };

@@ -92,7 +92,8 @@ impl Fetcher {
             Ok(None) | Err(FetchError::Truncated) => {}
             Err(error) => return Err(error),
         }
-        let (mut download, mut size) = (self.open(target, 0, None).await?, 0);
+        let mut download = self.open(target, 0, None).await?;
+        let mut size = 0;
         while let Some(chunk) = download.next().await? {
             size += chunk.len() as u64;
             if size > maximum {

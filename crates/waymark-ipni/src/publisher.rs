@@ -135,8 +135,8 @@ impl Publisher {
         }
         let fields = serde_ipld_dagcbor::to_vec(&IndexClaim { c: claim, e: 0, i: index })
             .map_err(EncodeError::new)?;
-        let (context, metadata) =
-            (ContextId::new(&index.to_bytes())?, [INDEX_CLAIM_CODE, &fields].concat());
+        let context = ContextId::new(&index.to_bytes())?;
+        let metadata = [INDEX_CLAIM_CODE, &fields].concat();
         self.sign(
             previous,
             Statement { context, entries: Some(entries), metadata: &metadata, is_removal: false },

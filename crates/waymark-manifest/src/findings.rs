@@ -65,10 +65,8 @@ impl Display for Finding {
             .zip(self.column)
             .map(|(line, column)| format!(":{line}:{column}"))
             .unwrap_or_default();
-        let (severity, separator) = (
-            format!("{:?}", self.severity).to_lowercase(),
-            if self.path.is_empty() { "" } else { ": " },
-        );
+        let severity = format!("{:?}", self.severity).to_lowercase();
+        let separator = if self.path.is_empty() { "" } else { ": " };
         write!(f, "{}{place}: {severity}: {}{separator}{}", self.file, self.path, self.message)
     }
 }

@@ -152,7 +152,8 @@ pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Opt
             findings: findings.into_list(),
         };
     };
-    let (kind, field) = (kind::of(&root).or_else(|| kind::guess(&root)), Field::root(&root));
+    let kind = kind::of(&root).or_else(|| kind::guess(&root));
+    let field = Field::root(&root);
     if syntax == Syntax::Yaml && kind.is_some_and(|kind| kind != Kind::Archives) {
         findings.error(&field, "this format must be JSON, not YAML");
     }

@@ -194,7 +194,8 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
 }
 
 fn read_paths(paths: &Field<'_>, findings: &mut Findings) -> BTreeMap<String, String> {
-    let (mut ids, mut spellings) = (BTreeMap::new(), BTreeMap::new());
+    let mut ids = BTreeMap::new();
+    let mut spellings = BTreeMap::new();
     for member in paths.node.members() {
         let Some(entry) = findings.object(paths.member(&member.key, &member.value)) else {
             continue;

@@ -36,14 +36,16 @@ fn pi(number: u64) -> Pi {
 }
 
 async fn publish(service: &Service, catalog: &dyn Catalog, version: Version) {
-    let (bytes, cid, mut index) =
-        (version.block().bytes().clone(), version.cid(), IndexBuilder::default());
+    let bytes = version.block().bytes().clone();
+    let cid = version.cid();
+    let mut index = IndexBuilder::default();
     index.add(
         Digest::of(&cid),
         [Slice { digest: Digest::of(&cid), offset: 0, length: bytes.len() as u64 }],
     );
-    let (blobs, mut held, mut policy) =
-        ([bytes, index.encode(cid).unwrap().into()], InMemory::default(), Policy::default());
+    let blobs = [bytes, index.encode(cid).unwrap().into()];
+    let mut held = InMemory::default();
+    let mut policy = Policy::default();
     let [_, index] = blobs.clone().map(|blob| held.add(blob));
     policy.allow_partial_dags = true;
     let hold = |bytes: &Bytes| {
@@ -81,8 +83,8 @@ async fn publish(service: &Service, catalog: &dyn Catalog, version: Version) {
 }
 
 async fn fill(entities: u64, versions: u64) -> Filled {
-    let (folder, listener) =
-        (TempDir::new().unwrap(), tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let folder = TempDir::new().unwrap();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
     let catalog = Arc::new(EmbeddedCatalog::open_fjall(&folder.path().join("catalog")).unwrap());
     let blobs = Arc::new(DiskBlobs::open(&folder.path().join("blobs")).unwrap());
@@ -99,7 +101,8 @@ async fn fill(entities: u64, versions: u64) -> Filled {
     let others = stream::iter(1..entities)
         .for_each_concurrent(64, |number| publish(&service, &*catalog, first(number)));
     let long = async {
-        let (mut version, mut history) = (first(0), Vec::new());
+        let mut version = first(0);
+        let mut history = Vec::new();
         for _ in 0..versions {
             history.push(version.cid().to_string());
             publish(&service, &*catalog, version.clone()).await;
@@ -140,8 +143,8 @@ async fn main() {
         let mut times: [Vec<Duration>; 2] = Default::default();
         for request in 0..REQUESTS {
             for (service, times) in services.iter().zip(&mut times) {
-                let (url, started) =
-                    (format!("{}{}", service.url, route(service, request * 7919)), Instant::now());
+                let url = format!("{}{}", service.url, route(service, request * 7919));
+                let started = Instant::now();
                 http.get(url)
                     .send()
                     .await

@@ -155,14 +155,16 @@ async fn of_two_indexes_that_race_for_a_quota_one_wins(catalog: &dyn Catalog) {
 }
 
 async fn racing_equal_indexes_make_one_advertisement(catalog: &dyn Catalog) {
-    let (first, second) = (publication(1, 1, 40_000), publication(2, 2, 40_000));
+    let first = publication(1, 1, 40_000);
+    let second = publication(2, 2, 40_000);
     let (first, second) = tokio::join!(catalog.publish(first), catalog.publish(second));
     assert_eq!((first.unwrap(), second.unwrap()), (receipt(1, 0), receipt(2, 0)));
     let head = catalog.head().await.unwrap().unwrap();
     assert_eq!(head.length, 1);
     let advertisement =
         Advertisement::verify(&catalog.chain_block(head.cid).await.unwrap().unwrap()).unwrap();
-    let (mut next, mut entries) = (Some(advertisement.entries()), 0);
+    let mut next = Some(advertisement.entries());
+    let mut entries = 0;
     while let Some(cid) = next {
         let chunk = EntryChunk::decode(&catalog.chain_block(cid).await.unwrap().unwrap()).unwrap();
         (next, entries) = (chunk.next, entries + chunk.entries.len());
@@ -250,7 +252,8 @@ async fn a_late_note_undoes_no_earlier_one(catalog: &dyn Catalog) {
 
 async fn a_sweep_takes_only_what_has_expired(catalog: &dyn Catalog) {
     for (task, expires) in [(1, Some(10)), (2, Some(20)), (3, None)] {
-        let (put, size) = (*block(task).cid(), 1);
+        let put = *block(task).cid();
+        let size = 1;
         let allocation = Allocation {
             put,
             accept: put,

@@ -25,7 +25,8 @@ pub(crate) fn digest(number: u64) -> Digest {
 /// An index of the blocks numbered below `count`.
 pub(crate) fn index_of(count: u64) -> VerifiedIndex {
     let shard: Bytes = (0..count).flat_map(u64::to_be_bytes).collect();
-    let (mut builder, mut held) = (IndexBuilder::default(), InMemory::default());
+    let mut builder = IndexBuilder::default();
+    let mut held = InMemory::default();
     builder.add(
         held.add(shard),
         (0..count).map(|n| Slice { digest: digest(n), offset: n * 8, length: 8 }),

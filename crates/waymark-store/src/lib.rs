@@ -10,7 +10,8 @@
 //!
 //! # #[tokio::main]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let (folder, blob) = (tempfile::tempdir()?, Digest::sha256(b"hello"));
+//! let folder = tempfile::tempdir()?;
+//! let blob = Digest::sha256(b"hello");
 //! let blobs = DiskBlobs::open(folder.path())?;
 //! let mut writer = blobs.create(&blob).await?;
 //! writer.append("hello".into()).await?;

@@ -206,7 +206,8 @@ mod tests {
     fn checks_p256_signatures_of_the_did_key_crate() {
         let theirs = did_key::generate::<P256KeyPair>(Some(&[7; 32]));
         let did = format!("did:key:{}", theirs.fingerprint()).parse().unwrap();
-        let (key, signature) = (PublicKey::of(&did).unwrap(), theirs.sign(b"message"));
+        let key = PublicKey::of(&did).unwrap();
+        let signature = theirs.sign(b"message");
         assert!(key.verify(Algorithm::P256, b"message", &signature));
         assert!(!key.verify(Algorithm::P256, b"massage", &signature));
         assert!(!key.verify(Algorithm::Ed25519, b"message", &signature));

@@ -7,7 +7,8 @@
 //! ```
 //! use waymark_ucan::{Authority, Capability, Dialect, Limits, Revocations, Signer, Task};
 //!
-//! let (service, space) = (Signer::from_seed([1; 32]), Signer::from_seed([2; 32]));
+//! let service = Signer::from_seed([1; 32]);
+//! let space = Signer::from_seed([2; 32]);
 //! let task = Task::new(service.did(), Capability::new("space/info", space.did()));
 //! let body = Dialect::V1.encode_request(&[Dialect::V1.sign(task, &space)?], [])?;
 //!

@@ -118,7 +118,9 @@ impl Client {
         earlier: &[Version],
         relink: &Relink,
     ) -> Result<()> {
-        let (mut bytes, mut slices, mut index) = (Vec::new(), Vec::new(), IndexBuilder::default());
+        let mut bytes = Vec::new();
+        let mut slices = Vec::new();
+        let mut index = IndexBuilder::default();
         for block in earlier.iter().chain([newest]).map(Version::block) {
             slices.push(Slice {
                 digest: Digest::of(block.cid()),
@@ -151,7 +153,8 @@ impl Client {
             items: Vec<T>,
             next_cursor: Option<String>,
         }
-        let (mut all, mut next) = (Vec::new(), Some(String::new()));
+        let mut all = Vec::new();
+        let mut next = Some(String::new());
         while let Some(cursor) = next {
             let cursor: String = url::form_urlencoded::byte_serialize(cursor.as_bytes()).collect();
             let Some(page): Option<Page<T>> =

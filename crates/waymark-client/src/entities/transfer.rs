@@ -57,8 +57,8 @@ impl Client {
         let mut archive =
             CarWriter::new(draft.as_file(), tips.first().map(|tip| tip.1).as_slice())?;
         let mut write = |block: Block| archive.put(block).map_err(failed);
-        let (mut done, mut components) =
-            (Transferred { entities: tips.len(), ..Transferred::default() }, BTreeSet::new());
+        let mut done = Transferred { entities: tips.len(), ..Transferred::default() };
+        let mut components = BTreeSet::new();
         for (_, tip) in &tips {
             let mut next = Some(*tip);
             while let Some(cid) = next {
@@ -87,11 +87,9 @@ impl Client {
     /// Publishes an export in the agent's space. All of it is checked first, and it can be run again.
     pub async fn import_entities(&self, agent: &Agent, folder: &Path) -> Result<Transferred> {
         let archive = Arc::new(CarFile::open(&folder.join(CAR_NAME))?);
-        let (tips, mut done, mut components) = (
-            tip_files(&folder.join("arke/index"), 2)?,
-            Transferred::default(),
-            BTreeSet::<Cid>::new(),
-        );
+        let tips = tip_files(&folder.join("arke/index"), 2)?;
+        let mut done = Transferred::default();
+        let mut components = BTreeSet::<Cid>::new();
         for tip in &tips {
             for version in history_of(tip, &archive)?.versions() {
                 components.extend(version.manifest().components.values());
@@ -102,7 +100,8 @@ impl Client {
         for component in components {
             let is_whole = copy_dag(&*archive, component, &mut |_| Ok(())).await?;
             if is_whole && Link::from(&component).digest.inline_content().is_none() {
-                let (archive, runtime) = (Arc::clone(&archive), Handle::current());
+                let archive = Arc::clone(&archive);
+                let runtime = Handle::current();
                 self.publish_blocks(agent, PublishOptions::default(), move |shards| {
                     runtime
                         .block_on(copy_dag(&*archive, component, &mut |block| {

@@ -90,7 +90,8 @@ impl Client {
         index: &Path,
         sources: &[String],
     ) -> Result<Published> {
-        let (mut tree, folder) = (Node::default(), folder_of(index).canonicalize()?);
+        let mut tree = Node::default();
+        let folder = folder_of(index).canonicalize()?;
         for source in sources.iter().filter(|source| !source.contains("://")) {
             let path = folder.join(source);
             if source.starts_with(['/'])

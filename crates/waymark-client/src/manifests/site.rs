@@ -62,10 +62,12 @@ impl Client {
         site: SiteOptions,
         options: PublishOptions,
     ) -> Result<(Published, String)> {
-        let (folder, survey_options) = (folder.to_owned(), options.clone());
+        let folder = folder.to_owned();
+        let survey_options = options.clone();
         let (tree, manifest, large_files) =
             blocking(move || describe(&folder, &site, &survey_options)).await?;
-        let (mut index, mut stored) = (IndexBuilder::default(), Vec::new());
+        let mut index = IndexBuilder::default();
+        let mut stored = Vec::new();
         for LargeFile { path, whole, leaves } in large_files {
             self.add_file(agent, &whole.digest, whole.length, &path).await?;
             stored.extend(leaves.0.iter().map(|leaf| leaf.digest.clone()));
@@ -89,10 +91,12 @@ fn describe(
     site: &SiteOptions,
     options: &PublishOptions,
 ) -> Result<(Node, String, Vec<LargeFile>)> {
-    let (tree, mut ids, mut large_files) =
-        (Node::of_folder(folder, options)?, BTreeMap::new(), BTreeMap::new());
+    let tree = Node::of_folder(folder, options)?;
+    let mut ids = BTreeMap::new();
+    let mut large_files = BTreeMap::new();
     for (name, path, _) in tree.files() {
-        let (mut leaves, failed) = (Leaves::default(), |error| Error::file(&path, error));
+        let mut leaves = Leaves::default();
+        let failed = |error| Error::file(&path, error);
         let root = File::open(&path)
             .and_then(|file| unixfs::write_file(file, &mut leaves))
             .map_err(failed)?
@@ -114,8 +118,8 @@ fn describe(
         }
         given => Ok(given.or(ids.contains_key(usual).then_some(usual)).map(str::to_owned)),
     };
-    let (index, fallback) =
-        (choose(&site.index, "index.html")?, choose(&site.fallback, "404.html")?);
+    let index = choose(&site.index, "index.html")?;
+    let fallback = choose(&site.fallback, "404.html")?;
     // Gateways have no implicit index page, so each folder that has one gets a key of its own.
     let folders: Vec<_> = ids
         .iter()

@@ -48,7 +48,8 @@ pub async fn resolve_route<S: BlockSource>(
     mut segments: &[String],
 ) -> Result<(Resolved, Route), ReadError<S::Error>> {
     let mut route = Route { roots: vec![root.clone()], ends_inside: false };
-    let (mut trail, mut target) = (Vec::new(), root);
+    let mut trail = Vec::new();
+    let mut target = root;
     while let [name, rest @ ..] = segments {
         let bytes = fetch(source, &target).await?;
         let no_such =
@@ -134,7 +135,8 @@ async fn look_up<S: BlockSource>(
     name: &str,
     trail: &mut Vec<(Link, Bytes)>,
 ) -> Result<Option<Link>, ReadError<S::Error>> {
-    let (hash, mut bits_used) = (name_hash(name), 0);
+    let hash = name_hash(name);
+    let mut bits_used = 0;
     while let Some(bits) = folder.bucket_bits.filter(|bits| bits_used + bits <= u64::BITS) {
         let bucket =
             format!("{:01$X}", hash << bits_used >> (u64::BITS - bits), folder.prefix_length());

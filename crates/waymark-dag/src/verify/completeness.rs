@@ -25,7 +25,8 @@ pub(super) fn check(
     holdings: &impl Holdings,
     policy: &Policy,
 ) -> Result<(), IndexError> {
-    let (limits, mut is_exempt) = (&policy.limits, policy.is_exempt_root);
+    let limits = &policy.limits;
+    let mut is_exempt = policy.is_exempt_root;
     let mut walk = Walk {
         index,
         holdings,

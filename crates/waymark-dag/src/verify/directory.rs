@@ -22,7 +22,8 @@ impl Directory {
         let (Some((first, _)), Some((last, _))) = (slices.first(), slices.last()) else {
             return Self::default();
         };
-        let (lowest, span) = (prefix(&first.digest), prefix(&last.digest) - prefix(&first.digest));
+        let lowest = prefix(&first.digest);
+        let span = prefix(&last.digest) - prefix(&first.digest);
         let shift = span.max(1).ilog2().saturating_sub(slices.len().ilog2());
         let mut starts = Vec::with_capacity((span >> shift) as usize + 2);
         for (position, (slice, _)) in (0..).zip(slices) {

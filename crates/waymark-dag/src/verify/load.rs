@@ -98,7 +98,9 @@ pub fn list(
     holdings.prepare(&mut lists.iter().filter(is_linked))?;
 
     let mut shards: BTreeMap<Digest, Vec<Slice>> = BTreeMap::new();
-    let (mut slices_left, mut linked_lists, mut is_portable) = (limits.slices, Vec::new(), true);
+    let mut slices_left = limits.slices;
+    let mut linked_lists = Vec::new();
+    let mut is_portable = true;
     for list in lists {
         is_portable &= blocks.contains_key(&list);
         let bytes = match blocks.remove(&list).or_else(|| list.inline_content()) {

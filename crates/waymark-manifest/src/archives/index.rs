@@ -220,7 +220,8 @@ impl Loader<'_> {
     }
 
     fn expand_path(&mut self, folder: &str, entry: &str) -> Result<(Vec<Source>, bool), String> {
-        let (mut paths, mut is_named) = (vec![folder.to_owned()], true);
+        let mut paths = vec![folder.to_owned()];
+        let mut is_named = true;
         for part in entry.split(['/', '\\']) {
             if part.contains(['*', '?', '[']) {
                 (paths, is_named) = (self.matching(paths, part)?, false);

@@ -166,7 +166,8 @@ fn collections(field: &Field<'_>, findings: &mut Findings) -> Option<Collections
             )
             .map(|whole| Collections::Pattern(pattern.to_owned(), whole));
     }
-    let (mut ids, mut seen) = (Vec::new(), HashSet::new());
+    let mut ids = Vec::new();
+    let mut seen = HashSet::new();
     for item in findings.items(field) {
         let Some(item) = findings.object(item) else { continue };
         findings.require(&item, "name").and_then(|name| text(&name, findings));

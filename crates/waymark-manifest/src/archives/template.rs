@@ -36,7 +36,8 @@ impl Template {
     /// Without `{url}`, the URL goes where it is customary: in a `url` parameter for a query, or else at the end.
     /// A replay API, which is the `key` `rewritten` or `raw`, then has the time just before it.
     pub(super) fn parse(text: &str, key: &str) -> Result<Self, String> {
-        let (mut pieces, mut rest) = (Vec::new(), text);
+        let mut pieces = Vec::new();
+        let mut rest = text;
         while let Some((before, after)) = rest.split_once('{') {
             let (name, after) = after.split_once('}').ok_or("has a { with no }")?;
             let variable = match name {
@@ -95,7 +96,8 @@ impl Template {
         timestamp: &str,
         collection: Option<&str>,
     ) -> Option<String> {
-        let (mut link, mut is_in_query) = (String::new(), false);
+        let mut link = String::new();
+        let mut is_in_query = false;
         for piece in &self.0 {
             match piece {
                 Piece::Text(text) => {
@@ -119,7 +121,8 @@ impl Template {
     /// Reads `link` back, whatever its scheme.
     pub(super) fn fit(&self, link: &str, is_collection: &dyn Fn(&str) -> bool) -> Option<Fit> {
         let [Piece::Text(prefix), rest @ ..] = &self.0[..] else { return None };
-        let (prefix, link) = (without_scheme(prefix), without_scheme(link));
+        let prefix = without_scheme(prefix);
+        let link = without_scheme(link);
         let after = link
             .get(..prefix.len())
             .filter(|start| start.eq_ignore_ascii_case(prefix))

@@ -65,7 +65,8 @@ fn identity(piece: &Cid) -> Vec<u8> {
 
 impl Reader<'_> {
     fn header(&mut self, root: &Field<'_>) {
-        let (is_super, is_later) = (self.dataset.is_super, self.is_later);
+        let is_super = self.dataset.is_super;
+        let is_later = self.is_later;
         let omitted_by_packer = Some(if is_later { Severity::Warning } else { Severity::Error });
         let link = if root.has("project_url") && !root.has("url") || is_later && !root.has("url") {
             "project_url"
@@ -133,8 +134,8 @@ impl Reader<'_> {
         }
         for item in items {
             let Some(item) = self.findings.object(item) else { continue };
-            let (piece_cid, payload_cid) =
-                (self.cid(&item, "piece_cid", REQUIRED), self.cid(&item, "payload_cid", REQUIRED));
+            let piece_cid = self.cid(&item, "piece_cid", REQUIRED);
+            let payload_cid = self.cid(&item, "payload_cid", REQUIRED);
             if let Some((cid, field)) = piece_cid.zip(item.get("piece_cid")) {
                 if Commitment::of(&cid).is_none() {
                     self.findings
@@ -178,7 +179,8 @@ impl Reader<'_> {
             },
         );
         let name = self.text(entry, "name", REQUIRED, 255, rules::name);
-        let (path, kind) = (self.join(entry, prefix, name.unwrap_or("?"))?, kind?);
+        let path = self.join(entry, prefix, name.unwrap_or("?"))?;
+        let kind = kind?;
         let file = match (kind.node.text(), self.dataset.is_super) {
             (Some("directory"), _) => {
                 let cid = self.cid(entry, "cid", REQUIRED.filter(|_| !self.is_later));
@@ -220,8 +222,8 @@ impl Reader<'_> {
         piece: Option<Cid>,
         if_no_hash: Option<Severity>,
     ) -> Option<File> {
-        let (part, (hash, media_type)) =
-            (self.part(entry, path.to_owned(), piece), self.hash_and_type(entry, if_no_hash));
+        let part = self.part(entry, path.to_owned(), piece);
+        let (hash, media_type) = self.hash_and_type(entry, if_no_hash);
         let byte_length = part.as_ref()?.byte_length;
         Some(File { byte_length, hash, media_type, parts: vec![part?], original: None })
     }
@@ -235,8 +237,8 @@ impl Reader<'_> {
     }
 
     fn split_file(&mut self, entry: &Field<'_>, prefix: &str) -> Option<File> {
-        let (byte_length, (hash, media_type)) =
-            (self.size(entry, "byte_length"), self.hash_and_type(entry, REQUIRED));
+        let byte_length = self.size(entry, "byte_length");
+        let (hash, media_type) = self.hash_and_type(entry, REQUIRED);
         let list = self.findings.require(entry, "parts")?;
         let mut parts = Vec::new();
         for item in self.findings.items(&list) {

@@ -99,7 +99,8 @@ impl<'a> Parser<'a> {
         let Some(Token::String(key)) = token else {
             return Err(self.unexpected(token, "a key in double quotes"));
         };
-        let (at, colon) = (self.at, self.next()?);
+        let at = self.at;
+        let colon = self.next()?;
         if colon != Some(Token::Colon) {
             return Err(self.unexpected(colon, "a colon"));
         }
@@ -112,7 +113,8 @@ impl<'a> Parser<'a> {
         close: &Token<'a>,
         read: impl Fn(&mut Self, Option<Token<'a>>) -> Result<T, Fatal>,
     ) -> Result<Vec<T>, Fatal> {
-        let (mut items, mut comma) = (Vec::new(), None);
+        let mut items = Vec::new();
+        let mut comma = None;
         loop {
             let token = self.next()?;
             if token.as_ref() == Some(close) {

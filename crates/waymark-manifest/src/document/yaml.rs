@@ -87,8 +87,8 @@ impl<'a> Parser<'a> {
     }
 
     fn node(&mut self, event: Event<'a>, at: Position, depth: usize) -> Result<Node, Fatal> {
-        let (left_before, deepest_before) =
-            (self.budget.left, std::mem::replace(&mut self.deepest, depth));
+        let left_before = self.budget.left;
+        let deepest_before = std::mem::replace(&mut self.deepest, depth);
         let (anchor, value) = match event {
             Event::SequenceStart(..) | Event::MappingStart(..) if depth == MAX_NESTING => {
                 return Err(too_deep(at));
@@ -147,7 +147,8 @@ impl<'a> Parser<'a> {
 
 /// Pairs keys with values, and applies `<<` merges.
 fn members(children: &[Node]) -> Result<Vec<Member>, Fatal> {
-    let (mut own, mut merged) = (Vec::new(), Vec::new());
+    let mut own = Vec::new();
+    let mut merged = Vec::new();
     for [key, value] in children.as_chunks().0 {
         match (&key.value, &value.value) {
             (Value::Text(text), Value::Map(members)) if &**text == "<<" => {

@@ -58,10 +58,8 @@ pub(crate) async fn cat(
 }
 
 pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Parameters>) -> Reply {
-    let (limit, offset) = (
-        page_size(&query, 100, "INVALID_PARAMS")?,
-        parameter(&query, "offset", "INVALID_PARAMS")?.unwrap_or(0),
-    );
+    let limit = page_size(&query, 100, "INVALID_PARAMS")?;
+    let offset = parameter(&query, "offset", "INVALID_PARAMS")?.unwrap_or(0);
     let cursor: Option<Pi> = parameter(&query, "cursor", "INVALID_PARAMS")?;
     let with_metadata = query.get("include_metadata").is_some_and(|flag| flag == "true");
     let read = |last: Option<&VersionRecord>, count| match last {

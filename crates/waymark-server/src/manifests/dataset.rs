@@ -100,7 +100,8 @@ async fn download(service: &Service, file: &File, path: &str, headers: &HeaderMa
         Ok(selected) => selected,
         Err(unsatisfiable) => return Ok(unsatisfiable.into_response()),
     };
-    let (mut start, mut wanted) = (0, Vec::new());
+    let mut start = 0;
+    let mut wanted = Vec::new();
     for (link, size) in links {
         let within = read::overlap(&selected.range, start, size);
         wanted.extend((!within.is_empty()).then(|| read::FileReader::of_link(link, size, within)));
@@ -127,8 +128,8 @@ pub(crate) async fn describe_piece(
     Path(cid): Path<String>,
 ) -> Reply {
     let (piece, commitment) = parse_piece(&cid)?;
-    let (datasets, blob) =
-        (service.datasets_of(commitment).await?, service.piece_blob(&piece).await?);
+    let datasets = service.datasets_of(commitment).await?;
+    let blob = service.piece_blob(&piece).await?;
     if datasets.is_empty() && blob.is_none() {
         return Err(Problem::not_found(format!(
             "no dataset here lists {piece}, and no blob is known to be it"

@@ -39,7 +39,8 @@ pub(crate) async fn resolve(
     // From the raw URI, since every slash counts and a path is decoded exactly once.
     let rest = uri.path().strip_prefix("/manifests/").unwrap_or_default();
     let (cid, path) = rest.split_once('/').map_or((rest, None), |(cid, path)| (cid, Some(path)));
-    let (root, path) = (parse_link(cid)?, path.map(decode).transpose()?);
+    let root = parse_link(cid)?;
+    let path = path.map(decode).transpose()?;
     service.check_path(&root, path.as_deref().unwrap_or_default())?;
     let published = find(&service, &root).await?;
     match (path, &published.report.manifest) {

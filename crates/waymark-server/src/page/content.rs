@@ -35,8 +35,8 @@ pub(super) async fn draw(service: &Service, asked: &str) -> Drawn {
                 ));
             }
         };
-    let (places, status) =
-        (service.locate(&link.digest).await?, service.status(&link.digest).await?);
+    let places = service.locate(&link.digest).await?;
+    let status = service.status(&link.digest).await?;
     if let Some(root) = places
         .iter()
         .map(|place| Link::from(&place.index.content))

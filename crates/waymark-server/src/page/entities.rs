@@ -50,8 +50,8 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
     let history = service.versions(pi, ver.saturating_add(PAGE_ROWS as u64 / 2), PAGE_ROWS).await?;
     let shown = history.iter().find(|version| version.ver == ver).ok_or_else(missing)?;
     let version = service.version(pi, shown.cid).await?.ok_or_else(missing)?;
-    let (manifest, at) =
-        (version.manifest(), |ver: u64| view(&[("q", pi.as_str()), ("ver", &ver.to_string())]));
+    let manifest = version.manifest();
+    let at = |ver: u64| view(&[("q", pi.as_str()), ("ver", &ver.to_string())]);
     let row = |version: &VersionRecord| {
         let link = html! { a href=(at(version.ver)) aria-current=[(version.ver == ver).then_some("page")] { (figure(version.ver)) } };
         [link, figure(&version.ts), text(version.note.as_deref().unwrap_or_default())]

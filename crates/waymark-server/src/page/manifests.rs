@@ -47,9 +47,12 @@ pub(super) async fn list(service: &Service, after: &str) -> Drawn {
 
 pub(super) async fn one(service: &Service, asked: &Asked) -> Drawn {
     let root = parse_link(&asked.manifest)?;
-    let (published, browsing) = (find(service, &root).await?, Browsing(root.to_string(), asked));
+    let published = find(service, &root).await?;
+    let browsing = Browsing(root.to_string(), asked);
     let report = &published.report;
-    let (url, at, collection) = (asked.url.clone(), asked.at.clone(), asked.collection.clone());
+    let url = asked.url.clone();
+    let at = asked.at.clone();
+    let collection = asked.collection.clone();
     let found = if url.is_empty() {
         None
     } else {

@@ -172,7 +172,8 @@ mod tests {
     #[test]
     fn a_free_slot_goes_to_the_space_that_has_fewest() {
         let turns = turns(2, 0);
-        let (first, _second) = (running(&turns, 1, SMALL), running(&turns, 1, SMALL));
+        let first = running(&turns, 1, SMALL);
+        let _second = running(&turns, 1, SMALL);
         let mut earlier = waiting(&turns, 1, SMALL);
         let gives_up = waiting(&turns, 3, SMALL);
         let later = waiting(&turns, 2, SMALL);

@@ -103,7 +103,8 @@ impl Backup {
         });
         let (imported, input) = tokio::join!(catalog.import(to_import), send_facts);
         let input = imported.and(input)?;
-        let (target, damaged) = (Arc::clone(&blobs), self.contents.damaged.clone());
+        let target = Arc::clone(&blobs);
+        let damaged = self.contents.damaged.clone();
         blocking(move || input.restore_blobs(&*target, &damaged)).await?;
         let restored = Restored {
             ledger: witness::reinstate(catalog, &*blobs).await?,

@@ -67,7 +67,8 @@ impl Delegation {
 
     /// The archive as text.
     pub fn to_text(&self) -> Result<String, EncodeError> {
-        let (archive, mut cid) = (self.to_archive()?, Vec::new());
+        let archive = self.to_archive()?;
+        let mut cid = Vec::new();
         for field in [1, codec::CAR, 0, archive.len() as u64] {
             put_varint(&mut cid, field);
         }

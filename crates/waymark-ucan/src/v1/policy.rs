@@ -232,7 +232,8 @@ fn compare(a: &Ipld, b: &Ipld) -> Option<Ordering> {
 }
 
 fn split_glob(pattern: &str) -> Vec<String> {
-    let (mut parts, mut part) = (Vec::new(), String::new());
+    let mut parts = Vec::new();
+    let mut part = String::new();
     let mut characters = pattern.chars().peekable();
     while let Some(character) = characters.next() {
         match character {

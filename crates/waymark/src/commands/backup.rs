@@ -84,7 +84,8 @@ pub(crate) async fn save(arguments: Save, output: Output) -> Result<ExitCode> {
         Some(signer) => keyfile::save(&draft.path().join(keyfile::SERVICE_KEY), signer)?,
         None => note("this backup has no key; keep a copy of service.key, which a restore needs"),
     }
-    let (path, progress) = (draft.path().join(STORE_FILE), output::spinner("copying"));
+    let path = draft.path().join(STORE_FILE);
+    let progress = output::spinner("copying");
     let mut file = File::create(&path)?;
     while let Some(chunk) = bytes.try_next().await.context("no backup was made")? {
         file.write_all(&chunk).context("no backup was made")?;

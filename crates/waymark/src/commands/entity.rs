@@ -158,7 +158,8 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
             )
         }
         Action::Update { pi, expect_tip, remove_component, remove_child, additions } => {
-            let (tip, mut edit) = (client.entity(&pi, None).await?, Edit::default());
+            let tip = client.entity(&pi, None).await?;
+            let mut edit = Edit::default();
             ensure!(
                 expect_tip.is_none_or(|expected| expected == Link::from(&tip.cid())),
                 "StaleTip: the tip of {pi} is {}",
@@ -226,7 +227,8 @@ impl Additions {
         mut edit: Edit,
         trial: impl Fn(Edit) -> Result<Version, E>,
     ) -> Result<(Agent, Edit, Vec<Cid>)> {
-        let (agent, mut files) = (self.actor.open()?.1.agent, Vec::new());
+        let agent = self.actor.open()?.1.agent;
+        let mut files = Vec::new();
         (edit.children_add, edit.note) = (self.child, self.note);
         edit.entity_type = self.entity_type;
         edit.label = self.label;

@@ -24,8 +24,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let (client, Address { root, segments }) =
-        (arguments.connection.open().await?, arguments.block);
+    let client = arguments.connection.open().await?;
+    let Address { root, segments } = arguments.block;
     let cid =
         read::resolve(&client, root, &segments).await.map_err(waymark_client::Error::from)?.target;
     let locations = client.locate(&cid).await?;

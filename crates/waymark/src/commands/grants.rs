@@ -34,7 +34,8 @@ pub(super) fn list(profile: &Profile, output: Output) -> Result<()> {
     let mut lines = Vec::new();
     for proof in profile.all_issued()? {
         let Some((cid, audience)) = proof.delegations().into_iter().next() else { continue };
-        let (space, can) = (proof.space(), proof.abilities());
+        let space = proof.space();
+        let can = proof.abilities();
         let expires = expiry_of(&proof);
         let end = match expires {
             None => "never expires".to_owned(),

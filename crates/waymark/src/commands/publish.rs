@@ -104,7 +104,8 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         dry_run(path, arguments.root, options, output)?;
         return Ok(ExitCode::SUCCESS);
     }
-    let (client, agent) = (arguments.connection.open().await?, arguments.actor.open()?.1.agent);
+    let client = arguments.connection.open().await?;
+    let agent = arguments.actor.open()?.1.agent;
     if arguments.root.is_some() || arguments.at.is_some() {
         let at = arguments.at.as_ref();
         publish_car::publish(&client, &agent, path, at, arguments.root, options, output).await?;

@@ -39,8 +39,8 @@ const DRAIN: Duration = Duration::from_secs(10);
 pub(crate) async fn run(settings: Settings, output: Output) -> Result<ExitCode> {
     logging::start(settings.log, settings.log_json, settings.access_log);
     raise_open_file_limit();
-    let (mut interrupt, mut terminate) =
-        (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     let hangups = signal(SignalKind::hangup())?;
     for path in &settings.publish {
         path.metadata().with_context(|| format!("cannot publish {}", path.display()))?;

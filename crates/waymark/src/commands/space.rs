@@ -135,7 +135,8 @@ fn describe(space: &Space) -> Value {
 }
 
 fn list(profile: &Profile, output: Output) -> Result<()> {
-    let (spaces, current) = (profile.spaces()?, profile.current_name()?);
+    let spaces = profile.spaces()?;
+    let current = profile.current_name()?;
     let line = |space: &Space| {
         format!(
             "{} {} {}",
@@ -158,7 +159,8 @@ fn delegate(audience: &Did, file: Option<&Path>, grant: Grant, output: Output) -
         &Terms { abilities: grant.can, expires: grant.expires, space_name: Some(space.name) },
     )?;
     profile.remember(&proof)?;
-    let (cids, text) = (cids(&proof), proof.to_text()?);
+    let cids = cids(&proof);
+    let text = proof.to_text()?;
     let result =
         json!({"cid": cids[0], "cids": cids, "space": space.agent.space(), "delegation": text});
     if let Some(file) = file {

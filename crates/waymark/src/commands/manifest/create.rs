@@ -136,7 +136,8 @@ async fn publish_site(site: Site, output: Output) -> Result<()> {
         "{} exists, and is not a path manifest; give another --output",
         file.display()
     );
-    let (client, mut pages) = (site.connection.open().await?, SiteOptions::default());
+    let client = site.connection.open().await?;
+    let mut pages = SiteOptions::default();
     (pages.index, pages.fallback) = (site.index, site.fallback);
     let (published, manifest) = client
         .publish_site(

@@ -175,7 +175,8 @@ async fn publish(
     let (report, pieces) = dataset.verify(dataset.input.options()).await?;
     report.findings.iter().for_each(note);
     ensure!(report.is_valid(), "{} is invalid, and nothing was published", file.display());
-    let (client, agent) = (connection.open().await?, actor.open()?.1.agent);
+    let client = connection.open().await?;
+    let agent = actor.open()?.1.agent;
     let mut payloads = Vec::new();
     // The manifest goes last, so that it never names a piece that is not there.
     if !pieces.is_empty() {

@@ -37,7 +37,8 @@ pub(crate) struct Arguments {
 }
 
 pub(super) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
-    let (report, key) = (arguments.input.check().await?, arguments.key.as_str());
+    let report = arguments.input.check().await?;
+    let key = arguments.key.as_str();
     // As gateways do, it answers from an invalid manifest if it can.
     report.findings.iter().filter(|finding| finding.severity == Severity::Error).for_each(note);
     ensure!(report.is_valid() || !arguments.input.strict, "the manifest is invalid");

@@ -58,7 +58,8 @@ pub(crate) fn against_go() -> Result<()> {
         // A new authority remembers no proof, and go-ucanto never does.
         let authority = Authority::new(service.did(), service.public_key(), limits);
         let invocation = Dialect::V09.decode_request(&message, &limits)?.invocations.remove(0)?;
-        Ok(authority.authorize(&invocation, 0, &Revocations::default()).map(drop)?)
+        authority.authorize(&invocation, 0, &Revocations::default())?;
+        Ok(())
     })?;
 
     let publisher = Publisher::new([1; 32], &"http://127.0.0.1:1".parse()?)?;
@@ -69,9 +70,8 @@ pub(crate) fn against_go() -> Result<()> {
         for entries in digests.chunks(EntryChunk::capacity(digests.len())) {
             next = Some(*EntryChunk { entries: entries.to_vec(), next }.encode()?.cid());
         }
-        Ok(publisher
-            .advertise(None, ContextId::new(b"context")?, next.context("no chunk")?)
-            .map(drop)?)
+        publisher.advertise(None, ContextId::new(b"context")?, next.context("no chunk")?)?;
+        Ok(())
     })?;
 
     let file = tempfile::NamedTempFile::new()?;

@@ -97,7 +97,9 @@ pub(crate) async fn paced(
     let started = tokio::time::Instant::now();
     let times = try_join_all(connections.into_iter().map(async |mut connection| {
         let mut times = Vec::new();
-        while let Some(request) = requests.get(next.get()).filter(|_| !stop.get()) {
+        while let Some(request) = requests.get(next.get())
+            && !stop.get()
+        {
             let due = started + Duration::from_secs_f64(next.replace(next.get() + 1) as f64 / rate);
             if due > tokio::time::Instant::now() {
                 tokio::time::sleep_until(due).await;

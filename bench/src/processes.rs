@@ -88,7 +88,8 @@ impl Process {
                 break;
             }
         }
-        output(Command::new("sync").arg("--file-system").arg(self.home.path())).map(drop)
+        output(Command::new("sync").arg("--file-system").arg(self.home.path()))?;
+        Ok(())
     }
 }
 

@@ -94,7 +94,8 @@ fn admit(service: &Service, space: &Did) -> Result<()> {
     let home = service.process.home.path();
     let mut allow = command(built("waymark")?, home);
     allow.args(["space", "allow", space.as_str(), "--url", &service.url, "--data-dir"]).arg(home);
-    output(&mut allow).map(drop)
+    output(&mut allow)?;
+    Ok(())
 }
 
 /// Publishes what is costly to read.

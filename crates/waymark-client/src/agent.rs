@@ -161,9 +161,10 @@ impl Agent {
                     "{ability:?} is not an ability; expected one such as space/index/add, space/* or *"
                 ))
             };
-            let command = Command::from_ability(ability)
-                .filter(|_| ability == "*" || ability.contains('/'))
-                .ok_or_else(malformed)?;
+            if ability != "*" && !ability.contains('/') {
+                return Err(malformed());
+            }
+            let command = Command::from_ability(ability).ok_or_else(malformed)?;
             if self.dialect == Dialect::V09 {
                 capabilities.push(self.capability(ability.trim_start_matches('/')));
                 continue;

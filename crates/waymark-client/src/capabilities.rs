@@ -167,9 +167,12 @@ impl Client {
     pub async fn add_upload(&self, agent: &Agent, root: Cid, shards: &[Digest]) -> Result<()> {
         let shards: Vec<Ipld> =
             shards.iter().map(|shard| car_link(shard).map(Ipld::from)).collect::<Result<_>>()?;
-        self.invoke(agent, agent.capability("upload/add").with("root", root).with("shards", shards))
-            .await
-            .map(drop)
+        self.invoke(
+            agent,
+            agent.capability("upload/add").with("root", root).with("shards", shards),
+        )
+        .await?;
+        Ok(())
     }
 
     /// All the space's uploads.
@@ -204,10 +207,12 @@ impl Client {
             let page = self.invoke(agent, capability).await?.value;
             inspect(&page)?;
             let page: Page<T> = ipld_core::serde::from_ipld(page).map_err(Error::protocol)?;
-            next = page
-                .cursor
-                .filter(|_| !page.results.is_empty())
-                .map(|cursor| first.clone().with("cursor", cursor));
+            next = match page.cursor {
+                Some(cursor) if !page.results.is_empty() => {
+                    Some(first.clone().with("cursor", cursor))
+                }
+                _ => None,
+            };
             all.extend(page.results);
         }
         Ok(all)
@@ -350,9 +355,8 @@ impl Client {
     /// Admits `space`, or stops admitting it. `operator` must act on the service's own DID.
     pub async fn set_allowed(&self, operator: &Agent, space: &Did, allowed: bool) -> Result<()> {
         let ability = if allowed { "waymark/space/allow" } else { "waymark/space/disallow" };
-        self.invoke(operator, operator.capability(ability).with("space", space.as_str()))
-            .await
-            .map(drop)
+        self.invoke(operator, operator.capability(ability).with("space", space.as_str())).await?;
+        Ok(())
     }
 }
 

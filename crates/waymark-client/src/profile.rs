@@ -204,8 +204,10 @@ impl Profile {
         if !is_name(name) {
             return Err(Error::Usage("a space's name is 1 to 64 letters, digits, spaces and - _ . and starts with a letter or digit".to_owned()));
         }
-        self.load(name)?
-            .map_or(Ok(()), |_| Err(Error::Usage(format!("there is already a space {name:?}"))))
+        if self.load(name)?.is_some() {
+            return Err(Error::Usage(format!("there is already a space {name:?}")));
+        }
+        Ok(())
     }
 
     fn load(&self, name: &str) -> Result<Option<Space>> {
@@ -255,6 +257,6 @@ fn list(folder: &Path) -> Result<Vec<PathBuf>> {
 fn save(path: &Path, bytes: &[u8]) -> Result<()> {
     crate::files::draft_beside(path, bytes)
         .and_then(|draft| Ok(draft.persist(path)?))
-        .map(drop)
-        .map_err(|error| Error::file(path, error))
+        .map_err(|error| Error::file(path, error))?;
+    Ok(())
 }

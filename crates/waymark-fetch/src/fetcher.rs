@@ -116,8 +116,8 @@ impl Fetcher {
             if let Some(range) = range {
                 request = request.header(header::RANGE, range);
             }
-            if let Some((name, value)) =
-                target.credential.as_ref().filter(|_| url.origin() == target.url.origin())
+            if let Some((name, value)) = &target.credential
+                && url.origin() == target.url.origin()
             {
                 request = request.header(*name, value);
             }

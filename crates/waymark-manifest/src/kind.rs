@@ -82,9 +82,6 @@ pub(crate) fn of_broken(text: &str) -> Option<Kind> {
         ("webarchives'", Kind::Archives),
         ("webarchive_index", Kind::Archives),
     ];
-    marks
-        .into_iter()
-        .find(|(mark, _)| text.contains(mark))
-        .filter(|_| could_start_manifest(text.as_bytes()))
-        .map(|(_, kind)| kind)
+    let (_, kind) = marks.into_iter().find(|(mark, _)| text.contains(mark))?;
+    if could_start_manifest(text.as_bytes()) { Some(kind) } else { None }
 }

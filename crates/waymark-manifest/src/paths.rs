@@ -142,8 +142,8 @@ pub(crate) fn read(root: &Field<'_>, findings: &mut Findings) -> Paths {
             .to_owned(),
         ..Paths::default()
     };
-    if let Some(field) =
-        version.as_ref().filter(|_| !["0.1.0", "0.2.0"].contains(&site.version.as_str()))
+    if let Some(field) = &version
+        && !["0.1.0", "0.2.0"].contains(&site.version.as_str())
     {
         findings.must_be(field, "\"0.1.0\" or \"0.2.0\"");
     }

@@ -24,10 +24,10 @@ impl Selected {
         size: u64,
     ) -> Result<Self, impl IntoResponse + use<>> {
         let is_unchanged = headers.get(header::IF_RANGE).is_none_or(|expected| *expected == etag);
-        let wanted = headers
-            .get(header::RANGE)
-            .filter(|_| is_unchanged)
-            .and_then(|value| value.to_str().ok());
+        let wanted = match headers.get(header::RANGE) {
+            Some(value) if is_unchanged => value.to_str().ok(),
+            _ => None,
+        };
         match select(wanted.unwrap_or_default(), size) {
             Selection::Whole => Ok(Self { range: 0..size, content_range: None }),
             Selection::Part(range) => Ok(Self {

@@ -148,7 +148,8 @@ impl BlobStore for BucketBlobs {
     }
 
     async fn set_catalog_id(&self, id: &str) -> Result<()> {
-        Ok(self.store.put(&self.path("CATALOG"), id.to_owned().into()).await.map(drop)?)
+        self.store.put(&self.path("CATALOG"), id.to_owned().into()).await?;
+        Ok(())
     }
 
     async fn open(&self, blob: &Digest) -> Result<Arc<dyn BlobReader>> {

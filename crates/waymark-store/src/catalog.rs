@@ -43,7 +43,8 @@ pub trait Catalog:
 
     /// Fails if the catalog does not answer, or is known to take no more writes.
     async fn check_ready(&self) -> Result<()> {
-        self.head().await.map(drop)
+        self.head().await?;
+        Ok(())
     }
 
     /// Ends once the catalog takes no more writes, and a new process would do better.

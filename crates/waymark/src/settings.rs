@@ -268,8 +268,9 @@ impl Settings {
     /// `None` unless libp2p is asked for.
     pub(crate) fn p2p(&self) -> Option<p2p::Settings> {
         let mut p2p = p2p::Settings::default();
-        (p2p.listen, p2p.peers, p2p.topic) =
-            (self.p2p_listen.clone(), self.peer.clone(), self.topic.clone());
+        p2p.listen = self.p2p_listen.clone();
+        p2p.peers = self.peer.clone();
+        p2p.topic = self.topic.clone();
         (!p2p.listen.is_empty() || !p2p.peers.is_empty()).then_some(p2p)
     }
 

@@ -162,7 +162,7 @@ impl Client {
             else {
                 return Ok(None);
             };
-            next = page.next_cursor.filter(|_| !page.items.is_empty());
+            next = if page.items.is_empty() { None } else { page.next_cursor };
             all.extend(page.items);
         }
         Ok(Some(all))

@@ -74,10 +74,10 @@ impl Client {
         archive.finish().and_then(|()| draft.as_file().sync_all()).map_err(failed)?;
         for (pi, tip) in tips {
             let path = folder.join(pi.tip_path());
-            path.parent()
-                .map_or(Ok(()), fs::create_dir_all)
-                .and_then(|()| fs::write(&path, tip.to_string()))
-                .map_err(failed)?;
+            if let Some(parent) = path.parent() {
+                fs::create_dir_all(parent).map_err(failed)?;
+            }
+            fs::write(&path, tip.to_string()).map_err(failed)?;
         }
         // Last, so that an export that was cut short cannot be imported.
         draft.persist(folder.join(CAR_NAME)).map_err(|error| failed(error.error))?;

@@ -94,9 +94,10 @@ impl Node {
                     .block_sizes
                     .iter()
                     .try_fold(own.len() as u64, |total, part| total.checked_add(*part));
-                let size = size
-                    .filter(|_| data.block_sizes.len() == links.len())
-                    .ok_or("its sizes do not fit its links")?;
+                let size = match size {
+                    Some(size) if data.block_sizes.len() == links.len() => size,
+                    _ => return Err("its sizes do not fit its links"),
+                };
                 let parts =
                     links.into_iter().map(|entry| entry.link).zip(data.block_sizes).collect();
                 Self::File(FileNode { data: own, parts, size, attributes })
@@ -145,7 +146,7 @@ impl FileNode {
 
     /// The part with which the file starts, unless this node has its first bytes itself.
     pub fn first_part(&self) -> Option<&Link> {
-        self.parts.first().filter(|_| self.data.is_empty()).map(|(link, _)| link)
+        if self.data.is_empty() { self.parts.first().map(|(link, _)| link) } else { None }
     }
 
     /// Each part that `range` touches, with the part's size and the range within it.

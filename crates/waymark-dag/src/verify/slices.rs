@@ -112,7 +112,10 @@ impl<'a> Plan<'a> {
             warm(run.iter().map(|span| span.slice));
             self.hash(run, &mut Buffered { blob: &*shared, end, buffer }).err()
         };
-        runs.par_iter().map_init(Vec::new, refute).find_map_first(|error| error).map_or(Ok(()), Err)
+        match runs.par_iter().map_init(Vec::new, refute).find_map_first(|error| error) {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
     }
 
     fn hash(&self, spans: &[Span<'a>], source: &mut impl Chunks) -> Result<(), IndexError> {

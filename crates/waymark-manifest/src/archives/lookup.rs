@@ -125,14 +125,17 @@ impl Archives {
         collection: Option<&str>,
     ) -> Result<Vec<Links>, &'static str> {
         let url = url.trim().split('#').next().unwrap_or_default();
+        let expected = "expected a URL, such as https://example.com/";
+        if url.len() > 8192 {
+            return Err(expected);
+        }
         let parsed = url::Url::parse(url)
             .ok()
             .filter(url::Url::has_host)
             .or_else(|| format!("http://{url}").parse().ok());
         let host = parsed
-            .filter(|_| url.len() <= 8192)
             .and_then(|url| Some(format!(".{}", url.host_str()?.trim_end_matches('.'))))
-            .ok_or("expected a URL, such as https://example.com/")?;
+            .ok_or(expected)?;
         let closeness = |archive: &Archive| {
             archive
                 .domain_hints

@@ -149,14 +149,18 @@ fn fit(pieces: &[Piece], link: &str, is_collection: &dyn Fn(&str) -> bool) -> Op
                 [Piece::Text(next), ..] if !next.is_empty() => link.rfind(next)?,
                 _ => link.len(),
             };
-            Some(Fit {
-                url: link[..end].to_owned(),
-                ..fit(rest, &link[end..], is_collection).filter(|_| end > 0)?
-            })
+            if end == 0 {
+                return None;
+            }
+            Some(Fit { url: link[..end].to_owned(), ..fit(rest, &link[end..], is_collection)? })
         }
         [Piece::Timestamp, rest @ ..] => {
             let (digits, after) =
                 link.split_at(link.bytes().take_while(u8::is_ascii_digit).count());
+            // From a year alone to YYYYMMDDhhmmss.
+            if !(4..=14).contains(&digits.len()) {
+                return None;
+            }
             // Replay pages add a modifier of their own, such as `im_` for an image.
             let after_modifier = || {
                 if let [b'a'..=b'z', b'a'..=b'z', b'_', ..] = after.as_bytes() {
@@ -165,9 +169,7 @@ fn fit(pieces: &[Piece], link: &str, is_collection: &dyn Fn(&str) -> bool) -> Op
                     None
                 }
             };
-            let found = fit(rest, after, is_collection)
-                .or_else(after_modifier)
-                .filter(|_| (4..=14).contains(&digits.len()))?;
+            let found = fit(rest, after, is_collection).or_else(after_modifier)?;
             Some(Fit { timestamp: Some(digits.to_owned()), ..found })
         }
         [Piece::Collection, rest @ ..] => {

@@ -16,6 +16,10 @@ use crate::{
 
 const REQUIRED: Option<Severity> = Some(Severity::Error);
 
+fn required_if(condition: bool) -> Option<Severity> {
+    if condition { REQUIRED } else { None }
+}
+
 struct Reader<'a> {
     findings: &'a mut Findings,
     dataset: Dataset,
@@ -73,7 +77,9 @@ impl Reader<'_> {
         } else {
             "url"
         };
-        if let Some(field) = root.get("project_url").filter(|_| !is_later) {
+        if let Some(field) = root.get("project_url")
+            && !is_later
+        {
             self.findings.warn(&field, "belongs under `url` in this layout");
         }
         let fields: [(&'static str, Option<Severity>, usize, Rule); 9] = [
@@ -81,10 +87,10 @@ impl Reader<'_> {
             ("@spec_version", REQUIRED, 32, rules::semver),
             ("name", REQUIRED, 128, rules::any),
             ("description", REQUIRED, 4096, rules::any),
-            ("version", REQUIRED.filter(|_| is_later), 64, rules::any),
+            ("version", required_if(is_later), 64, rules::any),
             (
                 "open_with",
-                Some(Severity::Warning).filter(|_| is_later && is_super),
+                if is_later && is_super { Some(Severity::Warning) } else { None },
                 256,
                 rules::any,
             ),
@@ -156,8 +162,7 @@ impl Reader<'_> {
 
     /// `piece` is known when the entries are listed under one.
     fn contents(&mut self, parent: &Field<'_>, prefix: &str, piece: Option<Cid>) {
-        let Some(list) =
-            self.findings.expect(parent, "contents", REQUIRED.filter(|_| !prefix.is_empty()))
+        let Some(list) = self.findings.expect(parent, "contents", required_if(!prefix.is_empty()))
         else {
             return;
         };
@@ -183,7 +188,7 @@ impl Reader<'_> {
         let kind = kind?;
         let file = match (kind.node.text(), self.dataset.is_super) {
             (Some("directory"), _) => {
-                let cid = self.cid(entry, "cid", REQUIRED.filter(|_| !self.is_later));
+                let cid = self.cid(entry, "cid", required_if(!self.is_later));
                 if self.dataset.files.contains_key(&path) {
                     self.findings.error(
                         entry,
@@ -194,7 +199,7 @@ impl Reader<'_> {
                 self.dataset.folders.entry(path).or_default().extend(cid.map(|cid| (piece, cid)));
                 return Some(());
             }
-            (Some("file"), _) => self.file(entry, &path, piece, REQUIRED.filter(|_| self.is_later)),
+            (Some("file"), _) => self.file(entry, &path, piece, required_if(self.is_later)),
             (Some("file-part"), false) => {
                 let original = self.original(entry, prefix);
                 self.file(entry, &path, piece, None).map(|file| File { original, ..file })

@@ -151,7 +151,8 @@ impl Draft {
         let entry = |group: &[(&str, Value)]| {
             let (path, mut entry) = match folder_of(group[0].0) {
                 Some(folder) => {
-                    let cid = folders.get(&folder).filter(|_| !self.is_later).map(Cid::to_string);
+                    let cid =
+                        if self.is_later { None } else { folders.get(&folder).map(Cid::to_string) };
                     let entry = json!({self.type_key(): "directory", "cid": cid, "contents": self.nest(group, folder.len() + 1, folders)});
                     (folder, entry)
                 }

@@ -85,7 +85,8 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
     };
     let mut page = json!({"entities": tips.iter().map(line).collect::<Vec<_>>(), "total": service.entity_count().await?, "offset": offset, "limit": limit, "has_more": has_more});
     if has_more || query.contains_key("cursor") {
-        page["next_cursor"] = json!(tips.last().filter(|_| has_more).map(|last| &last.pi));
+        let cursor = if has_more { tips.last().map(|last| &last.pi) } else { None };
+        page["next_cursor"] = json!(cursor);
     }
     answer(page)
 }

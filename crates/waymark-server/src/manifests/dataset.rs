@@ -44,7 +44,9 @@ pub(super) async fn serve(
             format!("the file has over {MAX_PARTS} parts"),
         ));
     }
-    if let Some(file) = file.filter(|_| !wants_json) {
+    if let Some(file) = file
+        && !wants_json
+    {
         return download(service, file, path, headers).await;
     }
     let mut resolved = dataset.resolve(path).ok_or_else(|| {

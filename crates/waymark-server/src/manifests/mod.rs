@@ -164,11 +164,11 @@ fn decode(path: &str) -> Result<String, Problem> {
             .first_chunk::<2>()
             .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
     };
-    let decoded = percent_decode_str(path)
-        .decode_utf8()
-        .ok()
-        .filter(|_| path.split('%').skip(1).all(is_escape));
-    decoded.map(String::from).ok_or_else(|| {
-        Problem::bad_request(RefusalName::InvalidPath, "the path has a bad escape, or is not UTF-8")
-    })
+    match percent_decode_str(path).decode_utf8() {
+        Ok(decoded) if path.split('%').skip(1).all(is_escape) => Ok(decoded.into_owned()),
+        _ => Err(Problem::bad_request(
+            RefusalName::InvalidPath,
+            "the path has a bad escape, or is not UTF-8",
+        )),
+    }
 }

@@ -120,7 +120,12 @@ impl FjallKv {
     /// Has fjall's own threads write out every write buffer that holds anything.
     fn start_flush(&self) -> Result<()> {
         *self.last_flush.lock().unwrap_or_else(PoisonError::into_inner) = Instant::now();
-        self.change(|| self.tables.iter().try_for_each(|table| table.rotate_memtable().map(drop)))
+        self.change(|| {
+            for table in self.tables.iter() {
+                table.rotate_memtable()?;
+            }
+            Ok(())
+        })
     }
 
     /// Runs `write`, and then shows readers what it wrote.

@@ -29,7 +29,10 @@ impl Signature {
         let (code, rest) = take_varint(bytes)?;
         let (length, raw) = take_varint(rest)?;
         let (_, name, _) = SCHEMES.iter().find(|scheme| scheme.0 == code)?;
-        Self::named(name, raw.to_vec()).filter(|_| raw.len() as u64 == length)
+        if raw.len() as u64 != length {
+            return None;
+        }
+        Self::named(name, raw.to_vec())
     }
 
     pub(super) fn named(name: &str, raw: Vec<u8>) -> Option<Self> {

@@ -40,11 +40,13 @@ pub(super) struct Envelope {
 
 impl Envelope {
     pub(super) fn open(block: &Block) -> Result<(Self, Kind, Fields), TokenError> {
-        let decoded =
-            serde_ipld_dagcbor::from_slice::<(serde_bytes::ByteBuf, Arguments)>(block.bytes()).ok();
         let not_envelope = || TokenError("not a UCAN 1.0 envelope".to_owned());
+        if block.cid().codec() != codec::DAG_CBOR {
+            return Err(not_envelope());
+        }
         let (signature, mut fields) =
-            decoded.filter(|_| block.cid().codec() == codec::DAG_CBOR).ok_or_else(not_envelope)?;
+            serde_ipld_dagcbor::from_slice::<(serde_bytes::ByteBuf, Arguments)>(block.bytes())
+                .map_err(|_| not_envelope())?;
         let signed = serde_ipld_dagcbor::to_vec(&fields).map_err(|_| not_envelope())?;
         let (Some(Ipld::Bytes(header)), Some((tag, Ipld::Map(payload))), true) =
             (fields.remove("h"), fields.pop_first(), fields.is_empty())

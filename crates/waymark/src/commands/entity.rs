@@ -229,16 +229,17 @@ impl Additions {
     ) -> Result<(Agent, Edit, Vec<Cid>)> {
         let agent = self.actor.open()?.1.agent;
         let mut files = Vec::new();
-        (edit.children_add, edit.note) = (self.child, self.note);
+        edit.children_add = self.child;
+        edit.note = self.note;
         edit.entity_type = self.entity_type;
         edit.label = self.label;
         edit.description = self.description;
         edit.properties = self.properties.as_deref().map(str::parse).transpose()?;
         for (label, value) in self.component {
-            let cid = match values::link(&value).ok().filter(|_| !PathBuf::from(&value).exists()) {
+            let cid = match values::link(&value) {
                 // A manifest links only in version 1.
-                Some(link) => link.digest.to_cid(link.codec)?,
-                None => {
+                Ok(link) if !PathBuf::from(&value).exists() => link.digest.to_cid(link.codec)?,
+                _ => {
                     PathBuf::from(&value)
                         .metadata()
                         .with_context(|| format!("{value} is neither a CID nor a file"))?;

@@ -61,7 +61,8 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
             let write = || -> Result<()> {
                 let mut draft = draft_in(folder_of(&output))?;
                 draft.write_all(&archive)?;
-                Ok(draft.persist_noclobber(&output).map(drop).map_err(|failed| failed.error)?)
+                draft.persist_noclobber(&output).map_err(|failed| failed.error)?;
+                Ok(())
             };
             write().with_context(|| {
                 format!("cannot make {}, and no file is ever replaced", output.display())

@@ -68,7 +68,10 @@ pub(super) async fn publish(
         result["failed"] = failed.into();
         output.print(&result, &spaced(&tables))?;
     }
-    last_failure.map_or(Ok(()), Err)
+    match last_failure {
+        Some(failure) => Err(failure),
+        None => Ok(()),
+    }
 }
 
 async fn read(path: &Path, chosen: Option<Cid>) -> Result<(Car, Vec<Cid>, Unreached)> {

@@ -20,7 +20,8 @@ const DATASET: &str = r#"{"@spec":"https://example.org/spec","@spec_version":"0.
 /// Returns whether any of it could be used.
 pub fn check(kind: u8, bytes: &[u8]) -> bool {
     let mut options = Options::default();
-    (options.max_bytes, options.forgive_commas) = (1 << 20, kind % 2 == 1);
+    options.max_bytes = 1 << 20;
+    options.forgive_commas = kind % 2 == 1;
     let report = waymark_manifest::check("", bytes, &NoFiles, options);
     let lines = bytes.split(|byte| b"\n\r".contains(byte)).count() as u32;
     assert!(

@@ -159,7 +159,10 @@ impl<'de> Visitor<'de> for JsonScan<'_> {
             keys += 1;
             target = map.next_value_seed(self.member(key == "/")?)?;
         }
-        if let (1, Some(target)) = (keys, target) {
+        // Only a map with the one key "/" is a link.
+        if keys == 1
+            && let Some(target) = target
+        {
             self.found.links.push(target.parse().map_err(de::Error::custom)?);
         }
         Ok(None)

@@ -101,7 +101,10 @@ impl PieceHasher {
         for slot in &mut self.waiting {
             match slot.take() {
                 Some(left) => node = parent(&left, &node),
-                None => return *slot = Some(node),
+                None => {
+                    *slot = Some(node);
+                    return;
+                }
             }
         }
         self.waiting.push(Some(node));

@@ -80,7 +80,7 @@ impl Fetcher {
         length: Option<u64>,
     ) -> Result<Download, FetchError> {
         let slot = timeout(self.settings.timeout, Arc::clone(&self.slots).acquire_owned()).await;
-        let slot = slot.ok().and_then(Result::ok).ok_or(FetchError::Busy)?;
+        let Ok(Ok(slot)) = slot else { return Err(FetchError::Busy) };
         Download::start(self.clone(), slot, target, offset, length).await
     }
 

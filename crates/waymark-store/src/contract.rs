@@ -167,7 +167,8 @@ async fn racing_equal_indexes_make_one_advertisement(catalog: &dyn Catalog) {
     let mut entries = 0;
     while let Some(cid) = next {
         let chunk = EntryChunk::decode(&catalog.chain_block(cid).await.unwrap().unwrap()).unwrap();
-        (next, entries) = (chunk.next, entries + chunk.entries.len());
+        next = chunk.next;
+        entries += chunk.entries.len();
     }
     assert_eq!(entries, 40_000);
     let index = index_of(40_000);

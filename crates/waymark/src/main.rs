@@ -118,7 +118,10 @@ fn parse(command: clap::Command) -> Cli {
 fn with_config_file(cli: Cli) -> Result<Cli> {
     let file =
         if let Command::Serve(settings) = &cli.command { settings.config.clone() } else { None };
-    file.map_or(Ok(cli), |file| Ok(parse(config_file::apply(command(), "serve", &file)?)))
+    match file {
+        Some(file) => Ok(parse(config_file::apply(command(), "serve", &file)?)),
+        None => Ok(cli),
+    }
 }
 
 fn print_completions(shell: clap_complete::Shell, output: Output) -> Result<ExitCode> {

@@ -65,7 +65,8 @@ impl Client {
                 let version = self.version(cid).await?;
                 components.extend(version.manifest().components.values());
                 write(version.block().clone())?;
-                (next, done.versions) = (version.manifest().prev, done.versions + 1);
+                next = version.manifest().prev;
+                done.versions += 1;
             }
         }
         for component in components {

@@ -57,17 +57,18 @@ pub async fn resolve_route<S: BlockSource>(
         let node = Node::decode(&target, &bytes)?;
         trail.push((target.clone(), bytes.clone()));
         if let Node::Directory(folder) = node {
-            (target, segments) = (
-                look_up(source, folder, name, &mut trail).await?.ok_or_else(|| no_such(name))?,
-                rest,
-            );
+            target =
+                look_up(source, folder, name, &mut trail).await?.ok_or_else(|| no_such(name))?;
+            segments = rest;
             route.roots.push(target.clone());
             continue;
         }
         let mut value = decode_value(&target, &bytes)?.ok_or_else(|| no_such(name))?;
-        while let ([name, rest @ ..], false) = (segments, matches!(value, Ipld::Link(_))) {
-            (value, segments) =
-                (value.take(name.as_str()).ok().flatten().ok_or_else(|| no_such(name))?, rest);
+        while let [name, rest @ ..] = segments
+            && !matches!(value, Ipld::Link(_))
+        {
+            value = value.take(name.as_str()).ok().flatten().ok_or_else(|| no_such(name))?;
+            segments = rest;
         }
         if let Ipld::Link(cid) = value {
             target = Link::from(&cid);
@@ -148,7 +149,8 @@ async fn look_up<S: BlockSource>(
         }
         let (next, bytes) = subshard(source, &entry.link).await?;
         trail.push((entry.link.clone(), bytes));
-        (folder, bits_used) = (next, bits_used + bits);
+        folder = next;
+        bits_used += bits;
     }
     Ok(folder
         .links

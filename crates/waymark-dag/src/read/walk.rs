@@ -51,10 +51,8 @@ impl Walk {
             let is_inline = link.digest.inline_content().is_some();
             let remembered = || link.clone().detached();
             if !is_inline
-                && self
-                    .seen
-                    .as_mut()
-                    .is_some_and(|seen| !seen.walked.insert((remembered(), scope.clone())))
+                && let Some(seen) = &mut self.seen
+                && !seen.walked.insert((remembered(), scope.clone()))
             {
                 continue;
             }

@@ -133,7 +133,9 @@ impl Loader<'_> {
                     self.findings.warn(&entry, "matches no file")
                 }
                 Some((sources, is_named)) => {
-                    sources.into_iter().for_each(|source| self.include(source, is_named, &entry))
+                    for source in sources {
+                        self.include(source, is_named, &entry);
+                    }
                 }
                 None => {}
             }
@@ -224,9 +226,12 @@ impl Loader<'_> {
         let mut is_named = true;
         for part in entry.split(['/', '\\']) {
             if part.contains(['*', '?', '[']) {
-                (paths, is_named) = (self.matching(paths, part)?, false);
+                paths = self.matching(paths, part)?;
+                is_named = false;
             } else {
-                paths.iter_mut().for_each(|path| *path = join(path, part));
+                for path in &mut paths {
+                    *path = join(path, part);
+                }
             }
         }
         let mut files = Vec::new();

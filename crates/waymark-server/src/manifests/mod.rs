@@ -49,8 +49,8 @@ pub(crate) async fn resolve(
         }
         (None, _) => {
             let mut report = published.report.to_json();
-            (report["cid"], report["name"]) =
-                (json!(published.cid.to_string()), json!(published.name));
+            report["cid"] = json!(published.cid.to_string());
+            report["name"] = json!(published.name);
             report["manifests"] = published
                 .all
                 .iter()

@@ -60,9 +60,10 @@ impl NetworkBehaviour for Streams {
     }
 
     fn poll(&mut self, _: &mut Context<'_>) -> Poll<ToSwarm<Stream, Infallible>> {
-        self.0
-            .pop_front()
-            .map_or(Poll::Pending, |stream| Poll::Ready(ToSwarm::GenerateEvent(stream)))
+        match self.0.pop_front() {
+            Some(stream) => Poll::Ready(ToSwarm::GenerateEvent(stream)),
+            None => Poll::Pending,
+        }
     }
 }
 
@@ -95,8 +96,9 @@ impl ConnectionHandler for Streams {
         &mut self,
         _: &mut Context<'_>,
     ) -> Poll<ConnectionHandlerEvent<DeniedUpgrade, (), Stream>> {
-        self.0.pop_front().map_or(Poll::Pending, |stream| {
-            Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(stream))
-        })
+        match self.0.pop_front() {
+            Some(stream) => Poll::Ready(ConnectionHandlerEvent::NotifyBehaviour(stream)),
+            None => Poll::Pending,
+        }
     }
 }

@@ -187,17 +187,20 @@ impl Node {
                 head.length,
             ))
         });
-        self.has_news = message.is_some_and(|(message, length)| {
-            match self.swarm.behaviour_mut().gossip.publish(self.topic.clone(), message) {
-                Ok(_) => {
-                    self.service.note_gossiped(length);
-                    false
-                }
-                // The first peer to subscribe is news enough.
-                Err(PublishError::NoPeersSubscribedToTopic) => false,
-                Err(_) => true,
+        let Some((message, length)) = message else {
+            self.has_news = false;
+            return;
+        };
+        self.has_news = match self.swarm.behaviour_mut().gossip.publish(self.topic.clone(), message)
+        {
+            Ok(_) => {
+                self.service.note_gossiped(length);
+                false
             }
-        });
+            // The first peer to subscribe is news enough.
+            Err(PublishError::NoPeersSubscribedToTopic) => false,
+            Err(_) => true,
+        };
     }
 }
 

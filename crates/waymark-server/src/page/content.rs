@@ -142,7 +142,9 @@ async fn picture(
     let mut blobs = service.shards(&index.digest, MAX_SHARDS_DRAWN + 1).await?;
     let has_more = blobs.len() > MAX_SHARDS_DRAWN;
     blobs.truncate(MAX_SHARDS_DRAWN);
-    blobs.extend((!blobs.contains(&location.blob)).then(|| location.blob.clone()));
+    if !blobs.contains(&location.blob) {
+        blobs.push(location.blob.clone());
+    }
     let mut shards = Vec::new();
     for blob in blobs {
         shards.push((service.shard_size(&blob).await?.unwrap_or(0), blob));

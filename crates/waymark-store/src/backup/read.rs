@@ -168,7 +168,8 @@ impl Input {
                         Ok(())
                     })?;
                     contents.damaged.extend((!hasher.matches()).then_some(blob));
-                    (contents.blobs, contents.bytes) = (contents.blobs + 1, contents.bytes + size);
+                    contents.blobs += 1;
+                    contents.bytes += size;
                 }
                 Entry::End => return self.finish().map(|()| contents),
             }

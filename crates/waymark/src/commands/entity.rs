@@ -165,7 +165,8 @@ pub(crate) async fn run(command: Command, output: Output) -> Result<ExitCode> {
                 "StaleTip: the tip of {pi} is {}",
                 tip.cid()
             );
-            (edit.components_remove, edit.children_remove) = (remove_component, remove_child);
+            edit.components_remove = remove_component;
+            edit.children_remove = remove_child;
             let (agent, edit, published) =
                 additions.complete(&client, edit, |edit| tip.next(edit, 0)).await?;
             let is_changed = !tip.is_unchanged_by(&edit);

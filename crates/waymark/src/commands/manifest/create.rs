@@ -138,7 +138,8 @@ async fn publish_site(site: Site, output: Output) -> Result<()> {
     );
     let client = site.connection.open().await?;
     let mut pages = SiteOptions::default();
-    (pages.index, pages.fallback) = (site.index, site.fallback);
+    pages.index = site.index;
+    pages.fallback = site.fallback;
     let (published, manifest) = client
         .publish_site(
             &site.actor.open()?.1.agent,

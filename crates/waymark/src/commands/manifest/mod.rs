@@ -198,7 +198,8 @@ async fn publish(
     };
     let links = Links::of_manifest(&client, &published.root, &report).await;
     let mut result = describe(&published, &links.url);
-    (result["kind"], result["pieces"]) = (json!(report.kind), json!(payloads));
+    result["kind"] = json!(report.kind);
+    result["pieces"] = json!(payloads);
     let mut fields = vec!["root", "kind", "space", "url"];
     links.add_site(&mut result, &mut fields);
     output.print_fields(&result, &fields)?;

@@ -52,6 +52,7 @@ mod model;
 mod notes;
 mod packer;
 mod packs;
+mod page;
 mod postgres;
 mod records;
 mod removal;
@@ -63,6 +64,7 @@ mod trace;
 mod upgrade;
 mod wholeness;
 pub mod witness;
+mod writes;
 
 pub use accounts::{AccountChange, AccountRecord, AccountRecords, KeptDelegation, LoginRequest};
 pub use audit::{Audit, audit};
@@ -70,10 +72,7 @@ pub use backup::{Backup, Contents, Restored, back_up};
 pub use blobs::{BlobReader, BlobStore, BlobWriter, DiskSpace};
 pub use briefing::{Briefing, Inquiry};
 pub use bucket::BucketBlobs;
-pub use catalog::{
-    Added, Catalog, Change, Page, Publication, Quota, Removal, Removed, SignReceipt, Unwanted,
-    Write,
-};
+pub use catalog::Catalog;
 pub use chores::{age_receipts, prune_slices};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
@@ -85,6 +84,7 @@ pub use indexers::{IndexerState, Progress};
 pub use live_audit::audit_live;
 pub use packer::tend_chain;
 pub use packs::{PackRecord, Ration, Withdrawal};
+pub use page::Page;
 pub use postgres::PostgresCatalog;
 pub use records::{
     Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,
@@ -96,3 +96,6 @@ pub use rootless::{Reprieve, RootlessPlan, is_in_rootless, plan_rootless_removal
 pub use rulings::{Order, Oversight, Ruling, SpaceRecord};
 pub use upgrade::{finish_upgrade, upgrade};
 pub use wholeness::{Wholeness, WholenessCheck};
+pub use writes::{
+    Added, Change, Publication, Quota, Removal, Removed, SignReceipt, Unwanted, Write,
+};

@@ -8,6 +8,7 @@ mod escape;
 mod examples;
 mod exit;
 mod https;
+mod limits;
 mod logging;
 mod output;
 mod settings;

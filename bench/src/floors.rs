@@ -18,12 +18,8 @@ use waymark_ucan::{
 use crate::{
     content::random,
     processes::{built, output},
-    report::{self, Target, ms, percentile},
+    report::{self, Target, cores, ms, percentile},
 };
-
-pub(crate) fn cores() -> usize {
-    thread::available_parallelism().map_or(1, usize::from)
-}
 
 /// One signature checked and two made, each second.
 pub(crate) fn signatures() -> f64 {

@@ -1,10 +1,8 @@
 //! The table, as Markdown.
 
-use std::{cmp::Ordering, fs, time::Duration};
+use std::{cmp::Ordering, fs, thread, time::Duration};
 
 use anyhow::Result;
-
-use crate::floors::cores;
 
 /// What a figure should be.
 #[derive(Clone, Copy)]
@@ -69,4 +67,8 @@ fn show((value, unit): Figure) -> String {
 pub(crate) fn percentile<T: Copy + Default + PartialOrd>(mut values: Vec<T>, percent: usize) -> T {
     values.sort_by(|a, b| a.partial_cmp(b).unwrap_or(Ordering::Equal));
     values.get(values.len() * percent / 100).copied().unwrap_or_default()
+}
+
+pub(crate) fn cores() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
 }

@@ -9,7 +9,7 @@ use waymark_ipni::Publisher;
 use waymark_manifest::entity::{History, Manifest, Pi, Version};
 use waymark_ucan::Did;
 
-use crate::StoreError;
+use crate::{Conflict, StoreError};
 
 /// One version, as lists show it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -79,40 +79,6 @@ pub struct Standing {
     pub owner: Option<Did>,
     /// Its newest version.
     pub tip: Option<VersionRecord>,
-}
-
-/// A write does not fit an entity as it stands.
-#[derive(Debug, Clone, PartialEq, thiserror::Error)]
-#[non_exhaustive]
-pub enum Conflict {
-    /// A first version was offered for a PI that has one.
-    #[error("the entity exists")]
-    Exists,
-    /// There is no such entity.
-    #[error("there is no such entity here")]
-    Absent,
-    /// Another space owns the PI.
-    #[error("another space owns it")]
-    NotOwner,
-    /// `prev` is not the tip.
-    #[error("its tip is {actual}, not {expected}; make the change again on the tip")]
-    StaleTip {
-        /// The tip.
-        actual: Cid,
-        /// What `prev` was.
-        expected: Cid,
-    },
-    /// `ver` is not the number given here.
-    #[error("`ver` must be {0}")]
-    WrongNumber(u64),
-    /// This child is also an ancestor.
-    #[error("its child {0} is also above it, which would make a cycle")]
-    Cycle(Pi),
-    /// An index of one of its versions was to be removed alone.
-    #[error(
-        "this is one of its versions, which go only with the whole entity; use `waymark entity rm`"
-    )]
-    Pinned,
 }
 
 impl Standing {

@@ -5,7 +5,7 @@
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
-use waymark_block::{Cid, Digest};
+use waymark_block::Digest;
 use waymark_ucan::Did;
 
 use crate::{IndexRecord, Page, Result};
@@ -75,18 +75,4 @@ impl Ailment {
     pub fn is_damage(&self) -> bool {
         !matches!(self.symptom, Symptom::OriginDead(_))
     }
-}
-
-/// Why an index is withdrawn from indexers, although a space holds it and it is still served.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Suspension {
-    /// When it was withdrawn.
-    pub since: i64,
-    /// A block of the index that no source gave.
-    pub block: Digest,
-    /// What [`IndexRecord::removal`] would be, had the index been removed then.
-    pub(crate) withdrawal: Cid,
-    /// The claim to advertise with it when it is back.
-    pub(crate) claim: Option<Cid>,
 }

@@ -76,10 +76,10 @@ pub use catalog::Catalog;
 pub use chores::{age_receipts, prune_slices};
 pub use disk::DiskBlobs;
 pub use embedded::EmbeddedCatalog;
-pub use entities::{Conflict, Relative, Standing, VersionRecord};
-pub use error::{Result, StoreError};
+pub use entities::{Relative, Standing, VersionRecord};
+pub use error::{Conflict, Result, StoreError};
 pub use eviction::{Evicted, purge, take_down};
-pub use health::{Ailment, HealthRecords, Suspension, Symptom};
+pub use health::{Ailment, HealthRecords, Symptom};
 pub use indexers::{IndexerState, Progress};
 pub use live_audit::audit_live;
 pub use packer::tend_chain;
@@ -88,7 +88,7 @@ pub use page::Page;
 pub use postgres::PostgresCatalog;
 pub use records::{
     Allocation, Epoch, Head, Holding, IndexRecord, ManifestRecord, Placement, RemoteBlob, Source,
-    StoredReceipt, Upload, Usage,
+    StoredReceipt, Suspension, Upload, Usage,
 };
 pub use removal::{GiveUp, GivenUp, Kept};
 pub use repair::{Findings, repair};

@@ -8,7 +8,7 @@ use waymark_dag::Location;
 use waymark_manifest::Kind;
 use waymark_ucan::{Dialect, Did};
 
-use crate::{Result, StoreError, Suspension, packs::Membership};
+use crate::{Result, StoreError, packs::Membership};
 
 /// Keys have a size limit in every backend, so a longer digest is cut down to this. Only inline
 /// digests get so long, and none is ever stored.
@@ -316,4 +316,18 @@ pub struct Head {
     pub time: i64,
     /// The multiaddrs that it gives indexers.
     pub addresses: Vec<String>,
+}
+
+/// Why an index is withdrawn from indexers, although a space holds it and it is still served.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Suspension {
+    /// When it was withdrawn.
+    pub since: i64,
+    /// A block of the index that no source gave.
+    pub block: Digest,
+    /// What [`IndexRecord::removal`] would be, had the index been removed then.
+    pub(crate) withdrawal: Cid,
+    /// The claim to advertise with it when it is back.
+    pub(crate) claim: Option<Cid>,
 }

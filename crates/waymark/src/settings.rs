@@ -16,12 +16,10 @@ use crate::{
     limits::LimitSettings,
     stores::Stores,
     values::{
-        address_range, http_url, key_did, p2p_listener, p2p_peer, percentage, rate, size,
-        socket_address, web_did,
+        DEFAULT_LISTEN, address_range, http_url, key_did, p2p_listener, p2p_peer, percentage, rate,
+        size, socket_address, web_did,
     },
 };
-
-pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
 
 #[derive(Args)]
 pub(crate) struct Settings {

@@ -9,7 +9,7 @@ use waymark_fetch::IpNet;
 use waymark_ipni::Multiaddr;
 use waymark_ucan::{Account, AccountError, Did, PublicKey};
 
-use crate::settings::DEFAULT_LISTEN;
+pub(crate) const DEFAULT_LISTEN: &str = "127.0.0.1:7470";
 
 /// An [`Address`] with no path.
 pub(crate) fn link(text: &str) -> Result<Link, &'static str> {

@@ -6,6 +6,7 @@ mod file;
 mod node;
 mod path;
 mod plan;
+mod scope;
 mod walk;
 
 use std::ops::Range;
@@ -16,7 +17,8 @@ pub use file::FileReader;
 pub use node::{Child, DirectoryEntry, DirectoryNode, FileNode, Node};
 pub use path::{Resolved, Route, child, list, resolve, resolve_route};
 pub use plan::{Plan, foresee_under};
-pub use walk::{Scope, Walk};
+pub use scope::Scope;
+pub use walk::Walk;
 use waymark_block::Link;
 
 /// Files and sharded folders are shallow, and a deep one could cost much for each byte it gives.

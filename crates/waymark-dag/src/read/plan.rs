@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use waymark_block::Link;
 
-use super::{Scope, walk::children};
+use super::{Scope, scope::children};
 
 /// The blocks that a reader still wants.
 pub trait Plan: Sync {

@@ -1,25 +1,12 @@
-use std::{collections::HashSet, ops::Range};
+use std::collections::HashSet;
 
 use bytes::Bytes;
 use waymark_block::Link;
 
-use super::{BlockSource, Node, Plan, ReadError, fetch_planned, plan::foresee};
-use crate::links::links;
+use super::{BlockSource, Plan, ReadError, Scope, fetch_planned, plan::foresee, scope::children};
 
-const MAX_NESTING: usize = 128;
 /// Bounds the memory of a walk through deep and wide nodes.
 const MAX_UNREAD: usize = 4_000_000;
-
-/// How much of a DAG to walk, as a trustless gateway's `dag-scope`.
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub enum Scope {
-    /// The block alone.
-    Block,
-    /// What it takes to read these bytes of a file, or to list a folder.
-    Entity(Range<u64>),
-    /// Everything under it.
-    All,
-}
 
 /// Gives blocks depth first. Inline blocks are walked through but not given: their links hold them.
 #[derive(Debug)]
@@ -80,31 +67,4 @@ impl Plan for Walk {
             |step: &_| self.seen.as_ref().is_some_and(|seen| seen.walked.contains(step));
         foresee(self.unread.iter().rev().cloned(), limit, known, is_walked)
     }
-}
-
-pub(super) fn children<E>(
-    link: &Link,
-    bytes: &Bytes,
-    scope: Scope,
-) -> Result<Vec<(Link, Scope)>, ReadError<E>> {
-    Ok(match scope {
-        Scope::Block => Vec::new(),
-        Scope::All => {
-            let found = links(link.codec, bytes, MAX_NESTING)
-                .map_err(|_| ReadError::Invalid(link.clone(), "its links do not decode"))?;
-            found.into_iter().map(|child| (child, Scope::All)).collect()
-        }
-        Scope::Entity(range) => match Node::decode(link, bytes)? {
-            Node::File(file) => file
-                .parts_in(&range)
-                .into_iter()
-                .map(|(part, _, within)| (part, Scope::Entity(within)))
-                .collect(),
-            Node::Directory(folder) => {
-                let subshards = folder.links.iter().filter(|entry| folder.is_subshard(entry));
-                subshards.map(|entry| (entry.link.clone(), Scope::Entity(0..0))).collect()
-            }
-            Node::Symlink(_) | Node::Other => Vec::new(),
-        },
-    })
 }

@@ -36,7 +36,7 @@ use waymark_client::{Agent, Client, ConnectOptions, Profile, Space};
 use waymark_ucan::{Dialect, Signer};
 
 use crate::{
-    admin_address, https::HttpsListener, output::note, settings::DEFAULT_LISTEN, stores::DataDir,
+    admin_address, https::HttpsListener, output::note, stores::DataDir, values::DEFAULT_LISTEN,
     values::http_url,
 };
 

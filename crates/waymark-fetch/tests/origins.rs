@@ -92,23 +92,34 @@ async fn passing_faults_are_retried_from_where_they_broke_and_others_are_not() {
 }
 
 #[tokio::test]
-async fn an_unlisted_address_is_never_dialled_by_literal_name_or_redirect() {
+async fn an_unlisted_address_is_never_dialled_by_literal_or_name() {
+    let mut origin = origin("127.0.0.1", &[WHOLE]).await;
+    let strict = fetcher(|settings| settings.addresses = AddressRule::default());
+    for host in ["127.0.0.1", "localhost"] {
+        origin.target.url.set_host(Some(host)).unwrap();
+        let opened = strict.open(origin.target.clone(), 0, None).await;
+        assert!(matches!(opened, Err(FetchError::Forbidden(_))), "{host}");
+    }
+    assert_eq!(origin.requests.lock().unwrap().len(), 0);
+    assert_eq!(fetch(&origin, 0, None).await.unwrap(), "0123456789");
+}
+
+#[tokio::test]
+async fn a_redirect_to_another_scheme_is_not_followed() {
+    let to_file = origin("127.0.0.1", &["302 Found\r\nlocation: ftp://127.0.0.1/\r\n\r\n"]).await;
+    assert!(matches!(fetch(&to_file, 0, None).await, Err(FetchError::Forbidden(_))));
+}
+
+// It needs a listed and an unlisted address at once, and macOS has only 127.0.0.1.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_unlisted_address_is_never_dialled_by_redirect() {
     let unlisted = origin("127.0.0.2", &[WHOLE]).await;
     let redirecting = origin("127.0.0.1", &[&redirect_to(&unlisted)]).await;
-    let to_file = origin("127.0.0.1", &["302 Found\r\nlocation: ftp://127.0.0.1/\r\n\r\n"]).await;
-    for origin in [&unlisted, &redirecting, &to_file] {
+    for origin in [&unlisted, &redirecting] {
         assert!(matches!(fetch(origin, 0, None).await, Err(FetchError::Forbidden(_))));
     }
     assert_eq!(unlisted.requests.lock().unwrap().len(), 0);
-
-    let mut named = origin("127.0.0.1", &[WHOLE]).await;
-    named.target.url.set_host(Some("localhost")).unwrap();
-    let strict = fetcher(|settings| settings.addresses = AddressRule::default());
-    assert!(matches!(
-        strict.open(named.target.clone(), 0, None).await,
-        Err(FetchError::Forbidden(_))
-    ));
-    assert_eq!(fetch(&named, 0, None).await.unwrap(), "0123456789");
 }
 
 #[tokio::test]

@@ -41,8 +41,8 @@ struct Server {
 }
 
 impl Server {
-    async fn start(ip: &str, body: impl Into<Bytes>) -> Self {
-        let listener = TcpListener::bind((ip, 0)).await.unwrap();
+    async fn start(body: impl Into<Bytes>) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let url = format!("http://{}/shard", listener.local_addr().unwrap());
         let status = Arc::new(AtomicU16::new(200));
         let body = Arc::new(Mutex::new(body.into()));
@@ -170,7 +170,7 @@ async fn content_stays_while_any_copy_of_it_is_good() {
     let first = scene.rig.publish(&space(1), "a", "hello").await;
     let second = scene.rig.publish(&space(2), "b", "hello").await;
     let mirrored = scene.rig.publish(&space(1), "c", "other").await;
-    let origin = Server::start("127.0.0.1", "cother").await;
+    let origin = Server::start("cother").await;
     scene.rig.note(Change::Remote(remote(2, b"cother", &origin))).await;
     // An index's own blob is not needed to read its content.
     scene.rig.store_as(&second.digest, "junk".into()).await;
@@ -213,7 +213,7 @@ async fn a_blob_store_that_is_away_has_lost_nothing() {
 #[tokio::test]
 async fn a_dead_origin_is_found_with_no_reader_and_must_last_before_it_is_relied_on() {
     let mut scene = Scene::new(|_| {}).await;
-    let origin = Server::start("127.0.0.1", "").await;
+    let origin = Server::start("").await;
     let index = scene.publish_at(&origin, "hello").await;
     origin.answer(404);
     scene.round_after(0).await;
@@ -245,7 +245,7 @@ async fn a_dead_origin_is_found_with_no_reader_and_must_last_before_it_is_relied
 #[tokio::test]
 async fn an_origin_that_gives_other_bytes_is_dead_until_it_gives_the_right_ones() {
     let mut scene = Scene::new(|_| {}).await;
-    let origin = Server::start("127.0.0.1", "").await;
+    let origin = Server::start("").await;
     let index = scene.publish_at(&origin, "hello").await;
     let serve = |body: &'static str| *origin.body.lock().unwrap() = body.into();
     serve("far");
@@ -268,10 +268,10 @@ async fn an_origin_that_gives_other_bytes_is_dead_until_it_gives_the_right_ones(
 
 #[tokio::test]
 async fn a_silent_origin_is_dead_only_if_someone_else_answers() {
-    let indexer = Server::start("127.0.0.1", "").await;
+    let indexer = Server::start("").await;
     let watched = Indexer::announced_at(&indexer.url.parse().unwrap());
     let mut scene = Scene::new(|config| config.indexers = vec![watched]).await;
-    let origin = Server::start("127.0.0.1", "").await;
+    let origin = Server::start("").await;
     let index = scene.publish_at(&origin, "hello").await;
     origin.answer(0);
     indexer.answer(0);
@@ -292,8 +292,10 @@ async fn a_silent_origin_is_dead_only_if_someone_else_answers() {
 #[tokio::test]
 async fn origins_that_fall_silent_together_or_ask_for_patience_are_not_dead() {
     let mut scene = Scene::new(|_| {}).await;
-    let one = Server::start("127.0.0.1", "").await;
-    let other = Server::start("127.0.0.2", "").await;
+    let one = Server::start("").await;
+    let mut other = Server::start("").await;
+    // Only another host is a witness, and macOS has no second loopback address.
+    other.url = other.url.replace("127.0.0.1", "localhost");
     scene.publish_at(&one, "one").await;
     scene.publish_at(&other, "other").await;
     scene.round_after(0).await;

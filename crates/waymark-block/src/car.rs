@@ -11,6 +11,7 @@ use unsigned_varint::io::ReadError;
 
 use crate::{Block, BlockError, Cid, EncodeError, Link, put_varint};
 
+/// The header is read into memory whole, and the file itself says how long it is.
 const MAX_HEADER_BYTES: u64 = 1 << 20;
 /// A CARv2 starts with an 11-byte pragma and a 40-byte header.
 const V2_PREAMBLE_BYTES: u64 = 51;

@@ -12,6 +12,7 @@ const BLAKE2B_BASE: u64 = 0xb200;
 
 /// Below 160 bits anyone can find other bytes for a digest, so a match would prove nothing.
 const MIN_HASH_BYTES: usize = 20;
+/// None of these functions gives more by default, and a CID holds no more.
 const MAX_HASH_BYTES: usize = 64;
 
 /// Checks a stream of bytes against one digest.

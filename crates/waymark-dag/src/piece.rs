@@ -112,6 +112,7 @@ impl PieceHasher {
 }
 
 fn quad_root(quad: &[u8; QUAD_BYTES]) -> Node {
+    // A leaf is read two bytes at a time, which goes past the end of the quad.
     let mut padded = [0; QUAD_BYTES + 2];
     padded[..QUAD_BYTES].copy_from_slice(quad);
     let leaf = |number: usize| {

@@ -11,6 +11,7 @@ use url::Url;
 
 use crate::{AddressRule, Download, FetchError, address, error::PRIVATE_ADDRESS};
 
+/// Ends a loop of redirects, which would otherwise hold a slot until its time ran out.
 const MAX_REDIRECTS: usize = 5;
 
 /// What a [`Fetcher`] may do.
@@ -66,8 +67,10 @@ impl Fetcher {
             // A proxy would resolve names itself, out of the rule's sight.
             .no_proxy()
             .dns_resolver(GuardedResolver(Arc::clone(&settings)))
+            // `get` follows redirects itself, so that each URL is checked.
             .redirect(reqwest::redirect::Policy::none())
             .build()?;
+        // With no slot nothing would be fetched, and past its maximum the semaphore panics.
         let slots = Arc::new(Semaphore::new(settings.concurrency.clamp(1, Semaphore::MAX_PERMITS)));
         Ok(Self { client, settings, slots })
     }
@@ -155,6 +158,7 @@ impl Fetcher {
     }
 }
 
+/// Enough of an error's body to tell what it says. The origin could send any amount.
 async fn start_of(response: &mut Response) -> Bytes {
     let mut body = Vec::new();
     while body.len() < 16 << 10

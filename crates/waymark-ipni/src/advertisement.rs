@@ -5,7 +5,9 @@ use waymark_block::{Block, Digest, EncodeError, codec};
 
 use crate::{Error, Publisher, envelope};
 
+/// Indexers refuse an advertisement with a longer context ID.
 const MAX_CONTEXT_BYTES: usize = 64;
+/// Indexers refuse an advertisement with longer metadata.
 const MAX_METADATA_BYTES: usize = 1024;
 
 /// Names one set of multihashes, for ever: an indexer revives the old set if an ID is reused.

@@ -65,6 +65,7 @@ impl FileReader {
     fn enter(&mut self, file: &FileNode, range: &Range<u64>, depth: usize) {
         let end = range.end.min(file.data.len() as u64);
         self.ready = file.data.slice(range.start.min(end) as usize..end as usize);
+        // `unread` is a stack, so the first part goes on last.
         let parts = file.parts_in(range).into_iter().rev();
         self.unread.extend(parts.map(|(link, size, range)| Part {
             link,

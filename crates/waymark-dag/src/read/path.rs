@@ -116,6 +116,7 @@ pub async fn list<S: BlockSource>(
             node = Some(subshard(source, &link).await?.0);
         }
     }
+    // A sharded folder has its entries in the order of their hashes.
     entries.sort_by(|a, b| a.name.cmp(&b.name));
     Ok((entries, links_seen > limit))
 }

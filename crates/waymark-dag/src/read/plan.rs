@@ -54,6 +54,7 @@ pub(super) fn foresee(
             && let Some(bytes) = inline.or_else(|| known(&link))
             && let Ok(children) = children::<()>(&link, &bytes, scope)
         {
+            // `revealed` is a stack, so the first child goes on last.
             revealed.extend(children.into_iter().take(limit).rev());
         }
     }

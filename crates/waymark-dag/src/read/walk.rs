@@ -44,6 +44,7 @@ impl Walk {
                 continue;
             }
             let bytes = fetch_planned(source, &link, self).await?;
+            // `unread` is a stack, so the first child goes on last.
             self.unread.extend(
                 children(&link, &bytes, scope)?
                     .into_iter()

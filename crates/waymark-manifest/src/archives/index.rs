@@ -17,10 +17,13 @@ use crate::{
     kind, quote,
 };
 
+/// Reading recurses once for each index that another names.
 const MAX_DEPTH: usize = 16;
 /// Files read and folders listed, in all.
 const MAX_STEPS: usize = 5000;
+/// Each costs a fetch, which is far slower than any other step.
 const MAX_URLS: usize = 64;
+/// Each match repeats its folder's path, so a long one would be held many times over.
 const MAX_PATH_BYTES: usize = 4096;
 
 /// What an index can reach. Paths have `/` between their parts, and start at the first file's
@@ -298,6 +301,7 @@ impl Loader<'_> {
         }
         Ok(self.files.list(path).map(|mut names| {
             names.retain(|name| name.len() <= 255);
+            // A folder is listed in no fixed order, and the result must not depend on it.
             names.sort();
             names
         }))

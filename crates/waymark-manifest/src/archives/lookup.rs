@@ -9,6 +9,7 @@ use super::{Archive, Archives, Collections, template::Template};
 
 /// A manifest can list any number of collections.
 const MAX_LINKS: usize = 10_000;
+/// Each link repeats the URL that was asked for, so their number alone is a poor bound.
 const MAX_ANSWER_BYTES: usize = 16 << 20;
 /// Parts of one link that are tried as a collection's id.
 const MAX_TRIED_IDS: usize = 4096;
@@ -146,6 +147,7 @@ impl Archives {
         };
         let mut archives: Vec<_> =
             self.by_id.iter().map(|(id, archive)| (closeness(archive), id, archive)).collect();
+        // The longest matching domain hint first, so that the bounds cut off the least likely.
         archives.sort_by_key(|(closeness, ..)| Reverse(*closeness));
         let links = archives.into_iter().flat_map(|(closeness, id, archive)| {
             let (collections, pattern): (Vec<Option<&str>>, _) =

@@ -9,6 +9,7 @@ use ipld_core::ipld::Ipld;
 
 use crate::{Options, Severity, findings::Findings, quote, text};
 
+/// Both parsers recurse once for each level.
 pub(crate) const MAX_NESTING: usize = 128;
 /// A value takes memory however short its text is, so it counts as at least this much.
 const MIN_VALUE_BYTES: u64 = 16;

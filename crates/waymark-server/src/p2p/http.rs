@@ -17,6 +17,7 @@ use waymark_service::Service;
 
 use crate::{chain, routes};
 
+/// Each is a task with its buffers, and any peer can open them. Further ones are dropped.
 const MAX_STREAMS: usize = 1024;
 /// Indexers give a request ten seconds.
 const STREAM_TIMEOUT: Duration = Duration::from_secs(30);

@@ -25,12 +25,14 @@ use waymark_service::Service;
 
 /// Announcements and redials wait for the next tick, which coalesces them.
 const TICK: Duration = Duration::from_millis(250);
+/// A peer that comes back hears no announcement until the next dial.
 const MAX_REDIAL_PAUSE: Duration = Duration::from_secs(15);
 /// A configured peer is never given up.
 const REDIALS: ExponentialBuilder = ExponentialBuilder::new()
     .with_min_delay(Duration::from_millis(500))
     .with_max_delay(MAX_REDIAL_PAUSE)
     .without_max_times();
+/// Anyone can connect, and an idle connection keeps its socket for a day.
 const MAX_INBOUND_CONNECTIONS: u32 = 256;
 
 /// How the node joins the network.

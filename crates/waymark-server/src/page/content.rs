@@ -12,6 +12,7 @@ use super::{
 };
 use crate::{find::parse_multihash, reply::Problem};
 
+/// An index may have thousands of shards, too many for one picture.
 const MAX_SHARDS_DRAWN: usize = 24;
 /// A larger block is not read just to say what it is.
 const MAX_NODE_BYTES: u64 = 2 << 20;
@@ -139,6 +140,7 @@ async fn picture(
     service: &Service,
     Placement { index, location, .. }: &Placement,
 ) -> Result<Markup, Fault> {
+    // One more than is drawn, to learn whether there are more.
     let mut blobs = service.shards(&index.digest, MAX_SHARDS_DRAWN + 1).await?;
     let has_more = blobs.len() > MAX_SHARDS_DRAWN;
     blobs.truncate(MAX_SHARDS_DRAWN);

@@ -1,3 +1,5 @@
+//! Blocks, which cannot be made with bytes that do not hash to their CID.
+
 use bytes::Bytes;
 use cid::{Cid, multihash::Multihash};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};

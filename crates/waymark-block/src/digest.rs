@@ -1,3 +1,5 @@
+//! Multihashes, as bytes and as text.
+
 use std::{fmt, str::FromStr};
 
 use bytes::Bytes;

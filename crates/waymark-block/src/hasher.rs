@@ -1,3 +1,5 @@
+//! The hash functions that can prove bytes against a digest.
+
 use sha2::{Digest as _, Sha256, Sha512};
 
 use crate::{

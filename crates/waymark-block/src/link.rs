@@ -1,3 +1,5 @@
+//! Links to blocks, including the inline ones that are too long for a CID.
+
 use std::{fmt, hash::Hash, str::FromStr};
 
 use bytes::Bytes;

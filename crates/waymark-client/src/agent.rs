@@ -1,3 +1,5 @@
+//! Who the client acts as, and the invocations and delegations that it signs.
+
 use std::{io, sync::Arc, time::SystemTime};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};

@@ -1,3 +1,5 @@
+//! The ways in which the client's work can fail.
+
 use std::{io, path::PathBuf};
 
 use ipld_core::ipld::Ipld;

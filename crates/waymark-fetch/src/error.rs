@@ -1,3 +1,5 @@
+//! Why a fetch failed, and whether another try could help.
+
 use bytes::Bytes;
 
 use crate::root_cause;

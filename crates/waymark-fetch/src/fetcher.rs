@@ -1,3 +1,5 @@
+//! Makes requests, and holds every name and redirect to the rule on addresses.
+
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use bytes::Bytes;

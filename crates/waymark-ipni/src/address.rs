@@ -1,3 +1,5 @@
+//! Turns an HTTP URL into the multiaddr that indexers are given.
+
 use multiaddr::{Multiaddr, Protocol};
 use url::{Host, Url};
 

@@ -1,3 +1,5 @@
+//! Advertisements: their fields, and how they are signed and verified.
+
 use cid::{Cid, multihash::Multihash};
 use libp2p_identity::PeerId;
 use serde::{Deserialize, Serialize};

@@ -1,3 +1,5 @@
+//! The chunks that list an advertisement's multihashes.
+
 use cid::Cid;
 use serde::{Deserialize, Serialize};
 use waymark_block::{Block, Digest};

@@ -1,3 +1,5 @@
+//! The signed head, from which an indexer starts to read a chain.
+
 use cid::Cid;
 use libp2p_identity::{Keypair, PeerId, PublicKey};
 use serde::{Deserialize, Serialize};

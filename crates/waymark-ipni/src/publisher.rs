@@ -1,3 +1,5 @@
+//! A publisher's identity, and the advertisements, heads and announcements that it makes.
+
 use cid::Cid;
 use libp2p_identity::{Keypair, PeerId};
 use multiaddr::{Multiaddr, Protocol};

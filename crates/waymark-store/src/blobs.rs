@@ -1,3 +1,5 @@
+//! The traits through which blobs' bytes are stored and read.
+
 use std::{fs::File, sync::Arc};
 
 use async_trait::async_trait;

@@ -1,3 +1,5 @@
+//! Why a store failed, or refused a write.
+
 use std::{io, path::PathBuf};
 
 use waymark_block::{Cid, Digest};

@@ -1,3 +1,5 @@
+//! Decides whether an invocation is authorised, in either dialect.
+
 use std::{ops::Deref, sync::Arc};
 
 use cid::Cid;

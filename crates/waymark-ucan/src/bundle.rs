@@ -1,3 +1,5 @@
+//! The blocks that came in one message, and the tokens among them.
+
 use std::{
     collections::BTreeMap,
     sync::{Arc, Mutex, OnceLock, PoisonError},

@@ -1,3 +1,5 @@
+//! What an invocation asks for, and what a delegation grants.
+
 use std::collections::BTreeMap;
 
 use ipld_core::ipld::Ipld;

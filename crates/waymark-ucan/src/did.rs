@@ -1,3 +1,5 @@
+//! Decentralised identifiers (DIDs), which name issuers, audiences and spaces.
+
 use std::{fmt, str::FromStr, sync::Arc};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};

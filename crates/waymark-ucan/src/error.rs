@@ -1,3 +1,5 @@
+//! Why a message, a token or a chain of delegations is refused.
+
 use std::fmt::Display;
 
 use cid::Cid;

@@ -1,3 +1,5 @@
+//! An invocation of either dialect, before its authority is checked.
+
 use std::sync::Arc;
 
 use cid::Cid;

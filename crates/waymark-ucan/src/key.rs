@@ -1,3 +1,5 @@
+//! The keys that sign tokens and verify them.
+
 use std::fmt;
 
 use base64::{Engine, engine::general_purpose::STANDARD};

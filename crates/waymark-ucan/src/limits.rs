@@ -1,3 +1,5 @@
+//! Bounds on the work and memory that one message can cost.
+
 /// Bounds on the work that one request can cause before anyone is authenticated.
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]

@@ -1,3 +1,5 @@
+//! A receipt of either dialect.
+
 use cid::Cid;
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, EncodeError};

@@ -1,3 +1,5 @@
+//! Reads a range of a UnixFS file.
+
 use std::ops::Range;
 
 use bytes::Bytes;

@@ -1,3 +1,5 @@
+//! Walks the blocks under a root, depth first.
+
 use std::collections::HashSet;
 
 use bytes::Bytes;

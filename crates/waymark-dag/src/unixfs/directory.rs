@@ -1,3 +1,5 @@
+//! Encodes a folder: as one node, or sharded if it is large.
+
 use std::{collections::BTreeMap, io};
 
 use cid::Version;

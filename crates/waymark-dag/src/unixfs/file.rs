@@ -1,3 +1,5 @@
+//! Encodes a file as a balanced tree of blocks.
+
 use std::io::{self, Read};
 
 use bytes::Bytes;

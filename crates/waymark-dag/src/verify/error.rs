@@ -1,3 +1,5 @@
+//! Why an index is refused.
+
 use std::io;
 
 use waymark_block::{Cid, Digest, Link, UnsupportedHash, codec};

@@ -1,3 +1,5 @@
+//! Blobs in memory, so that an index can be proven without a store.
+
 use std::{collections::HashMap, io};
 
 use bytes::Bytes;

@@ -1,3 +1,5 @@
+//! Reads a dataset's manifest in either layout, and notes what is wrong with it.
+
 use std::collections::HashMap;
 
 use waymark_block::{Block, Cid, codec};

@@ -1,3 +1,5 @@
+//! The persistent identifier (PI), which names an entity through all its versions.
+
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};

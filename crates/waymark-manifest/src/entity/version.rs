@@ -1,3 +1,5 @@
+//! An entity's versions, singly and in consecutive runs.
+
 use jiff::Timestamp;
 use minicbor::Decoder;
 use waymark_block::{Block, Cid, codec};

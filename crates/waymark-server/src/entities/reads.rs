@@ -1,3 +1,5 @@
+//! The routes that read entities and their content.
+
 use std::{collections::HashMap, str::FromStr};
 
 use axum::{

@@ -1,3 +1,5 @@
+//! The routes that write entities and upload their files.
+
 use axum::{
     Extension, Json,
     body::{Body, Bytes},

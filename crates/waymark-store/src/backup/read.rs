@@ -1,3 +1,5 @@
+//! Checks a backup's file, and restores from it.
+
 use std::{
     collections::BTreeSet,
     fs::File,

@@ -1,3 +1,5 @@
+//! Writes a backup while the store stays in use.
+
 use std::{mem, sync::Arc};
 
 use bytes::Bytes;

@@ -1,3 +1,5 @@
+//! The embedded catalog's tables, in fjall.
+
 use std::{
     fs::{File, TryLockError},
     path::{Path, PathBuf},

@@ -1,3 +1,5 @@
+//! The embedded catalog's tables, in sled.
+
 use std::{
     collections::HashSet,
     fs::{self, File},

@@ -1,3 +1,5 @@
+//! A statement of SQL with its parameters, and the rows that it returns.
+
 use std::borrow::Cow;
 
 use tokio_postgres::{Row, types::Type};

@@ -1,3 +1,5 @@
+//! Lets a write read changes that are not stored yet.
+
 use std::collections::BTreeSet;
 
 use super::tables::{Changes, List, Read, Set, Stored, Table};

@@ -1,3 +1,5 @@
+//! The forms in which a delegation is handed over with its proofs.
+
 use std::{collections::BTreeMap, sync::Arc};
 
 use base64::{Engine, engine::general_purpose::STANDARD_NO_PAD};

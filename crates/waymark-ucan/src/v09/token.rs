@@ -1,3 +1,5 @@
+//! Signs, encodes and decodes the tokens of UCAN 0.9.1.
+
 use std::sync::OnceLock;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};

@@ -1,3 +1,5 @@
+//! Commands, and which of them a grant covers.
+
 use std::fmt;
 
 /// A path such as `/space/index/add`. Granting one grants everything under it.

@@ -1,3 +1,5 @@
+//! Signs and decodes the delegations and invocations of UCAN 1.0.
+
 use std::sync::{Arc, OnceLock};
 
 use cid::Cid;

@@ -23,7 +23,9 @@ impl Request {
     }
 
     pub(crate) fn post(message: &[u8]) -> Self {
-        let head = "POST / HTTP/1.1\r\nhost: localhost\r\naccept: application/vnd.ipld.car\r\ncontent-type: application/vnd.ipld.car";
+        let head = "POST / HTTP/1.1\r\nhost: localhost\r\n\
+                    accept: application/vnd.ipld.car\r\n\
+                    content-type: application/vnd.ipld.car";
         Self(
             [format!("{head}\r\ncontent-length: {}\r\n\r\n", message.len()).as_bytes(), message]
                 .concat(),

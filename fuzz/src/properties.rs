@@ -116,7 +116,8 @@ proptest! {
         let names = BTreeSet::from_iter((0..count).map(|number| format!("{stem}{number}")));
         let mut blocks = Vec::new();
         let file = unixfs::write_file(&b"text"[..], &mut blocks).unwrap();
-        unixfs::write_directory(BTreeMap::from_iter(names.iter().map(|name| (name.clone(), file))), &mut blocks).unwrap();
+        let entries = BTreeMap::from_iter(names.iter().map(|name| (name.clone(), file)));
+        unixfs::write_directory(entries, &mut blocks).unwrap();
         let written = Written::new(blocks);
 
         let Node::Directory(root) = written.root() else { panic!("not a folder") };

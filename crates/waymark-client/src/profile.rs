@@ -202,7 +202,11 @@ impl Profile {
 
     fn check_free(&self, name: &str) -> Result<()> {
         if !is_name(name) {
-            return Err(Error::Usage("a space's name is 1 to 64 letters, digits, spaces and - _ . and starts with a letter or digit".to_owned()));
+            return Err(Error::Usage(
+                "a space's name is 1 to 64 letters, digits, spaces and - _ . \
+                 and starts with a letter or digit"
+                    .to_owned(),
+            ));
         }
         if self.load(name)?.is_some() {
             return Err(Error::Usage(format!("there is already a space {name:?}")));

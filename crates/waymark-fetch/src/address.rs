@@ -95,7 +95,8 @@ mod tests {
                       223.255.255.255 2606:4700::1 2001:200::1 ::ffff:1.1.1.1 64:ff9b::101:101";
         let special = "0.0.0.0 10.0.0.1 100.64.0.1 127.0.0.1 127.255.255.255 169.254.0.1 172.16.0.0 172.31.255.255 \
                        192.0.0.1 192.168.1.1 198.19.0.1 224.0.0.1 255.255.255.255 :: ::1 ::127.0.0.1 ::ffff:127.0.0.1 \
-                       ::ffff:10.0.0.1 64:ff9b::a00:1 64:ff9b:1::1 2001::1 2001:db8::1 2002:7f00:1:: fc00::1 fd00::1 fe80::1 ff02::1";
+                       ::ffff:10.0.0.1 64:ff9b::a00:1 64:ff9b:1::1 2001::1 2001:db8::1 2002:7f00:1:: \
+                       fc00::1 fd00::1 fe80::1 ff02::1";
         for (addresses, expected) in [(public, true), (special, false)] {
             for address in addresses.split_whitespace() {
                 assert_eq!(permits(&AddressRule::default(), address), expected, "{address}");

@@ -172,7 +172,11 @@ pub fn check(name: &str, bytes: &[u8], files: &dyn archives::Files, options: Opt
         ))),
         Some(Kind::Entity) => check_entity(&root, &mut findings).map(Manifest::Entity),
         None => {
-            findings.unknown(&field, "it is no known manifest: expected `manifest` and `paths`, or `@spec`, or `webarchives` or `webarchive_index`, or Arke's `schema`");
+            findings.unknown(
+                &field,
+                "it is no known manifest: expected `manifest` and `paths`, or `@spec`, \
+                 or `webarchives` or `webarchive_index`, or Arke's `schema`",
+            );
             None
         }
     };

@@ -79,7 +79,12 @@ impl Paths {
 
     pub(crate) fn summary(&self) -> Value {
         let id = |item: &Option<Item>| item.as_ref().map(|item| item.id.clone());
-        json!({"version": self.version, "paths": self.paths.len(), "index": id(&self.index), "fallback": id(&self.fallback)})
+        json!({
+            "version": self.version,
+            "paths": self.paths.len(),
+            "index": id(&self.index),
+            "fallback": id(&self.fallback),
+        })
     }
 }
 

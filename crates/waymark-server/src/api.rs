@@ -82,7 +82,11 @@ impl Api {
         let token = json!({"type": "http", "scheme": "bearer", "description": "What `waymark space token` prints"});
         json!({
             "openapi": "3.1.0",
-            "info": {"title": "Waymark", "version": env!("CARGO_PKG_VERSION"), "description": env!("CARGO_PKG_DESCRIPTION")},
+            "info": {
+                "title": "Waymark",
+                "version": env!("CARGO_PKG_VERSION"),
+                "description": env!("CARGO_PKG_DESCRIPTION"),
+            },
             "servers": [{"url": url}],
             "paths": self.paths,
             "components": {
@@ -105,12 +109,18 @@ impl Api {
             } else {
                 ""
             };
-            let parameter = json!({"name": name.trim_start_matches('*'), "in": "path", "required": true, "description": meaning});
+            let parameter = json!({
+                "name": name.trim_start_matches('*'),
+                "in": "path",
+                "required": true,
+                "description": meaning,
+            });
             push_parameter(&mut operation, parameter);
         }
         operation["tags"] = json!([self.tag]);
         operation["responses"]["default"] = json!({
-            "description": "A refusal, which is 410 for what the operator has taken down; or 429 or 503, with Retry-After",
+            "description": "A refusal, which is 410 for what the operator has taken down; \
+                or 429 or 503, with Retry-After",
             "content": {JSON: {"schema": schema(self.error)}},
         });
         if method == "get" {

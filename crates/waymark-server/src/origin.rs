@@ -33,7 +33,8 @@ pub(crate) async fn guard(State(service): State<Service>, request: Request, next
 fn check_local(headers: &HeaderMap) -> Result<(), Problem> {
     let mut origins = headers.get_all(header::ORIGIN).iter();
     if is_from_published_page(headers) || !origins.all(|origin| is_loopback("", origin)) {
-        let message = "only pages on this machine may write here, and no published site; start the service with --open to let any page";
+        let message = "only pages on this machine may write here, and no published site; \
+            start the service with --open to let any page";
         return Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::OriginNotAllowed, message));
     }
     let Some(trace) = trace_of_proxy(headers) else { return Ok(()) };

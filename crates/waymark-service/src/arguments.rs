@@ -99,7 +99,11 @@ macro_rules! argument {
 argument!(Cid, "a link", Ipld::Link(cid) => Some(*cid));
 argument!(Vec<Cid>, "a list of links", Ipld::List(items) => items.iter().map(Cid::read).collect());
 argument!(Digest, "the bytes of a multihash", Ipld::Bytes(bytes) => Digest::new(bytes.clone()).ok());
-argument!(Vec<Digest>, "a list of multihashes, as bytes", Ipld::List(items) => items.iter().map(Digest::read).collect());
+argument!(
+    Vec<Digest>,
+    "a list of multihashes, as bytes",
+    Ipld::List(items) => items.iter().map(Digest::read).collect()
+);
 argument!(Vec<String>, "a list of text", Ipld::List(items) => items.iter().map(String::read).collect());
 argument!(String, "text", Ipld::String(text) => Some(text.clone()));
 argument!(Pi, "a PI", Ipld::String(text) => text.parse().ok());

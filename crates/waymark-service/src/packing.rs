@@ -29,7 +29,11 @@ impl Packing {
         let before = basis.catalog.ration().await?.rate;
         if rate != before {
             let shown = |rate: Option<f64>| rate.map_or("none".to_owned(), |rate| rate.to_string());
-            tracing::info!(before = %shown(before), now = %shown(rate), "max-advertisement-rate has changed, for every node");
+            tracing::info!(
+                before = %shown(before),
+                now = %shown(rate),
+                "max-advertisement-rate has changed, for every node"
+            );
             basis.catalog.note(vec![Change::Ration(rate)]).await?;
         }
         Ok(Self {

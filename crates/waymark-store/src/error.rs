@@ -46,7 +46,8 @@ pub enum StoreError {
     },
     /// The write would take a space's rows in the catalog past these bytes.
     #[error(
-        "the space's uploads, slices and locations would pass the {0} bytes of the catalog that max-space-bytes allows it; list fewer, or remove content"
+        "the space's uploads, slices and locations would pass the {0} bytes of the catalog that \
+         max-space-bytes allows it; list fewer, or remove content"
     )]
     TooManyRows(u64),
     /// So many logins wait already.
@@ -56,12 +57,14 @@ pub enum StoreError {
     TooManyLogins(usize),
     /// The account has so many spaces already.
     #[error(
-        "the account has reached the limit max-account-spaces of {0}; ask the operator to raise it, or to run `waymark space allow`"
+        "the account has reached the limit max-account-spaces of {0}; \
+         ask the operator to raise it, or to run `waymark space allow`"
     )]
     TooManySpaces(usize),
     /// The delegations that are kept for one audience would pass these bytes.
     #[error(
-        "the delegations that are kept for its audience would pass {0} bytes; revoke some, or hand this one over as a file"
+        "the delegations that are kept for its audience would pass {0} bytes; revoke some, \
+         or hand this one over as a file"
     )]
     TooManyDelegations(usize),
     /// An index needs a blob that its space removed while the index was being proven.

@@ -198,7 +198,8 @@ impl Settings {
         let is_local = ip.is_loopback() && self.public_url.is_none();
         ensure!(
             is_local || !self.anonymous_entities,
-            "--anonymous-entities needs a loopback --listen and no --public-url; elsewhere, writers use `waymark space token`"
+            "--anonymous-entities needs a loopback --listen and no --public-url; elsewhere, \
+             writers use `waymark space token`"
         );
         config.anonymous_entities = self.anonymous_entities;
         config.admission = match (self.open, is_local) {
@@ -234,7 +235,8 @@ impl Settings {
         {
             if is_private(&config.public_url) && !is_private(indexer) {
                 tracing::warn!(
-                    "{} probably cannot reach {}, which is a private address, and may block this publisher for it; give --public-url",
+                    "{} probably cannot reach {}, which is a private address, \
+                     and may block this publisher for it; give --public-url",
                     indexer.origin().ascii_serialization(),
                     config.public_url
                 );

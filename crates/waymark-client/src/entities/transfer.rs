@@ -120,12 +120,20 @@ impl Client {
             // As few as can be, since each becomes a tip, and an old tip's children may now be parents.
             let size = |version: &Version| version.block().bytes().len();
             for batch in batches(&versions, size, MAX_HISTORY_BYTES).into_iter().rev() {
-                self.add_versions(agent, &batch[0], &batch[1..], &Relink::default()).await.map_err(|error| match error {
-                    Error::Refused { name, .. } if name == "StaleTip" || name == "EntityExists" => {
-                        Error::file(tip, "the service has another history of this entity; take this file out and import again for the rest")
-                    }
-                    other => other,
-                })?;
+                self.add_versions(agent, &batch[0], &batch[1..], &Relink::default())
+                    .await
+                    .map_err(|error| match error {
+                        Error::Refused { name, .. }
+                            if name == "StaleTip" || name == "EntityExists" =>
+                        {
+                            Error::file(
+                                tip,
+                                "the service has another history of this entity; \
+                                 take this file out and import again for the rest",
+                            )
+                        }
+                        other => other,
+                    })?;
             }
             Ok::<(), Error>(())
         };

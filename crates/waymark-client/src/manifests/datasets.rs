@@ -145,7 +145,8 @@ impl Client {
         let dataset = dataset_in(read_manifest(self, &file, &name, options).await?, &name)?;
         if !dataset.is_super {
             return Err(Error::Content(format!(
-                "{name} is only one piece of a dataset; give the root of its super-manifest, which `waymark manifest ls` shows"
+                "{name} is only one piece of a dataset; give the root of its super-manifest, \
+                 which `waymark manifest ls` shows"
             )));
         }
         let mut missing = Vec::new();

@@ -82,7 +82,9 @@ impl Client {
                 && needed > quota.saturating_sub(used)
             {
                 let message = format!(
-                    "the dataset needs {needed} more {unit}, and the space has used {used} of its max-space-{unit} of {quota}; nothing was sent; remove something, or ask the operator for more"
+                    "the dataset needs {needed} more {unit}, \
+                     and the space has used {used} of its max-space-{unit} of {quota}; \
+                     nothing was sent; remove something, or ask the operator for more"
                 );
                 return Err(Error::refused(ipld!({"name": "QuotaExceeded", "message": message})));
             }
@@ -135,7 +137,8 @@ impl Surveyed {
         let maximum = field(&details, "maximum").and_then(|most| u64::try_from(most.clone()).ok());
         let fault = match maximum {
             Some(maximum) if name == "BlobSizeOutsideOfSupportedRange" => format!(
-                "its {} bytes pass the limit max-blob-size of {maximum}; pack the dataset with a --piece-size within that, or ask the operator for more",
+                "its {} bytes pass the limit max-blob-size of {maximum}; \
+                 pack the dataset with a --piece-size within that, or ask the operator for more",
                 self.whole.length
             ),
             _ => message,

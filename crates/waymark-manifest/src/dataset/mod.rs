@@ -118,12 +118,23 @@ impl Dataset {
             let mut describe = |part: &Part| {
                 let start = offset;
                 offset = offset.saturating_add(part.byte_length);
-                json!({"path": part.path, "cid": part.cid.to_string(), "piece_cid": part.piece_cid.map(|cid| cid.to_string()), "file_offset": start, "byte_length": part.byte_length})
+                json!({
+                    "path": part.path,
+                    "cid": part.cid.to_string(),
+                    "piece_cid": part.piece_cid.map(|cid| cid.to_string()),
+                    "file_offset": start,
+                    "byte_length": part.byte_length,
+                })
             };
             let parts: Vec<Value> = parts.iter().map(&mut describe).collect();
-            return Some(
-                json!({"type": "file", "path": path, "byte_length": byte_length, "hash": hash, "media_type": media_type, "parts": parts}),
-            );
+            return Some(json!({
+                "type": "file",
+                "path": path,
+                "byte_length": byte_length,
+                "hash": hash,
+                "media_type": media_type,
+                "parts": parts,
+            }));
         }
         let prefix = if path.is_empty() { String::new() } else { format!("{path}/") };
         let folders = children(&self.folders, &prefix)
@@ -131,7 +142,13 @@ impl Dataset {
         let files = children(&self.files, &prefix).map(
             |(name, file)| json!({"type": "file", "name": name, "byte_length": file.byte_length}),
         );
-        (path.is_empty() || self.folders.contains_key(path)).then(|| json!({"type": "directory", "path": path, "contents": folders.chain(files).collect::<Vec<_>>()}))
+        (path.is_empty() || self.folders.contains_key(path)).then(|| {
+            json!({
+                "type": "directory",
+                "path": path,
+                "contents": folders.chain(files).collect::<Vec<_>>(),
+            })
+        })
     }
 
     pub(crate) fn path_bytes(&self) -> usize {

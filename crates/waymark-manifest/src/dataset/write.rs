@@ -80,7 +80,8 @@ impl Draft {
         let (major, version) = if splits_files { (1, "1.0.0") } else { (0, "0.1.0") };
         let mut header = json!(metadata);
         header["@spec"] = json!(format!(
-            "https://raw.githubusercontent.com/fidlabs/data-prep-standard/refs/heads/main/specification/v{major}/FilecoinDataPreparationManifestSpecification.md"
+            "https://raw.githubusercontent.com/fidlabs/data-prep-standard/refs/heads/main/\
+             specification/v{major}/FilecoinDataPreparationManifestSpecification.md"
         ));
         header["@spec_version"] = json!(version);
         header["uuid"] = json!(uuid::Builder::from_random_bytes(random).into_uuid().to_string());
@@ -100,14 +101,31 @@ impl Draft {
 
     /// The manifest of all the pieces, each with its piece CID and payload CID.
     pub fn super_manifest(&self, pieces: &[(Cid, Cid, PackedPiece)]) -> String {
-        let describe = |(piece_cid, payload_cid, piece): &(Cid, Cid, PackedPiece)| json!({"piece_cid": piece_cid.to_string(), "payload_cid": payload_cid.to_string(), "contents": (!self.is_later).then(|| self.contents(piece))});
-        self.finish(json!({"@type": "super-manifest", "pieces": pieces.iter().map(describe).collect::<Vec<_>>(), "contents": self.is_later.then(|| self.merged(pieces))}))
+        let describe = |(piece_cid, payload_cid, piece): &(Cid, Cid, PackedPiece)| {
+            json!({
+                "piece_cid": piece_cid.to_string(),
+                "payload_cid": payload_cid.to_string(),
+                "contents": (!self.is_later).then(|| self.contents(piece)),
+            })
+        };
+        self.finish(json!({
+            "@type": "super-manifest",
+            "pieces": pieces.iter().map(describe).collect::<Vec<_>>(),
+            "contents": self.is_later.then(|| self.merged(pieces)),
+        }))
     }
 
     fn contents(&self, piece: &PackedPiece) -> Vec<Value> {
         let describe = |file: &PackedFile| match &file.split {
             Some(whole) => {
-                json!({"@type": "file-part", "cid": file.cid.to_string(), "byte_length": file.byte_length, "original_file_name": name(&whole.path), "original_file_hash": file.hash, "original_file_byte_length": whole.byte_length})
+                json!({
+                    "@type": "file-part",
+                    "cid": file.cid.to_string(),
+                    "byte_length": file.byte_length,
+                    "original_file_name": name(&whole.path),
+                    "original_file_hash": file.hash,
+                    "original_file_byte_length": whole.byte_length,
+                })
             }
             None => self.file(file),
         };
@@ -125,8 +143,19 @@ impl Draft {
                         json!(piece_cid.to_string());
                     continue;
                 };
-                let entry = files.entry(&whole.path).or_insert(json!({"@type": "split-file", "hash": file.hash, "byte_length": whole.byte_length, "media_type": file.media_type, "parts": []}));
-                let part = json!({"name": name(path), "byte_length": file.byte_length, "cid": file.cid.to_string(), "piece_cid": piece_cid.to_string()});
+                let entry = files.entry(&whole.path).or_insert(json!({
+                    "@type": "split-file",
+                    "hash": file.hash,
+                    "byte_length": whole.byte_length,
+                    "media_type": file.media_type,
+                    "parts": [],
+                }));
+                let part = json!({
+                    "name": name(path),
+                    "byte_length": file.byte_length,
+                    "cid": file.cid.to_string(),
+                    "piece_cid": piece_cid.to_string(),
+                });
                 if let Some(parts) = entry["parts"].as_array_mut() {
                     parts.push(part);
                 }
@@ -136,7 +165,13 @@ impl Draft {
     }
 
     fn file(&self, file: &PackedFile) -> Value {
-        json!({self.type_key(): "file", "cid": file.cid.to_string(), "byte_length": file.byte_length, "media_type": file.media_type, "hash": self.is_later.then_some(&file.hash)})
+        json!({
+            self.type_key(): "file",
+            "cid": file.cid.to_string(),
+            "byte_length": file.byte_length,
+            "media_type": file.media_type,
+            "hash": self.is_later.then_some(&file.hash),
+        })
     }
 
     /// `files` are in the order of their paths, and share their first `skipped` bytes.
@@ -153,7 +188,11 @@ impl Draft {
                 Some(folder) => {
                     let cid =
                         if self.is_later { None } else { folders.get(&folder).map(Cid::to_string) };
-                    let entry = json!({self.type_key(): "directory", "cid": cid, "contents": self.nest(group, folder.len() + 1, folders)});
+                    let entry = json!({
+                        self.type_key(): "directory",
+                        "cid": cid,
+                        "contents": self.nest(group, folder.len() + 1, folders),
+                    });
                     (folder, entry)
                 }
                 None => (group[0].0.to_owned(), group[0].1.clone()),

@@ -73,7 +73,8 @@ impl<'a> Parser<'a> {
             return Err((
                 at,
                 format!(
-                    "a value, comment, […] or {{…}} has over {MAX_READ_AHEAD} characters; write long lists one item to a line"
+                    "a value, comment, […] or {{…}} has over {MAX_READ_AHEAD} characters; \
+                     write long lists one item to a line"
                 ),
             ));
         }

@@ -85,7 +85,13 @@ pub(crate) async fn list(State(service): State<Service>, Query(query): Query<Par
         }
         item
     };
-    let mut page = json!({"entities": tips.iter().map(line).collect::<Vec<_>>(), "total": service.entity_count().await?, "offset": offset, "limit": limit, "has_more": has_more});
+    let mut page = json!({
+        "entities": tips.iter().map(line).collect::<Vec<_>>(),
+        "total": service.entity_count().await?,
+        "offset": offset,
+        "limit": limit,
+        "has_more": has_more,
+    });
     if has_more || query.contains_key("cursor") {
         let cursor = if has_more { tips.last().map(|last| &last.pi) } else { None };
         page["next_cursor"] = json!(cursor);
@@ -151,9 +157,10 @@ pub(crate) async fn history(
             [("note", json!(note))],
         )
     };
-    answer(
-        json!({"items": versions.iter().map(line).collect::<Vec<_>>(), "next_cursor": next.map(|next| next.cid.to_string())}),
-    )
+    answer(json!({
+        "items": versions.iter().map(line).collect::<Vec<_>>(),
+        "next_cursor": next.map(|next| next.cid.to_string()),
+    }))
 }
 
 async fn tip(service: &Service, pi: &str) -> Result<VersionRecord, Error> {

@@ -137,10 +137,18 @@ pub(crate) async fn describe_piece(
             "no dataset here lists {piece}, and no blob is known to be it"
         )));
     }
-    let blob = blob.map(|(blob, size)| json!({"digest": blob.to_string(), "size": size, "url": service.blob_url(&blob)}));
-    answer(
-        json!({"piece": commitment.to_cid().to_string(), "datasets": datasets.iter().map(Cid::to_string).collect::<Vec<_>>(), "blob": blob}),
-    )
+    let blob = blob.map(|(blob, size)| {
+        json!({
+            "digest": blob.to_string(),
+            "size": size,
+            "url": service.blob_url(&blob),
+        })
+    });
+    answer(json!({
+        "piece": commitment.to_cid().to_string(),
+        "datasets": datasets.iter().map(Cid::to_string).collect::<Vec<_>>(),
+        "blob": blob,
+    }))
 }
 
 pub(crate) async fn piece_bytes(

@@ -103,7 +103,11 @@ async fn published(
         is_root && service.manifest(link).await.is_ok_and(|manifest| manifest.is_some());
     let body = html! {
         (facts(&about))
-        @if status.complete == Some(false) { p role="alert" { "This content is incomplete: it links to blocks that are not published." } }
+        @if status.complete == Some(false) {
+            p role="alert" {
+                "This content is incomplete: it links to blocks that are not published."
+            }
+        }
         @if let Some(oversized) = &status.oversized { p role="alert" { "In this index, " (oversized.message) "." } }
         p.actions {
             a.button href=(download) { (label) }
@@ -117,7 +121,9 @@ async fn published(
             ul { @for other in others.iter().take(10) { li { (named(other.index.content)) } } }
         }
         (progress(status))
-        @if let Some(Node::Directory(folder)) = &node { (entries(link, read::list(service, folder, 4 * PAGE_ROWS).await?)) }
+        @if let Some(Node::Directory(folder)) = &node {
+            (entries(link, read::list(service, folder, 4 * PAGE_ROWS).await?))
+        }
     };
     Ok(View(name.unwrap_or(kind.to_owned()), body))
 }
@@ -170,7 +176,8 @@ async fn picture(
                 }
             }
             figcaption {
-                span.key {} " This block: " (marked) ". All " (index.slices) " slices of its index were proven against these bytes."
+                span.key {}
+                " This block: " (marked) ". All " (index.slices) " slices of its index were proven against these bytes."
                 @if has_more { " It has more shards than are drawn." }
             }
         }

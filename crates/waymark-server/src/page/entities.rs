@@ -53,7 +53,11 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
     let manifest = version.manifest();
     let at = |ver: u64| view(&[("q", pi.as_str()), ("ver", &ver.to_string())]);
     let row = |version: &VersionRecord| {
-        let link = html! { a href=(at(version.ver)) aria-current=[(version.ver == ver).then_some("page")] { (figure(version.ver)) } };
+        let link = html! {
+            a href=(at(version.ver)) aria-current=[(version.ver == ver).then_some("page")] {
+                (figure(version.ver))
+            }
+        };
         [link, figure(&version.ts), text(version.note.as_deref().unwrap_or_default())]
     };
     let mut known = vec![("PI", html! { code { (pi) } })];
@@ -67,7 +71,10 @@ pub(super) async fn one(service: &Service, pi: &Pi, ver: &str) -> Drawn {
     let body = html! {
         (facts(&known))
         h2 { "Components" }
-        (table(["Label", "Content"], manifest.components.iter().take(MAX_LISTED).map(|(label, cid)| [text(label), named(cid)])))
+        (table(
+            ["Label", "Content"],
+            manifest.components.iter().take(MAX_LISTED).map(|(label, cid)| [text(label), named(cid)]),
+        ))
         h2 { "Children" }
         @if manifest.children().is_empty() { p.quiet { "None" } }
         ul { @for child in manifest.children().iter().take(MAX_LISTED) { li { (named(child)) } } }

@@ -18,9 +18,17 @@ pub(super) async fn draw(service: &Service) -> Drawn {
         |index: &IndexRecord| [named(index.content), figure(index.slices), time(index.advertised)];
     let title = if newest.is_empty() { "Nothing is published yet" } else { "Newly published" };
     let body = html! {
-        @if newest.is_empty() { (first_steps(service)) } @else { (table(["Content", "Slices", "Advertised"], newest.iter().map(row))) }
+        @if newest.is_empty() {
+            (first_steps(service))
+        } @else {
+            (table(["Content", "Slices", "Advertised"], newest.iter().map(row)))
+        }
         h2 { "Indexers" }
-        @if indexers.is_empty() { (no_indexer()) } @else { (table(["Indexer", "Behind by", "Missing", "Health"], indexers.iter().map(health))) }
+        @if indexers.is_empty() {
+            (no_indexer())
+        } @else {
+            (table(["Indexer", "Behind by", "Missing", "Health"], indexers.iter().map(health)))
+        }
         h2 { "This service" }
         (facts(&[
             ("Advertisements", html! { a href="?view=chain" { (length) } }),
@@ -40,7 +48,10 @@ fn first_steps(service: &Service) -> Markup {
         p { "Publish a first file, and then paste the root that it prints into the box above." }
         pre { "echo 'Hello, world' > hello.txt\nwaymark publish hello.txt --url " (service.url("")) }
         @if service.config().admission == Admission::Allowed {
-            p.quiet { "This service admits only the spaces that its operator allows. The refusal has the command to send them." }
+            p.quiet {
+                "This service admits only the spaces that its operator allows. The refusal has \
+                 the command to send them."
+            }
         }
     }
 }

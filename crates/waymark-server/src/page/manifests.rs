@@ -132,7 +132,11 @@ impl Browsing<'_> {
         let row = |entry: &Value| {
             let name = entry["name"].as_str().unwrap_or_default();
             let length = entry["byte_length"].as_u64();
-            let link = html! { a href=(self.at(&format!("{path}/{name}"))) { (text(name)) @if length.is_none() { "/" } } };
+            let link = html! {
+                a href=(self.at(&format!("{path}/{name}"))) {
+                    (text(name)) @if length.is_none() { "/" }
+                }
+            };
             [link, figure(length.map(size).unwrap_or_default())]
         };
         let about = ["name", "description", "license"]
@@ -162,7 +166,12 @@ impl Browsing<'_> {
                 html! { @if let Some(piece) = part.piece_cid { code { (piece) } } },
             ]
         });
-        html! { p.actions { a.button href=(self.served(path)) download { "Download " (size(file.byte_length)) } } (parts) }
+        html! {
+            p.actions {
+                a.button href=(self.served(path)) download { "Download " (size(file.byte_length)) }
+            }
+            (parts)
+        }
     }
 
     fn archives(&self, found: Option<Result<Vec<Links>, Problem>>) -> Markup {
@@ -177,7 +186,9 @@ impl Browsing<'_> {
             ];
             let offered = html! {
                 @for (label, link) in apis { @if let Some(link) = link { (outside(link, label)) " " } }
-                @if let Some(pattern) = &links.collection_pattern { "Give a collection that matches " code { (pattern) } }
+                @if let Some(pattern) = &links.collection_pattern {
+                    "Give a collection that matches " code { (pattern) }
+                }
             };
             [
                 outside(&links.about, &links.name),

@@ -114,7 +114,8 @@ fn frame(title: &str, asked: &Asked, body: &Markup) -> Markup {
                 }
             }
             form role="search" action="./" {
-                input name="q" value=(asked.q) aria-label="CID, multihash or PI" placeholder="Paste a CID, multihash or PI"
+                input name="q" value=(asked.q) aria-label="CID, multihash or PI"
+                    placeholder="Paste a CID, multihash or PI"
                     required autocomplete="off" autocapitalize="off" spellcheck="false";
                 button { "Find" }
             }

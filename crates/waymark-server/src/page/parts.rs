@@ -47,7 +47,15 @@ pub(super) fn table<const N: usize>(
     html! {
         table {
             thead { tr { @for heading in headings { th scope="col" { (heading) } } } }
-            tbody { @for row in rows { tr { @for (heading, cell) in headings.iter().zip(row) { td data-label=(heading) { div { (cell) } } } } } }
+            tbody {
+                @for row in rows {
+                    tr {
+                        @for (heading, cell) in headings.iter().zip(row) {
+                            td data-label=(heading) { div { (cell) } }
+                        }
+                    }
+                }
+            }
         }
     }
 }
@@ -91,5 +99,11 @@ pub(super) fn reach(reach: &Reach) -> Markup {
 }
 
 pub(super) fn no_indexer() -> Markup {
-    html! { p.quiet { "No indexer is configured, so content is found only here. Serve with " code { "--announce URL" } " to tell one." } }
+    html! {
+        p.quiet {
+            "No indexer is configured, so content is found only here. Serve with "
+            code { "--announce URL" }
+            " to tell one."
+        }
+    }
 }

@@ -37,7 +37,13 @@ pub(super) async fn usage(
     let without = |holdings: &[Holding]| {
         held_now.saturating_sub(holdings.iter().map(|holding| holding.size).sum())
     };
-    let event = |Holding { size, cause, inserted, .. }: &Holding| ipld!({"cause": *cause, "delta": *size, "receiptAt": timestamp(*inserted)});
+    let event = |Holding { size, cause, inserted, .. }: &Holding| {
+        ipld!({
+            "cause": *cause,
+            "delta": *size,
+            "receiptAt": timestamp(*inserted),
+        })
+    };
     let provider = identity.did().as_str();
     let report = ipld!({
         "provider": provider,

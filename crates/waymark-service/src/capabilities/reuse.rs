@@ -51,7 +51,13 @@ pub(super) async fn find_blocks(
             found.entry((place.blob, size)).or_default().push(slice);
         }
     }
-    let describe = |((shard, size), slices): ((Digest, u64), Vec<Ipld>)| ipld!({"digest": Ipld::from(shard.as_bytes()), "size": size, "slices": slices});
+    let describe = |((shard, size), slices): ((Digest, u64), Vec<Ipld>)| {
+        ipld!({
+            "digest": Ipld::from(shard.as_bytes()),
+            "size": size,
+            "slices": slices,
+        })
+    };
     Ok(Outcome::Read(ipld!({"shards": Vec::from_iter(found.into_iter().map(describe))})))
 }
 

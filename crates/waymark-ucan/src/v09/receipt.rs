@@ -9,7 +9,14 @@ use crate::{PublicKey, Signer, receipt::Outcome};
 
 pub(crate) fn sign(outcome: &Outcome, issuer: &Signer) -> Result<Block, EncodeError> {
     let (ran, out, fork) = outcome.to_fields();
-    let signed = ipld!({"ran": ran, "out": out, "fx": {"fork": fork}, "meta": {}, "iss": issuer.did().as_str(), "prf": []});
+    let signed = ipld!({
+        "ran": ran,
+        "out": out,
+        "fx": {"fork": fork},
+        "meta": {},
+        "iss": issuer.did().as_str(),
+        "prf": [],
+    });
     let signed_bytes = serde_ipld_dagcbor::to_vec(&signed).map_err(EncodeError::new)?;
     Block::dag_cbor(
         &ipld!({"ocm": signed, "sig": Ipld::Bytes(signature::sign(issuer, &signed_bytes))}),

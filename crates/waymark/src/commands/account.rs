@@ -132,7 +132,8 @@ async fn revoke(Revoke { email, agent, operator }: Revoke, output: Output) -> Re
     }
     if !ended.revoked.is_empty() {
         note(
-            "the account's spaces stay admitted, and a device can still write to, and remove from, each space that it made",
+            "the account's spaces stay admitted, and a device can still write to, \
+             and remove from, each space that it made",
         );
     }
     let result = json!({
@@ -167,7 +168,8 @@ async fn import(Import { file, operator }: Import, output: Output) -> Result<Exi
     }
     for space in profile.device_spaces {
         let reason = format!(
-            "no sound delegation gives it to an account; the profile's own device can use it after `waymark space allow {space}`"
+            "no sound delegation gives it to an account; \
+             the profile's own device can use it after `waymark space allow {space}`"
         );
         skipped.push((Some(space), reason));
     }
@@ -179,7 +181,8 @@ async fn import(Import { file, operator }: Import, output: Output) -> Result<Exi
     }
     if profile.damaged > 0 {
         note(format_args!(
-            "warning: {} of the file's delegations are damaged, and their spaces may be missing here; try an older copy",
+            "warning: {} of the file's delegations are damaged, \
+             and their spaces may be missing here; try an older copy",
             profile.damaged
         ));
     }

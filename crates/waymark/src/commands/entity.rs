@@ -287,7 +287,17 @@ fn describe(version: &Version) -> (Value, Vec<String>) {
     let Manifest { pi, ver, ts, prev, components, note, .. } = version.manifest();
     let components: Map<String, Value> =
         components.iter().map(|(label, cid)| (label.clone(), cid.to_string().into())).collect();
-    let mut shown = json!({"pi": pi, "id": pi, "ver": ver, "ts": ts, "manifest_cid": version.cid().to_string(), "prev_cid": prev.map(|prev| prev.to_string()), "components": components, "children_pi": version.manifest().children(), "note": note});
+    let mut shown = json!({
+        "pi": pi,
+        "id": pi,
+        "ver": ver,
+        "ts": ts,
+        "manifest_cid": version.cid().to_string(),
+        "prev_cid": prev.map(|prev| prev.to_string()),
+        "components": components,
+        "children_pi": version.manifest().children(),
+        "note": note,
+    });
     for (name, value) in version.manifest().later_fields() {
         shown[name] = value;
     }

@@ -67,7 +67,11 @@ pub(crate) fn run(command: Command, output: Output) -> Result<ExitCode> {
             write().with_context(|| {
                 format!("cannot make {}, and no file is ever replaced", output.display())
             })?;
-            let result = json!({"index": name(&Digest::sha256(&archive)), "root": root.to_string(), "shards": shards.len()});
+            let result = json!({
+                "index": name(&Digest::sha256(&archive)),
+                "root": root.to_string(),
+                "shards": shards.len(),
+            });
             (result.clone(), table(&result, &["index", "root", "shards"]))
         }
         Command::Inspect { index, slices } => inspect(&index, slices)?,

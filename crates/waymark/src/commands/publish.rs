@@ -146,7 +146,8 @@ fn remark_on(event: &Event) -> Option<String> {
     match event {
         Event::Skipped(path, reason) => Some(format!("left out {}: {reason}", path.display())),
         Event::Unmatched(pattern) => Some(format!(
-            "warning: the pattern {pattern:?} matches nothing; paths start inside the folder, and an excluded folder is not entered"
+            "warning: the pattern {pattern:?} matches nothing; paths start inside the folder, \
+             and an excluded folder is not entered"
         )),
         _ => None,
     }

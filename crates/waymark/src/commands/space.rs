@@ -145,7 +145,11 @@ fn list(profile: &Profile, output: Output) -> Result<()> {
             space.name
         )
     };
-    let listed = json!({"agent": profile.did(), "current": current, "spaces": spaces.iter().map(describe).collect::<Vec<_>>()});
+    let listed = json!({
+        "agent": profile.did(),
+        "current": current,
+        "spaces": spaces.iter().map(describe).collect::<Vec<_>>(),
+    });
     let mut lines = vec![format!("agent {}", profile.did())];
     lines.extend(spaces.iter().map(line));
     Ok(output.print(&listed, &lines)?)

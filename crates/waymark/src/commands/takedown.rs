@@ -40,17 +40,20 @@ pub(super) async fn remove(Content { cid, operator }: Content, output: Output) -
     drop(progress);
     if !evicted.within.is_empty() {
         note(
-            "the roots under `within` stay published, and so do the parts of a large file in them; remove those roots too, to delete its bytes",
+            "the roots under `within` stay published, and so do the parts of a large file in \
+             them; remove those roots too, to delete its bytes",
         );
     } else if evicted.spaces.is_empty() {
         note("no index lists it, and it is barred all the same");
         note(
-            "a file that was deleted from a folder can stay in a shard that later versions use; to take that down, name the digest in its /blob URL",
+            "a file that was deleted from a folder can stay in a shard that later versions use; \
+             to take that down, name the digest in its /blob URL",
         );
     }
     if evicted.roots.len() > 1 {
         note(
-            "the other roots shared a shard with it, as versions of a folder do; they are not barred, and can be published again",
+            "the other roots shared a shard with it, as versions of a folder do; \
+             they are not barred, and can be published again",
         );
     }
     if !evicted.roots.is_empty() {

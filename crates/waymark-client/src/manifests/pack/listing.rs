@@ -82,7 +82,8 @@ impl Bounds {
         let least = bounds.header_bytes + bounds.empty_bytes;
         if least >= bounds.capacity {
             return Err(Error::Usage(format!(
-                "a piece of {piece_bytes} bytes has no room for files, since its sub-manifest takes {least}; raise --piece-size"
+                "a piece of {piece_bytes} bytes has no room for files, \
+                 since its sub-manifest takes {least}; raise --piece-size"
             )));
         }
         Ok(bounds)

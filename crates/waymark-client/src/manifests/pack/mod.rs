@@ -183,7 +183,8 @@ fn choose_layout(
             )));
         }
         format!(
-            "{misfit}, and the layout that splits files requires --dataset-version and --open-with; give them, or raise --piece-size"
+            "{misfit}, and the layout that splits files requires --dataset-version and \
+             --open-with; give them, or raise --piece-size"
         )
     };
     if metadata.open_with.is_none() || metadata.version.is_none() {

@@ -58,18 +58,22 @@ fn an_index_follows_files_folders_globs_and_urls() {
         ("'d/*/*.yml'", "b", ""),
         ("'d/**/*.y*ml'", "a b", ""),
         ("'https://w.example/index'", "far", ""),
-        ("'d/*.json'", "", "top/index.yaml:2:20: warning: webarchive_index[0]: matches no file"),
-        ("absent", "", "absent cannot be read"),
+        (
+            "'d/*.json'",
+            "",
+            r#"top/index.yaml:2:20: warning: webarchive_index[0]: "d/*.json" matches no file"#,
+        ),
+        ("absent", "", r#""absent" cannot be read"#),
         ("'file:///etc/hosts'", "", "http or https"),
         (
             "d/sub/back",
             "",
-            "top/d/sub/back:2:20: error: webarchive_index[0]: makes a cycle: index.yaml → d/sub/back → index.yaml",
+            r#"top/d/sub/back:2:20: error: webarchive_index[0]: "../../index.yaml" makes a cycle: "index.yaml" → "d/sub/back" → "index.yaml""#,
         ),
         (
             "d, d/sub/twin",
             "a",
-            "top/d/sub/twin:3:3: error: webarchives.a: is a duplicate id: top/d/a.yaml has it too",
+            r#"top/d/sub/twin:3:3: error: webarchives.a: "a" is a duplicate id: "top/d/a.yaml" has it too"#,
         ),
     ] {
         let report = waymark_manifest::check(

@@ -2,7 +2,8 @@
  * Storacha's own handlers over their in-memory test stores, on loopback: `storacha.js [PORT]`.
  *
  * It admits every space. `PUT /seed/{space}` gives a space a blob without the upload protocol, and
- * such a blob is then read from memory, so that a benchmark times only the add.
+ * such a blob is then read from memory. The claim that an add sends onward is answered at once,
+ * unsigned. So a benchmark times only the add.
  */
 
 import { once } from 'node:events'
@@ -40,11 +41,18 @@ const context = await lastingContext()
 const provider = context.id.did()
 /** @type {Map<string, Uint8Array>} */
 const seeded = new Map()
+/** @type {Set<string>} */
+const admitted = new Set()
 
 const { provisionsStorage, blobRetriever } = context
 const getStorageProviders = provisionsStorage.getStorageProviders.bind(provisionsStorage)
 provisionsStorage.getStorageProviders = async (/** @type {string} */ consumer) => {
-  await provisionsStorage.put({ consumer, provider, customer: 'did:mailto:example.org:test' }).catch(() => {})
+  if (!admitted.has(consumer)) {
+    await provisionsStorage
+      .put({ consumer, provider, customer: 'did:mailto:example.org:test' })
+      .catch(() => {})
+    admitted.add(consumer)
+  }
   return getStorageProviders(consumer)
 }
 const fetchBlob = blobRetriever.stream
@@ -52,7 +60,12 @@ blobRetriever.stream = (/** @type {import('../src/content.js').Multihash} */ dig
   const bytes = seeded.get(`${digest.bytes}`)
   return bytes ? { ok: new Blob([/** @type {any} */ (bytes)]).stream() } : fetchBlob(digest)
 }
-const service = createServer(context)
+const answeredAtOnce = { execute: async () => [{ out: { ok: {} } }] }
+const service = createServer({
+  ...context,
+  indexingService: { ...context.indexingService, connection: answeredAtOnce },
+  claimsService: { ...context.claimsService, connection: answeredAtOnce },
+})
 
 /**
  * @param {import('node:http').IncomingMessage} request

@@ -1,11 +1,14 @@
 #!/usr/bin/env node
-/** Puts JSON reports side by side, as Markdown: `compare.js NAME=FILE…`. */
+/** Puts JSON reports side by side, as Markdown: `compare.js [--groups] NAME=FILE…`. */
 
 import { readFileSync } from 'node:fs'
-import { asComparison } from './src/report.js'
+import { asComparison, asGroupComparison } from './src/report.js'
 
-const reports = process.argv.slice(2).map((argument) => {
-  const [name, file = name] = argument.split(/=(.*)/)
-  return { name, report: JSON.parse(readFileSync(file, 'utf8')) }
-})
-console.log(asComparison(reports))
+const given = process.argv.slice(2)
+const reports = given
+  .filter((argument) => argument !== '--groups')
+  .map((argument) => {
+    const [name, file = name] = argument.split(/=(.*)/)
+    return { name, report: JSON.parse(readFileSync(file, 'utf8')) }
+  })
+console.log(given.includes('--groups') ? asGroupComparison(reports) : asComparison(reports))

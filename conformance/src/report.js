@@ -73,18 +73,37 @@ export function asJunit({ requirements }) {
  * @returns {string} a Markdown table of the requirements in the first
  */
 export function asComparison(columns) {
+  return sideBySide(columns, 'Requirement', (id) => id)
+}
+
+/**
+ * @param {{ name: string, report: Report }[]} columns
+ * @returns {string} a Markdown table of the groups of requirements in the first
+ */
+export function asGroupComparison(columns) {
+  return sideBySide(columns, 'Group', groupOf)
+}
+
+/**
+ * @param {{ name: string, report: Report }[]} columns
+ * @param {string} heading
+ * @param {(requirement: string) => string} rowOf
+ * @returns {string}
+ */
+function sideBySide(columns, heading, rowOf) {
   const row = (/** @type {string[]} */ cells) => `| ${cells.join(' | ')} |`
-  /** @type {(id: string, report: Report) => string} */
-  const cell = (id, { requirements }) => {
-    const found = requirements.find((each) => each.id === id)
-    return found ? `${verdict(found).toLowerCase()}, ${found.passed} of ${found.cases.length}` : ''
+  /** @type {(label: string, report: Report) => string} */
+  const cell = (label, { requirements }) => {
+    const results = requirements.filter(({ id }) => rowOf(id) === label).flatMap(({ cases }) => cases)
+    if (results.length === 0) return ''
+    const counts = tally(results)
+    return `${verdict(counts).toLowerCase()}, ${counts.passed} of ${results.length}`
   }
+  const labels = new Set(columns[0]?.report.requirements.map(({ id }) => rowOf(id)))
   return [
-    row(['Requirement', ...columns.map(({ name }) => name)]),
+    row([heading, ...columns.map(({ name }) => name)]),
     `|---|${'---|'.repeat(columns.length)}`,
-    ...(columns[0]?.report.requirements ?? []).map(({ id }) =>
-      row([id, ...columns.map(({ report }) => cell(id, report))])
-    ),
+    ...[...labels].map((label) => row([label, ...columns.map(({ report }) => cell(label, report))])),
   ].join('\n')
 }
 

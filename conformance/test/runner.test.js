@@ -4,7 +4,7 @@ import { join } from 'node:path'
 import { test } from 'node:test'
 import { cases } from '../src/cases/index.js'
 import { PROFILES, select } from '../src/profiles.js'
-import { asComparison } from '../src/report.js'
+import { asGroupComparison } from '../src/report.js'
 import { vectors } from '../src/vectors/index.js'
 import { conform, here, run, scratch, start, startWaymark } from './processes.js'
 
@@ -14,7 +14,7 @@ test('Waymark passes every conformance case, as the manual says', async (t) => {
   const { url } = await startWaymark(t, { flags: ['--fetch-allow', '127.0.0.1', '--fetch-timeout', '3'] })
   const { report, table } = await conform(url, '--origins')
   assert.equal(report.passed, cases.length, table)
-  const rows = asComparison([{ name: 'Waymark', report }])
+  const rows = asGroupComparison([{ name: 'Waymark', report }])
     .split('\n')
     .slice(2)
   assert.deepEqual(

@@ -29,14 +29,14 @@ test('the commands of the getting-started page work', async (t) => {
   assert.match(printed, /state +advertised.*Hello, world.*removed bafy.*warning +indexer/s)
 })
 
-test('the reference has every setting', async () => {
-  const flags = [
-    ...(await run(process.env.TEST_WAYMARK, ['serve', '--help'])).matchAll(/^ {6}--([a-z2-]+)/gm),
-  ]
-  const missing = flags
-    .map((match) => match[1])
-    .filter((flag) => !new RegExp(`\`(--)?${flag}\``).test(read('docs/reference.md')))
-  assert.deepEqual([flags.length > 30, missing], [true, []])
+test("the reference's tables have the settings of --help, and no others", async () => {
+  const help = await run(process.env.TEST_WAYMARK, ['serve', '--help'])
+  const flags = [...help.matchAll(/^ {6}--([a-z2-]+)/gm)].map((match) => match[1])
+  const tables = read('docs/reference.md').match(/^\| Setting \|.*\n(\|.*\n)+/gm)
+  const firstCells = tables.join('').match(/^\|[^|]*/gm)
+  const listed = firstCells.join('').match(/(?<=`)[a-z2-]+(?=`)/g)
+  // Every command takes `--json`, so it is no setting.
+  assert.deepEqual(listed.sort(), flags.filter((flag) => flag !== 'json').sort())
 })
 
 test('every link in the manual leads somewhere', () => {

@@ -45,7 +45,7 @@ test('every link in the manual leads somewhere', () => {
       .toLowerCase()
       .replace(/[^\w -]/g, '')
       .replaceAll(' ', '-')
-  for (const page of ['.', 'docs', 'specs'].flatMap((folder) =>
+  for (const page of ['.', 'docs', 'specs', 'specs/examples'].flatMap((folder) =>
     pagesIn(folder).map((name) => join(folder, name))
   )) {
     for (const [link, file, fragment] of read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)) {

@@ -23,6 +23,12 @@ test('Waymark passes every conformance case, as the manual says', async (t) => {
   )
 })
 
+test('iso-ucan verifies the receipts of a service that answers as a did:web', async (t) => {
+  const { url } = await startWaymark(t, { flags: ['--did', 'did:web:waymark.invalid'] })
+  const { report, table } = await conform(url, '--only=V1-1', '--only=FORGE-1')
+  assert.deepEqual([report.passed, report.failed], [2, 0], table)
+})
+
 test("Storacha's service passes cases that it should, and fails those of false slices", async (t) => {
   const { line } = await start(t, process.execPath, [here('../peers/storacha.js')], { quiet: true })
   const junit = join(scratch(), 'report.xml')

@@ -63,13 +63,21 @@ pub(crate) async fn readiness(State(service): State<Service>) -> Reply {
 pub(crate) async fn did_document(State(service): State<Service>) -> Json<Value> {
     let did = service.did();
     let key = service.key_did().as_str().trim_start_matches("did:key:");
-    let method = format!("{did}#{key}");
+    let mut ids = vec![format!("{did}#{key}")];
+    // iso-ucan looks for the key only under the DID's own name, as a did:key has it.
+    if let Some(name) = did.as_str().strip_prefix("did:web:") {
+        ids.push(format!("{did}#{name}"));
+    }
+    let methods: Vec<Value> = ids
+        .iter()
+        .map(|id| json!({"id": id, "type": "Multikey", "controller": did, "publicKeyMultibase": key}))
+        .collect();
     Json(json!({
         "@context": ["https://www.w3.org/ns/did/v1", "https://w3id.org/security/multikey/v1"],
         "id": did,
-        "verificationMethod": [{"id": method, "type": "Multikey", "controller": did, "publicKeyMultibase": key}],
-        "authentication": [method],
-        "assertionMethod": [method],
+        "verificationMethod": methods,
+        "authentication": ids,
+        "assertionMethod": ids,
         "service": [{"id": format!("{did}#waymark"), "type": "Waymark", "serviceEndpoint": service.url("")}],
     }))
 }

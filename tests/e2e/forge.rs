@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, stream};
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Digest, codec};
-use waymark_ucan::{Capability, Dialect, Receipt, Task};
+use waymark_ucan::{Capability, Dialect, Receipt, Signer, Task};
 
 use crate::{
     forge_client::{Answer, Forge, Upload, at, blob_of, digest_of, index_of, link, shard_of, text},
@@ -48,6 +48,33 @@ async fn an_upload_is_accepted_in_forges_shapes_across_a_restart() {
     assert_eq!(*at(again.answer.tokens.receipt(again.put).unwrap(), "args.out"), ipld!({"ok": {}}));
     link(forge.poll(again.accept).await.unwrap().value(), "pdp.await/ok");
     forge.store(b"").await;
+}
+
+#[tokio::test]
+async fn the_put_of_another_service_is_concluded_only_while_its_blob_is_here() {
+    let server = Server::start(&[]);
+    let forge = Forge::new(&server);
+    let key = Signer::from_seed(Digest::sha256(b"moved").hash().try_into().unwrap());
+    let task = Digest::sha256(b"another service's put").to_cid(codec::DAG_CBOR).unwrap();
+    let conclude = async |result| {
+        let receipt = Receipt::issue(Dialect::V1, &key, task, result).unwrap().block().clone();
+        forge.send(&forge.conclusion(ipld!({"receipt": receipt.cid()})), &[receipt]).await
+    };
+    conclude(Ok(ipld!({}))).await.refused("ReferencedInvocationNotFound");
+    let upload = forge.begin(b"moved").await;
+    conclude(Ok(ipld!({}))).await.refused("AllocatedMemoryHadNotBeenWrittenTo");
+
+    assert_eq!(upload.send(b"moved").await, 200);
+    let server = server.crash_and_restart(&[]);
+    conclude(Ok(ipld!({}))).await.value();
+    conclude(Err(ipld!({}))).await.refused("InvalidReceipt");
+    assert!(forge.poll(task).await.is_none());
+
+    forge.invoke("/blob/remove", ipld!({"digest": digest_of(b"moved")})).await.value();
+    conclude(Ok(ipld!({}))).await.refused("AllocatedMemoryHadNotBeenWrittenTo");
+    let home = server.home.clone();
+    server.terminate();
+    assert_sound(home.path());
 }
 
 #[tokio::test]

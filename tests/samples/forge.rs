@@ -165,13 +165,10 @@ async fn guppys_upload_succeeds_and_is_answered_as_forge_answers_it() {
     let upload = Upload::read(send(&forge, "blob-add").await);
     let theirs = Upload::read(Answer { task: upload.answer.task, tokens: recorded("blob-add") });
     assert_adds_alike(&upload, &theirs);
+    send(&forge, "conclude").await.refused("AllocatedMemoryHadNotBeenWrittenTo");
     assert_eq!(upload.send(&sample("shard.car")).await, 200);
 
-    // The recorded receipt is of a put task that the recorded service made, with a random nonce.
-    send(&forge, "conclude").await.refused("ReferencedInvocationNotFound");
-    let receipt = upload.receipt();
-    let conclusion = forge.conclusion(ipld!({"receipt": receipt.cid()}));
-    assert_answers_as(&forge.send(&conclusion, &[receipt]).await, "conclude");
+    assert_answers_as(&send(&forge, "conclude").await, "conclude");
     let accepted = Answer { task: theirs.accept, tokens: recorded("accept") };
     assert_accepts_alike(&forge.poll(upload.accept).await.unwrap(), &accepted);
 

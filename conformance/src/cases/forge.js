@@ -23,6 +23,15 @@ const outcomeOf = (tokens, task) =>
 /** @type {(target: Target, block: Block) => Promise<boolean>} */
 const isServed = async (target, { cid }) => (await target.fetch(`/ipfs/${cid}?format=raw`)).status === 200
 
+/** @type {(put: unknown, putter: EdDSASigner) => Promise<Block>} */
+const receiptOf = (put, putter) =>
+  sign('inv', putter, {
+    sub: putter.did,
+    cmd: '/ucan/assert/receipt',
+    args: { ran: put, out: { ok: {} } },
+    prf: [],
+  })
+
 /**
  * Invokes `/blob/add`, and walks its answer as Forge's clients do.
  *
@@ -39,15 +48,9 @@ async function begin(space, bytes) {
   const key = meta.keys.keys[meta.keys.id]
   assertSameBytes(key, Uint8Array.of(0x80, 0x26, ...sha256(bytes).digest))
   const putter = await EdDSASigner.generate(key.slice(2))
-  const outcome = { ran: put, out: { ok: {} } }
-  const receipt = await sign('inv', putter, {
-    sub: putter.did,
-    cmd: '/ucan/assert/receipt',
-    args: outcome,
-    prf: [],
-  })
+  const receipt = await receiptOf(put, putter)
   const send = async () => (await fetch(address.url, { method: 'PUT', body: Buffer.from(bytes) })).status
-  return { added, accept, put, address, receipt, send }
+  return { added, accept, put, address, putter, receipt, send }
 }
 
 /**
@@ -124,6 +127,13 @@ export const forge = [
       const concluded = await conclude()
       assert.deepEqual(assertOk(concluded), {})
       for (const { accept } of uploads) assert.ok(outcomeOf(concluded.tokens, accept).ok.site)
+
+      const concludeForeign = async (/** @type {EdDSASigner} */ putter) => {
+        const receipt = await receiptOf(cbor({ madeBy: 'another service' }).cid, putter)
+        return space.invoke('/ucan/conclude', { receipts: [receipt.cid] }, { attached: [receipt] })
+      }
+      assertOk(await concludeForeign(uploads[0].putter))
+      assertRefused(await concludeForeign(await EdDSASigner.generate()), 'ReferencedInvocationNotFound')
     },
   },
   {

@@ -1,29 +1,23 @@
-//! `space/blob/*`, and the `ucan/conclude` that ends an upload.
+//! `space/blob/*`.
 //!
 //! The protocol describes an upload as three tasks: the service allocates, the client puts, and
-//! the service accepts. Here the blob is accepted as soon as its bytes arrive, so the client's
-//! conclusion of the put is recorded but nothing waits for it.
+//! the service accepts. Here the blob is accepted as soon as its bytes arrive.
 
 use ipld_core::{ipld, ipld::Ipld};
 use waymark_block::{Block, Cid, Digest};
 use waymark_store::{Allocation, Catalog, Change, Holding, Page, StoredReceipt};
 use waymark_ucan::{
-    Arguments, Authorized, Capability, Dialect, Did, Invocation, Receipt, SignedTask, Signer, Task,
-    v1,
+    Arguments, Authorized, Capability, Dialect, Did, Receipt, SignedTask, Signer, Task, v1,
 };
 
-use super::{Outcome, paging};
+use super::{Outcome, paging, putter::put_key};
 use crate::{
     Failure, Fault, Refusal, RefusalName,
     arguments::{invalid, required},
-    clock::Clock,
     identity::{Identity, Success, Ticket, from_stored, to_stored},
     timestamp,
     writing::{Room, Writing},
 };
-
-/// The receipt of a put holds nothing, and anyone can sign one, so a large one is not kept.
-const MAX_PUT_RECEIPT_BYTES: usize = 4096;
 
 pub(super) async fn add(
     identity: &Identity,
@@ -92,63 +86,6 @@ fn fork_legacy(
         Some(acceptance) => identity.legacy_acceptance(allocation, acceptance),
         None => Ok(None),
     }
-}
-
-pub(super) async fn conclude(
-    catalog: &dyn Catalog,
-    clock: &Clock,
-    call: &Authorized,
-) -> Result<Outcome, Failure> {
-    let receipt = concluded_receipt(call, "receipt", &required(call, "receipt")?)?;
-    let change = check_conclusion(catalog, receipt).await?;
-    let concluded = ipld!({"time": clock.now() * 1000});
-    Ok(match change {
-        None => Outcome::Read(concluded),
-        Some(change) => Outcome::Write(concluded.into(), vec![change]),
-    })
-}
-
-/// The receipt that the argument `field` of `call` links.
-pub(super) fn concluded_receipt(
-    call: &Invocation,
-    field: &str,
-    link: &Cid,
-) -> Result<Receipt, Refusal> {
-    Receipt::from_bundle(link, call.bundle())
-        .map_err(|error| Refusal::new(RefusalName::InvalidReceipt, error).with("field", field))
-}
-
-/// Checks the `receipt` of a put. Returns the change that records it, unless one is recorded.
-pub(super) async fn check_conclusion(
-    catalog: &dyn Catalog,
-    receipt: Receipt,
-) -> Result<Option<Change>, Failure> {
-    let Some(allocation) = catalog.allocation(receipt.task()).await? else {
-        let message = format!("{} is no http/put task of this service", receipt.task());
-        return Err(Refusal::new(RefusalName::ReferencedInvocationNotFound, message)
-            .with("task", receipt.task())
-            .into());
-    };
-    let digest = &allocation.digest;
-    let is_signed = put_key(digest).is_some_and(|key| receipt.is_signed_by(&key.public_key()));
-    let is_small = receipt.blocks().all(|block| block.bytes().len() <= MAX_PUT_RECEIPT_BYTES);
-    if !is_signed || !is_small || receipt.result().is_err() {
-        let message =
-            "the receipt must be a plain success, signed with the key in the http/put task's facts";
-        return Err(Refusal::new(RefusalName::InvalidReceipt, message).about(digest).into());
-    }
-    if !is_accepted(catalog, &allocation).await? {
-        let message = format!(
-            "the bytes of {digest} have not arrived; PUT them to the allocated address first"
-        );
-        return Err(Refusal::new(RefusalName::AllocatedMemoryHadNotBeenWrittenTo, message)
-            .about(digest)
-            .into());
-    }
-    Ok(match catalog.receipt(allocation.put).await? {
-        Some(_) => None,
-        None => Some(Change::Receipt(to_stored(receipt, Some(allocation.expires)))),
-    })
 }
 
 /// Whether the bytes have arrived. The accept task of an aborted upload has a receipt too, of an error.
@@ -251,14 +188,6 @@ pub(super) fn needless_upload(
         identity.sign(Ticket::within(allocation, allocate), ipld!({"size": 0}).into())?;
     let put = Receipt::issue(allocation.dialect, put_key, allocation.put, Ok(ipld!({})))?;
     Ok(vec![allocated, to_stored(put, Some(allocation.expires)), identity.acceptance(allocation)?])
-}
-
-/// The key that signs a put's receipt. It comes from the digest, so whoever puts can have it.
-pub(super) fn put_key(digest: &Digest) -> Option<Signer> {
-    if !digest.is_sha256() {
-        return None;
-    }
-    digest.hash().try_into().ok().map(Signer::from_seed)
 }
 
 /// The task that carries `receipt` to the client. Clients find its blocks through the facts.

@@ -6,6 +6,7 @@ mod account;
 mod advertise;
 mod blob;
 mod compact;
+mod conclusion;
 mod filecoin;
 pub(crate) mod forge;
 mod index;
@@ -15,6 +16,7 @@ mod outcome;
 mod paging;
 mod partial_dags;
 mod provision;
+mod putter;
 mod remove;
 pub(crate) mod replay;
 mod report;
@@ -105,7 +107,7 @@ static ABILITIES: &[Ability] = &[
         if forge::conclude::is_batch(call) {
             forge::conclude::all(&*parts.catalog, &parts.config.limits.message, call).boxed()
         } else {
-            blob::conclude(&*parts.catalog, &parts.clock, call).boxed()
+            conclusion::conclude(&*parts.catalog, &parts.clock, call).boxed()
         }
     }),
     Ability::new(&["upload/add"], Space, |parts, call| upload::add(&parts.clock, call).boxed()),

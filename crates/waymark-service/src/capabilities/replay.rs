@@ -11,7 +11,12 @@ use waymark_block::{Cid, Digest};
 use waymark_store::{Catalog, Page, StoredReceipt};
 use waymark_ucan::{Did, Invocation, Limits, Receipt};
 
-use super::{access::Links, blob, forge, index, partial_dags, takedown, usage};
+use super::{
+    access::Links,
+    blob,
+    conclusion::{Put, concluded_receipt},
+    forge, index, partial_dags, takedown, usage,
+};
 use crate::{
     Failure, Refusal, RefusalName,
     accounts::Accounts,
@@ -179,11 +184,11 @@ impl Replay<'_> {
         let receipts = if forge::conclude::is_batch(self.call) {
             forge::conclude::paid_receipts(self.call, limits)?
         } else {
-            vec![blob::concluded_receipt(self.call, "receipt", &required(self.call, "receipt")?)?]
+            vec![concluded_receipt(self.call, "receipt", &required(self.call, "receipt")?)?]
         };
         for receipt in receipts {
-            if let Some(allocation) = self.catalog.allocation(receipt.task()).await?
-                && self.catalog.holding(&allocation.space, &allocation.digest).await?.is_none()
+            if let Some(put) = Put::of(self.catalog, &receipt).await?
+                && !put.is_held(self.catalog).await?
             {
                 return Ok(false);
             }

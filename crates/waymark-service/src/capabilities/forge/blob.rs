@@ -11,8 +11,9 @@ use crate::{
     arguments::{invalid, optional, required},
     capabilities::{
         Outcome,
-        blob::{address_of, allocation_of, blocks, needless_upload, put_key},
+        blob::{address_of, allocation_of, blocks, needless_upload},
         paging,
+        putter::{self, put_key},
     },
     identity::{Identity, Success, Ticket, describe_blob, from_stored, to_stored},
     writing::{Room, Writing},
@@ -56,6 +57,7 @@ pub(in crate::capabilities) async fn add(
     }
     success.attached.extend(finished.iter().flat_map(blocks).cloned());
     let mut changes = Vec::from_iter(finished.into_iter().map(Change::Receipt));
+    changes.push(Change::Receipt(putter::note(identity, &allocation, put_key.did())?));
     changes.push(Change::Allocate(Box::new(allocation)));
     Ok(Outcome::Write(success, changes))
 }

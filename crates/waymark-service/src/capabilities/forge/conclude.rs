@@ -10,7 +10,8 @@ use crate::{
     arguments::{invalid, optional, required},
     capabilities::{
         Outcome,
-        blob::{blocks, check_conclusion, concluded_receipt},
+        blob::blocks,
+        conclusion::{check_conclusion, concluded_receipt},
     },
 };
 

@@ -6,6 +6,7 @@ use waymark_ipni::{ContextId, Publisher};
 use super::{
     Overlay,
     chain::{Appender, change_ration},
+    index_rows::save,
     packs,
     tables::{ChainHead, Indexes, Leftovers, Numbered, PackMembers, Packs},
 };
@@ -206,12 +207,6 @@ impl Context {
             _ => Self::Other,
         }
     }
-}
-
-pub(super) fn save(rows: &mut Overlay<'_>, index: Numbered) -> IndexRecord {
-    let record = index.record.clone();
-    rows.put::<Indexes>(record.digest.clone(), index);
-    record
 }
 
 /// The context of an index's claim is this CID, which keeps it apart from the index's own.

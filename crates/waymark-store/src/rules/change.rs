@@ -8,7 +8,9 @@ use super::{
     borrow::borrow,
     chain::{Appender, change_ration},
     charge::{grow, put_claim, put_remote},
-    compact, health, hold, publish, rulings,
+    compact, health, hold,
+    publish::publish_relative,
+    rulings,
     tables::{
         Allocations, Allowed, BlobMarks, Indexers, Indexes, Memos, PieceDatasets, Pieces,
         Progresses, Receipts, Recognized, Revocations, SignedClaims, Surveyed,
@@ -120,7 +122,7 @@ fn apply_one(rows: &mut Overlay<'_>, change: Change, quota: Quota) -> Result<()>
             let tenure = lenders.is_none().then_some(Tenure::Partial);
             borrow(rows, &space, &index, &lenders.unwrap_or_default(), tenure, quota)?;
         }
-        Change::Publish(relative) => publish::publish_relative(rows, &relative, quota)?,
+        Change::Publish(relative) => publish_relative(rows, &relative, quota)?,
         Change::Receipt(receipt) => {
             if rows.get::<Receipts>(&receipt.task)?.is_none() {
                 rows.put::<Receipts>(receipt.task, receipt);

@@ -4,8 +4,8 @@ use waymark_block::Digest;
 
 use super::{
     Overlay,
-    advertise::save,
     chain::Appender,
+    index_rows::save,
     tables::{Ailments, BlobHolders, Indexes, Numbered},
 };
 use crate::{Ailment, IndexRecord, Result, StoreError, Suspension};

@@ -16,6 +16,7 @@ mod compact;
 mod entities;
 mod health;
 mod hold;
+mod index_rows;
 mod overlay;
 mod packs;
 mod publish;
@@ -26,6 +27,8 @@ mod sweep;
 pub(crate) mod tables;
 mod task;
 mod uploads;
+mod work;
+mod writes;
 
 pub(crate) use self::{
     advertise::Context,
@@ -34,11 +37,11 @@ pub(crate) use self::{
     chores::run_chore,
     hold::{begin_reclaim, end_reclaim},
     overlay::{FEW, Overlay},
-    packs::work,
-    publish::{MAX_INLINE_SLICES, Prepared, publish},
+    publish::{MAX_INLINE_SLICES, Prepared},
     remove::remove,
     restore::restore,
     rulings::evict,
     sweep::{Expired, sweep},
-    task::commit,
+    work::work,
+    writes::{commit, publish},
 };

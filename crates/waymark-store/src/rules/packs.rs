@@ -3,41 +3,20 @@
 use std::collections::HashSet;
 
 use waymark_block::{Cid, Digest};
-use waymark_ipni::{ContextId, EntryChunk, Publisher};
+use waymark_ipni::{ContextId, EntryChunk};
 
 use super::{
     Overlay,
-    advertise::save,
     chain::{Appender, ration},
-    compact,
+    index_rows::save,
     tables::{ChainHead, Chunks, Indexes, Numbered, PackMembers, Packs, Rations},
 };
 use crate::{
     IndexRecord, PackRecord, Result, StoreError, entries,
-    packer::Work,
     packs::{MAX_PACK_INDEXES, MAX_PACK_SLICES, Membership},
 };
 
 const MAX_DEAD_SAMPLES: usize = 3;
-
-/// Returns whether it did anything.
-pub(crate) fn work(
-    rows: &mut Overlay<'_>,
-    work: Work,
-    publisher: &Publisher,
-    now: i64,
-) -> Result<bool> {
-    let appender = Appender::new(publisher, now);
-    match work {
-        Work::Seal { .. } if ration(rows)?.turns(now) == 0 => Ok(false),
-        Work::Seal { stale, waiting } => take_turn(rows, appender, stale, waiting),
-        Work::Replace(stale) => take_turn(rows, appender, Some(stale), Vec::new()),
-        Work::Claims(indexes) => advertise_claims(rows, appender, indexes),
-        Work::CarryIndexes(indexes) => compact::carry_indexes(rows, appender, indexes),
-        Work::CarryRemovals(stretch) => compact::carry_removals(rows, appender, stretch),
-        Work::Forget(stretch) => compact::forget(rows, stretch, now),
-    }
-}
 
 /// The indexes that will share one advertisement.
 #[derive(Default)]
@@ -125,7 +104,7 @@ impl Draft {
 }
 
 /// The survivors go on the chain before their old pack is withdrawn, so none is ever missing.
-fn take_turn(
+pub(super) fn take_turn(
     rows: &mut Overlay<'_>,
     appender: Appender<'_>,
     stale: Option<u64>,
@@ -163,27 +142,6 @@ fn take_turn(
         rows.put::<Rations>((), ration);
     }
     Ok(appended > 0)
-}
-
-/// A claim names one index, so it cannot be packed.
-fn advertise_claims(
-    rows: &mut Overlay<'_>,
-    appender: Appender<'_>,
-    indexes: Vec<Digest>,
-) -> Result<bool> {
-    let mut has_advertised = false;
-    for digest in indexes {
-        if let Some(mut index) = rows.get::<Indexes>(&digest)?
-            && index.record.waiting_claim.is_some()
-            && !index.record.is_waiting()
-            && appender.has_spare_turn(rows)?
-        {
-            appender.advertise_claim(rows, &mut index.record)?;
-            save(rows, index);
-            has_advertised = true;
-        }
-    }
-    Ok(has_advertised)
 }
 
 pub(super) fn withdraw(

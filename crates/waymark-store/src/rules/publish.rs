@@ -1,6 +1,6 @@
 //! Adding an index to a space.
 
-use waymark_block::{Block, Cid, Digest};
+use waymark_block::{Block, Cid};
 use waymark_dag::VerifiedIndex;
 use waymark_manifest::entity::History;
 use waymark_ucan::Did;
@@ -9,22 +9,17 @@ use super::{
     Overlay,
     borrow::held_number,
     chain::Appender,
-    change::apply,
     charge::grow,
     chores::{put_slices, revive},
     entities,
     health::require_undamaged,
     hold::charge,
+    index_rows::{put_hold, register},
     tables::{
-        Chunks, Dependents, Holdings, IndexBlobs, IndexDigests, IndexHold, IndexHolders,
-        IndexHolds, Indexes, IndexesOfRoot, LastWrites, Numbered, Remotes, SignedClaims, Tenures,
+        Chunks, Dependents, Holdings, Indexes, LastWrites, Numbered, Remotes, SignedClaims, Tenures,
     },
-    task::once,
 };
-use crate::{
-    Added, Change, Publication, Quota, Relative, Result, StoreError, StoredReceipt, Usage, entries,
-    footprint,
-};
+use crate::{Added, Quota, Relative, Result, StoreError, Usage, entries, footprint};
 
 /// An index up to this size goes into its commit whole. A larger one would hold up other writes,
 /// so its backend stores the slices and the chunks first.
@@ -47,26 +42,6 @@ impl Prepared {
     }
 }
 
-pub(crate) fn publish(
-    rows: &mut Overlay<'_>,
-    publication: Publication,
-    prepared: Prepared,
-) -> Result<StoredReceipt> {
-    let Publication { space, index, history, claim, publisher, quota, now, .. } = publication;
-    once(rows, publication.replay_key, |rows| {
-        let (later, earlier) = publication
-            .changes
-            .into_iter()
-            .partition(|change| matches!(change, Change::Borrow { .. } | Change::Publish(_)));
-        apply(rows, earlier, quota)?;
-        let addition =
-            Addition { space: &space, index: &index, history: history.as_ref(), claim, quota, now };
-        let added = add(rows, addition, prepared, Appender::new(&publisher, now))?;
-        apply(rows, later, quota)?;
-        (publication.receipt)(&added)
-    })
-}
-
 pub(super) fn publish_relative(
     rows: &mut Overlay<'_>,
     relative: &Relative,
@@ -80,16 +55,16 @@ pub(super) fn publish_relative(
 }
 
 /// One index for one space.
-struct Addition<'a> {
-    space: &'a Did,
-    index: &'a VerifiedIndex,
-    history: Option<&'a History>,
-    claim: Option<Block>,
-    quota: Quota,
-    now: i64,
+pub(super) struct Addition<'a> {
+    pub(super) space: &'a Did,
+    pub(super) index: &'a VerifiedIndex,
+    pub(super) history: Option<&'a History>,
+    pub(super) claim: Option<Block>,
+    pub(super) quota: Quota,
+    pub(super) now: i64,
 }
 
-fn add(
+pub(super) fn add(
     rows: &mut Overlay<'_>,
     addition: Addition<'_>,
     prepared: Prepared,
@@ -173,16 +148,4 @@ fn store(rows: &mut Overlay<'_>, index: &VerifiedIndex, prepared: Prepared) -> R
     let numbered = Numbered { number, record: entries::unadvertised(index, &chunks)? };
     register(rows, &numbered, [index.shards(), index.linked_lists()].concat());
     Ok(numbered)
-}
-
-/// Writes the rows by which a new index is found, which never change.
-pub(super) fn register(rows: &mut Overlay<'_>, index: &Numbered, blobs: Vec<Digest>) {
-    rows.put::<IndexDigests>(index.number, index.record.digest.clone());
-    rows.insert::<IndexesOfRoot>(Digest::of(&index.record.content), index.number);
-    rows.put::<IndexBlobs>(index.number, blobs);
-}
-
-pub(super) fn put_hold(rows: &mut Overlay<'_>, number: u64, space: Did, now: i64) {
-    rows.insert::<IndexHolders>(number, space.clone());
-    rows.put::<IndexHolds>((number, space), IndexHold { since: now, pin: None });
 }

@@ -8,7 +8,7 @@ use super::{
     chain::change_ration,
     entities::{pin, put_version},
     hold::put_holding,
-    publish::{put_hold, register},
+    index_rows::{put_hold, register},
     rulings,
     tables::{
         Accounts, Advertisements, Ailments, Allocations, Allowed, BlobMarks, ChainHead, ChainOwner,

@@ -4,32 +4,10 @@ use waymark_block::{Cid, Digest};
 
 use super::{
     Overlay,
-    change::apply,
-    charge::{grow, shrink},
+    charge::shrink,
     tables::{ReceiptCharges, Receipts, Replays, SpentKeys},
 };
-use crate::{Change, Result, StoreError, StoredReceipt, Write, footprint};
-
-pub(crate) fn commit(rows: &mut Overlay<'_>, write: Write) -> Result<StoredReceipt> {
-    once(rows, write.replay_key.clone(), |rows| {
-        charge_for_receipt(rows, &write)?;
-        apply(rows, write.changes, write.quota)?;
-        Ok(write.receipt)
-    })
-}
-
-/// The receipt of an upload repeats its shards, and outlives it. No other write's can be large
-/// without content that its space has paid for.
-fn charge_for_receipt(rows: &mut Overlay<'_>, write: &Write) -> Result<()> {
-    let bytes = footprint::of_receipt(&write.receipt);
-    if let [Change::Upload { space, .. }] = &write.changes[..]
-        && bytes > 0
-    {
-        grow(rows, space, bytes, write.quota)?;
-        rows.put::<ReceiptCharges>(write.receipt.task, (space.clone(), bytes));
-    }
-    Ok(())
-}
+use crate::{Result, StoreError, StoredReceipt};
 
 pub(super) fn delete_receipt(rows: &mut Overlay<'_>, task: Cid) -> Result<()> {
     rows.delete::<Receipts>(task);

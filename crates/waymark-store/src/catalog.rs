@@ -13,8 +13,8 @@ use crate::{
     AccountRecords, Allocation, Briefing, Change, Epoch, GiveUp, Head, HealthRecords, Holding,
     IndexRecord, IndexerState, Inquiry, ManifestRecord, Oversight, PackRecord, Page, Placement,
     Progress, Publication, Ration, RemoteBlob, Removal, Result, Source, Standing, StoredReceipt,
-    Upload, Usage, VersionRecord, Withdrawal, Write, backup::Portable, chores::Tidy,
-    packer::Packable, witness::Witnessed,
+    Upload, Usage, VersionRecord, Withdrawal, Write, fact::Portable, packable::Packable,
+    tally::Witnessed, tidy::Tidy,
 };
 
 /// Everything that Waymark knows, other than blobs' bytes.

@@ -20,7 +20,7 @@ use crate::{
         Overlay,
         tables::{Changes, Stored},
     },
-    witness::Tally,
+    tally::Tally,
 };
 
 /// These bound a group's memory, and how long its first write waits for its last.

@@ -7,7 +7,7 @@ use waymark_ipni::{Advertisement, EntryChunk};
 
 use self::accounts::*;
 use crate::{
-    backup::{Facts, Portable},
+    fact::{Facts, Portable},
     fixtures::*,
     *,
 };
@@ -93,7 +93,7 @@ async fn a_withdrawn_index_loses_its_slices_and_gets_all_back_when_added(catalog
     let unwanted = Unwanted::Content { root: *block(0).cid(), with_blobs: false };
     catalog.publish(publication(1, 1, SLICES)).await.unwrap();
     catalog.remove(removal(2, 1, unwanted.clone())).await.unwrap();
-    catalog.run_chore(chores::Chore::Prune { indexes: vec![index.clone()], now: 6 }).await.unwrap();
+    catalog.run_chore(tidy::Chore::Prune { indexes: vec![index.clone()], now: 6 }).await.unwrap();
     assert!((1..850).contains(&rows().await));
 
     catalog.publish(publication(3, 1, SLICES)).await.unwrap();

@@ -16,9 +16,9 @@ use waymark_ucan::Did;
 
 use crate::{
     BlobStore, Catalog, Conflict, Page, Result, StoreError, Unwanted,
-    packer::Work,
+    oversight::{Eviction, Taken},
+    packable::Work,
     rootless::targets_of_takedown,
-    rulings::{Eviction, Taken},
 };
 
 const ALL: usize = i32::MAX as usize;

@@ -39,6 +39,7 @@ mod entities;
 mod entries;
 mod error;
 mod eviction;
+mod fact;
 mod fault;
 #[cfg(test)]
 mod fixtures;
@@ -50,6 +51,8 @@ mod live_audit;
 #[cfg(test)]
 mod model;
 mod notes;
+mod oversight;
+mod packable;
 mod packer;
 mod packs;
 mod page;
@@ -60,6 +63,8 @@ mod repair;
 mod rootless;
 mod rules;
 mod rulings;
+mod tally;
+mod tidy;
 mod trace;
 mod upgrade;
 mod wholeness;
@@ -82,6 +87,7 @@ pub use eviction::{Evicted, purge, take_down};
 pub use health::{Ailment, HealthRecords, Symptom};
 pub use indexers::{IndexerState, Progress};
 pub use live_audit::audit_live;
+pub use oversight::{Oversight, SpaceRecord};
 pub use packer::tend_chain;
 pub use packs::{PackRecord, Ration, Withdrawal};
 pub use page::Page;
@@ -93,7 +99,7 @@ pub use records::{
 pub use removal::{GiveUp, GivenUp, Kept};
 pub use repair::{Findings, repair};
 pub use rootless::{Reprieve, RootlessPlan, is_in_rootless, plan_rootless_removal};
-pub use rulings::{Order, Oversight, Ruling, SpaceRecord};
+pub use rulings::{Order, Ruling};
 pub use upgrade::{finish_upgrade, upgrade};
 pub use wholeness::{Wholeness, WholenessCheck};
 pub use writes::{

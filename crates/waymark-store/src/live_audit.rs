@@ -7,8 +7,9 @@ use waymark_ipni::PeerId;
 use crate::{
     Ailment, Audit, BlobStore, Catalog, Change, EmbeddedCatalog, Result,
     audit::{audit_copy, symptom_of},
-    backup::{FACTS_IN_FLIGHT, Facts, Portable},
+    backup::FACTS_IN_FLIGHT,
     error::blocking,
+    fact::{Facts, Portable},
 };
 
 /// As [`audit`](crate::audit()), of the store as it was at about the moment of this call.

@@ -2,6 +2,7 @@
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use waymark_block::Digest;
 
 use crate::Result;
 
@@ -38,4 +39,9 @@ pub trait Notes {
     async fn write_note(&self, topic: Topic, name: &str, bytes: Bytes) -> Result<()>;
 
     async fn delete_note(&self, topic: Topic, name: &str) -> Result<()>;
+}
+
+/// For a note that is named by its hash, so that damage to it shows.
+pub(crate) fn name_of(bytes: &[u8]) -> String {
+    hex::encode(Digest::sha256(bytes).hash())
 }

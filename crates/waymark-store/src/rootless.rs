@@ -15,8 +15,8 @@ use waymark_ucan::Did;
 
 use crate::{
     BlobStore, Catalog, Page, Placement, Result, Unwanted,
-    chores::BATCH,
     records::spellings,
+    tidy::BATCH,
     trace::{Nowhere, Tracer},
 };
 

@@ -12,9 +12,8 @@ use waymark_manifest::entity::Version;
 
 use crate::{
     BlobStore, Catalog, IndexRecord, Result, StoreError,
-    chores::BATCH,
     removal::Tenure,
-    upgrade::{Hold, Stage},
+    tidy::{BATCH, Hold, Stage},
 };
 
 pub(crate) struct Tracer<'a, S> {

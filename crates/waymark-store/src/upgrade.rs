@@ -6,7 +6,6 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::mpsc;
 use waymark_block::{Cid, Digest};
 use waymark_dag::read::BlockSource;
@@ -14,48 +13,12 @@ use waymark_ucan::Did;
 
 use crate::{
     BlobStore, Catalog, IndexRecord, Page, Result, StoreError,
-    backup::{Fact, Facts, Plain},
-    chores::{BATCH, Chore},
+    fact::{Fact, Facts, Plain},
     footprint,
     removal::Tenure,
+    tidy::{BATCH, Chore, Hold, Stage, Step},
     trace::{Gap, Nowhere, Tracer},
 };
-
-/// How far the upgrade has come. The names here are a format.
-#[derive(Debug, Clone, Copy, Default, PartialEq, PartialOrd, Serialize, Deserialize)]
-pub enum Stage {
-    #[default]
-    NotBegun,
-    /// Only the borrows are left.
-    Counted,
-    /// Only the holds that are marked [`Tenure::Untraced`] are left.
-    TracedHere,
-    Done,
-}
-
-/// One write of the upgrade.
-pub enum Step {
-    /// Files these uploads under their shards.
-    FileUploads(Vec<(Did, Cid)>),
-    /// Has the slices of these withdrawn indexes deleted.
-    Prune(Vec<Digest>),
-    Footprints(Vec<(Did, u64)>),
-    Borrows {
-        space: Did,
-        index: Digest,
-        lenders: Vec<Digest>,
-        tenure: Option<Tenure>,
-    },
-    Reach(Stage),
-}
-
-/// One space's hold on an index.
-#[derive(Debug, Clone, PartialEq)]
-pub struct Hold {
-    pub(crate) space: Did,
-    pub(crate) tenure: Option<Tenure>,
-    pub(crate) lenders: Vec<Digest>,
-}
 
 /// Brings a catalog up to date, as far as its own blobs tell. It must end before any removal.
 /// On a catalog that is up to date it costs one read.

@@ -11,8 +11,8 @@ use waymark_ucan::Did;
 use crate::{
     BlobStore, Catalog, IndexRecord, Result,
     removal::Tenure,
+    tidy::Hold,
     trace::{Effort, Gap, Nowhere, Tracer},
-    upgrade::Hold,
 };
 
 /// Bounds the indexes, and the holds on one, that are looked at for one root.

@@ -11,7 +11,7 @@ use waymark_ucan::{Did, TokenId};
 use crate::{
     AccountChange, Ailment, Allocation, Epoch, Holding, IndexRecord, IndexerState, ManifestRecord,
     Progress, Relative, RemoteBlob, Result, Ruling, Source, StoreError, StoredReceipt, Usage,
-    witness::Decree,
+    rulings::Decree,
 };
 
 /// The effect of one successful task.

@@ -3,18 +3,17 @@
 //! It is one stream: [`MAGIC`], then DAG-CBOR [`Entry`]s that each follow their length as a
 //! big-endian `u32`, and last the SHA-256 of everything before.
 
-mod fact;
 mod read;
 mod write;
 
 use serde::{Deserialize, Serialize};
 use waymark_block::Digest;
 
-pub(crate) use self::fact::{Batches, Fact, Facts, Plain, Portable, Reprieve, emit_slices};
 pub use self::{
     read::{Backup, Contents, Restored},
     write::back_up,
 };
+use crate::fact::Fact;
 
 const MAGIC: &[u8] = b"waymark backup 2\n";
 /// Such a backup has fewer kinds of fact, and is read in the same way.

@@ -13,8 +13,13 @@ use sha2::{Digest as _, Sha256};
 use tokio::{runtime::Handle, sync::mpsc};
 use waymark_block::{Digest, Hasher};
 
-use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, FIRST_MAGIC, Fact, MAGIC, Plain, fact::abandoned};
-use crate::{BlobStore, Catalog, Result, StoreError, error::blocking, witness};
+use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, FIRST_MAGIC, MAGIC};
+use crate::{
+    BlobStore, Catalog, Result, StoreError,
+    error::blocking,
+    fact::{Fact, Plain, abandoned},
+    witness,
+};
 
 /// A backup's file, known to be whole.
 #[derive(Debug)]

@@ -8,8 +8,12 @@ use sha2::{Digest as _, Sha256};
 use tokio::sync::mpsc;
 use waymark_block::Digest;
 
-use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, Fact, Facts, MAGIC, Plain, fact::abandoned};
-use crate::{BlobStore, Catalog, Result, StoreError, witness};
+use super::{COPY_BYTES, Entry, FACTS_IN_FLIGHT, MAGIC};
+use crate::{
+    BlobStore, Catalog, Result, StoreError,
+    fact::{Fact, Facts, Plain, abandoned},
+    witness,
+};
 
 /// The bytes of a backup, as of about the moment of this call. Writes go on meanwhile, and
 /// deletions wait. [`Backup::open`](super::Backup::open) tells whether all of it arrived.

@@ -5,7 +5,7 @@ use waymark_block::{Cid, codec};
 use waymark_ucan::{Account, v09::Session};
 
 use crate::{
-    backup::{Facts, Portable},
+    fact::{Facts, Portable},
     fixtures::*,
     *,
 };

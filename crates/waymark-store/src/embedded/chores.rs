@@ -13,10 +13,8 @@ use super::{
     upkeep::Expiring,
 };
 use crate::{
-    IndexRecord, Result,
-    chores::{BATCH, Chore, Leftover, Tidy},
-    rules,
-    upgrade::{Hold, Stage},
+    IndexRecord, Result, rules,
+    tidy::{BATCH, Chore, Hold, Leftover, Stage, Tidy},
 };
 
 #[async_trait]

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     PackRecord, Result, StoreError, Upload, VersionRecord,
-    backup::{Fact, Facts, Plain, emit_slices},
+    fact::{Fact, Facts, Plain, emit_slices},
 };
 
 pub(super) struct Export<'a> {

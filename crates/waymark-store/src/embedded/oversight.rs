@@ -11,8 +11,9 @@ use super::{
     rows::{KeyPart, KeyReader, record},
 };
 use crate::{
-    Oversight, Page, Result, Ruling, SpaceRecord, rules,
-    rulings::{Eviction, Taken},
+    Oversight, Page, Result, Ruling, SpaceRecord,
+    oversight::{Eviction, Taken},
+    rules,
 };
 
 /// A space is known if it has a row in any of these.

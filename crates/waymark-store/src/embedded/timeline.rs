@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     IndexRecord, Page, Result,
-    packer::{Packable, Work},
+    packable::{Packable, Work},
     packs::Compaction,
     rules,
 };

@@ -19,8 +19,8 @@ use super::{
 };
 use crate::{
     Result, StoreError,
-    backup::{Batches, Fact, Facts, Portable, Reprieve},
     error::blocking,
+    fact::{Batches, Fact, Facts, Portable, Reprieve},
     rules::{self, Expired},
 };
 

@@ -9,7 +9,8 @@ use super::{
 };
 use crate::{
     Oversight, Result,
-    witness::{Decree, Tally, Witnessed},
+    rulings::Decree,
+    tally::{Tally, Witnessed},
 };
 
 #[async_trait]

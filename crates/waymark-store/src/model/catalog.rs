@@ -15,12 +15,13 @@ use waymark_ucan::{Account, Did, TokenId};
 
 use super::state::{State, no_accounts};
 use crate::{
-    backup::{Fact, Facts, Portable, Reprieve},
-    packer::{Packable, Work},
+    fact::{Fact, Facts, Portable, Reprieve},
+    oversight::{Eviction, Taken},
+    packable::{Packable, Work},
     packs::Compaction,
     removal::BlobMark,
-    rulings::{Eviction, Taken},
-    witness::{Decree, Tally, Witnessed},
+    rulings::Decree,
+    tally::{Tally, Witnessed},
     *,
 };
 

@@ -6,8 +6,7 @@ use waymark_block::Digest;
 use super::catalog::Model;
 use crate::{
     Result,
-    chores::{Chore, Leftover, Tidy},
-    upgrade::{Hold, Stage},
+    tidy::{Chore, Hold, Leftover, Stage, Tidy},
 };
 
 #[async_trait]

@@ -25,7 +25,7 @@ use self::{
 };
 use crate::{
     Catalog, EmbeddedCatalog, PostgresCatalog, Result,
-    backup::Facts,
+    fact::Facts,
     fixtures::{Inspected, in_one_group, new_database, publisher},
 };
 

@@ -10,7 +10,7 @@ use super::{
     catalog::Model,
     world::{INDEXERS, PIECES, World},
 };
-use crate::{chores::Tidy, fixtures::*, witness::Witnessed, *};
+use crate::{fixtures::*, tally::Witnessed, tidy::Tidy, *};
 
 /// What of an index's record is compared.
 type Shown = fn(IndexRecord) -> IndexRecord;

@@ -5,10 +5,8 @@ use waymark_block::Digest;
 
 use super::{PostgresCatalog, foresight::foresee, writer::Hint};
 use crate::{
-    Result,
-    chores::{BATCH, Chore, Leftover, Tidy},
-    rules,
-    upgrade::{Hold, Stage},
+    Result, rules,
+    tidy::{BATCH, Chore, Hold, Leftover, Stage, Tidy},
 };
 
 #[async_trait]

@@ -10,7 +10,7 @@ use waymark_ucan::Did;
 use super::{pool::Connection, statement::Statement, values::Columns};
 use crate::{
     IndexRecord, Result,
-    backup::{Fact, Facts, Plain, emit_slices},
+    fact::{Fact, Facts, Plain, emit_slices},
 };
 
 pub(super) struct Export<'a> {

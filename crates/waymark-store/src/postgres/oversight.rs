@@ -5,8 +5,9 @@ use waymark_ucan::Did;
 
 use super::{PostgresCatalog, foresight::foresee, statement::Statement, writer::Hint};
 use crate::{
-    Oversight, Page, Result, Ruling, SpaceRecord, Usage, rules,
-    rulings::{Eviction, Taken},
+    Oversight, Page, Result, Ruling, SpaceRecord, Usage,
+    oversight::{Eviction, Taken},
+    rules,
 };
 
 const SPACES: &str = "SELECT space, is_allowed, bytes, slices, footprint, last_write FROM spaces";

@@ -10,7 +10,7 @@ use waymark_ucan::Did;
 use super::{PostgresCatalog, foresight::foresee, writer::Hint};
 use crate::{
     IndexRecord, Result,
-    packer::{Packable, Work},
+    packable::{Packable, Work},
     packs::Compaction,
     rules,
 };

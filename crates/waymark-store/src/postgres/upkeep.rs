@@ -17,8 +17,8 @@ use super::{
 };
 use crate::{
     Result,
-    backup::{Batches, Fact, Facts, Portable, Reprieve},
     error::blocking,
+    fact::{Batches, Fact, Facts, Portable, Reprieve},
     rules::{self, Expired},
 };
 

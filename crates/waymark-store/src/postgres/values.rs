@@ -18,12 +18,11 @@ use crate::{
     KeptDelegation, LoginRequest, ManifestRecord, PackRecord, Placement, Progress, Ration,
     RemoteBlob, Result, Ruling, Source, StoreError, StoredReceipt, Upload, Usage, VersionRecord,
     Withdrawal,
-    chores::Leftover,
     packs::Compaction,
     records::key_bytes,
     removal::{BlobMark, Tenure},
     rules::tables::{Disposal, Entity, IndexHold, Numbered},
-    upgrade::Stage,
+    tidy::{Leftover, Stage},
 };
 
 type BoxError = Box<dyn Error + Sync + Send>;

@@ -5,7 +5,8 @@ use async_trait::async_trait;
 use super::PostgresCatalog;
 use crate::{
     Oversight, Result,
-    witness::{Decree, Tally, Witnessed},
+    rulings::Decree,
+    tally::{Tally, Witnessed},
 };
 
 #[async_trait]

@@ -27,8 +27,8 @@ use super::{
 };
 use crate::{
     Result, StoreError,
-    backup::Batches,
     commit::{Backend, Group},
+    fact::Batches,
     rules::{
         self, Overlay,
         tables::{ChainOwner, Changes, Indexes, List, Read, Set, Stored, Table},

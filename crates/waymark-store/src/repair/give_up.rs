@@ -10,8 +10,8 @@ use super::{BATCH, Repairer};
 use crate::{
     Change, Conflict, IndexRecord, Page, Removal, Result, StoreError, StoredReceipt, Unwanted,
     audit::symptom_of,
+    tidy::Stage,
     trace::{Gap, Nowhere, Tracer},
-    upgrade::Stage,
 };
 
 impl Repairer<'_> {

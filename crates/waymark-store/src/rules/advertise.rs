@@ -11,7 +11,7 @@ use super::{
     tables::{ChainHead, Indexes, Leftovers, Numbered, PackMembers, Packs},
 };
 use crate::{
-    IndexRecord, PackRecord, Result, StoreError, chores::Leftover, packs::MIN_UNPACKED_SLICES,
+    IndexRecord, PackRecord, Result, StoreError, packs::MIN_UNPACKED_SLICES, tidy::Leftover,
 };
 
 impl Appender<'_> {

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     Change, ManifestRecord, Quota, Result, footprint, records::MAX_KEY_DIGEST_BYTES,
-    removal::Tenure, witness::Decree,
+    removal::Tenure, rulings::Decree,
 };
 
 pub(crate) fn note(rows: &mut Overlay<'_>, changes: Vec<Change>) -> Result<()> {

@@ -15,8 +15,7 @@ use super::{
 };
 use crate::{
     Quota, Result,
-    chores::{Chore, Leftover},
-    upgrade::{Stage, Step},
+    tidy::{Chore, Leftover, Stage, Step},
 };
 
 pub(crate) fn run_chore(rows: &mut Overlay<'_>, chore: Chore) -> Result<()> {

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     Head, PackRecord, Result,
-    packer::Stretch,
+    packable::Stretch,
     packs::{Compaction, MIN_UNPACKED_SLICES, RETENTION_SECONDS},
 };
 

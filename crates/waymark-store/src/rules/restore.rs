@@ -21,7 +21,7 @@ use super::{
 };
 use crate::{
     Result, StoreError, VersionRecord,
-    backup::{Fact, Plain},
+    fact::{Fact, Plain},
 };
 
 pub(crate) fn restore(rows: &mut Overlay<'_>, facts: Vec<Fact>) -> Result<()> {

@@ -7,7 +7,7 @@ use super::{
 };
 use crate::{
     Result, Ruling, StoreError,
-    rulings::{Eviction, Taken},
+    oversight::{Eviction, Taken},
 };
 
 /// Rulings are numbered with no gaps, so that a node can ask for those that it lacks.

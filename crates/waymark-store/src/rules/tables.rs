@@ -11,10 +11,9 @@ use crate::{
     AccountRecord, Ailment, Allocation, Epoch, Head, Holding, IndexRecord, IndexerState,
     KeptDelegation, LoginRequest, ManifestRecord, PackRecord, Progress, Ration, RemoteBlob, Result,
     Ruling, Source, Standing, StoredReceipt, Upload, Usage, VersionRecord, Withdrawal,
-    chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
-    upgrade::Stage,
+    tidy::{Leftover, Stage},
 };
 
 /// All that the rules ask of a backend: the rows as they were before the group that is being judged.

@@ -11,7 +11,7 @@ use super::{
     packs::take_turn,
     tables::Indexes,
 };
-use crate::{Result, packer::Work};
+use crate::{Result, packable::Work};
 
 /// Returns whether it did anything.
 pub(crate) fn work(

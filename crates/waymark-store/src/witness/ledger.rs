@@ -3,35 +3,16 @@
 use std::collections::BTreeSet;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
-use waymark_block::Digest;
-use waymark_ucan::Did;
 
-use super::name_of;
-use crate::{BlobStore, Catalog, Change, Result, Ruling, StoreError, notes::Topic};
+use crate::{
+    BlobStore, Catalog, Change, Result, StoreError,
+    notes::{Topic, name_of},
+    rulings::Decree,
+};
 
 const NOTES_IN_FLIGHT: usize = 16;
 /// Bounds one write.
 const BATCH: usize = 1000;
-
-/// One entry of the ledger. Putting it in force twice is the same as once, and order does not
-/// matter. The names here are a format.
-///
-/// To add a kind, give it an arm in `Decree::of` and in the rule for [`Change::Reinstate`], and
-/// have each catalog list it among its decrees.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub enum Decree {
-    /// A delegation is revoked.
-    Revocation {
-        /// The hash of what its issuer signed.
-        token: Digest,
-        /// Who revoked it.
-        revoker: Did,
-    },
-    /// The operator has decided something.
-    Ruling(Ruling),
-}
 
 /// What came of putting the ledger in force.
 #[derive(Debug, Clone, Default)]

@@ -10,25 +10,20 @@
 
 mod ledger;
 mod spared;
-mod tally;
 #[cfg(test)]
 mod tests;
 
 use std::{sync::atomic::Ordering::SeqCst, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
-use waymark_block::Digest;
 
-pub(crate) use self::{
-    ledger::reinstate,
-    spared::spare_unheld,
-    tally::{Tally, Witnessed},
-};
+pub(crate) use self::{ledger::reinstate, spared::spare_unheld};
 pub use self::{
-    ledger::{Decree, Reinstated, copy_ledger, record},
+    ledger::{Reinstated, copy_ledger, record},
     spared::{release, spared},
 };
-use crate::{BlobStore, Catalog, Head, Result, StoreError, notes::Topic};
+pub use crate::rulings::Decree;
+use crate::{BlobStore, Catalog, Head, Result, StoreError, notes::Topic, tally};
 
 /// That one run has made one commit. Its name says all that decides anything.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -121,11 +116,6 @@ pub(crate) async fn latest(blobs: &dyn BlobStore) -> Result<Option<Sighting>> {
 /// Unix seconds.
 pub(crate) fn now() -> i64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs() as i64)
-}
-
-/// For a note that is named by its hash, so that damage to it shows.
-fn name_of(bytes: &[u8]) -> String {
-    hex::encode(Digest::sha256(bytes).hash())
 }
 
 async fn write_mark(catalog: &dyn Catalog, blobs: &dyn BlobStore, publisher: &str) -> Result<Mark> {

@@ -6,8 +6,10 @@ use std::collections::BTreeSet;
 use futures_util::TryStreamExt;
 use waymark_block::Digest;
 
-use super::name_of;
-use crate::{BlobStore, Catalog, Result, StoreError, notes::Topic};
+use crate::{
+    BlobStore, Catalog, Result, StoreError,
+    notes::{Topic, name_of},
+};
 
 /// The blobs that a sweep must leave. If their list is damaged this fails, and so stops the sweep.
 pub async fn spared(blobs: &dyn BlobStore) -> Result<BTreeSet<Digest>> {

@@ -5,7 +5,7 @@ use std::{path::Path, process::Command, sync::Arc};
 use tempfile::TempDir;
 
 use super::*;
-use crate::{Change, DiskBlobs, EmbeddedCatalog, PostgresCatalog, fixtures::*};
+use crate::{Change, DiskBlobs, EmbeddedCatalog, PostgresCatalog, fixtures::*, tally::Witnessed};
 
 fn is_behind<T>(outcome: Result<T>) -> bool {
     matches!(outcome, Err(StoreError::Behind(_)))

@@ -9,13 +9,13 @@ use waymark_ucan::Did;
 use super::mender::Mender;
 use crate::{
     IndexRecord, Result, StoreError,
-    chores::Leftover,
     embedded::{
         kv::{Table, load_in_batches},
         rows::{KeyPart, decode_slice, encode_slice, first, key},
     },
     entries,
     repair::read_index,
+    tidy::Leftover,
     witness,
 };
 

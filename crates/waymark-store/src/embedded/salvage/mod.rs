@@ -30,8 +30,8 @@ use super::{
 };
 use crate::{
     BlobStore, Catalog, Result, StoreError,
-    backup::{Facts, Portable},
     error::blocking,
+    fact::{Facts, Portable},
     format::{self, Format, sync_folder},
     repair::{Findings, foreign_blobs},
     witness,

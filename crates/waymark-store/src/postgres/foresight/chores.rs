@@ -1,7 +1,11 @@
 //! The rows that the catalog's work on itself reads.
 
 use super::Foresight;
-use crate::{Result, chores::Chore, rules::tables::*, upgrade::Step};
+use crate::{
+    Result,
+    rules::tables::*,
+    tidy::{Chore, Step},
+};
 
 impl Foresight {
     pub(in crate::postgres) fn chore(&mut self, chore: &Chore) -> Result<()> {

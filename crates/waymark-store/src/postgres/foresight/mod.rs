@@ -24,10 +24,10 @@ use super::{
 };
 use crate::{
     Change, Result,
-    packer::Work,
+    packable::Work,
     packs::MIN_UNPACKED_SLICES,
     rules::{Context, Expired, FEW, tables::*},
-    witness::Decree,
+    rulings::Decree,
 };
 
 #[derive(Default)]

@@ -7,10 +7,10 @@ use std::sync::{
 
 use async_trait::async_trait;
 
-use super::Decree;
 use crate::{
     Result, StoreError,
     rules::tables::{Changes, Commits, Read, Runs, Stored},
+    rulings::Decree,
 };
 
 /// What the witness needs of a catalog, and nothing outside this crate does.
@@ -36,9 +36,9 @@ pub struct Tally {
     /// The run's last durable commit.
     last: AtomicU64,
     /// The last of them that the witness has.
-    pub(super) witnessed: AtomicU64,
+    pub(crate) witnessed: AtomicU64,
     /// Commits are numbered above this, so that a repair does not give a lost number again.
-    pub(super) floor: AtomicU64,
+    pub(crate) floor: AtomicU64,
     /// Why the catalog must take no write, for as long as it is behind its witness.
     doubt: Mutex<Option<StoreError>>,
 }
@@ -83,13 +83,13 @@ impl Tally {
         }
     }
 
-    pub(super) fn set_doubt(&self, doubt: Option<StoreError>) {
+    pub(crate) fn set_doubt(&self, doubt: Option<StoreError>) {
         *self.doubt.lock().unwrap_or_else(PoisonError::into_inner) = doubt;
     }
 }
 
 /// Fails unless the catalog, in which this run has come to `stored`, has the run's commit `made`.
-pub(super) fn require_own(made: u64, stored: u64) -> Result<()> {
+pub(crate) fn require_own(made: u64, stored: u64) -> Result<()> {
     if stored < made {
         return Err(StoreError::Behind(format!("it lacks commit {made}, which this node made")));
     }

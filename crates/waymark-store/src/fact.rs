@@ -13,10 +13,9 @@ use waymark_ucan::Did;
 use crate::{
     AccountRecord, Ailment, Allocation, Head, Holding, IndexRecord, KeptDelegation, PackRecord,
     RemoteBlob, Result, Ruling, Source, StoreError, StoredReceipt, Upload, Usage,
-    chores::Leftover,
     packs::Compaction,
     removal::{BlobMark, Tenure},
-    upgrade::Stage,
+    tidy::{Leftover, Stage},
 };
 
 const SLICES_PER_FACT: usize = 4096;
@@ -166,6 +165,6 @@ pub(crate) fn emit_slices(gathered: &mut Vec<SliceRow>, row: SliceRow) -> Option
     (gathered.len() == SLICES_PER_FACT).then(|| Fact::Slices(std::mem::take(gathered)))
 }
 
-pub(super) fn abandoned<E>(_: E) -> StoreError {
+pub(crate) fn abandoned<E>(_: E) -> StoreError {
     StoreError::unavailable("the other end of the backup has stopped")
 }

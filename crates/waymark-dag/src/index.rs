@@ -13,31 +13,9 @@ use ipld_core::ipld;
 use minicbor::{Decoder, data::Type, decode::Error};
 use waymark_block::{Block, Cid, Digest, EncodeError, Hasher, cbor};
 
-use crate::{Oversized, car};
+use crate::{Oversized, Slice, car};
 
 pub(crate) const FORMAT: &str = "index/sharded/dag@0.1";
-
-/// A run of bytes in a blob, named by its hash.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Slice {
-    /// The hash of the bytes.
-    pub digest: Digest,
-    /// Where they start.
-    pub offset: u64,
-    /// How many there are.
-    pub length: u64,
-}
-
-/// Where a block's bytes lie.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Location {
-    /// The blob that holds them.
-    pub blob: Digest,
-    /// Where they start.
-    pub offset: u64,
-    /// How many there are.
-    pub length: u64,
-}
 
 /// Writes an index CAR, byte for byte as the stock client would.
 #[derive(Debug, Default, Clone)]

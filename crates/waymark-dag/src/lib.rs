@@ -21,18 +21,22 @@
 //! ```
 
 mod index;
+mod limits;
 mod links;
 mod oversized;
 pub mod piece;
 pub mod read;
+mod slice;
 pub mod unixfs;
 mod verify;
 
-pub use index::{IndexBuilder, Location, Slice};
+pub use index::IndexBuilder;
+pub use limits::Limits;
 pub use links::{can_link, links_of};
 pub use oversized::{MAX_BLOCK_BYTES, Oversized};
+pub use slice::{Location, Slice};
 pub use verify::{
-    Holdings, InMemory, IndexError, Layout, Limits, Listing, Policy, SharedBlob, VerifiedIndex,
-    list, verify,
+    Holdings, InMemory, IndexError, Layout, Listing, Policy, SharedBlob, VerifiedIndex, list,
+    verify,
 };
 pub use waymark_block::car;

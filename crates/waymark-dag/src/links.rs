@@ -11,7 +11,16 @@ use waymark_block::{
     codec,
 };
 
-use crate::read::DirectoryEntry;
+/// One name in a folder.
+#[derive(Debug, Clone)]
+pub struct DirectoryEntry {
+    /// The name. It comes from the content, so it may be any text at all.
+    pub name: String,
+    /// What it names.
+    pub link: Link,
+    /// The size that the folder gives for everything under it.
+    pub dag_size: u64,
+}
 
 pub(crate) enum LinksError {
     TooDeep,

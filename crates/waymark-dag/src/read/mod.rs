@@ -14,12 +14,14 @@ use std::ops::Range;
 pub use address::{Address, MAX_LABEL_LENGTH, dns_label};
 use bytes::Bytes;
 pub use file::FileReader;
-pub use node::{Child, DirectoryEntry, DirectoryNode, FileNode, Node};
+pub use node::{Child, DirectoryNode, FileNode, Node};
 pub use path::{Resolved, Route, child, list, resolve, resolve_route};
 pub use plan::{Plan, foresee_under};
 pub use scope::Scope;
 pub use walk::Walk;
 use waymark_block::Link;
+
+pub use crate::links::DirectoryEntry;
 
 /// Files and sharded folders are shallow, and a deep one could cost much for each byte it gives.
 const MAX_DEPTH: usize = 64;

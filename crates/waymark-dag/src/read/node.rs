@@ -8,7 +8,7 @@ use waymark_block::{Link, codec};
 
 use super::ReadError;
 use crate::{
-    links::{PbNode, dag_pb_node},
+    links::{DirectoryEntry, PbNode, dag_pb_node},
     unixfs::{Attributes, Data, Kind},
 };
 
@@ -41,17 +41,6 @@ pub struct DirectoryNode {
     /// How many bits of a name's hash pick a bucket, if it is sharded.
     pub(super) bucket_bits: Option<u32>,
     attributes: Attributes,
-}
-
-/// One name in a folder.
-#[derive(Debug, Clone)]
-pub struct DirectoryEntry {
-    /// The name. It comes from the content, so it may be any text at all.
-    pub name: String,
-    /// What it names.
-    pub link: Link,
-    /// The size that the folder gives for everything under it.
-    pub dag_size: u64,
 }
 
 /// What one link of a folder's node leads to.

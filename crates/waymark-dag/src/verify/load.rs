@@ -8,9 +8,9 @@ use std::{
 use bytes::{Buf, Bytes};
 use waymark_block::{Cid, Digest, codec};
 
-use super::{Holdings, IndexError, Limits, READ_BYTES};
+use super::{Holdings, IndexError, READ_BYTES};
 use crate::{
-    Oversized, Slice,
+    Limits, Oversized, Slice,
     car::{CarError, CarReader},
     index::{self, DecodeError},
 };

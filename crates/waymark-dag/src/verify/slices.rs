@@ -6,8 +6,8 @@ use bytes::Bytes;
 use rayon::prelude::*;
 use waymark_block::{Digest, Hasher};
 
-use super::{Holdings, IndexError, Limits, READ_BYTES, SharedBlob, directory::warm};
-use crate::Slice;
+use super::{Holdings, IndexError, READ_BYTES, SharedBlob, directory::warm};
+use crate::{Limits, Slice};
 
 /// One thread's turn: long enough to be worth a hand-over, and short enough to share the threads fairly.
 const RUN_BYTES: u64 = 2 << 20;

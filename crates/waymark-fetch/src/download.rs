@@ -1,6 +1,9 @@
 //! One run of bytes from an origin, resumed where it broke and cut to what was asked for.
 
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use bytes::{Buf, Bytes};
@@ -42,8 +45,41 @@ pub struct Download {
     allowance: Duration,
 }
 
+impl Fetcher {
+    /// Starts reading at `offset`: exactly `length` bytes, or all that there are.
+    pub async fn open(
+        &self,
+        target: Target,
+        offset: u64,
+        length: Option<u64>,
+    ) -> Result<Download, FetchError> {
+        let slot = timeout(self.settings.timeout, Arc::clone(&self.slots).acquire_owned()).await;
+        let Ok(Ok(slot)) = slot else { return Err(FetchError::Busy) };
+        Download::start(self.clone(), slot, target, offset, length).await
+    }
+
+    /// The size of what is at `target`. If the origin does not say, it is counted, up to `maximum`.
+    pub async fn size(&self, target: Target, maximum: u64) -> Result<u64, FetchError> {
+        // Not HEAD, which a URL signed for GET refuses.
+        match self.open(target.clone(), 0, Some(1)).await.map(|download| download.total_size()) {
+            Ok(Some(size)) => return Ok(size),
+            Ok(None) | Err(FetchError::Truncated) => {}
+            Err(error) => return Err(error),
+        }
+        let mut download = self.open(target, 0, None).await?;
+        let mut size = 0;
+        while let Some(chunk) = download.next().await? {
+            size += chunk.len() as u64;
+            if size > maximum {
+                return Err(FetchError::TooLarge(maximum));
+            }
+        }
+        Ok(size)
+    }
+}
+
 impl Download {
-    pub(crate) async fn start(
+    async fn start(
         fetcher: Fetcher,
         slot: OwnedSemaphorePermit,
         target: Target,

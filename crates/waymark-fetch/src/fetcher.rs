@@ -8,10 +8,10 @@ use reqwest::{
     dns::{Addrs, Name, Resolve, Resolving},
     header,
 };
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::sync::Semaphore;
 use url::Url;
 
-use crate::{AddressRule, Download, FetchError, address, error::PRIVATE_ADDRESS};
+use crate::{AddressRule, FetchError, address, client, error::PRIVATE_ADDRESS};
 
 /// Ends a loop of redirects, which would otherwise hold a slot until its time ran out.
 const MAX_REDIRECTS: usize = 5;
@@ -43,7 +43,7 @@ impl Default for FetchSettings {
 pub struct Fetcher {
     client: reqwest::Client,
     pub(crate) settings: Arc<FetchSettings>,
-    slots: Arc<Semaphore>,
+    pub(crate) slots: Arc<Semaphore>,
 }
 
 /// What to fetch.
@@ -65,7 +65,7 @@ impl Fetcher {
     /// A fetcher that keeps to `settings`.
     pub fn new(settings: FetchSettings) -> Result<Self, FetchError> {
         let settings = Arc::new(settings);
-        let client = crate::builder()
+        let client = client::builder()
             // A proxy would resolve names itself, out of the rule's sight.
             .no_proxy()
             .dns_resolver(GuardedResolver(Arc::clone(&settings)))
@@ -75,37 +75,6 @@ impl Fetcher {
         // With no slot nothing would be fetched, and past its maximum the semaphore panics.
         let slots = Arc::new(Semaphore::new(settings.concurrency.clamp(1, Semaphore::MAX_PERMITS)));
         Ok(Self { client, settings, slots })
-    }
-
-    /// Starts reading at `offset`: exactly `length` bytes, or all that there are.
-    pub async fn open(
-        &self,
-        target: Target,
-        offset: u64,
-        length: Option<u64>,
-    ) -> Result<Download, FetchError> {
-        let slot = timeout(self.settings.timeout, Arc::clone(&self.slots).acquire_owned()).await;
-        let Ok(Ok(slot)) = slot else { return Err(FetchError::Busy) };
-        Download::start(self.clone(), slot, target, offset, length).await
-    }
-
-    /// The size of what is at `target`. If the origin does not say, it is counted, up to `maximum`.
-    pub async fn size(&self, target: Target, maximum: u64) -> Result<u64, FetchError> {
-        // Not HEAD, which a URL signed for GET refuses.
-        match self.open(target.clone(), 0, Some(1)).await.map(|download| download.total_size()) {
-            Ok(Some(size)) => return Ok(size),
-            Ok(None) | Err(FetchError::Truncated) => {}
-            Err(error) => return Err(error),
-        }
-        let mut download = self.open(target, 0, None).await?;
-        let mut size = 0;
-        while let Some(chunk) = download.next().await? {
-            size += chunk.len() as u64;
-            if size > maximum {
-                return Err(FetchError::TooLarge(maximum));
-            }
-        }
-        Ok(size)
     }
 
     /// One request, through its redirects.

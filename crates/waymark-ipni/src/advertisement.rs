@@ -1,11 +1,11 @@
 //! Advertisements: their fields, and how they are signed and verified.
 
 use cid::{Cid, multihash::Multihash};
-use libp2p_identity::PeerId;
+use libp2p_identity::{Keypair, PeerId};
 use serde::{Deserialize, Serialize};
 use waymark_block::{Block, Digest, EncodeError, codec};
 
-use crate::{Error, Publisher, envelope};
+use crate::{Error, envelope};
 
 /// Indexers refuse an advertisement with a longer context ID.
 const MAX_CONTEXT_BYTES: usize = 64;
@@ -104,21 +104,23 @@ impl Advertisement {
 
 /// Signs `statement` as DAG-JSON, like Go publishers, so that a chain can be read with curl.
 pub(crate) fn sign(
-    publisher: &Publisher,
+    key: &Keypair,
+    provider: &str,
+    addresses: Vec<String>,
     previous: Option<Cid>,
     statement: Statement<'_>,
 ) -> Result<Block, Error> {
     let mut fields = Fields {
         previous,
-        provider: publisher.name().to_owned(),
-        addresses: publisher.addresses(),
+        provider: provider.to_owned(),
+        addresses,
         signature: Vec::new(),
         entries: statement.entries.unwrap_or_else(no_entries),
         context: statement.context.0,
         metadata: statement.metadata.to_vec(),
         is_rm: statement.is_removal,
     };
-    fields.signature = envelope::seal(publisher.keypair(), fields.signed_digest().as_bytes())?;
+    fields.signature = envelope::seal(key, fields.signed_digest().as_bytes())?;
     let block =
         Block::new(codec::DAG_JSON, serde_ipld_dagjson::to_vec(&fields).map_err(EncodeError::new)?);
     // One bad link would end the chain for every indexer, so read it back before anyone else can.
@@ -159,6 +161,7 @@ fn check_length(field: &str, bytes: &[u8], maximum: usize) -> Result<(), Error> 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Publisher;
 
     #[test]
     fn no_entries_is_the_indexers_constant() {

@@ -196,6 +196,6 @@ impl Publisher {
     }
 
     fn sign(&self, previous: Option<Cid>, statement: Statement<'_>) -> Result<Block, Error> {
-        advertisement::sign(self, previous, statement)
+        advertisement::sign(&self.key, &self.name, self.addresses(), previous, statement)
     }
 }

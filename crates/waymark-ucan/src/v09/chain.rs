@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use super::{Token, search::Search, session::attestation};
+use super::{Token, search::Search};
 use crate::{
     Authority, Bundle, Capability, Finding, Invocation, Reason, Revocations, TokenId,
     authority::check_time, budget::Budget, dag_json,
@@ -162,4 +162,36 @@ fn describe(grants: &[Capability]) -> String {
         parts.push(format!("{} more", grants.len() - shown.len()));
     }
     parts.join(" and ")
+}
+
+/// The service's attestation of the account's delegation `proof`, which also passes `check`.
+pub(super) fn attestation(
+    authority: &Authority,
+    bundle: &Bundle,
+    proof: &Token,
+    budget: &mut Budget,
+    check: impl Fn(&Token) -> Result<(), Finding>,
+) -> Result<Arc<Token>, Finding> {
+    let mut finding = Reason::InvalidSignature.found(format!(
+        "is from the account {:.300}, and {} has not attested it; if you were approved here, run \
+         `storacha can access claim`, and otherwise log in from a new profile",
+        proof.issuer().as_str(),
+        authority.did
+    ));
+    for candidate in bundle.attestations_of(&proof.cid()) {
+        budget.spend(1)?;
+        let content = candidate.content();
+        if *candidate.issuer() != authority.did
+            || content.capabilities[0].resource != authority.did.as_str()
+            || content.audience != proof.content().audience
+        {
+            continue;
+        }
+        let checked = check_proof_signature(authority, bundle, candidate, budget);
+        match checked.and_then(|()| check(candidate)) {
+            Ok(()) => return Ok(Arc::clone(candidate)),
+            Err(fault) => finding = fault.of("has an attestation that"),
+        }
+    }
+    Err(finding)
 }

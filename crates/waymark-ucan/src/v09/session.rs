@@ -1,17 +1,13 @@
 //! Logins. An account has no key, so a delegation from one is not signed. It counts only beside the
 //! service's *attestation*: a `ucan/attest` that names its exact CID.
 
-use std::sync::Arc;
-
 use cid::Cid;
 use ipld_core::{ipld, ipld::Ipld};
 use serde::{Deserialize, Serialize};
 use waymark_block::{Block, EncodeError};
 
-use super::{Delegation, Draft, Token, chain::check_proof_signature};
-use crate::{
-    Account, Authority, Bundle, Capability, Did, Finding, Reason, Signer, TokenId, budget::Budget,
-};
+use super::{Delegation, Draft, Token};
+use crate::{Account, Capability, Did, Signer, TokenId};
 
 pub(super) const ATTEST: &str = "ucan/attest";
 /// The fact by which a client knows the tokens of its own request.
@@ -85,38 +81,6 @@ impl Token {
             _ => None,
         }
     }
-}
-
-/// The service's attestation of the account's delegation `proof`, which also passes `check`.
-pub(super) fn attestation(
-    authority: &Authority,
-    bundle: &Bundle,
-    proof: &Token,
-    budget: &mut Budget,
-    check: impl Fn(&Token) -> Result<(), Finding>,
-) -> Result<Arc<Token>, Finding> {
-    let mut finding = Reason::InvalidSignature.found(format!(
-        "is from the account {:.300}, and {} has not attested it; if you were approved here, run \
-         `storacha can access claim`, and otherwise log in from a new profile",
-        proof.issuer().as_str(),
-        authority.did
-    ));
-    for candidate in bundle.attestations_of(&proof.cid()) {
-        budget.spend(1)?;
-        let content = candidate.content();
-        if *candidate.issuer() != authority.did
-            || content.capabilities[0].resource != authority.did.as_str()
-            || content.audience != proof.content().audience
-        {
-            continue;
-        }
-        let checked = check_proof_signature(authority, bundle, candidate, budget);
-        match checked.and_then(|()| check(candidate)) {
-            Ok(()) => return Ok(Arc::clone(candidate)),
-            Err(fault) => finding = fault.of("has an attestation that"),
-        }
-    }
-    Err(finding)
 }
 
 fn id(agent: &Did, request: &Cid) -> TokenId {

@@ -8,10 +8,10 @@ use waymark_block::Block;
 
 use super::{
     Delegation, Token, Unfolding,
-    chain::check_proof_signature,
+    chain::{attestation, check_proof_signature},
     lineage::check_resource,
     search::Search,
-    session::{ATTEST, attestation},
+    session::ATTEST,
 };
 use crate::{
     Authority, Bundle, Capability, Did, Finding, Limits, Reason, Revocations, TokenError,

@@ -8,7 +8,7 @@ use std::{
 use serde::Serialize;
 
 use crate::{
-    document::{Member, Node, Position, Value},
+    node::{Member, Node, Position, Value},
     quote,
 };
 

@@ -3,10 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Options,
-    document::{self, Node},
-    entity,
+    Options, document, entity,
     findings::{Field, Findings},
+    node::Node,
     text,
 };
 

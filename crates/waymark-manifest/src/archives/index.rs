@@ -11,10 +11,11 @@ use super::{
     template::is_web_url,
 };
 use crate::{
-    Kind, Options, Severity,
-    document::{self, Node},
+    Kind, Options, Severity, document,
     findings::{Field, Findings},
-    kind, quote,
+    kind,
+    node::Node,
+    quote,
 };
 
 /// Reading recurses once for each index that another names.

@@ -10,8 +10,8 @@ use super::{
 };
 use crate::{
     Severity,
-    document::Value,
     findings::{Field, Findings},
+    node::Value,
     quote,
 };
 

@@ -2,8 +2,11 @@
 
 use jsonc_parser::{Scanner, ScannerOptions, tokens::Token};
 
-use super::{Budget, Fatal, MAX_NESTING, Member, Node, Position, Value, too_deep};
-use crate::quote;
+use super::bounds::{Budget, Fatal, MAX_NESTING, too_deep};
+use crate::{
+    node::{Member, Node, Position, Value},
+    quote,
+};
 
 struct Parser<'a> {
     scanner: Scanner<'a>,

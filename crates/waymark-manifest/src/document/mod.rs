@@ -1,135 +1,22 @@
-//! JSON and YAML as one tree that keeps positions, key order and repeated keys.
+//! Parses a file of JSON or YAML into a [`Node`], or says why it cannot.
 
+mod bounds;
 mod json;
 mod yaml;
 
-use std::rc::Rc;
-
-use ipld_core::ipld::Ipld;
-
-use crate::{Options, Severity, findings::Findings, quote, text};
-
-/// Both parsers recurse once for each level.
-pub(crate) const MAX_NESTING: usize = 128;
-/// A value takes memory however short its text is, so it counts as at least this much.
-const MIN_VALUE_BYTES: u64 = 16;
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Position {
-    pub(crate) line: u32,
-    pub(crate) column: u32,
-}
+pub(crate) use self::bounds::MAX_NESTING;
+use self::bounds::{Budget, Fatal};
+use crate::{
+    Options, Severity,
+    findings::Findings,
+    node::{Node, Position},
+    quote, text,
+};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Syntax {
     Json,
     Yaml,
-}
-
-/// Cloning one is cheap, so an alias costs nothing until it is read.
-#[derive(Clone)]
-pub(crate) struct Node {
-    pub(crate) at: Position,
-    pub(crate) value: Value,
-}
-
-#[derive(Clone)]
-pub(crate) enum Value {
-    Null,
-    Bool(bool),
-    Number(Rc<str>),
-    /// Every YAML scalar but null is this, so that `no` and `1.0` stay as they were written.
-    Text(Rc<str>),
-    List(Rc<[Node]>),
-    Map(Rc<[Member]>),
-}
-
-#[derive(Clone)]
-pub(crate) struct Member {
-    pub(crate) key: Rc<str>,
-    pub(crate) at: Position,
-    pub(crate) value: Node,
-}
-
-/// Why parsing stopped, and where.
-type Fatal = (Position, String);
-
-impl Node {
-    pub(crate) fn text(&self) -> Option<&str> {
-        if let Value::Text(text) = &self.value { Some(text) } else { None }
-    }
-
-    pub(crate) fn members(&self) -> &[Member] {
-        if let Value::Map(members) = &self.value { members } else { &[] }
-    }
-
-    /// JSON has one kind of number, so `2.0` is whole.
-    pub(crate) fn whole_number(&self) -> Option<u64> {
-        let Value::Number(text) = &self.value else { return None };
-        text.parse().ok().or_else(|| {
-            text.parse::<f64>()
-                .ok()
-                .filter(|number| number.fract() == 0.0 && (0.0..9e15).contains(number))
-                .map(|number| number as u64)
-        })
-    }
-
-    /// About what it would take with its aliases written out.
-    pub(crate) fn weight(&self) -> u64 {
-        MIN_VALUE_BYTES.max(match &self.value {
-            Value::Text(text) => text.len() as u64,
-            Value::List(items) => items.iter().map(Self::weight).sum(),
-            _ => self
-                .members()
-                .iter()
-                .map(|member| member.key.len() as u64 + member.value.weight())
-                .sum(),
-        })
-    }
-
-    pub(crate) fn to_ipld(&self) -> Ipld {
-        match &self.value {
-            Value::Null => Ipld::Null,
-            Value::Bool(flag) => Ipld::Bool(*flag),
-            Value::Number(text) => self
-                .whole_number()
-                .map_or(Ipld::Float(text.parse().unwrap_or_default()), Ipld::from),
-            Value::Text(text) => Ipld::from(&**text),
-            Value::List(items) => Ipld::List(items.iter().map(Self::to_ipld).collect()),
-            Value::Map(members) => Ipld::Map(
-                members
-                    .iter()
-                    .map(|member| (member.key.to_string(), member.value.to_ipld()))
-                    .collect(),
-            ),
-        }
-    }
-}
-
-/// What is left of the limit on size.
-struct Budget {
-    left: u64,
-    whole: u64,
-}
-
-impl Budget {
-    fn spend(&mut self, bytes: u64, at: Position) -> Result<(), Fatal> {
-        let over = || {
-            (
-                at,
-                format!(
-                    "its values, with any aliases expanded, pass the limit max-manifest-size of {} bytes",
-                    self.whole
-                ),
-            )
-        };
-        self.left = self.left.checked_sub(bytes.max(MIN_VALUE_BYTES)).ok_or_else(over)?;
-        Ok(())
-    }
-}
-
-fn too_deep(at: Position) -> Fatal {
-    (at, format!("it is nested more than {MAX_NESTING} deep"))
 }
 
 pub(crate) fn parse(

@@ -7,7 +7,8 @@ use std::{
 
 use saphyr_parser::{BufferedInput, Event, Marker, ScalarStyle};
 
-use super::{Budget, Fatal, MAX_NESTING, Member, Node, Position, Value, too_deep};
+use super::bounds::{Budget, Fatal, MAX_NESTING, too_deep};
+use crate::node::{Member, Node, Position, Value};
 
 /// The scanner keeps every token of a `[…]` or `{…}` that could be a key, at 100 bytes each, before
 /// it gives an event. So it is cut off when it has read this many characters for one.

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use waymark_block::Cid;
 
-use super::{Create, DEFAULT_TYPE, Invalid, Manifest, Pi, Properties, fields::quote};
+use super::{DEFAULT_TYPE, Invalid, Manifest, Pi, Properties, fields::quote};
 
 /// How a version differs from the one before. What it leaves out stays as it was, but for the note.
 #[derive(Debug, Clone, Default)]
@@ -40,11 +40,6 @@ pub struct Edit {
 }
 
 impl Edit {
-    /// Reads the PI and the edit in the body of `POST /entities`. [`Create`] has all of it.
-    pub fn to_create(json: &[u8]) -> Result<(Option<Pi>, Self), Invalid> {
-        Create::from_request(json).map(|request| (request.pi, request.edit))
-    }
-
     /// Whether it says anything that only `arke/eidos@v1` can.
     pub(super) fn needs_eidos(&self) -> bool {
         self.entity_type.is_some()

@@ -70,6 +70,13 @@ impl Create {
     }
 }
 
+impl Edit {
+    /// Reads the PI and the edit in the body of `POST /entities`. [`Create`] has all of it.
+    pub fn to_create(json: &[u8]) -> Result<(Option<Pi>, Self), Invalid> {
+        Create::from_request(json).map(|request| (request.pi, request.edit))
+    }
+}
+
 impl Append {
     /// Reads the body of `POST /entities/{pi}/versions`.
     pub fn from_version_request(json: &[u8]) -> Result<Self, Invalid> {

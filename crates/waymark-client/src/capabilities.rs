@@ -11,25 +11,10 @@ use waymark_block::{Block, Cid, Digest, codec};
 use waymark_ucan::{Capability, Dialect, Did, v1};
 
 use crate::{
-    Agent, Client, Error, Proof, Result, Terms, UploadState,
+    Agent, Client, Error, Proof, Result, Terms,
     agent::now,
     transport::{retried, succeeded},
 };
-
-/// One entry in a space's list of uploads.
-#[derive(Debug, Clone, Deserialize)]
-#[serde(rename_all = "camelCase")]
-#[non_exhaustive]
-pub struct Upload {
-    /// Its root.
-    pub root: Cid,
-    /// When it was first listed, in RFC 3339.
-    pub inserted_at: String,
-    /// How much of it is served, if that was [asked](Client::uploads_with_states) and the service tells.
-    pub state: Option<UploadState>,
-    /// One of the blocks that it lacks, if it is incomplete.
-    pub missing: Option<Cid>,
-}
 
 /// What a space gave up.
 #[derive(Debug, Clone, Deserialize)]
@@ -173,11 +158,6 @@ impl Client {
         )
         .await?;
         Ok(())
-    }
-
-    /// All the space's uploads.
-    pub async fn uploads(&self, agent: &Agent) -> Result<Vec<Upload>> {
-        self.list_all(agent, agent.capability("upload/list")).await
     }
 
     pub(crate) async fn list_all<T: DeserializeOwned>(

@@ -28,6 +28,7 @@ mod error;
 pub mod files;
 mod import;
 mod index_files;
+mod invoke;
 pub mod keyfile;
 mod listing;
 mod manifests;
@@ -44,9 +45,9 @@ mod withdraw;
 pub use accounts::{AccountSpace, AccountSummary, EndedLogins, Login, OldProfile};
 pub use agent::{Agent, BridgeToken, Terms};
 pub use browsing::Browsing;
-pub use capabilities::{Kept, Removed, Selection, Spared, Upload};
+pub use capabilities::{Kept, Removed, Selection, Spared};
 pub(crate) use car_file::CarFile;
-pub use client::{Answer, Client};
+pub use client::Client;
 pub use compact::Compacted;
 pub use doctor::{Clients, Finding, Verdict};
 pub use download::{
@@ -60,7 +61,8 @@ pub use import::{
     looks_like_shards,
 };
 pub use index_files::{build_index, read_index, verify_index};
-pub use listing::UploadState;
+pub use invoke::Answer;
+pub use listing::{Upload, UploadState};
 pub use manifests::{
     ListedDataset, ListedManifest, LonePiece, ManifestList, Packed, PackedCar, RemovedDataset,
     SiteOptions, VerifiedPiece, check_manifest, check_manifest_at, check_manifest_from, is_piece,

@@ -3,7 +3,22 @@
 use serde::{Deserialize, Serialize};
 use waymark_block::{Cid, Link};
 
-use crate::{Agent, Client, Error, Result, Upload};
+use crate::{Agent, Client, Error, Result};
+
+/// One entry in a space's list of uploads.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct Upload {
+    /// Its root.
+    pub root: Cid,
+    /// When it was first listed, in RFC 3339.
+    pub inserted_at: String,
+    /// How much of it is served, if that was [asked](Client::uploads_with_states) and the service tells.
+    pub state: Option<UploadState>,
+    /// One of the blocks that it lacks, if it is incomplete.
+    pub missing: Option<Cid>,
+}
 
 /// How much of a listed upload is served.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +37,11 @@ pub enum UploadState {
 }
 
 impl Client {
+    /// All the space's uploads.
+    pub async fn uploads(&self, agent: &Agent) -> Result<Vec<Upload>> {
+        self.list_all(agent, agent.capability("upload/list")).await
+    }
+
     /// As [`Client::uploads`], each with its [`Upload::state`]. It takes no more requests.
     pub async fn uploads_with_states(&self, agent: &Agent) -> Result<Vec<Upload>> {
         self.list_all(agent, agent.capability("upload/list").with("state", true)).await

@@ -5,45 +5,14 @@
 mod address;
 mod blocks;
 mod chain;
+mod finding;
 mod indexer;
 mod retrieval;
 mod sources;
 
-use serde::Serialize;
-
+pub use self::finding::{Clients, Finding, Verdict};
 use self::indexer::{Evidence, View};
-pub use self::retrieval::Clients;
 use crate::{Client, Result, peer::Peer};
-
-/// The result of one check.
-#[derive(Debug, Clone, Serialize)]
-#[non_exhaustive]
-pub struct Finding {
-    /// What was checked: `address`, `chain`, `retrieval`, `blocks`, `sources` or `indexer`.
-    pub check: &'static str,
-    /// How it went.
-    pub verdict: Verdict,
-    /// A stable name for what is wrong, if it has one.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub name: Option<String>,
-    /// What was seen, and what to do about it.
-    pub message: String,
-    /// For `retrieval`, which clients can fetch.
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub clients: Option<Clients>,
-}
-
-/// How a check went.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Verdict {
-    /// All is well.
-    Ok,
-    /// It may be meant, or may pass.
-    Warning,
-    /// Content is not findable until this is mended.
-    Problem,
-}
 
 impl Client {
     /// Reads the whole chain through the public URL, and compares each indexer's view with it.
@@ -98,15 +67,5 @@ impl Client {
             findings.push(view.check(&evidence).await?);
         }
         Ok(findings)
-    }
-}
-
-impl Finding {
-    fn new(check: &'static str, verdict: Verdict, message: impl Into<String>) -> Self {
-        Self { check, verdict, name: None, message: message.into(), clients: None }
-    }
-
-    fn named(self, name: &str) -> Self {
-        Self { name: Some(name.to_owned()), ..self }
     }
 }

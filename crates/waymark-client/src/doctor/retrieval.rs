@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use reqwest::{Method, Response, StatusCode, Version, header, redirect};
-use serde::Serialize;
 use url::Url;
 use waymark_block::{Digest, Hasher, Link, codec};
 use waymark_fetch::Reach;
 
-use super::{Finding, Verdict};
+use super::{Clients, Finding, Verdict};
 use crate::{Client, Error, Result, peer::plainly};
 
 const CHECK: &str = "retrieval";
@@ -20,16 +19,6 @@ const BOXO_HEADER_TIMEOUT: Duration = Duration::from_secs(10);
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// An entry may be a whole shard, so no more of it is read.
 const MAX_SAMPLE_BYTES: usize = 2 << 20;
-
-/// Which IPFS clients fetch from a service, with their default settings.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[non_exhaustive]
-pub struct Clients {
-    /// The library under Kubo and the public gateways.
-    pub boxo: bool,
-    /// Helia's verified-fetch.
-    pub helia: bool,
-}
 
 /// The finding, if no client would even try `public_url`.
 pub(super) fn check_address(public_url: &Url) -> Result<Option<Finding>> {

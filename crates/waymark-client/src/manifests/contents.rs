@@ -1,9 +1,6 @@
 //! The whole files of a dataset, and the pieces that their bytes come from.
 
-use std::{
-    collections::{BTreeMap, BTreeSet, HashMap, HashSet},
-    path::{Path, PathBuf},
-};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use sha2::{Digest as _, Sha256};
 use waymark_block::{Cid, Link};
@@ -14,8 +11,8 @@ use waymark_manifest::{
     quote,
 };
 
-use super::{MANIFEST, VerifiedPiece, tree};
-use crate::{CarFile, Error, Result};
+use super::{MANIFEST, cars::Pieces, tree};
+use crate::{Error, Result};
 
 /// Files and folders by path. The paths are a stranger's, and are not yet safe to write to.
 #[derive(Default)]
@@ -25,22 +22,6 @@ pub(crate) struct Contents {
     /// The place of each piece in the super-manifest.
     places: HashMap<Cid, usize>,
 }
-
-/// Gives the blocks of each piece.
-pub(crate) trait Pieces {
-    type Blocks: BlockSource<Error = Error>;
-
-    fn open(&mut self, piece: Cid) -> Result<&Self::Blocks>;
-}
-
-/// CARs on disk. One is open at a time, since there may be thousands.
-pub(crate) struct Cars {
-    paths: HashMap<Cid, PathBuf>,
-    open: Option<(Cid, CarFile)>,
-}
-
-/// One source that has the blocks of every piece.
-pub(crate) struct Whole<S>(pub(crate) S);
 
 impl Contents {
     /// A super-manifest need not list a piece's contents. Then the piece is asked.
@@ -141,40 +122,6 @@ impl Contents {
         }
         self.files.insert(path, file);
         Ok(())
-    }
-}
-
-impl Cars {
-    pub(crate) fn of(pieces: &[VerifiedPiece]) -> Self {
-        let paths = pieces.iter().map(|piece| (piece.listed_as, piece.path.clone())).collect();
-        Self { paths, open: None }
-    }
-
-    pub(crate) fn one(piece: Cid, path: &Path) -> Self {
-        Self { paths: [(piece, path.to_owned())].into(), open: None }
-    }
-}
-
-impl Pieces for Cars {
-    type Blocks = CarFile;
-
-    fn open(&mut self, piece: Cid) -> Result<&CarFile> {
-        let open = match self.open.take() {
-            Some(open) if open.0 == piece => open,
-            _ => {
-                let absent = || Error::Content(format!("no CAR is the piece {piece}"));
-                (piece, CarFile::open(self.paths.get(&piece).ok_or_else(absent)?)?)
-            }
-        };
-        Ok(&self.open.insert(open).1)
-    }
-}
-
-impl<S: BlockSource<Error = Error>> Pieces for Whole<S> {
-    type Blocks = S;
-
-    fn open(&mut self, _: Cid) -> Result<&S> {
-        Ok(&self.0)
     }
 }
 

@@ -1,5 +1,6 @@
 //! Manifests on disk: checking, making, verifying and publishing them.
 
+mod cars;
 mod check;
 mod contents;
 mod datasets;
@@ -11,16 +12,16 @@ mod verify;
 
 use std::{fs::File, path::Path, sync::Arc};
 
+pub use cars::VerifiedPiece;
+pub(crate) use cars::{Cars, Pieces, Whole};
 pub use check::{check_manifest, check_manifest_at, check_manifest_from};
-pub(crate) use contents::{Cars, Contents, Pieces, Whole, read_joined};
+pub(crate) use contents::{Contents, read_joined};
 pub use datasets::{ListedDataset, RemovedDataset};
 use ipld_core::{ipld::Ipld, serde::from_ipld};
 pub use pack::{Packed, PackedCar, pack_dataset, pack_dataset_as};
 use serde::Deserialize;
 pub use site::SiteOptions;
-pub use verify::{
-    LonePiece, VerifiedPiece, is_piece, verify_dataset, verify_piece, verify_piece_of,
-};
+pub use verify::{LonePiece, is_piece, verify_dataset, verify_piece, verify_piece_of};
 use waymark_block::{Cid, Digest};
 use waymark_manifest::Kind;
 

@@ -19,23 +19,12 @@ use waymark_manifest::{
 
 use super::{
     MANIFEST,
-    contents::{Cars, Contents, read_joined},
+    cars::{Cars, VerifiedPiece},
+    contents::{Contents, read_joined},
     pack::{commit, deal_form},
     tree::{self, read_sub_manifest},
 };
 use crate::{CarFile, Error, Result, car_file::unpadded};
-
-/// A CAR whose commitment is that of one of the manifest's pieces.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub struct VerifiedPiece {
-    /// The file.
-    pub path: PathBuf,
-    /// Its commitment, in the form that has its size.
-    pub piece_cid: Cid,
-    /// What the manifest calls it.
-    pub(super) listed_as: Cid,
-}
 
 /// A piece that was held against its own sub-manifest alone.
 #[derive(Debug, Clone)]

@@ -14,7 +14,7 @@ use waymark_ipni::EntryChunk;
 use waymark_store::{Catalog, Change, IndexRecord, VersionRecord};
 use waymark_ucan::v09;
 
-use crate::{ByteStream, Fault, denylist::Denylists, rulings::Rulings, tasks};
+use crate::{ByteStream, Fault, denylist::Denylists, refusal::Barred, rulings::Rulings, tasks};
 
 const MAX_CACHED: usize = 16_384;
 /// So many holders of a blob are asked what is in it, and so many indexes of each.
@@ -28,14 +28,6 @@ pub(crate) struct Bar {
     /// The shards of an index that have one.
     indexes: Cache<(u64, Digest), Arc<HashSet<Digest>>>,
     catalog: Arc<dyn Catalog>,
-}
-
-/// Something is barred. It becomes a [`Fault`] in a read, and a refusal in a write.
-#[derive(Debug, Clone, thiserror::Error)]
-#[error("{name} is taken down on this service, and only its operator can undo that")]
-pub(crate) struct Barred {
-    pub(crate) digest: Digest,
-    name: String,
 }
 
 impl Bar {
@@ -225,11 +217,5 @@ impl Bar {
             }
         }
         Ok(Arc::new(shards))
-    }
-}
-
-impl Barred {
-    fn of(digest: &Digest) -> Self {
-        Self { digest: digest.clone(), name: digest.to_string() }
     }
 }

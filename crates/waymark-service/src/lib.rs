@@ -31,11 +31,13 @@
 
 mod accounts;
 mod admission;
+mod ailments;
 mod arguments;
 mod background;
 mod bar;
 mod basis;
 mod block_sizes;
+mod byte_stream;
 mod capabilities;
 mod census;
 mod clock;
@@ -57,6 +59,7 @@ mod refusal;
 mod remote;
 mod rulings;
 mod service;
+mod status;
 mod tasks;
 #[cfg(test)]
 mod testing;
@@ -68,15 +71,16 @@ mod writing;
 
 pub use background::Background;
 pub use block_sizes::{OversizedIndex, OversizedIndexes};
+pub use byte_stream::ByteStream;
 pub use capabilities::abilities;
 pub use clock::timestamp;
 pub use config::{Admission, Config, ContentHost, Indexer, Limits, Origin};
 pub use dispatch::MessageFailure;
 pub use entities::{FileUpload, Made, Uploaded, Writer};
 pub use health::Sources;
-pub use indexers::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
 pub use manifests::{ArweaveAnswer, ArweaveFile, PublishedManifest};
-pub use reading::{BlockBytes, ByteStream, ChainLink, ClaimQuery, Copies, ReadAhead};
+pub use reading::{BlockBytes, ChainLink, ClaimQuery, Copies, ReadAhead};
 pub use refusal::{Failure, Fault, Refusal, RefusalName};
 pub use service::Service;
+pub use status::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
 pub use upkeep::{Deletions, StuckDeletion, Sweep};

@@ -18,6 +18,7 @@ mod partial_dags;
 mod provision;
 mod putter;
 mod remove;
+mod removed;
 pub(crate) mod replay;
 mod report;
 mod reuse;

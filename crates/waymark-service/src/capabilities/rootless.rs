@@ -5,7 +5,7 @@ use waymark_block::{Cid, Digest, codec};
 use waymark_store::{GivenUp, Reprieve, RootlessPlan, Unwanted};
 use waymark_ucan::Authorized;
 
-use super::{Outcome, remove::describe};
+use super::{Outcome, removed::describe};
 use crate::{Failure, Fault, Refusal, RefusalName, writing::Writing};
 
 /// Bounds the indexes that a receipt names as spared.

@@ -27,7 +27,7 @@ use waymark_dag::Location;
 use waymark_store::{Ailment, Audit, BlobStore, Catalog, Change, audit_live};
 
 pub use self::report::Sources;
-pub(crate) use self::{held::Extent, report::troubles_of, scrub::Scrub, watch::Watch};
+pub(crate) use self::{held::Extent, scrub::Scrub, watch::Watch};
 use self::{network::Network, origins::Finding};
 use crate::{Fault, basis::Basis, clock::Clock, identity::Identity, remote::Remote, tasks};
 

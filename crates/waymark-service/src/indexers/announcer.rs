@@ -14,11 +14,11 @@ use waymark_fetch::root_cause;
 use waymark_store::Head;
 
 use super::{
-    Indexers, Trouble,
+    Indexers,
     http::{client, excerpt},
     tracked::Tracked,
 };
-use crate::Fault;
+use crate::{Fault, Trouble};
 
 /// Public indexers block publishers that announce too often.
 const MIN_INTERVAL: Duration = Duration::from_millis(250);

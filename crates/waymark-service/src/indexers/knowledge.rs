@@ -3,7 +3,8 @@
 use serde::{Deserialize, Serialize};
 use waymark_store::{Head, IndexerState};
 
-use super::{Trouble, pace::Pace, prods::Prods};
+use super::pace::Pace;
+use crate::Trouble;
 
 /// Bounds each list of marks, for an indexer that is told much and confirms nothing.
 const MAX_MARKS: usize = 256;
@@ -52,6 +53,13 @@ pub(super) struct Memo {
     pub(super) unlisted: Option<Unlisted>,
     /// What we advertised again for it, and have not seen confirmed.
     pub(super) resent: Vec<Resent>,
+}
+
+/// The prods since the indexer last got anywhere.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Prods {
+    pub(super) count: usize,
+    pub(super) last: i64,
 }
 
 /// What an indexer's own answers say is wrong.

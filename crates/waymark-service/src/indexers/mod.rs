@@ -12,7 +12,6 @@ mod pace;
 mod prods;
 mod report;
 mod sighting;
-mod status;
 mod subject;
 mod sync_api;
 #[cfg(test)]
@@ -29,7 +28,6 @@ use waymark_block::Block;
 use waymark_fetch::Reach;
 use waymark_store::Catalog;
 
-pub use self::status::{IndexerStatus, Overview, Queued, SourceTrouble, Stage, Status, Trouble};
 use self::{announcer::Announcer, fetches::Fetches, tracked::Tracked, tracker::Tracker};
 use crate::{Fault, basis::Basis, clock::Clock, identity::Identity};
 

@@ -6,7 +6,6 @@
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBuilder};
-use serde::{Deserialize, Serialize};
 use waymark_store::Head;
 
 use super::knowledge::{Condition, Knowledge};
@@ -26,13 +25,6 @@ pub(super) enum Prod {
     Remind,
     /// Append an empty address advertisement.
     Nudge,
-}
-
-/// The prods since the indexer last got anywhere.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Prods {
-    pub(super) count: usize,
-    pub(super) last: i64,
 }
 
 /// What bears on a prod, apart from the indexer's own answers.

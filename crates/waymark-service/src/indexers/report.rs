@@ -4,12 +4,14 @@ use waymark_block::{Cid, Digest, Link, codec};
 use waymark_store::{Head, IndexRecord, Progress, StoreError};
 
 use super::{
-    IndexerStatus, Indexers, Overview, Stage, Status, Trouble,
+    Indexers,
     knowledge::Knowledge,
     subject::Subject,
     tracked::{Tracked, shown},
 };
-use crate::{Fault, health::troubles_of, timestamp};
+use crate::{
+    Fault, IndexerStatus, Overview, Stage, Status, Trouble, ailments::troubles_of, timestamp,
+};
 
 /// A common block may be in any number of indexes, and each costs a read for every indexer.
 const MAX_INDEXES: usize = 16;

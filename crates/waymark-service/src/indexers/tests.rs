@@ -24,7 +24,7 @@ use waymark_store::Change;
 
 use self::scene::{PATIENCE, Scene};
 use super::*;
-use crate::{testing::space, timestamp};
+use crate::{Stage, testing::space, timestamp};
 
 fn base58(digest: &Digest) -> String {
     digest.to_string().split_off(1)

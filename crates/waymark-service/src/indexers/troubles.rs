@@ -3,12 +3,12 @@
 use waymark_store::{Head, Progress};
 
 use super::{
-    Indexers, Queued, Trouble,
+    Indexers,
     knowledge::{Condition, Knowledge, Resent},
     prods::HUSH_SECONDS,
     subject::Subject,
 };
-use crate::timestamp;
+use crate::{Queued, Trouble, timestamp};
 
 /// The first misses may only mean that the indexer is still storing the entries.
 pub(super) const MISSES_BEFORE_BLAME: u32 = 3;

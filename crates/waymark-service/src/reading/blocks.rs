@@ -9,12 +9,12 @@ use waymark_dag::{Location, read::BlockSource};
 use waymark_store::{Placement, Source};
 
 use super::{
-    BlockBytes, ByteStream, Reading,
+    BlockBytes, Reading,
     attempts::first_found,
     checked::part_of,
     stream::{checked, of_download},
 };
-use crate::{Fault, remote::logged};
+use crate::{ByteStream, Fault, remote::logged};
 
 impl Reading {
     /// The bytes of a published or inline block, from the first place that still has them.

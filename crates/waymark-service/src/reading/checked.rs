@@ -7,8 +7,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use waymark_block::Digest;
 use waymark_dag::{Location, read::overlap};
 
-use super::{BlockBytes, ByteStream, Reading, stream::checked};
-use crate::{Fault, health::Health};
+use super::{BlockBytes, Reading, stream::checked};
+use crate::{ByteStream, Fault, health::Health};
 
 /// A blob up to this size is hashed whole even for a range of it, before any byte is sent.
 const SMALL_BYTES: u64 = 2 << 20;

@@ -21,13 +21,11 @@ use waymark_block::Digest;
 use waymark_store::{BlobStore, Catalog};
 
 pub use self::{
-    ahead::ReadAhead,
-    blame::Copies,
-    chain::ChainLink,
-    claims::ClaimQuery,
-    stream::{BlockBytes, ByteStream},
+    ahead::ReadAhead, blame::Copies, chain::ChainLink, claims::ClaimQuery, stream::BlockBytes,
 };
-use crate::{Fault, bar::Bar, basis::Basis, health::Health, identity::Identity, remote::Remote};
+use crate::{
+    ByteStream, Fault, bar::Bar, basis::Basis, health::Health, identity::Identity, remote::Remote,
+};
 
 /// Enough to keep a bucket busy, and at 2 MiB each, little enough for a crowd that comes at once.
 const MAX_FIRST_CHUNKS: usize = 64;

@@ -3,22 +3,16 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::{
-    Stream, StreamExt, TryStreamExt,
-    stream::{self, BoxStream},
-};
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
 use waymark_block::{Digest, Hasher};
 use waymark_dag::Location;
 use waymark_fetch::Download;
 use waymark_store::BlobReader;
 
-use crate::Fault;
+use crate::{ByteStream, Fault};
 
 /// Blocks up to this size are checked whole before any byte is sent.
 const READ_BYTES: u64 = 2 << 20;
-
-/// Bytes that are read as they are wanted. An error means that what came before is not to be used.
-pub type ByteStream = BoxStream<'static, Result<Bytes, Fault>>;
 
 /// A published block, on its way out.
 #[non_exhaustive]

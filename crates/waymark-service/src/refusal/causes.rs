@@ -9,8 +9,7 @@ use waymark_manifest::entity::Invalid;
 use waymark_store::{Conflict, StoreError};
 use waymark_ucan::AuthorityError;
 
-use super::{Failure, Fault, Refusal, RefusalName};
-use crate::bar::Barred;
+use super::{Barred, Failure, Fault, Refusal, RefusalName};
 
 /// For errors that are never the caller's.
 macro_rules! faults {

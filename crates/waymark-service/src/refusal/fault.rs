@@ -44,7 +44,7 @@ impl Fault {
 
     /// Whether the operator has taken down what was asked for. Its text is then for the caller.
     pub fn is_taken_down(&self) -> bool {
-        self.get_ref().is::<crate::bar::Barred>()
+        self.get_ref().is::<super::Barred>()
     }
 
     /// The error that it holds.

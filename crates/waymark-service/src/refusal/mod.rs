@@ -1,11 +1,13 @@
 //! How failures reach users: a refusal is theirs to mend, and a fault is ours.
 
+mod barred;
 mod causes;
 mod fault;
 mod name;
 
 use std::fmt::Display;
 
+pub(crate) use barred::Barred;
 pub use fault::Fault;
 use ipld_core::ipld::Ipld;
 pub use name::RefusalName;

@@ -1,13 +1,15 @@
 //! Blobs that live elsewhere. A location is only a hint: whatever comes from it is hashed.
 
 mod claim;
+mod error;
 mod locator;
 mod retrieval;
 mod scan;
 
-use std::{io, sync::Arc};
+use std::sync::Arc;
 
 pub(crate) use claim::Claim;
+pub(crate) use error::SourceError;
 pub(crate) use locator::Locator;
 pub(crate) use scan::{Scan, Spool};
 use url::Url;
@@ -34,28 +36,6 @@ pub(crate) struct Remote {
     clock: Clock,
     identity: Arc<Identity>,
     catalog: Arc<dyn Catalog>,
-}
-
-/// Why a source did not give a blob.
-#[derive(Debug, Clone, thiserror::Error)]
-pub(crate) enum SourceError {
-    #[error(transparent)]
-    Fetch(#[from] FetchError),
-    #[error("its bytes do not hash to the blob's digest")]
-    Mismatch,
-    /// The temporary file failed, which is our fault.
-    #[error("a temporary file failed: {0}")]
-    Spool(#[source] Arc<io::Error>),
-}
-
-impl SourceError {
-    pub(crate) fn name(&self) -> &'static str {
-        if let Self::Fetch(error) = self { error.name() } else { "OriginMismatch" }
-    }
-
-    pub(crate) fn is_ours(&self) -> bool {
-        matches!(self, Self::Fetch(FetchError::Busy) | Self::Spool(_))
-    }
 }
 
 impl Remote {

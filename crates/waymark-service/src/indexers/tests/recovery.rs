@@ -6,8 +6,8 @@ use waymark_store::Change;
 
 use super::scene::{HOUR, PATIENCE, Scene};
 use crate::{
+    Stage,
     indexers::{
-        Stage,
         announcer::Announcer,
         prods::{
             HUSH_SECONDS,

@@ -20,8 +20,8 @@ use waymark_block::Cid;
 use waymark_store::{Change, Head, IndexRecord, tend_chain};
 
 use crate::{
-    Config, Indexer,
-    indexers::{Indexers, Overview, Stage, Status, prods::Prod, tracker::Tracker},
+    Config, Indexer, Overview, Stage, Status,
+    indexers::{Indexers, prods::Prod, tracker::Tracker},
     testing::{Rig, space},
 };
 

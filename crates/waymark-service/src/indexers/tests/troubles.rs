@@ -4,10 +4,8 @@ use serde_json::json;
 
 use super::scene::{HOUR, PATIENCE, Scene};
 use crate::{
-    indexers::{
-        Stage,
-        prods::Prod::{Nudge, Remind},
-    },
+    Stage,
+    indexers::prods::Prod::{Nudge, Remind},
     timestamp,
 };
 

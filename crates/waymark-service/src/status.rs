@@ -23,7 +23,7 @@ pub enum Stage {
 waymark_ipni::status_types!(stage: Stage, name: &'static str, derive: Serialize);
 
 impl Trouble {
-    pub(super) fn new(name: &'static str, message: String, clock: &Clock) -> Self {
+    pub(crate) fn new(name: &'static str, message: String, clock: &Clock) -> Self {
         Self { name, message, time: timestamp(clock.now()) }
     }
 }

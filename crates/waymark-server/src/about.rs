@@ -13,7 +13,6 @@ use crate::{
     media::MediaTypes,
     page,
     reply::{NO_STORE, Reply},
-    routes,
 };
 
 pub(crate) async fn root(State(service): State<Service>, uri: Uri, headers: HeaderMap) -> Response {
@@ -23,10 +22,6 @@ pub(crate) async fn root(State(service): State<Service>, uri: Uri, headers: Head
         summary(&service).await.into_response()
     };
     (AppendHeaders([(header::VARY, "Accept")]), answer).into_response()
-}
-
-pub(crate) async fn openapi(State(service): State<Service>) -> Json<Value> {
-    Json(routes::all().describe(&service.url("")))
 }
 
 async fn summary(service: &Service) -> Reply {

@@ -13,9 +13,9 @@ use crate::{
     Tls,
     connections::{Routes, serve_routes},
     reply::{Problem, Reply},
+    routes::MOVED,
 };
 
-pub(crate) const MOVED: [&str; 3] = ["/metrics", "/backup", "/check"];
 /// For probes, and for a client that must learn whom it talks to.
 const SHARED: [&str; 3] = ["/healthz", "/readyz", "/.well-known/did.json"];
 

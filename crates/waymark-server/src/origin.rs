@@ -10,9 +10,9 @@ use url::Url;
 use waymark_service::{Admission, RefusalName, Service};
 
 use crate::{
-    admin,
     reply::{Problem, Reply},
-    sites::SiteHost,
+    routes,
+    site_host::SiteHost,
 };
 
 /// With every `X-Forwarded-*`, these are what proxies add.
@@ -23,7 +23,7 @@ pub(crate) async fn guard(State(service): State<Service>, request: Request, next
         check_local(request.headers())?;
     }
     // A browser keeps other sites' pages from loopback, but not those that loopback itself serves.
-    if admin::MOVED.contains(&request.uri().path()) && is_from_published_page(request.headers()) {
+    if routes::MOVED.contains(&request.uri().path()) && is_from_published_page(request.headers()) {
         let message = "a published page may not use the operator's routes";
         return Err(Problem::new(StatusCode::FORBIDDEN, RefusalName::OriginNotAllowed, message));
     }

@@ -1,20 +1,12 @@
-//! Reads what routes share from a request: CIDs, credentials and a bounded body.
+//! Reads what routes share from a request: CIDs, paths, credentials and a few headers.
 
-use std::{error::Error, fmt::Display, iter::successors, time::Duration};
-
-use axum::{
-    body::{Body, Bytes},
-    http::{HeaderMap, StatusCode, header},
-};
-use futures_util::TryStreamExt;
+use axum::http::{HeaderMap, StatusCode, header};
+use percent_encoding::percent_decode_str;
 use waymark_block::{Cid, Digest, Link};
 use waymark_service::RefusalName;
-use waymark_ucan::{Limits, MessageError, v09::bridge::Credentials};
+use waymark_ucan::{Limits, v09::bridge::Credentials};
 
-use crate::{connections::TooSlow, load::Charge, reply::Problem};
-
-/// A message is held in memory while it arrives, and its sender is not yet known.
-const MESSAGE_TIMEOUT: Duration = Duration::from_secs(60);
+use crate::reply::Problem;
 
 /// The multihash in a CID of any version and base, or in a `z…` multihash.
 pub(crate) fn parse_digest(text: &str) -> Result<Digest, Problem> {
@@ -32,6 +24,22 @@ pub(crate) fn parse_cid(text: &str) -> Result<Cid, Problem> {
 
 fn not_a_cid(text: &str) -> Problem {
     Problem::bad_request(RefusalName::InvalidCID, format!("\"{text:.100}\" is not a CID"))
+}
+
+pub(crate) fn decode_path(path: &str) -> Result<String, Problem> {
+    let is_escape = |after: &str| {
+        after
+            .as_bytes()
+            .first_chunk::<2>()
+            .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+    };
+    match percent_decode_str(path).decode_utf8() {
+        Ok(decoded) if path.split('%').skip(1).all(is_escape) => Ok(decoded.into_owned()),
+        _ => Err(Problem::bad_request(
+            RefusalName::InvalidPath,
+            "the path has a bad escape, or is not UTF-8",
+        )),
+    }
 }
 
 /// Whether the request's `If-None-Match` has `etag`.
@@ -68,47 +76,4 @@ pub(crate) fn credentials(headers: &HeaderMap, limits: &Limits) -> Result<Creden
             format!("{reason}; `waymark space token` prints them"),
         )
     })
-}
-
-pub(crate) async fn read_body(
-    headers: &HeaderMap,
-    body: Body,
-    charge: &Charge,
-    max_bytes: u64,
-    if_larger: impl Display,
-) -> Result<Bytes, Problem> {
-    let too_large =
-        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, RefusalName::LimitExceeded, if_larger);
-    if content_length(headers).is_some_and(|length| length > max_bytes) {
-        return Err(too_large);
-    }
-    let read = async {
-        let mut chunks = body.into_data_stream();
-        let mut message = Vec::new();
-        while let Some(chunk) = chunks.try_next().await.map_err(cut_short)? {
-            if (message.len() + chunk.len()) as u64 > max_bytes {
-                return Err(too_large);
-            }
-            let arrived = message.len() + chunk.len();
-            charge.cover(arrived, arrived as u64).await?;
-            message.extend_from_slice(&chunk);
-        }
-        Ok(message)
-    };
-    let too_slow = |_| {
-        Problem::new(
-            StatusCode::REQUEST_TIMEOUT,
-            RefusalName::RequestTimeout,
-            "the message took over a minute to arrive",
-        )
-    };
-    Ok(tokio::time::timeout(MESSAGE_TIMEOUT, read).await.map_err(too_slow)??.into())
-}
-
-fn cut_short(error: axum::Error) -> Problem {
-    let first: &(dyn Error + 'static) = &error;
-    if successors(Some(first), |&cause| cause.source()).any(|cause| cause.is::<TooSlow>()) {
-        return Problem::new(StatusCode::REQUEST_TIMEOUT, RefusalName::RequestTimeout, error);
-    }
-    MessageError::malformed(error).into()
 }

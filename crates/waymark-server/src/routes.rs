@@ -1,6 +1,13 @@
 //! Every route, and what `/openapi.json` says of it.
 
-use axum::{extract::DefaultBodyLimit, handler::Handler, routing::any};
+use axum::{
+    Json,
+    extract::{DefaultBodyLimit, State},
+    handler::Handler,
+    routing::any,
+};
+use serde_json::Value;
+use waymark_service::Service;
 
 use crate::{
     about,
@@ -12,6 +19,8 @@ use crate::{
     routing, rpc,
 };
 
+/// The routes that move to `--admin-listen`, if there is one.
+pub(crate) const MOVED: [&str; 3] = ["/metrics", "/backup", "/check"];
 const ELSEWHERE: &str = "It is served only at --admin-listen";
 
 pub(crate) fn all() -> Api {
@@ -39,7 +48,7 @@ fn service() -> Api {
             does("The DID document, whose id is the audience of invocations")
                 .gives_json("DidDocument"),
         )
-        .get("/openapi.json", about::openapi, does("This document").gives(&[JSON]))
+        .get("/openapi.json", openapi, does("This document").gives(&[JSON]))
         .get("/healthz", about::health, does("Whether the process answers").gives(&["text/plain"]))
         .get(
             "/readyz",
@@ -330,4 +339,8 @@ fn entities() -> Api {
         .route("/entities/{pi}/undelete", any(entities::no_soft_deletion))
         .method_not_allowed_fallback(entities::no_route);
     api
+}
+
+async fn openapi(State(service): State<Service>) -> Json<Value> {
+    Json(all().describe(&service.url("")))
 }

@@ -13,10 +13,11 @@ use waymark_ucan::{
 };
 
 use crate::{
+    body::read_body,
     load::Charge,
     media::MediaTypes,
     reply::{IMMUTABLE, NO_STORE, Problem, Reply},
-    request::{credentials, parse_cid, read_body},
+    request::{credentials, parse_cid},
 };
 
 const CBOR_TYPES: [&str; 2] = ["application/cbor", "application/vnd.ipld.dag-cbor"];

@@ -23,7 +23,7 @@ use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use tracing::{Instrument, Level, Span, field::display};
 use waymark_service::Service;
 
-use crate::{address::ClientAddress, reply::Refused, sites::SiteHost};
+use crate::{address::ClientAddress, reply::Refused, site_host::SiteHost};
 
 /// The `tracing` target that has one event, at the info level, for each request.
 pub const ACCESS_LOG: &str = "access";

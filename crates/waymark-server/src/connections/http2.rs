@@ -13,8 +13,8 @@ use tokio::{
     time::sleep,
 };
 
-use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS, activity::Metered};
-use crate::sites::Hosts;
+use super::{Connection, MAX_HEADER_BYTES, MAX_HEADERS};
+use crate::{activity::Metered, sites::Hosts};
 
 /// Bounds the work and the buffers of one socket. boxo asks for 64 blocks at once.
 const MAX_STREAMS: u32 = 100;
@@ -90,7 +90,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::connections::Activity;
+    use crate::activity::Activity;
 
     const TIMEOUT: Duration = Duration::from_millis(300);
     const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,7 +1,6 @@
 //! Accepts connections, drops those that stall, and drains the rest.
 
-mod activity;
-mod exchange;
+mod answer;
 mod http2;
 mod places;
 
@@ -17,16 +16,12 @@ use tokio::{
 };
 use waymark_service::Service;
 
-use self::{activity::Metered, places::Places};
-pub(crate) use self::{
-    activity::{Activity, Spare},
-    exchange::{Exchange, TooSlow},
-    places::connection_limit,
-};
+use self::places::Places;
 use crate::{
+    activity::{Activity, Metered, Spare},
     address::Proxies,
-    hosts,
     load::Load,
+    routers::hosts,
     sites::Hosts,
     tls::{Accepted, Tls},
 };

@@ -18,9 +18,10 @@ use super::{
     pi_in_url,
 };
 use crate::{
+    body::read_body,
     load::Charge,
     reply::NO_STORE,
-    request::{content_length, credentials, read_body},
+    request::{content_length, credentials},
 };
 
 const MAX_FILES: usize = 1000;

@@ -8,6 +8,7 @@ mod headers;
 mod inline;
 mod mount;
 mod pages;
+pub(crate) mod path_manifest;
 mod plain;
 mod redirects;
 pub(crate) mod site;
@@ -24,13 +25,13 @@ use axum::{
 };
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC};
 use serde::Deserialize;
-use waymark_block::Link;
+use waymark_block::{Link, codec};
 use waymark_dag::read::{self, ReadError, Resolved, Route};
 use waymark_service::{RefusalName, Service};
 
 pub(crate) use self::{
     file::{file_bytes, file_stream},
-    mount::Mount,
+    mount::{Mount, SANDBOX},
     trustless::check_trust_allowed,
 };
 use self::{form::Form, source::Source};
@@ -41,11 +42,6 @@ use crate::{
     request::parse_link,
 };
 
-/// Without `allow-same-origin` a user's page has an origin of its own, so it cannot act as ours.
-pub(crate) const SANDBOX: (header::HeaderName, &str) = (
-    header::CONTENT_SECURITY_POLICY,
-    "sandbox allow-scripts allow-forms allow-popups allow-downloads allow-modals",
-);
 pub(crate) const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'.').remove(b'-').remove(b'_');
 const MAX_SEGMENTS: usize = 256;
 
@@ -134,10 +130,13 @@ fn check_form(service: &Service, asked: Option<Form>, segments: &[String]) -> Re
 
 impl Visit {
     async fn answer(mut self, asked: Option<Form>) -> Reply {
+        let is_unixfs = matches!(self.target().codec, codec::RAW | codec::DAG_PB);
         let outcome = match asked {
             Some(Form::Raw) => return trustless::block(&self).await,
             Some(Form::Car) => return trustless::car(&mut self).await,
             Some(Form::Tar) => archive::serve(&self).await,
+            // A file may well hold JSON or CBOR, and its own type says whether it does.
+            Some(Form::Json | Form::Cbor) if is_unixfs => plain::serve(&self).await,
             Some(form) => values::serve(&self, form).await,
             None => plain::serve(&self).await,
         };

@@ -6,8 +6,13 @@ use axum::{
 };
 use waymark_service::Service;
 
-use super::SANDBOX;
 use crate::reply::IMMUTABLE;
+
+/// Without `allow-same-origin` a user's page has an origin of its own, so it cannot act as ours.
+pub(crate) const SANDBOX: (HeaderName, &str) = (
+    header::CONTENT_SECURITY_POLICY,
+    "sandbox allow-scripts allow-forms allow-popups allow-downloads allow-modals",
+);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Mount {

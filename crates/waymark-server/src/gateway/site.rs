@@ -12,15 +12,12 @@ use waymark_manifest::Manifest;
 use waymark_service::{RefusalName, Service};
 
 use super::{
-    Form, Mount, Parameters, Source, Visit, check_form,
+    Form, Mount, Parameters, Source, Visit, check_form, path_manifest,
     plain::INDEX,
     redirects::{self, Outcome, Rules},
     segments_of,
 };
-use crate::{
-    manifests,
-    reply::{Problem, Reply},
-};
+use crate::reply::{Problem, Reply};
 
 /// Bounds the reads for a `_redirects` file in very small parts.
 const MAX_PARTS: usize = 1024;
@@ -45,7 +42,7 @@ pub(crate) async fn get(service: Service, root: Link, uri: Uri, mut headers: Hea
         && let Some(published) = source.manifest(&root).await?
         && let Some(Manifest::Paths(paths)) = &published.report.manifest
     {
-        let visit = manifests::site::Visit {
+        let visit = path_manifest::Visit {
             service: &service,
             root: &root,
             mount: Mount::Site,

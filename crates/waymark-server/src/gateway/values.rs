@@ -9,7 +9,7 @@ use waymark_block::codec;
 use waymark_dag::read;
 use waymark_service::RefusalName;
 
-use super::{Form, Visit, pages, plain};
+use super::{Form, Visit, pages};
 use crate::{
     api::BYTES,
     reply::{Problem, Reply},
@@ -22,11 +22,6 @@ const CBOR_CODEC: u64 = 0x51;
 /// Serves the target as `form`, which is one of the four forms of JSON and CBOR.
 pub(super) async fn serve(visit: &Visit, form: Form) -> Reply {
     let target = visit.target();
-    let is_unixfs = matches!(target.codec, codec::RAW | codec::DAG_PB);
-    // A file may well hold JSON or CBOR, and its own type says whether it does.
-    if is_unixfs && matches!(form, Form::Json | Form::Cbor) {
-        return plain::serve(visit).await;
-    }
     let bytes = read::fetch(&visit.source, target).await?;
     if !forms_of(target.codec).contains(&form) {
         return Err(visit.not_acceptable(form));

@@ -16,7 +16,7 @@ use tokio::{sync::oneshot, time::timeout};
 use waymark_service::RefusalName;
 
 use crate::{
-    connections::{Activity, Spare},
+    activity::{Activity, Spare},
     reply::Problem,
 };
 

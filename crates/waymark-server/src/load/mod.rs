@@ -1,6 +1,7 @@
 //! Charges each request for what it holds, and has it counted.
 
 mod budget;
+mod open_files;
 mod reads;
 mod writes;
 
@@ -18,14 +19,12 @@ use axum::{
 };
 use waymark_service::{Limits, Service};
 
-use self::budget::{Budget, Share};
 pub(crate) use self::writes::Charge;
-use crate::{
-    chain,
-    connections::{Exchange, connection_limit},
-    metrics::Traffic,
-    sites::SiteHost,
+use self::{
+    budget::{Budget, Share},
+    open_files::connection_limit,
 };
+use crate::{chain, exchange::Exchange, metrics::Traffic, site_host::SiteHost};
 
 /// One part in so many of a limit is kept for the chain and health checks.
 const KEPT_PARTS: u64 = 8;

@@ -12,7 +12,7 @@ use axum::{
 use futures_util::TryStreamExt;
 
 use super::{Budget, Load, Share, share_of};
-use crate::{connections::Exchange, request::content_length, sites::SiteHost};
+use crate::{exchange::Exchange, request::content_length, site_host::SiteHost};
 
 /// The limit on connections bounds these well enough, and they never wait.
 const FREE_BYTES: u64 = 32 << 10;

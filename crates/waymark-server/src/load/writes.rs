@@ -14,7 +14,7 @@ use waymark_service::Fault;
 use waymark_ucan::Weight;
 
 use super::{Load, Share, share_of};
-use crate::{connections::Exchange, reply::Problem};
+use crate::{exchange::Exchange, reply::Problem};
 
 /// One byte of CBOR can be a value, which takes 100 once it is decoded, and is copied to check a signature.
 const BYTES_PER_VALUE: u64 = 400;

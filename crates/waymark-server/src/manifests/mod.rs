@@ -1,7 +1,6 @@
 //! `/manifests/{cid}[/…]`: what a published manifest is, and resolution through it.
 
 mod dataset;
-pub(crate) mod site;
 mod source;
 
 use std::{collections::HashMap, sync::Arc};
@@ -12,7 +11,6 @@ use axum::{
     http::{HeaderMap, StatusCode, Uri},
     response::IntoResponse,
 };
-use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use waymark_block::Link;
 use waymark_manifest::{
@@ -23,9 +21,9 @@ use waymark_service::{Fault, PublishedManifest, RefusalName, Service};
 
 pub(crate) use self::dataset::{describe_piece, piece_bytes};
 use crate::{
-    gateway::Mount,
+    gateway::{Mount, path_manifest},
     reply::{NO_SNIFF, NO_STORE, Problem, Reply},
-    request::parse_link,
+    request::{decode_path, parse_link},
 };
 
 type Parameters = HashMap<String, String>;
@@ -40,7 +38,7 @@ pub(crate) async fn resolve(
     let rest = uri.path().strip_prefix("/manifests/").unwrap_or_default();
     let (cid, path) = rest.split_once('/').map_or((rest, None), |(cid, path)| (cid, Some(path)));
     let root = parse_link(cid)?;
-    let path = path.map(decode).transpose()?;
+    let path = path.map(decode_path).transpose()?;
     service.check_path(&root, path.as_deref().unwrap_or_default())?;
     let published = find(&service, &root).await?;
     match (path, &published.report.manifest) {
@@ -61,7 +59,7 @@ pub(crate) async fn resolve(
             answer(report)
         }
         (Some(path), Some(Manifest::Paths(site))) => {
-            let visit = site::Visit {
+            let visit = path_manifest::Visit {
                 service: &service,
                 root: &root,
                 mount: Mount::Path,
@@ -155,20 +153,4 @@ fn ask_archives(archives: &Archives, operation: &str, query: &Parameters) -> Rep
 
 fn answer(body: Value) -> Reply {
     Ok(([NO_STORE, NO_SNIFF], Json(body)).into_response())
-}
-
-fn decode(path: &str) -> Result<String, Problem> {
-    let is_escape = |after: &str| {
-        after
-            .as_bytes()
-            .first_chunk::<2>()
-            .is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
-    };
-    match percent_decode_str(path).decode_utf8() {
-        Ok(decoded) if path.split('%').skip(1).all(is_escape) => Ok(decoded.into_owned()),
-        _ => Err(Problem::bad_request(
-            RefusalName::InvalidPath,
-            "the path has a bad escape, or is not UTF-8",
-        )),
-    }
 }

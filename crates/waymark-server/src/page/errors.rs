@@ -9,7 +9,7 @@ use axum::{
 use maud::html;
 
 use super::{View, respond};
-use crate::{media::MediaTypes, reply::Problem, sites::SiteHost};
+use crate::{media::MediaTypes, reply::Problem, site_host::SiteHost};
 
 /// Redraws a [`Problem`] for a browser, with the same status and advice.
 pub(crate) async fn draw_errors(request: Request, next: Next) -> Response {

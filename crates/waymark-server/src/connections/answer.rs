@@ -1,13 +1,10 @@
-//! One request and its answer, in either version of HTTP. It tells the connection's [`Activity`]
+//! One request and its answer, in either version of HTTP. It tells the connection's activity
 //! when the client is what both are waiting for.
 
 use std::{
     convert::Infallible,
     pin::Pin,
-    sync::{
-        Arc, Mutex, PoisonError,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
+    sync::{Arc, atomic::Ordering::Relaxed},
     task::{Context, Poll, ready},
     time::Duration,
 };
@@ -25,34 +22,12 @@ use hyper::{
 use hyper_util::service::TowerToHyperService;
 use tokio::time::{Sleep, sleep};
 
-use super::{
-    Connection,
-    activity::{Activity, InFlight, MIN_BYTES_PER_SECOND, Waiting},
+use super::Connection;
+use crate::{
+    activity::Waiting,
+    exchange::{Exchange, TooSlow},
+    sites::Hosts,
 };
-use crate::{address::ClientAddress, sites::Hosts};
-
-/// In each request's extensions. It lives until the last byte of the answer is written.
-pub(crate) struct Exchange {
-    pub(crate) activity: Arc<Activity>,
-    pub(crate) client: ClientAddress,
-    kept: Mutex<Vec<Box<dyn Send>>>,
-    has_whole_body: AtomicBool,
-    _in_flight: InFlight,
-}
-
-/// How a request's body fails when its sender has stalled.
-#[derive(Debug, thiserror::Error)]
-#[error(
-    "the body fell behind {MIN_BYTES_PER_SECOND} bytes a second by the limit stall-timeout of {0:?}"
-)]
-pub(crate) struct TooSlow(Duration);
-
-impl Exchange {
-    /// Drops `held` only when the answer is written, or given up.
-    pub(crate) fn keep(&self, held: impl Send + 'static) {
-        self.kept.lock().unwrap_or_else(PoisonError::into_inner).push(Box::new(held));
-    }
-}
 
 impl Connection {
     pub(super) fn answer(
@@ -61,13 +36,8 @@ impl Connection {
         request: Request<Incoming>,
     ) -> impl Future<Output = Result<Response<Answer>, Infallible>> + use<> {
         let client = self.proxies.client_of(self.peer, request.headers());
-        let exchange = Arc::new(Exchange {
-            client,
-            kept: Mutex::default(),
-            activity: Arc::clone(&self.activity),
-            has_whole_body: request.body().is_end_stream().into(),
-            _in_flight: self.activity.begin_request(),
-        });
+        let exchange =
+            Arc::new(Exchange::begin(&self.activity, client, request.body().is_end_stream()));
         let mut request = request.map(|body| Arriving {
             body,
             exchange: Arc::clone(&exchange),

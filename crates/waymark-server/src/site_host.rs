@@ -23,7 +23,7 @@ pub(crate) struct SiteHost {
 
 /// What a host's label stands for.
 #[derive(Debug, PartialEq)]
-pub(super) enum Named {
+pub(crate) enum Named {
     Root(Link),
     /// A CID in a spelling that a browser could not ask for, and the host that it can.
     Moved(String),
@@ -31,7 +31,7 @@ pub(super) enum Named {
 
 impl SiteHost {
     /// `None` unless `host` is under `localhost` or one of `parents`.
-    pub(super) fn parse(host: &[u8], parents: &[ContentHost]) -> Option<Self> {
+    pub(crate) fn parse(host: &[u8], parents: &[ContentHost]) -> Option<Self> {
         let authority = Authority::try_from(host).ok()?;
         let name = authority.host();
         let lower = name.strip_suffix('.').unwrap_or(name).to_ascii_lowercase();
@@ -56,7 +56,7 @@ impl SiteHost {
         &self.label
     }
 
-    pub(super) fn named(&self) -> Result<Named, Problem> {
+    pub(crate) fn named(&self) -> Result<Named, Problem> {
         let label = &self.label;
         let invalid = |reason: &str| {
             let message = format!("the host starts with \"{label:.200}\", {reason}");

@@ -18,7 +18,7 @@ use tokio::{
 };
 
 /// The slowest client that never falls behind.
-pub(super) const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
+pub(crate) const MIN_BYTES_PER_SECOND: u64 = 4 << 10;
 /// When others need what a client holds, it may be only so far behind.
 const SHORT_LAG: Duration = Duration::from_secs(2);
 /// A new client needs this long for a handshake and a request.
@@ -49,10 +49,10 @@ struct State {
 }
 
 /// A request, until the last byte of its answer is written.
-pub(super) struct InFlight(Arc<Activity>);
+pub(crate) struct InFlight(Arc<Activity>);
 
 /// While one of these lives, the service is waiting for the client.
-pub(super) struct Waiting(Arc<Activity>);
+pub(crate) struct Waiting(Arc<Activity>);
 
 impl Activity {
     pub(crate) fn new() -> Arc<Self> {
@@ -78,7 +78,7 @@ impl Activity {
         self.dismissal.notify_one();
     }
 
-    pub(super) async fn dismissed(&self) -> Spare {
+    pub(crate) async fn dismissed(&self) -> Spare {
         loop {
             self.dismissal.notified().await;
             if let Some(spare) = self.spare() {
@@ -87,21 +87,21 @@ impl Activity {
         }
     }
 
-    pub(super) fn begin_closing(&self) {
+    pub(crate) fn begin_closing(&self) {
         self.state().is_closing = true;
     }
 
     /// How far the client is behind the minimum rate.
-    pub(super) fn lag(&self) -> Duration {
+    pub(crate) fn lag(&self) -> Duration {
         self.state().lag
     }
 
-    pub(super) fn begin_request(self: &Arc<Self>) -> InFlight {
+    pub(crate) fn begin_request(self: &Arc<Self>) -> InFlight {
         self.state().requests += 1;
         InFlight(Arc::clone(self))
     }
 
-    pub(super) fn wait_for_client(self: &Arc<Self>) -> Waiting {
+    pub(crate) fn wait_for_client(self: &Arc<Self>) -> Waiting {
         self.state().waits += 1;
         Waiting(Arc::clone(self))
     }
@@ -112,11 +112,11 @@ impl Activity {
         (state.requests == 0).then(|| state.idle_since.elapsed())
     }
 
-    pub(super) async fn idle_for(&self, bound: Duration) {
+    pub(crate) async fn idle_for(&self, bound: Duration) {
         reach(bound, || self.idle_time().unwrap_or_default()).await;
     }
 
-    pub(super) async fn behind_by(&self, bound: Duration) {
+    pub(crate) async fn behind_by(&self, bound: Duration) {
         reach(bound, || self.lag()).await;
     }
 
@@ -179,14 +179,14 @@ impl Drop for Waiting {
 }
 
 /// A stream that tells an [`Activity`] of the bytes that move, and of writes that cannot.
-pub(super) struct Metered<S> {
+pub(crate) struct Metered<S> {
     stream: S,
     activity: Arc<Activity>,
     blocked: Option<Waiting>,
 }
 
 impl<S> Metered<S> {
-    pub(super) fn new(stream: S, activity: &Arc<Activity>) -> Self {
+    pub(crate) fn new(stream: S, activity: &Arc<Activity>) -> Self {
         Self { stream, activity: Arc::clone(activity), blocked: None }
     }
 

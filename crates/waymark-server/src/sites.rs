@@ -2,8 +2,6 @@
 //!
 //! The host picks the router before any route is matched, so no path of a site can reach the API.
 
-mod host;
-
 use std::sync::Arc;
 
 use axum::{
@@ -14,9 +12,11 @@ use axum::{
 };
 use waymark_service::{ContentHost, RefusalName, Service};
 
-use self::host::Named;
-pub(crate) use self::host::SiteHost;
-use crate::{gateway, reply::Problem};
+use crate::{
+    gateway,
+    reply::Problem,
+    site_host::{Named, SiteHost},
+};
 
 const FORWARDED_HOST: &str = "x-forwarded-host";
 /// Without it, two sites could agree on a `document.domain`, and then script each other.

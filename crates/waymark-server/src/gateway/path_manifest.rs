@@ -10,12 +10,12 @@ use waymark_block::{Digest, Link};
 use waymark_manifest::paths::{self, Paths, Target};
 use waymark_service::{ArweaveAnswer, ArweaveFile, RefusalName, Service};
 
+use super::{Mount, check_trust_allowed};
 use crate::{
     api::BYTES,
-    gateway::{Mount, check_trust_allowed},
     range::Selected,
     reply::{IMMUTABLE, NO_SNIFF, NO_STORE, Problem, Reply},
-    request::is_cached,
+    request::{decode_path, is_cached},
     sniff::media_type,
 };
 
@@ -35,12 +35,12 @@ pub(crate) struct Visit<'a> {
 
 impl Visit<'_> {
     /// At the manifest's own host, the whole of the request's path is a key.
-    pub(crate) async fn serve_at_host(&self, site: &Paths) -> Reply {
-        let path = super::decode(self.uri.path().strip_prefix('/').unwrap_or_default())?;
+    pub(super) async fn serve_at_host(&self, site: &Paths) -> Reply {
+        let path = decode_path(self.uri.path().strip_prefix('/').unwrap_or_default())?;
         self.serve(site, &path).await
     }
 
-    pub(super) async fn serve(&self, site: &Paths, path: &str) -> Reply {
+    pub(crate) async fn serve(&self, site: &Paths, path: &str) -> Reply {
         check_trust_allowed(self.service)?;
         let target = site.resolve(path).ok_or_else(|| {
             Problem::not_found(format!(

@@ -2,6 +2,8 @@
 
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 
+use anyhow::Result;
+use jiff::{Span, Timestamp, tz::TimeZone};
 use url::Url;
 use waymark_block::{Cid, Link};
 use waymark_dag::read::Address;
@@ -119,4 +121,15 @@ pub(crate) fn address_range(text: &str) -> Result<IpNet, String> {
     let range =
         text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
     range.ok_or_else(|| "expected an IP address or a range, such as 10.1.0.0/16".to_owned())
+}
+
+pub(crate) fn expiry(text: &str) -> Result<i64, String> {
+    let now = Timestamp::now();
+    let after =
+        |span: Span| Some(now.to_zoned_datetime(TimeZone::UTC).checked_add(span).ok()?.timestamp());
+    let time = text.parse().ok().or_else(|| after(text.parse().ok()?)).filter(|time| *time > now);
+    time.map(Timestamp::as_second).ok_or_else(|| {
+        "expected a span such as 12h or 30d, or a time to come such as 2031-01-01T00:00:00Z"
+            .to_owned()
+    })
 }

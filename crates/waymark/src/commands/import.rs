@@ -123,7 +123,7 @@ fn describe(client: &Client, report: &ImportReport) -> Value {
         let mut fields = match &upload.outcome {
             ImportOutcome::Published(published) => {
                 let url = client.public_url(&format!("/ipfs/{}", upload.root));
-                super::publish::describe(published, &url)
+                super::publishing::describe(published, &url)
             }
             ImportOutcome::Failed(error) => json!({"error": error.to_string()}),
             _ => json!({}),

@@ -9,7 +9,7 @@ use url::Url;
 use waymark_block::Cid;
 use waymark_client::{Agent, Car, Client, PublishOptions, Unreached};
 
-use super::publish::{present, tracked};
+use super::publishing::{present, tracked};
 use crate::output::{Output, note, spaced, spinner};
 
 /// It goes on past a root that fails, prints those that did not, and then returns the last failure.

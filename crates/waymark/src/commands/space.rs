@@ -8,14 +8,16 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
-use jiff::{Span, Timestamp, tz::TimeZone};
 use serde_json::{Value, json};
 use waymark_block::Cid;
 use waymark_client::{Profile, Proof, Space, Terms};
 use waymark_ucan::Did;
 
 use super::{Actor, Connection, Operator, ProfileFolder, grants, usage};
-use crate::output::{Output, note};
+use crate::{
+    output::{Output, note},
+    values::expiry,
+};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -230,16 +232,5 @@ fn read(file_or_text: &str) -> Result<Proof> {
         Profile::read_proof(path)?
     } else {
         Proof::decode(file_or_text.as_bytes())?
-    })
-}
-
-pub(super) fn expiry(text: &str) -> Result<i64, String> {
-    let now = Timestamp::now();
-    let after =
-        |span: Span| Some(now.to_zoned_datetime(TimeZone::UTC).checked_add(span).ok()?.timestamp());
-    let time = text.parse().ok().or_else(|| after(text.parse().ok()?)).filter(|time| *time > now);
-    time.map(Timestamp::as_second).ok_or_else(|| {
-        "expected a span such as 12h or 30d, or a time to come such as 2031-01-01T00:00:00Z"
-            .to_owned()
     })
 }

@@ -8,11 +8,11 @@ use serde_json::json;
 use waymark_block::Cid;
 use waymark_client::{Agent, Client, Profile, Terms};
 
-use super::{Connection, grants, space::expiry};
+use super::{Connection, grants};
 use crate::{
     output::{Output, note},
     stores::DataDir,
-    values,
+    values::{self, expiry},
 };
 
 /// In the data folder. It has each token's delegation, by which it is revoked, and not its secret.

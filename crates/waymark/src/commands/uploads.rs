@@ -5,10 +5,10 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Args;
 use serde_json::{Value, json};
-use waymark_block::{Cid, Link};
-use waymark_client::{Agent, Client, Removed, Spared, Upload, UploadState};
+use waymark_block::Cid;
+use waymark_client::{Removed, Spared, Upload, UploadState};
 
-use super::{Actor, Connection};
+use super::{Actor, Connection, withdrawn::name_withdrawn};
 use crate::{output::Output, values};
 
 #[derive(Args)]
@@ -128,30 +128,6 @@ pub(crate) async fn remove(arguments: Remove, output: Output) -> Result<ExitCode
     }
     output.print(&result, &lines)?;
     Ok(ExitCode::SUCCESS)
-}
-
-/// Adds to the output of a forced removal the other uploads that went with it.
-pub(super) async fn name_withdrawn(
-    client: &Client,
-    agent: &Agent,
-    result: &mut Value,
-    lines: &mut Vec<String>,
-) {
-    let withdrawn = listed_but_unpublished(client, agent).await.unwrap_or_default();
-    lines.extend(withdrawn.iter().map(|other| {
-        format!("{other} is listed but no longer served; publish it again, or remove it")
-    }));
-    result["withdrawn"] = json!(texts(&withdrawn));
-}
-
-async fn listed_but_unpublished(client: &Client, agent: &Agent) -> Result<Vec<Cid>> {
-    let mut roots = Vec::new();
-    for upload in client.uploads(agent).await? {
-        if client.locate(&Link::from(&upload.root)).await?.is_empty() {
-            roots.push(upload.root);
-        }
-    }
-    Ok(roots)
 }
 
 fn texts(items: &[impl ToString]) -> Vec<String> {

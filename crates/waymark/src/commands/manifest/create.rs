@@ -19,7 +19,7 @@ use waymark_manifest::{
 
 use super::packing;
 use crate::{
-    commands::{Actor, Connection, links::Links, publish::describe},
+    commands::{Actor, Connection, links::Links, publishing::describe},
     output::{Output, note},
     values::size,
 };

@@ -18,7 +18,7 @@ use waymark_fetch::{AddressRule, FetchSettings, Fetcher, IpNet};
 use waymark_manifest::{Manifest, Options, Report};
 
 use self::pieces::Dataset;
-use super::{Actor, Connection, links::Links, publish::describe};
+use super::{Actor, Connection, links::Links, publishing::describe};
 use crate::{
     output::{Output, note, table_of_known},
     values::{address_range, http_url, size},

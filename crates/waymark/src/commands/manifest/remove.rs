@@ -8,7 +8,7 @@ use waymark_block::Cid;
 use waymark_client::{Agent, Client};
 
 use crate::{
-    commands::uploads::name_withdrawn,
+    commands::withdrawn::name_withdrawn,
     output::{Output, counted},
 };
 

@@ -144,7 +144,7 @@ async fn check_names_a_changed_blob_and_a_foreign_key() {
     assert_eq!(assert_sound(home.path())["slices"], 1);
 
     fs::write(&blob, "s0und").unwrap();
-    for reason in ["no longer holds", "its bytes have changed"] {
+    for reason in ["no longer contains", "its bytes have changed"] {
         assert_fails(&check(home.path()), reason);
     }
     fs::remove_file(&blob).unwrap();

@@ -58,5 +58,5 @@ async fn a_url_is_checked_only_with_fetch_and_within_bounds() {
     assert_fails(&check("/absent", &allowed), "/absent cannot be fetched: it answered 404");
     assert_fails(&check("/prying", &allowed), "/local.yaml\" cannot be read: it answered 404");
     let small = [&allowed[..], &["--max-manifest-size", "20"]].concat();
-    assert_fails(&check("/wam/far.yaml", &small), "more than 20 bytes, which passes the limit");
+    assert_fails(&check("/wam/far.yaml", &small), "more than 20 bytes, which exceeds the limit");
 }

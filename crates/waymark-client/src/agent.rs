@@ -217,7 +217,7 @@ impl Agent {
             self.proofs.iter().filter(|proof| proof.dialect() == Dialect::V09).collect();
         if usable.is_empty() && *self.did() != self.space {
             return Err(Error::Usage(format!(
-                "you hold no UCAN 0.9.1 delegation for {}",
+                "you have no UCAN 0.9.1 delegation for {}",
                 self.space
             )));
         }
@@ -235,7 +235,7 @@ impl Agent {
             .collect();
         let missing = || {
             Error::Usage(format!(
-                "you hold no UCAN 1.0 delegation in force for /{ability} on {}",
+                "you have no UCAN 1.0 delegation in force for /{ability} on {}",
                 self.space
             ))
         };

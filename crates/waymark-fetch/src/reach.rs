@@ -53,7 +53,7 @@ impl Reach {
         if !url.path().trim_matches('/').is_empty() {
             let message = format!(
                 "IPFS clients drop the path of {url}, and ask {origin}/ipfs/ for blocks; \
-                 give a --public-url with no path, or have the proxy pass that route on"
+                 give a --public-url with no path, or have the proxy forward that route"
             );
             return Self::nobody("PathDropped", message);
         }

@@ -39,7 +39,7 @@ pub fn to_multiaddr(url: &Url) -> Result<Multiaddr, Error> {
     match url.path().trim_matches('/') {
         "" => Ok(address),
         path if path.bytes().all(is_plain) => Ok(address.with(Protocol::HttpPath(path.into()))),
-        _ => refuse("its path may hold only letters, digits and - . _ ~ /"),
+        _ => refuse("its path may contain only letters, digits and - . _ ~ /"),
     }
 }
 

@@ -48,7 +48,7 @@ pub enum Error {
     #[error("{0}")]
     Malformed(String),
     /// A signature is wrong.
-    #[error("the signature does not hold")]
+    #[error("the signature is not valid")]
     Signature,
     /// A value cannot be encoded.
     #[error(transparent)]

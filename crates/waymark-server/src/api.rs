@@ -105,7 +105,7 @@ impl Api {
     ) -> Self {
         for name in path.split('/').filter_map(|part| part.strip_prefix('{')?.strip_suffix('}')) {
             let meaning = if name.starts_with('*') {
-                "It may hold slashes, which are not escaped"
+                "It may contain slashes, which are not escaped"
             } else {
                 ""
             };

@@ -238,7 +238,7 @@ impl Auditor<'_> {
             Context::Index(index) | Context::Claim(index) => format!("index {index}"),
             Context::Other => return Ok(()),
         };
-        let problem = format!("{advertisement} advertises it, and the catalog does not hold it");
+        let problem = format!("{advertisement} advertises it, and the catalog does not have it");
         self.note(subject, Err(StoreError::Corrupt(problem)));
         Ok(())
     }
@@ -331,7 +331,7 @@ impl Auditor<'_> {
         let mut window = Window::new(self.blobs.open(blob).await?, size);
         for (block, Location { offset, length, .. }) in places {
             let holds = window.hashes_to(*offset..offset + length, block).await?;
-            require(holds, format_args!("blob {blob} no longer holds {block}"))?;
+            require(holds, format_args!("blob {blob} no longer contains {block}"))?;
             self.audit.slices += 1;
         }
         Ok(())

@@ -37,7 +37,7 @@ pub enum StoreError {
         offered: String,
     },
     /// The write would take a space past its quota.
-    #[error("the space would pass the limit {limit} of {maximum}")]
+    #[error("the space would exceed the limit {limit} of {maximum}")]
     OverQuota {
         /// The setting's name.
         limit: &'static str,
@@ -46,7 +46,7 @@ pub enum StoreError {
     },
     /// The write would take a space's rows in the catalog past these bytes.
     #[error(
-        "the space's uploads, slices and locations would pass the {0} bytes of the catalog that \
+        "the space's uploads, slices and locations would exceed the {0} bytes of the catalog that \
          max-space-bytes allows it; list fewer, or remove content"
     )]
     TooManyRows(u64),
@@ -61,9 +61,9 @@ pub enum StoreError {
          ask the operator to raise it, or to run `waymark space allow`"
     )]
     TooManySpaces(usize),
-    /// The delegations that are kept for one audience would pass these bytes.
+    /// The delegations that are kept for one audience would exceed these bytes.
     #[error(
-        "the delegations that are kept for its audience would pass {0} bytes; revoke some, \
+        "the delegations that are kept for its audience would exceed {0} bytes; revoke some, \
          or hand this one over as a file"
     )]
     TooManyDelegations(usize),
@@ -72,7 +72,7 @@ pub enum StoreError {
     NotHeld(Digest),
     /// An index needs a blob whose copy here is damaged.
     #[error(
-        "the service's copy of blob {0} is damaged, which is no fault of the index; \
+        "the service's copy of blob {0} is damaged, and the index is not to blame; \
          send the blob again with space/blob/add"
     )]
     BlobDamaged(Digest),

@@ -52,7 +52,7 @@ fn create(folder: &Path, kind: &str) -> Result<()> {
     let is_foreign =
         |entry: fs::DirEntry| entry.file_name() != DRAFT && entry.file_name() != "lost+found";
     if fs::read_dir(folder)?.flatten().any(is_foreign) {
-        let reason = "it holds other files and no FORMAT; choose an empty folder".to_owned();
+        let reason = "it contains other files and no FORMAT; choose an empty folder".to_owned();
         return Err(StoreError::Format { path: folder.to_owned(), reason });
     }
     write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;

@@ -217,7 +217,7 @@ impl Authority {
 
     pub(crate) fn too_deep(&self) -> Finding {
         Reason::InvalidClaim.found(format!(
-            "the chain passes the limit max-proof-depth of {}",
+            "the line of delegations exceeds the limit max-proof-depth of {}",
             self.limits.proof_depth
         ))
     }

@@ -14,7 +14,7 @@ pub enum MessageError {
     #[error("cannot decode the message: {0}")]
     Malformed(String),
     /// It passes one of the [`Limits`].
-    #[error("the message passes the limit {limit} of {maximum}")]
+    #[error("the message exceeds the limit {limit} of {maximum}")]
     OverLimit {
         /// The setting's name.
         limit: &'static str,
@@ -89,8 +89,8 @@ pub enum AuthorityError {
     },
     /// Its proofs were not judged, since the message has had all the work that it may have.
     #[error(
-        "judging the message's proofs passes the limit {limit} of {maximum}; \
-         send fewer tasks at once, or fewer and simpler proofs"
+        "judging the message's delegations exceeds the limit {limit} of {maximum}; \
+         send fewer tasks at once, or fewer and simpler delegations"
     )]
     OverLimit {
         /// The setting's name.

@@ -89,7 +89,9 @@ pub enum RevocationError {
     #[error("delegation {0} must come in the same message")]
     NotFound(Cid),
     /// The revoker is not shown to be in its chain.
-    #[error("{0} is not the delegation's audience, and is not shown to be an issuer in its chain")]
+    #[error(
+        "{0} is not the delegation's audience, and is not shown to have issued it or one above it"
+    )]
     NotInChain(Did),
     /// A delegate names the delegation by a CID that a policy could not have foreseen.
     #[error("delegation {0} is not in canonical DAG-CBOR; send it as its issuer wrote it")]

@@ -86,7 +86,7 @@ fn assert_refused(verdict: Result<(), String>, reason: &str) {
 #[test]
 fn only_the_owner_needs_no_proof() {
     judge(&add(SPACE, &[]), []).unwrap();
-    assert_refused(judge(&add(2, &[]), []), "shows no proof");
+    assert_refused(judge(&add(2, &[]), []), "shows no delegation");
 }
 
 #[test]
@@ -104,7 +104,7 @@ fn every_link_must_be_present_aligned_and_rooted() {
     assert_refused(judge(&add(2, &[&to_two]), []), "not in the message");
     assert_refused(judge(&add(3, &[&to_two]), [&to_two]), "is delegated to");
     let rootless = token(4, 2, on_space("*"), &[]);
-    assert_refused(judge(&add(2, &[&rootless]), [&rootless]), "shows no proof");
+    assert_refused(judge(&add(2, &[&rootless]), [&rootless]), "shows no delegation");
     judge(&add(2, &[&rootless, &to_two]), [&rootless, &to_two]).unwrap();
 }
 

@@ -23,7 +23,7 @@ const LISTENER_FILE: &str = "https.address";
 #[derive(Args)]
 #[command(next_help_heading = "HTTPS")]
 pub(crate) struct HttpsSettings {
-    /// Serve HTTPS with this PEM certificate chain, which is read again when it changes
+    /// Serve HTTPS with the certificates in this PEM file, which is read again when it changes
     #[arg(long, env = "WAYMARK_TLS_CERT", value_name = "FILE", value_hint = ValueHint::AnyPath)]
     tls_cert: Option<PathBuf>,
 

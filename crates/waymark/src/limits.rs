@@ -35,11 +35,11 @@ pub(crate) struct LimitSettings {
     #[arg(long, env = "WAYMARK_MAX_INVOCATIONS", value_name = "N", default_value_t = defaults().message.invocations)]
     max_invocations: usize,
 
-    /// Delegations in one proof chain
+    /// Delegations between a space and the agent who acts on it
     #[arg(long, env = "WAYMARK_MAX_PROOF_DEPTH", value_name = "N", default_value_t = defaults().message.proof_depth)]
     max_proof_depth: usize,
 
-    /// Steps in judging the proofs and policies of one message
+    /// Steps in judging the delegations and policies of one message
     #[arg(long, env = "WAYMARK_MAX_MESSAGE_STEPS", value_name = "N", default_value_t = defaults().message.steps)]
     max_message_steps: usize,
 

@@ -52,7 +52,7 @@ enum Command {
     Publish(publish::Arguments),
     /// Bring in shards, or DAGs from a gateway, under their own CIDs
     Import(import::Arguments),
-    /// Show where the service holds a block
+    /// Show where the service has a block
     Find(find::Arguments),
     /// Show whether indexers have a block, and if not, why
     Status(status::Arguments),

@@ -97,7 +97,7 @@ async fn a_piece_or_a_manifest_over_max_blob_size_is_refused_before_anything_is_
     let cars = pack(&server);
     assert!(cars[2]["bytes"].as_u64().unwrap() < 16_000);
     let output = server.cli(&PUBLISH);
-    assert_fails(&output, "bytes pass the limit max-blob-size of 16000; pack the dataset with");
+    assert_fails(&output, "bytes exceed the limit max-blob-size of 16000; pack the dataset with");
     assert_eq!(output.status.code(), Some(4));
 
     fs::remove_dir_all(server.path("packed")).unwrap();

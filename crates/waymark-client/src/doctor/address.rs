@@ -82,7 +82,7 @@ async fn check_well_known(public: &Peer, service: &Summary) -> Result<Finding> {
         Some(path) if !format!("{prefix}{HEAD}").starts_with(path.trim_end_matches('/')) => {
             let message = format!(
                 "{}{WELL_KNOWN} sends indexers to {path:.100}, where this chain is not; \
-                 have the proxy pass that request to this service",
+                 have the proxy forward that request to this service",
                 root.base
             );
             return Ok(Finding::new(CHECK, Verdict::Problem, message).named("WrongWellKnown"));

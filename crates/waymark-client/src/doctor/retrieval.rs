@@ -132,7 +132,7 @@ impl Host {
             status => Err(Obstacle {
                 name: Some("ProbeFailed"),
                 cause: format!("{}ipfs/{PROBE} answers {status}", self.root),
-                cure: "have the proxy pass every request under /ipfs/ to the service",
+                cure: "have the proxy forward every request under /ipfs/ to the service",
             }),
         }
     }

@@ -211,7 +211,7 @@ fn history_of(tip_file: &Path, archive: &CarFile) -> Result<History> {
     };
     let mut history = History::new(version(
         text.and_then(|text| text.trim().parse().ok())
-            .ok_or_else(|| broken(&"it must hold one CID"))?,
+            .ok_or_else(|| broken(&"it must contain one CID"))?,
     )?);
     let pi = &history.newest().manifest().pi;
     if !tip_file.file_stem().is_some_and(|stem| stem.eq_ignore_ascii_case(pi.as_str())) {

@@ -97,7 +97,7 @@ async fn download(fetcher: &Fetcher, url: &Url, max_bytes: u64) -> Result<Vec<u8
     match fetch.await {
         Ok(bytes) => Ok(bytes.into()),
         Err(error @ FetchError::TooLarge(_)) => {
-            Err(format!("{error}, which passes the limit max-manifest-size"))
+            Err(format!("{error}, which exceeds the limit max-manifest-size"))
         }
         Err(error) => Err(error.to_string()),
     }

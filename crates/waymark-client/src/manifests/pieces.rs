@@ -137,7 +137,7 @@ impl Surveyed {
         let maximum = field(&details, "maximum").and_then(|most| u64::try_from(most.clone()).ok());
         let fault = match maximum {
             Some(maximum) if name == "BlobSizeOutsideOfSupportedRange" => format!(
-                "its {} bytes pass the limit max-blob-size of {maximum}; \
+                "its {} bytes exceed the limit max-blob-size of {maximum}; \
                  pack the dataset with a --piece-size within that, or ask the operator for more",
                 self.whole.length
             ),

@@ -88,7 +88,7 @@ pub(super) async fn read_manifest(
     };
     if file.size() > options.max_bytes {
         return Err(Error::Content(format!(
-            "{link} has {} bytes, which pass the limit max-manifest-size of {}",
+            "{link} has {} bytes, which exceed the limit max-manifest-size of {}",
             file.size(),
             options.max_bytes
         )));

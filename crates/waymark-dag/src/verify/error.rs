@@ -65,14 +65,14 @@ pub enum IndexError {
     #[error("the index {0} lists no slice to advertise")]
     Empty(Digest),
 
-    #[error("{digest} passes the limit {limit} of {maximum}")]
+    #[error("{digest} exceeds the limit {limit} of {maximum}")]
     OverLimit { digest: Digest, limit: &'static str, maximum: u64 },
 
     #[error("{}", .0.message)]
     BlockTooLarge(Oversized),
 
     /// A proven block was read again, and was different. That is no fault of the index.
-    #[error("blob {blob} no longer holds block {block}")]
+    #[error("blob {blob} no longer contains block {block}")]
     Changed { blob: Digest, block: Digest },
 
     /// The holdings failed, which is no fault of the index.

@@ -66,7 +66,7 @@ pub(super) fn read<'a>(
                 }
                 Some(_) => {}
                 None if archives.by_id.len() == MAX_ARCHIVES => {
-                    let fault = format!("passes the limit of {MAX_ARCHIVES} archives");
+                    let fault = format!("exceeds the limit of {MAX_ARCHIVES} archives");
                     findings.of_key(Severity::Error, &listed, member, fault);
                 }
                 None if member.key.len() > MAX_TEXT_BYTES => {

@@ -20,7 +20,7 @@ impl Budget {
             (
                 at,
                 format!(
-                    "its values, with any aliases expanded, pass the limit max-manifest-size of {} bytes",
+                    "its values, with any aliases expanded, exceed the limit max-manifest-size of {} bytes",
                     self.whole
                 ),
             )

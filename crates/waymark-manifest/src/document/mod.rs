@@ -79,7 +79,7 @@ fn text_near(text: &str, at: Position) -> Option<String> {
 fn decode(bytes: &[u8], options: Options) -> Result<String, String> {
     if bytes.len() as u64 > options.max_bytes {
         return Err(format!(
-            "it passes the limit max-manifest-size of {} bytes",
+            "it exceeds the limit max-manifest-size of {} bytes",
             options.max_bytes
         ));
     }

@@ -26,7 +26,7 @@ impl Properties {
         if !matches!(value, Ipld::Map(_)) {
             return Err("must be an object");
         }
-        let unfit = "must have only values that both JSON and DAG-CBOR can hold";
+        let unfit = "must have only values that both JSON and DAG-CBOR can express";
         let bytes = serde_ipld_dagcbor::to_vec(value).map_err(|_| unfit)?;
         let mut values = 0;
         cbor::scan(&bytes, MAX_DEPTH, |_| values += 1).map_err(|_| "must be at most 64 deep")?;

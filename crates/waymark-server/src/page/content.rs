@@ -167,7 +167,7 @@ async fn picture(
                 @let is_marked = *blob == location.blob;
                 p.shard { code { (blob) } " " (figure(size(*bytes))) }
                 svg viewBox={ "0 0 " (WIDTH) " 20" } preserveAspectRatio="none" role="img"
-                    aria-label={ "A shard of " (size(*bytes)) @if is_marked { ", which holds it: " (marked) } } {
+                    aria-label={ "A shard of " (size(*bytes)) @if is_marked { ", which contains it: " (marked) } } {
                     rect.bar width=(width(*bytes)) height="20" {}
                     @if is_marked {
                         @let start = (location.offset as f64 * scale).min(width(*bytes) - width(location.length));

@@ -43,7 +43,7 @@ impl Certificate {
         };
         let parse = |der| x509_cert::Certificate::from_der(der).map_err(|error| unreadable(&error));
         let [leaf, ..] = &chain[..] else {
-            return Err(Unusable::Chain("it holds no PEM certificate".to_owned()));
+            return Err(Unusable::Chain("it contains no PEM certificate".to_owned()));
         };
         let validity = parse(leaf)?.tbs_certificate.validity;
 
@@ -51,7 +51,7 @@ impl Certificate {
         match pair.keys_match() {
             Ok(()) => {}
             Err(rustls::Error::InconsistentKeys(_)) => {
-                let reason = "it is not the key of the first certificate in the chain";
+                let reason = "it is not the key of the first certificate in the certificate file";
                 return Err(Unusable::Key(reason.to_owned()));
             }
             Err(error) => return Err(unreadable(&error)),
@@ -139,7 +139,7 @@ fn read_key(text: &str) -> Result<PrivateKeyDer<'static>, String> {
         return Err("its key has a passphrase; `openssl pkey` writes a copy without one".to_owned());
     }
     PrivateKeyDer::from_pem_slice(text.as_bytes()).map_err(|error| match error {
-        pem::Error::NoItemsFound => "it holds no PEM private key".to_owned(),
+        pem::Error::NoItemsFound => "it contains no PEM private key".to_owned(),
         other => broken(other),
     })
 }

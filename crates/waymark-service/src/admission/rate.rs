@@ -43,7 +43,7 @@ impl RateLimit {
         // Rounded up, so that one who waits that long is let in.
         let wait = refused.wait_time_from(self.limiter.clock().uptime()).as_millis() as u64 + 1;
         let message = format!(
-            "{subject} passes the limit max-invocation-rate of {rate} a second; try again in {wait} ms"
+            "{subject} exceeds the limit max-invocation-rate of {rate} a second; try again in {wait} ms"
         );
         Err(Refusal::new(RefusalName::RateLimited, message)
             .over("max-invocation-rate", rate.into())

@@ -57,7 +57,7 @@ impl Gate {
         }
         if payers.is_empty() {
             let message = "the delegation is not shown to be in force on a space that this service \
-                has admitted; send it with proofs that are in force";
+                has admitted; send it with the delegations above it, which must be in force";
             let refusal = Refusal::new(RefusalName::SpaceNotAdmitted, message);
             return Err(refusal.with("ucan", target).into());
         }

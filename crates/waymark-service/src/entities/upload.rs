@@ -86,7 +86,7 @@ impl FileUpload<'_> {
         let maximum = self.writer.parts.config.limits.blob_bytes;
         if self.size > maximum {
             let message = format!(
-                "the file passes the limit max-blob-size of {maximum}; publish it with `waymark publish`"
+                "the file exceeds the limit max-blob-size of {maximum}; publish it with `waymark publish`"
             );
             return Err(Refusal::new(RefusalName::BlobTooLarge, message)
                 .over("max-blob-size", maximum)

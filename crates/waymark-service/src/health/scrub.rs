@@ -47,7 +47,7 @@ impl Scrub {
         loop {
             sleep(self.interval.clamp(Duration::from_secs(1), MAX_PAUSE)).await;
             if let Err(fault) = self.finish_pass().await {
-                tracing::warn!(fault = fault.chain(), "the scrub is held up");
+                tracing::warn!(fault = fault.chain(), "the scrub is delayed");
             }
         }
     }
@@ -79,7 +79,7 @@ impl Scrub {
             if let Err(fault) = health.is_damaged(&blob, Extent::Slowly(self.rate)).await {
                 // The pass waits for a store that is away, and not for one blob.
                 health.require_blob_store().await?;
-                tracing::warn!(%blob, fault = fault.chain(), "the scrub passes over a blob");
+                tracing::warn!(%blob, fault = fault.chain(), "the scrub skips a blob");
             }
             sleep(Duration::from_secs_f64(OPENING_BYTES as f64 / self.rate as f64)).await;
             read += size + OPENING_BYTES;

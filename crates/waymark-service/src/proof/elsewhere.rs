@@ -115,7 +115,7 @@ impl<'a> Elsewhere<'a> {
                 Ok(_) | Err(FetchError::TooLarge(_)) => {
                     self.failed = Some(blob.clone());
                     let message =
-                        format!("shard {blob} passes the limit max-blob-size of {maximum}");
+                        format!("shard {blob} exceeds the limit max-blob-size of {maximum}");
                     Refusal::new(RefusalName::LimitExceeded, message)
                         .about(blob)
                         .over("max-blob-size", maximum)

@@ -124,7 +124,7 @@ impl BlockSource for Reading {
         };
         if length > self.node_bytes {
             return Err(Fault::past_limit(format!(
-                "block {link} passes the limit max-node-size, so it is served only with format=raw"
+                "block {link} exceeds the limit max-node-size, so it is served only with format=raw"
             )));
         }
         let mut chunks: Vec<Bytes> = stream.try_collect().await?;

@@ -88,7 +88,7 @@ async fn next_chunk(unread: Option<Unread>) -> Result<Option<(Bytes, Option<Unre
     }
     let Unread { hasher, length, block, blob, .. } = unread;
     if chunk.len() as u64 != length || !hasher.matches() {
-        return Err(Fault::new(format!("blob {blob} no longer holds block {block}")));
+        return Err(Fault::new(format!("blob {blob} no longer contains block {block}")));
     }
     Ok(Some((chunk, None)))
 }

@@ -34,7 +34,7 @@ async fn a_damaged_copy_gives_way_to_a_sound_one_and_is_never_served() {
     let fault = reading.get(&raw("hello")).await.unwrap_err();
     assert_eq!(
         fault.to_string(),
-        format!("blob {shard} no longer holds block {}", raw("hello").digest)
+        format!("blob {shard} no longer contains block {}", raw("hello").digest)
     );
 }
 

@@ -56,7 +56,7 @@ impl Policy {
             return None;
         }
         Some(format!(
-            "{orphans} of {stored} stored blobs are unknown to the catalog, which passes max-sweep-share \
+            "{orphans} of {stored} stored blobs are unknown to the catalog, which exceeds max-sweep-share \
              of {max_percent}%. If the catalog has lost writes, restore a newer copy of it. If nothing \
              needs those blobs, start once with --max-sweep-share 100"
         ))

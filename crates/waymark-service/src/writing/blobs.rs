@@ -64,7 +64,7 @@ impl Writing {
         let maximum = self.blob_bytes;
         if size > maximum {
             let message = format!(
-                "the blob's {size} bytes pass the limit max-blob-size of {maximum}; split it"
+                "the blob's {size} bytes exceed the limit max-blob-size of {maximum}; split it"
             );
             let refusal = Refusal::new(RefusalName::BlobSizeOutsideOfSupportedRange, message);
             return Err(refusal.about(blob).over("max-blob-size", maximum).into());

@@ -93,7 +93,7 @@ impl Writing {
             };
             bytes += tip.block().bytes().len();
             if bytes > MAX_KIN_BYTES {
-                let message = "the children's manifests pass 16 MiB; relink fewer at a time";
+                let message = "the children's manifests exceed 16 MiB; relink fewer at a time";
                 return Err(Refusal::new(RefusalName::LimitExceeded, message).into());
             }
             if !relink.reaches(tip.manifest()) {

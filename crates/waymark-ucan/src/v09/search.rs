@@ -66,7 +66,7 @@ impl Search<'_> {
                 return Ok(chain.collect());
             }
             if proofs.is_empty() {
-                let text = format!("{holder} does not own it and shows no proof");
+                let text = format!("{holder} does not own it and shows no delegation");
                 findings.add(Reason::InvalidClaim.found(text));
                 continue;
             }
@@ -89,7 +89,7 @@ impl Search<'_> {
                 };
                 tried.entry(*cid).or_default().push(path.clone());
                 let checked = check(&proof, budget)
-                    .map_err(|finding| finding.of(format_args!("proof {cid}")));
+                    .map_err(|finding| finding.of(format_args!("delegation {cid}")));
                 match checked.and_then(|()| self.extend(&path, &proof)) {
                     Ok(path) => {
                         steps.push(Step { token: proof, proves: position, depth: depth + 1, path });
@@ -103,11 +103,11 @@ impl Search<'_> {
 
     fn read(&self, cid: &Cid, holder: &Did) -> Result<Arc<Token>, Finding> {
         let proof = self.bundle.v09_token(cid).map_err(|error| {
-            Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}"))
+            Reason::UnavailableProof.found(format!("delegation {cid} cannot be read: {error}"))
         })?;
         let audience = &proof.content().audience;
         if audience != holder {
-            let text = format!("proof {cid} is delegated to {audience}, not to {holder}");
+            let text = format!("delegation {cid} is delegated to {audience}, not to {holder}");
             return Err(Reason::InvalidAudience.found(text));
         }
         Ok(proof)
@@ -116,7 +116,7 @@ impl Search<'_> {
     /// `path` with `token` above it, unless a revocation binds every chain that goes on from there.
     fn extend(&self, path: &Path, token: &Token) -> Result<Path, Finding> {
         let is_revoked = |revoker: &Did, proof: Cid| {
-            Err(Reason::Revoked.found(format!("proof {proof} is revoked by {revoker}")))
+            Err(Reason::Revoked.found(format!("delegation {proof} is revoked by {revoker}")))
         };
         let mut path = path.clone();
         for revoker in self.revoked.revokers(&token.id()) {

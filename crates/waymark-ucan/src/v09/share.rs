@@ -40,7 +40,7 @@ pub enum ShareError {
     #[error("must grant abilities on one space, and on nothing else")]
     NotOneSpace,
     /// It would stall or break the client that claims it.
-    #[error("has more values or repeated proofs than clients can take, or grants ucan/attest")]
+    #[error("has more values or repeated delegations than clients can take, or grants ucan/attest")]
     Unwieldy,
     /// No chain leads from the space to it.
     #[error(

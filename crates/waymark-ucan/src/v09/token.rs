@@ -123,7 +123,7 @@ impl Token {
         match block.cid().codec() {
             codec::DAG_CBOR => Self::from_cbor(block),
             codec::RAW => Self::from_jwt(block),
-            other => Err(TokenError(format!("codec 0x{other:x} holds no UCAN"))),
+            other => Err(TokenError(format!("codec 0x{other:x} encodes no UCAN"))),
         }
     }
 

@@ -152,7 +152,7 @@ pub fn find_chain(
 fn chain_of(bundle: &Bundle, call: &Call) -> Result<Vec<Arc<Token>>, Finding> {
     let read = |cid: &Cid| {
         delegation(bundle, cid).map_err(|error| {
-            Reason::UnavailableProof.found(format!("proof {cid} cannot be read: {error}"))
+            Reason::UnavailableProof.found(format!("delegation {cid} cannot be read: {error}"))
         })
     };
     Ok(from_root(call.proofs.iter().map(read).collect::<Result<_, _>>()?, &call.subject))
@@ -181,7 +181,7 @@ pub(super) fn check_line(
     budget: &mut Budget,
 ) -> Result<(), Finding> {
     let root = chain.first().ok_or_else(|| {
-        Reason::InvalidClaim.found(format!("{holder} does not own it and shows no proof"))
+        Reason::InvalidClaim.found(format!("{holder} does not own it and shows no delegation"))
     })?;
     let next_issuers = chain[1..].iter().map(|link| &link.issuer).chain([holder]);
     for (link, next) in chain.iter().zip(next_issuers) {
@@ -197,10 +197,10 @@ pub(super) fn check_line(
     }
     match root.subject() {
         None => Err(Reason::InvalidClaim
-            .found("is a powerline, which cannot start a chain")
+            .found("is a powerline, which cannot come first")
             .of(named(root))),
         Some(_) if root.issuer != *subject => Err(Reason::InvalidClaim
-            .found("starts the chain, and is not issued by the subject")
+            .found("comes first, and is not issued by the subject")
             .of(named(root))),
         Some(_) => Ok(()),
     }
@@ -222,5 +222,5 @@ fn check_signature(authority: &Authority, token: &Token) -> Result<(), Finding> 
 }
 
 fn named(proof: &Token) -> String {
-    format!("proof {}", proof.block().cid())
+    format!("delegation {}", proof.block().cid())
 }

@@ -38,7 +38,7 @@ pub(crate) struct Actor {
     #[arg(long, env = "WAYMARK_SPACE")]
     space: Option<String>,
 
-    /// The UCAN version to speak [default: 0.9.1, unless you hold only 1.0 delegations for the space]
+    /// The UCAN version to speak [default: 0.9.1, unless you have only 1.0 delegations for the space]
     #[arg(long, env = "WAYMARK_UCAN", value_name = "VERSION", value_parser = dialect())]
     ucan: Option<Dialect>,
 

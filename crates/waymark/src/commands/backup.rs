@@ -29,7 +29,7 @@ const STORE_FILE: &str = "store.backup";
 
 #[derive(Args)]
 pub(crate) struct Save {
-    /// The folder to make. It will hold the service's private key, unless --token is given
+    /// The folder to make. It will contain the service's private key, unless --token is given
     #[arg(value_hint = ValueHint::DirPath)]
     folder: PathBuf,
 
@@ -155,7 +155,7 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
     }
     let restored = backup.restore_over(&*catalog, blobs).await.map_err(|error| match error {
         StoreError::NotEmpty => anyhow::Error::from(error).context(
-            "move the old catalog away and keep the blobs, so that later revocations and takedowns hold",
+            "move the old catalog away and keep the blobs, so that later revocations and takedowns stay in force",
         ),
         _ => {
             anyhow::Error::from(error).context("the restore is unfinished; empty its stores first")

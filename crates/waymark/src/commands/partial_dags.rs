@@ -28,7 +28,7 @@ pub(super) async fn run(arguments: Arguments, output: Output) -> Result<()> {
     let (client, operator) = arguments.operator.open().await?;
     let usage = client.set_partial_dags(&operator, &arguments.space, !arguments.off).await?;
     if arguments.off && usage.partial_dags {
-        note("warning: the service runs with --allow-partial-dags, which holds for every space");
+        note("warning: the service runs with --allow-partial-dags, which applies to every space");
     }
     usage::show(&usage, output)
 }

@@ -156,8 +156,8 @@ pub(crate) async fn publish(
     }
     if looks_like_shards(path) {
         note(format_args!(
-            "warning: {} holds shards, which are published here as plain files under a new CID; \
-             `waymark import` brings in what they hold, under its own CIDs",
+            "warning: {} contains shards, which are published here as plain files under a new CID; \
+             `waymark import` brings in what they contain, under its own CIDs",
             path.display()
         ));
     }

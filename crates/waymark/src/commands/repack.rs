@@ -12,7 +12,7 @@ use crate::output::{Output, counted, note, spinner};
 
 #[derive(Args)]
 pub(crate) struct Arguments {
-    /// Repack every shard that holds a deleted file, however much of it is still used
+    /// Repack every shard that contains a deleted file, however much of it is still used
     #[arg(long)]
     all: bool,
 

@@ -122,7 +122,7 @@ pub fn pack_dataset_as(
     for piece in &filled {
         let (payload_cid, contents, bytes) = piece.close(&draft, &sources)?;
         if bytes > bounds.capacity {
-            let fault = format!("a CAR came to {bytes} bytes, which a piece cannot hold");
+            let fault = format!("a CAR came to {bytes} bytes, which do not fit in a piece");
             return Err(io::Error::other(fault).into());
         }
         let piece_cid = deal_form(commit(File::open(piece.path())?)?);

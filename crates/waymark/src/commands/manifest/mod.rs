@@ -32,7 +32,7 @@ pub(crate) enum Command {
     Check(Input),
     /// Look up a path, or a page's URL, in a manifest
     Resolve(resolve::Arguments),
-    /// Hold a dataset's super-manifest against its pieces, or one piece against its sub-manifest
+    /// Check a dataset's super-manifest against its pieces, or one piece against its sub-manifest
     Verify(Dataset),
     /// Verify a dataset or one piece, and write its files. It needs no service
     Unpack(pieces::Unpack),

@@ -4,12 +4,11 @@ use std::{io, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
-use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use waymark_client::DownloadOptions;
 use waymark_dag::read::Address;
 
-use super::Connection;
+use super::{Connection, downloaded};
 use crate::{
     exit::Interrupted,
     output::{Output, note, spinner},
@@ -98,17 +97,8 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     for link in &downloaded.skipped {
         note(format_args!("left out {}: {reason}", link.display()));
     }
-    if downloaded.kept > 0 && !output.json {
-        note(format_args!("{} of the files were there already", downloaded.kept));
-    }
-    let result = json!({
-        "path": downloaded.path.to_string_lossy(),
-        "files": downloaded.files,
-        "bytes": downloaded.bytes,
-        "kept": downloaded.kept,
-        "symlinks": downloaded.symlinks,
-    });
-    output.print_fields(&result, &["path", "files", "bytes"])?;
+    let counts_symlinks = true;
+    downloaded::print(&downloaded, counts_symlinks, output)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -7,6 +7,7 @@ pub(crate) mod backup;
 pub(crate) mod check;
 mod connection;
 pub(crate) mod doctor;
+mod downloaded;
 mod encoding;
 pub(crate) mod entity;
 pub(crate) mod find;

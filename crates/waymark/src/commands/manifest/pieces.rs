@@ -15,7 +15,10 @@ use waymark_client::{
 use waymark_manifest::{Manifest, Options, Report, Severity, dataset};
 
 use super::{Input, Source, print_verdict};
-use crate::output::{Output, note, spinner};
+use crate::{
+    commands::downloaded,
+    output::{Output, note, spinner},
+};
 
 #[derive(Args)]
 pub(crate) struct Dataset {
@@ -61,16 +64,8 @@ pub(super) async fn unpack(arguments: Unpack, output: Output) -> Result<ExitCode
     let progress = spinner("unpacking");
     let unpacked = arguments.write().await?;
     drop(progress);
-    if unpacked.kept > 0 && !output.json {
-        note(format_args!("{} of the files were there already", unpacked.kept));
-    }
-    let result = json!({
-        "path": unpacked.path.to_string_lossy(),
-        "files": unpacked.files,
-        "bytes": unpacked.bytes,
-        "kept": unpacked.kept,
-    });
-    output.print_fields(&result, &["path", "files", "bytes"])?;
+    let counts_symlinks = false;
+    downloaded::print(&unpacked, counts_symlinks, output)?;
     Ok(ExitCode::SUCCESS)
 }
 

@@ -10,12 +10,26 @@ use waymark_manifest::{
 
 use crate::Seed;
 
-const PATHS: &str = r#"{"manifest":"arweave/paths","version":"0.2.0","index":{"path":"é"},"fallback":{"id":"x"},"paths":{"é":{"id":"\u00e9\ud83d\ude00"}}}"#;
-const ARCHIVES: &str = "version: 1.0\nwebarchive_index: ['../*/[a-z].yaml']\nwebarchives:\n  é: &a\n    name: |\n      N\n    about: 'http://a/'\n    collections: '(\\w+)'\n    domain_hint: [.é]\n    apis: {wayback: {replay: {raw: \"http://a/{collection}/{timestamp}id_/{url}\"}}}\n  b: {<<: *a}\n";
-const DATASET: &str = r#"{"@spec":"https://example.org/spec","@spec_version":"0.1.0","@type":"super-manifest","name":"é","description":"d",
-"license":"Apache-2.0 or MIT","url":"https://example.org/","uuid":"0F8FAD5B-D9CB-469F-A165-70867728950E","n_pieces":1,"tags":["t"],
-"pieces":[{"piece_cid":"baga6ea4seaqaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa","payload_cid":"bafkqaaa","contents":[
-{"type":"directory","name":"d","cid":"bafkqaaa","contents":[{"type":"file","name":"f","cid":"bafkqaaa","byte_length":0,"media_type":"text/plain"}]}]}]}"#;
+const PATHS: &str = concat!(
+    r#"{"manifest":"arweave/paths","version":"0.2.0","index":{"path":"é"},"fallback":{"id":"x"},"#,
+    r#""paths":{"é":{"id":"\u00e9\ud83d\ude00"}}}"#,
+);
+const ARCHIVES: &str = "version: 1.0\nwebarchive_index: ['../*/[a-z].yaml']\nwebarchives:\n  é: \
+    &a\n    name: |\n      N\n    about: 'http://a/'\n    collections: '(\\w+)'\n    domain_hint: [.é]\n    \
+    apis: {wayback: {replay: {raw: \"http://a/{collection}/{timestamp}id_/{url}\"}}}\n  b: {<<: *a}\n";
+const DATASET: &str = concat!(
+    r#"{"@spec":"https://example.org/spec","@spec_version":"0.1.0","@type":"super-manifest","name":"é","#,
+    r#""description":"d","#,
+    "\n",
+    r#""license":"Apache-2.0 or MIT","url":"https://example.org/","#,
+    r#""uuid":"0F8FAD5B-D9CB-469F-A165-70867728950E","n_pieces":1,"tags":["t"],"#,
+    "\n",
+    r#""pieces":[{"piece_cid":"baga6ea4seaqaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa","#,
+    r#""payload_cid":"bafkqaaa","contents":["#,
+    "\n",
+    r#"{"type":"directory","name":"d","cid":"bafkqaaa","contents":[{"type":"file","name":"f","#,
+    r#""cid":"bafkqaaa","byte_length":0,"media_type":"text/plain"}]}]}]}"#,
+);
 
 /// Returns whether any of it could be used.
 pub fn check(kind: u8, bytes: &[u8]) -> bool {

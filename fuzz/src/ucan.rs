@@ -12,7 +12,10 @@ use waymark_ucan::{
 
 use crate::Seed;
 
-const POLICY: &str = r#"[["==",".a[0]",1],["or",[["like",".b?","t*\\*"],["not",[">",".a[-1:][0]",2.5]]]],["all",".a[]",["<=",".",3]],["any",".[\"m\"]",["!=",".",null]]]"#;
+const POLICY: &str = concat!(
+    r#"[["==",".a[0]",1],["or",[["like",".b?","t*\\*"],["not",[">",".a[-1:][0]",2.5]]]],["all",".a[]","#,
+    r#"["<=",".",3]],["any",".[\"m\"]",["!=",".",null]]]"#,
+);
 
 /// A valid request: a task, and the delegation that allows it.
 struct Valid {

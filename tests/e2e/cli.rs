@@ -99,7 +99,8 @@ async fn a_path_that_cannot_be_published_is_named_and_advertises_nothing() {
 
 #[test]
 fn flags_win_over_variables_and_variables_over_the_file() {
-    let settings = "# é\r\nlisten = '127.0.0.1:0'\r\ndata_dir = 'data'\r\npublic-url = 'http://file.invalid'\r\nopen = true\r\n";
+    let settings = "# é\r\nlisten = '127.0.0.1:0'\r\ndata_dir = 'data'\r\n\
+        public-url = 'http://file.invalid'\r\nopen = true\r\n";
     let utf16: Vec<u8> = "\u{feff}"
         .encode_utf16()
         .chain(settings.encode_utf16())
@@ -213,7 +214,8 @@ fn bash_completes_a_command() {
         waymark(home.path()).args(["completions", "bash"]).output().unwrap().stdout,
     )
     .unwrap();
-    let press_tab = "source ./script; COMP_WORDS=(waymark pub); COMP_CWORD=1; _waymark waymark pub waymark; echo $COMPREPLY";
+    let press_tab = "source ./script; COMP_WORDS=(waymark pub); COMP_CWORD=1; \
+        _waymark waymark pub waymark; echo $COMPREPLY";
     let offered = std::process::Command::new("bash")
         .args(["-c", press_tab])
         .current_dir(home.path())

@@ -89,7 +89,10 @@ async fn a_failure_at_any_step_loses_nothing_and_shows_no_part() {
                     }
                 } => {}
                 // The client would go on trying a service that is dead.
-                () = async { eventually(has_fired).await; tokio::time::sleep(Duration::from_millis(50)).await }, if kind == "crash" => {}
+                () = async {
+                    eventually(has_fired).await;
+                    tokio::time::sleep(Duration::from_millis(50)).await
+                }, if kind == "crash" => {}
             }
             drop(server);
             let step = has_fired().then(|| fs::read_to_string(&plan).unwrap());

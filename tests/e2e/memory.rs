@@ -38,7 +38,8 @@ async fn post(
 fn head(length: usize) -> String {
     let content_type = Dialect::V09.content_type();
     format!(
-        "POST / HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\ncontent-type: {content_type}\r\ncontent-length: {length}\r\n\r\n"
+        "POST / HTTP/1.1\r\nhost: localhost\r\nconnection: close\r\ncontent-type: {content_type}\r\n\
+            content-length: {length}\r\n\r\n"
     )
 }
 

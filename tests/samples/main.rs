@@ -150,7 +150,13 @@ fn every_real_replay_link_reads_back() {
     let mut archives = std::collections::BTreeSet::new();
     for (links, api) in links.iter().flat_map(|links| [(links, "replay"), (links, "raw")]) {
         let Value::String(link) = &links[api] else { continue };
-        let expected = json!({"archive": links["archive"], "collection": links["collection"], "timestamp": "20170102030405", "url": page, "api": api});
+        let expected = json!({
+            "archive": links["archive"],
+            "collection": links["collection"],
+            "timestamp": "20170102030405",
+            "url": page,
+            "api": api,
+        });
         assert_eq!(resolve(&[link, "--reverse"]), expected, "{link}");
         archives.insert(links["archive"].as_str().unwrap());
     }

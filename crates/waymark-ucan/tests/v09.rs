@@ -340,10 +340,16 @@ fn limits_name_themselves() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
-    fn a_chain_grants_only_what_every_link_grants(links in prop::collection::vec((0..5usize, 0..3usize, 0..4i32), 1..4)) {
+    fn a_chain_grants_only_what_every_link_grants(
+        links in prop::collection::vec((0..5usize, 0..3usize, 0..4i32), 1..4)
+    ) {
         let abilities = ["*", "space/*", "space/index/add", "space/blob/*", "upload/add"];
         let resources = [key(SPACE).did().to_string(), "ucan:*".to_owned(), key(9).did().to_string()];
         let mut tokens: Vec<Token> = Vec::new();
@@ -355,7 +361,8 @@ proptest! {
             tokens.push(token(issuer, issuer + 1, grant, tokens.last().as_slice()));
         }
         let invocation = add(SPACE + links.len() as u8, tokens.last().as_slice());
-        let every_link_grants = links.iter().all(|&(ability, resource, caveat)| ability < 3 && resource < 2 && caveat != 0);
+        let every_link_grants =
+            links.iter().all(|&(ability, resource, caveat)| ability < 3 && resource < 2 && caveat != 0);
         prop_assert_eq!(judge(&invocation, &tokens).is_ok(), every_link_grants);
     }
 

@@ -158,7 +158,11 @@ fn the_tasks_of_a_message_share_its_steps() {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+    #![proptest_config(ProptestConfig {
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..ProptestConfig::default()
+    })]
 
     #[test]
     fn no_delegation_widens_its_proof(links in prop::collection::vec((0..5usize, 0..5usize, 0..5i32), 1..4)) {

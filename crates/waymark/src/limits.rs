@@ -12,7 +12,8 @@ use crate::values::size;
 #[command(next_help_heading = "Limits")]
 pub(crate) struct LimitSettings {
     /// Bytes in one invocation message
-    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().message.bytes)]
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().message.bytes)]
     max_message_size: u64,
 
     /// Decoded values in one message
@@ -20,15 +21,18 @@ pub(crate) struct LimitSettings {
     max_message_values: usize,
 
     /// Memory for all the messages in flight; others wait
-    #[arg(long, env = "WAYMARK_MAX_MESSAGE_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().message_memory)]
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_MEMORY", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().message_memory)]
     max_message_memory: u64,
 
     /// Memory for all the answers that are being read; others wait
-    #[arg(long, env = "WAYMARK_MAX_ANSWER_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().answer_memory)]
+    #[arg(long, env = "WAYMARK_MAX_ANSWER_MEMORY", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().answer_memory)]
     max_answer_memory: u64,
 
     /// Memory for the proofs of all large indexes; others wait
-    #[arg(long, env = "WAYMARK_MAX_PROOF_MEMORY", value_name = "SIZE", value_parser = size, default_value_t = defaults().proof_memory)]
+    #[arg(long, env = "WAYMARK_MAX_PROOF_MEMORY", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().proof_memory)]
     max_proof_memory: u64,
 
     /// Invocations in one message
@@ -44,19 +48,24 @@ pub(crate) struct LimitSettings {
     max_message_steps: usize,
 
     /// Signatures of delegations, and of concluded receipts, that are checked for one message
-    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIGNATURES", value_name = "N", default_value_t = defaults().message.signatures)]
+    #[arg(long, env = "WAYMARK_MAX_MESSAGE_SIGNATURES", value_name = "N")]
+    #[arg(default_value_t = defaults().message.signatures)]
     max_message_signatures: usize,
 
     /// Nesting of lists and maps in a message or block, from 8 to 128
-    #[arg(long, env = "WAYMARK_MAX_NESTING", value_name = "N", value_parser = clap::value_parser!(u8).range(8..=128), default_value_t = defaults().message.nesting as u8)]
+    #[arg(long, env = "WAYMARK_MAX_NESTING", value_name = "N")]
+    #[arg(value_parser = clap::value_parser!(u8).range(8..=128))]
+    #[arg(default_value_t = defaults().message.nesting as u8)]
     max_nesting: u8,
 
     /// Bytes in one blob
-    #[arg(long, env = "WAYMARK_MAX_BLOB_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().blob_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_BLOB_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().blob_bytes)]
     max_blob_size: u64,
 
     /// Bytes in one index, with its linked shard lists
-    #[arg(long, env = "WAYMARK_MAX_INDEX_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().index.index_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_INDEX_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().index.index_bytes)]
     max_index_size: u64,
 
     /// Slices in one index
@@ -76,23 +85,28 @@ pub(crate) struct LimitSettings {
     max_overlap: usize,
 
     /// Bytes in a block that is read for its links
-    #[arg(long, env = "WAYMARK_MAX_NODE_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().index.node_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_NODE_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().index.node_bytes)]
     max_node_size: u64,
 
     /// Bytes in a manifest, with its aliases expanded and the files that it names
-    #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE", value_parser = size, default_value_t = defaults().manifest_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = defaults().manifest_bytes)]
     max_manifest_size: u64,
 
     /// Indexes and pieces proven at once, and as many from origins; others wait
-    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N", default_value_t = defaults().concurrent_proofs)]
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_PROOFS", value_name = "N")]
+    #[arg(default_value_t = defaults().concurrent_proofs)]
     max_concurrent_proofs: usize,
 
     /// Messages at work at once, and as many uploads; others wait
-    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N", default_value_t = defaults().concurrent_writes)]
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_WRITES", value_name = "N")]
+    #[arg(default_value_t = defaults().concurrent_writes)]
     max_concurrent_writes: usize,
 
     /// Seconds that a request may wait for memory, a slot or its rate, before it is refused
-    #[arg(long, env = "WAYMARK_MAX_WAIT", value_name = "SECONDS", default_value_t = defaults().max_wait.as_secs() as u32)]
+    #[arg(long, env = "WAYMARK_MAX_WAIT", value_name = "SECONDS")]
+    #[arg(default_value_t = defaults().max_wait.as_secs() as u32)]
     max_wait: u32,
 
     /// Open connections; an eighth is kept for the chain and health checks [default: 4096, if the open files allow]
@@ -104,11 +118,13 @@ pub(crate) struct LimitSettings {
     stall_timeout: NonZeroU32,
 
     /// Fetches from origins at once
-    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_FETCHES", value_name = "N", default_value_t = FetchSettings::default().concurrency)]
+    #[arg(long, env = "WAYMARK_MAX_CONCURRENT_FETCHES", value_name = "N")]
+    #[arg(default_value_t = FetchSettings::default().concurrency)]
     pub(crate) max_concurrent_fetches: usize,
 
     /// Seconds that an origin may stay silent, or fall behind 64 KiB a second
-    #[arg(long, env = "WAYMARK_FETCH_TIMEOUT", value_name = "SECONDS", default_value_t = FetchSettings::default().timeout.as_secs() as u32)]
+    #[arg(long, env = "WAYMARK_FETCH_TIMEOUT", value_name = "SECONDS")]
+    #[arg(default_value_t = FetchSettings::default().timeout.as_secs() as u32)]
     pub(crate) fetch_timeout: u32,
 
     /// Bytes that uploads must leave free on the blobs' disk [default: a tenth of it, up to 1GiB]

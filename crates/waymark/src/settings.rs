@@ -31,7 +31,8 @@ pub(crate) struct Settings {
     pub(crate) stores: Stores,
 
     /// Where to listen. Port 0 picks a free one
-    #[arg(long, env = "WAYMARK_LISTEN", value_name = "HOST:PORT", default_value = DEFAULT_LISTEN, value_parser = socket_address)]
+    #[arg(long, env = "WAYMARK_LISTEN", value_name = "HOST:PORT")]
+    #[arg(default_value = DEFAULT_LISTEN, value_parser = socket_address)]
     pub(crate) listen: SocketAddr,
 
     /// Serve /metrics, /backup and /check only here, over plain HTTP [default: at --listen]
@@ -96,7 +97,8 @@ pub(crate) struct Settings {
     quarantine_days: u32,
 
     /// The sweep stops if more than this percentage of the blobs is unknown to the catalog
-    #[arg(long, env = "WAYMARK_MAX_SWEEP_SHARE", value_name = "PERCENT", default_value_t = 10, value_parser = percentage)]
+    #[arg(long, env = "WAYMARK_MAX_SWEEP_SHARE", value_name = "PERCENT")]
+    #[arg(default_value_t = 10, value_parser = percentage)]
     max_sweep_share: u8,
 
     /// Also advertise a signed index claim for each new index, as Storacha does
@@ -104,7 +106,8 @@ pub(crate) struct Settings {
     advertise_claims: bool,
 
     /// Where libp2p listens, such as /ip4/0.0.0.0/tcp/7471. May be repeated [default: nowhere]
-    #[arg(long, env = "WAYMARK_P2P_LISTEN", value_name = "MULTIADDR", value_delimiter = ',', value_parser = p2p_listener)]
+    #[arg(long, env = "WAYMARK_P2P_LISTEN", value_name = "MULTIADDR", value_delimiter = ',')]
+    #[arg(value_parser = p2p_listener)]
     p2p_listen: Vec<Multiaddr>,
 
     /// A libp2p peer to stay connected to and gossip to, ending in /p2p/ID. May be repeated

@@ -68,7 +68,10 @@ fn an_index_follows_files_folders_globs_and_urls() {
         (
             "d/sub/back",
             "",
-            r#"top/d/sub/back:2:20: error: webarchive_index[0]: "../../index.yaml" makes a cycle: "index.yaml" → "d/sub/back" → "index.yaml""#,
+            concat!(
+                r#"top/d/sub/back:2:20: error: webarchive_index[0]: "../../index.yaml" makes a cycle: "#,
+                r#""index.yaml" → "d/sub/back" → "index.yaml""#,
+            ),
         ),
         (
             "d, d/sub/twin",
@@ -123,7 +126,9 @@ fn each_departure_is_found() {
 
 #[test]
 fn a_url_stays_one_value_wherever_it_is_put() {
-    let apis = "collections: '\\w+/\\w+', apis: {cdx: {query: 'https://a.example/cdx'}, wayback: {replay: {raw: 'https://a.example/{collection}/{timestamp}id_/{url}', rewritten: 'https://a.example/r?u={url}&t={timestamp}'}}}";
+    let apis = "collections: '\\w+/\\w+', apis: {cdx: {query: 'https://a.example/cdx'}, wayback: \
+        {replay: {raw: 'https://a.example/{collection}/{timestamp}id_/{url}', rewritten: \
+        'https://a.example/r?u={url}&t={timestamp}'}}}";
     let (archives, url, time) = (
         archives(check(archive("a", apis))),
         "http://x.example/a b?c={collection}&d=é",
@@ -169,7 +174,8 @@ fn a_replay_prefix_takes_the_time_and_the_url_as_is_customary() {
 #[test]
 fn aliases_count_in_a_report_s_weight_and_cannot_blow_up_an_answer() {
     let ids = (0..100).map(|n| format!("{{name: N, id: '{n}{}'}},", "%".repeat(2000)));
-    let apis = "{cdx: {query: 'https://a.example/{collection}{collection}{url}'}, wayback: {calendar: 'https://a.example/{collection}{collection}{url}'}}";
+    let apis = "{cdx: {query: 'https://a.example/{collection}{collection}{url}'}, wayback: {calendar: \
+        'https://a.example/{collection}{collection}{url}'}}";
     let first = archive("a", &format!("apis: {apis}, collections: [{}]", String::from_iter(ids)));
     let copies = String::from_iter((0..99).map(|n| format!("  a{n}: *a\n")));
     let report = check(first.replace("  a: ", "  a: &a ") + &copies);

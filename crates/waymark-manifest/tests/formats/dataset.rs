@@ -8,9 +8,14 @@ const EMPTY: &str = "bafkreihdwdcefgh4dqkjv67uzcmw7ojee6xedzdetojuzjevtenxquvyku
 fn valid() -> Value {
     let file = json!({"type": "file", "name": "f", "cid": "bafkqaaa", "byte_length": 0, "media_type": "text/plain"});
     json!({
-        "@spec": "https://example.org/spec", "@spec_version": "0.1.0", "@type": "super-manifest", "name": "é".repeat(128), "description": "d",
-        "license": "Apache-2.0 or MIT", "url": "https://example.org/", "uuid": "0F8FAD5B-D9CB-469F-A165-70867728950E", "n_pieces": 1, "tags": ["t"],
-        "pieces": [{"piece_cid": PIECE, "payload_cid": "bafkqaaa", "contents": [{"type": "directory", "name": "d", "cid": "bafkqaaa", "contents": [file]}]}],
+        "@spec": "https://example.org/spec", "@spec_version": "0.1.0", "@type": "super-manifest",
+        "name": "é".repeat(128), "description": "d",
+        "license": "Apache-2.0 or MIT", "url": "https://example.org/",
+        "uuid": "0F8FAD5B-D9CB-469F-A165-70867728950E", "n_pieces": 1, "tags": ["t"],
+        "pieces": [{
+            "piece_cid": PIECE, "payload_cid": "bafkqaaa",
+            "contents": [{"type": "directory", "name": "d", "cid": "bafkqaaa", "contents": [file]}],
+        }],
     })
 }
 
@@ -68,7 +73,15 @@ fn each_broken_rule_is_one_finding_at_its_path() {
 #[test]
 fn the_later_layout_must_agree_with_itself() {
     let part = |name: &str, piece: &str| json!({"name": name, "cid": "bafkqaaa", "byte_length": 1, "piece_cid": piece});
-    let split = |size: u64, piece: &str| json!({"@type": "split-file", "name": "s", "hash": "0".repeat(64), "byte_length": size, "parts": [part("s.part.0", PIECE), part("s.part.1", piece)]});
+    let split = |size: u64, piece: &str| {
+        json!({
+            "@type": "split-file",
+            "name": "s",
+            "hash": "0".repeat(64),
+            "byte_length": size,
+            "parts": [part("s.part.0", PIECE), part("s.part.1", piece)],
+        })
+    };
     let empty = json!({"@type": "file", "name": "s", "cid": EMPTY, "hash": "0".repeat(64), "piece_cid": PIECE});
     for (contents, expected) in [
         (json!([split(2, PIECE)]), &[][..]),

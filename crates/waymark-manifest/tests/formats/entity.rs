@@ -17,7 +17,16 @@ fn plain() -> Value {
 }
 
 fn eidos() -> Value {
-    json!({"schema": "arke/eidos@v1", "id": PI, "type": "person", "created_at": TIME, "ver": 1, "ts": TIME, "prev": null, "components": {}})
+    json!({
+        "schema": "arke/eidos@v1",
+        "id": PI,
+        "type": "person",
+        "created_at": TIME,
+        "ver": 1,
+        "ts": TIME,
+        "prev": null,
+        "components": {},
+    })
 }
 
 fn with(mut object: Value, field: &str, value: Value) -> Value {

@@ -2,7 +2,8 @@ use waymark_manifest::{Kind, Options, recognize};
 
 use crate::check;
 
-const ARCHIVE: &str = "version: 1.0\nwebarchives:\n  no:\n    name: Nasjonalbiblioteket æ\n    about: https://example.no/\n";
+const ARCHIVE: &str = "version: 1.0\nwebarchives:\n  no:\n    name: Nasjonalbiblioteket æ\n    about: \
+    https://example.no/\n";
 
 #[test]
 fn files_as_people_save_them_give_the_same_report() {

@@ -18,7 +18,8 @@ use crate::{
 #[derive(Args)]
 pub(crate) struct Connection {
     /// The service
-    #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL", value_parser = http_url, default_value = default_url())]
+    #[arg(long, global = true, env = "WAYMARK_URL", value_name = "URL")]
+    #[arg(value_parser = http_url, default_value = default_url())]
     url: Url,
 
     /// How long the service may say nothing before a request is given up or tried again

@@ -80,7 +80,8 @@ pub(crate) struct Dataset {
     #[arg(long, value_name = "SIZE", value_parser = size, default_value = "1GiB")]
     piece_size: u64,
 
-    /// `later` splits files to fill each piece, and the reference tools read it [default: spec, unless a file fits no piece]
+    /// `later` splits files to fill each piece, and the reference tools read it
+    /// [default: spec, unless a file fits no piece]
     #[arg(long, value_parser = packing::layout())]
     layout: Option<Layout>,
 

@@ -75,7 +75,8 @@ pub(crate) struct Input {
     fetch_allow: Vec<IpNet>,
 
     /// Bytes in a manifest, with its aliases expanded
-    #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE", value_parser = size, default_value_t = Options::default().max_bytes)]
+    #[arg(long, env = "WAYMARK_MAX_MANIFEST_SIZE", value_name = "SIZE")]
+    #[arg(value_parser = size, default_value_t = Options::default().max_bytes)]
     max_manifest_size: u64,
 }
 

@@ -15,7 +15,9 @@ use waymark_dag::{
 };
 
 use super::{FileFault, FileNote, names::Hints};
-use crate::{Error, Result, keyfile, pile::Contents, publish::whole_slice, read_index};
+use crate::{
+    Error, Result, keyfile, pile::Contents, publish::PRIVATE, publish::whole_slice, read_index,
+};
 
 /// How the root blocks of the CARs that are not content start: each is a map of one key.
 const INDEX_START: &[u8] = b"\xa1\x75index/sharded/dag@";
@@ -95,9 +97,7 @@ pub(super) fn list(paths: &[PathBuf], notes: &mut Vec<FileNote>) -> Result<Vec<C
             continue;
         }
         if (is_named || metadata.is_dir()) && keyfile::is_private(&path) {
-            notes.push(
-                FileFault::Stray.of(path, "it holds, or is kept with, Waymark's private keys"),
-            );
+            notes.push(FileFault::Stray.of(path, PRIVATE));
         } else if metadata.is_file() {
             files.push(Candidate { path, size: metadata.len(), is_named });
         } else if !metadata.is_dir() {

@@ -17,7 +17,8 @@ use waymark_dag::{
 
 use super::{
     Event, PublishOptions, Published, ShardWriter,
-    source::{refuse_private, rootless, unreadable},
+    car_reading::{rootless, unreadable},
+    paths::refuse_private,
     whole_slice,
 };
 use crate::{

@@ -11,9 +11,10 @@ use std::{
 use waymark_dag::unixfs::Profile;
 
 use super::{
-    Event, Node, PublishOptions,
+    Event, PublishOptions,
+    node::Node,
+    paths::{name_of, refuse_private},
     patterns::{Judge, Verdict},
-    source::name_of,
 };
 use crate::{Error, Result, keyfile};
 
@@ -32,8 +33,17 @@ pub enum Symlinks {
 /// An entry, or why it is left out.
 type Choice = std::result::Result<Node, &'static str>;
 
+impl Node {
+    pub(crate) fn of_folder(path: &Path, options: &PublishOptions) -> Result<Self> {
+        refuse_private(path)?;
+        let empty = "it contains no files to publish \
+                     (names that start with a dot need --hidden, and --exclude may leave out the rest)";
+        survey(path, options)?.ok_or_else(|| Error::file(path, empty))
+    }
+}
+
 /// What `folder` has to publish, if it has anything.
-pub(super) fn survey(folder: &Path, options: &PublishOptions) -> Result<Option<Node>> {
+fn survey(folder: &Path, options: &PublishOptions) -> Result<Option<Node>> {
     let is_storacha = options.layout == Profile::Storacha;
     let usual_symlinks = if is_storacha { Symlinks::Skip } else { Symlinks::Keep };
     let mut walk = Walk {
@@ -85,7 +95,7 @@ impl Walk<'_> {
         self.open.pop();
         Ok(match verdict {
             Verdict::Searched if entries.is_empty() => Err("it is hidden"),
-            _ if entries.is_empty() && !self.keeps_empty => Err("it holds no files"),
+            _ if entries.is_empty() && !self.keeps_empty => Err("it contains no files"),
             _ => Ok(Node::Folder(entries)),
         })
     }
@@ -112,7 +122,7 @@ impl Walk<'_> {
         } else if !metadata.is_dir() {
             Err("it is a symbolic link or special file")
         } else if keyfile::holds_keys(path) {
-            Err("it holds Waymark's private keys")
+            Err("it contains Waymark's private keys")
         } else {
             self.folder(path, inside, verdict)?
         };

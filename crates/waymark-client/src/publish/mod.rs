@@ -3,10 +3,13 @@
 
 mod attempt;
 mod car;
+mod car_reading;
 mod dry_run;
 mod earlier;
 mod folder;
+mod node;
 mod packer;
+mod paths;
 mod patterns;
 mod pipeline;
 mod remote;
@@ -37,9 +40,10 @@ pub use self::{
     repack::Repacked,
 };
 pub(crate) use self::{
+    node::Node,
+    paths::PRIVATE,
     remote::{survey_car, survey_shard},
     shards::{ShardWriter, whole_slice},
-    source::Node,
 };
 use crate::{Agent, Client, Result, capabilities::car_link};
 

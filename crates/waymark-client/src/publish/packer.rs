@@ -12,13 +12,11 @@ use waymark_block::{Block, Cid, Digest};
 use waymark_dag::{Slice, car, unixfs::BlockSink};
 
 use super::{
-    reuse::{Place, Reused},
+    reuse::{HEADER_ROOM, Place, Reused},
     shards::{Batch, stopped, whole_slice},
 };
 use crate::{Result, car_file::CarWriter};
 
-/// Room for a header with one root of any size.
-pub(super) const HEADER_ROOM: u64 = 128;
 /// Bounds the disk that spare copies take.
 const MAX_SPARE_BYTES: u64 = 1 << 30;
 /// So many new bytes pay for one that is sent again, to keep two publications apart.

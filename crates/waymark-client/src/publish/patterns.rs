@@ -59,7 +59,8 @@ impl Pattern {
         let path = glob.trim().trim_matches('/');
         if path.split('/').any(|part| matches!(part, "" | "." | "..")) {
             return Err(Error::Usage(format!(
-                "the pattern {text:?} can match nothing; give a name or a path inside the folder, such as *.log or docs/drafts"
+                "the pattern {text:?} can match nothing; \
+                 give a name or a path inside the folder, such as *.log or docs/drafts"
             )));
         }
         let mut hidden_folders = Vec::new();

@@ -10,8 +10,8 @@ use waymark_ucan::Arguments;
 
 use super::{
     Car, Event, PublishOptions, Published, car,
+    car_reading::{read_car, rootless},
     shards::whole_slice,
-    source::{read_car, rootless},
 };
 use crate::{Agent, Client, Error, Result, car_file::unpadded, files::blocking};
 

@@ -7,11 +7,12 @@ use serde::Deserialize;
 use waymark_block::{Block, Digest};
 use waymark_dag::{IndexBuilder, Slice};
 
-use super::packer::HEADER_ROOM;
 use crate::{Agent, Client, Result};
 
 /// The most blocks that the service takes in one question.
 pub(super) const MAX_ASKED: usize = 1000;
+/// Room for a header with one root of any size.
+pub(super) const HEADER_ROOM: u64 = 128;
 /// About what a CAR has before each block.
 const PREFIX_BYTES: u64 = 40;
 /// More than this of one shard is always reused.

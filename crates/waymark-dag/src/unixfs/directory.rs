@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, io};
 
 use cid::Version;
 
-use super::{BlockSink, Data, Entry, Kind, Profile, encode_node, name_hash, write_node};
+use super::{BlockSink, Data, Entry, Kind, encode_node, name_hash, write_node};
 
 const FANOUT: u64 = 256;
 const MURMUR3_X64_64: u64 = 0x22;
@@ -17,14 +17,6 @@ pub(super) enum FlatLimit {
     LinkBytes(usize),
     /// The bytes of the node.
     BlockBytes(usize),
-}
-
-/// Encodes a folder of files and folders that are already encoded, in [`Profile::Storacha`].
-pub fn write_directory(
-    entries: BTreeMap<String, Entry>,
-    sink: &mut impl BlockSink,
-) -> io::Result<Entry> {
-    Profile::Storacha.write_directory(entries, sink)
 }
 
 pub(super) fn write(

@@ -8,7 +8,7 @@ use ipld_dagpb::PbNode;
 use prost::Message;
 use waymark_block::{Block, Hasher, Link, codec};
 
-use super::{BlockSink, Data, Entry, Kind, Profile, write_node};
+use super::{BlockSink, Data, Entry, Kind, write_node};
 
 /// How a file is cut up. The tree is balanced.
 #[derive(Debug, Clone, Copy)]
@@ -84,11 +84,6 @@ impl FileWriter {
         self.parts.push((Entry { cid: *block.cid(), dag_size: length }, length));
         sink.put(block)
     }
-}
-
-/// Encodes everything that `source` yields as one file, in [`Layout::STORACHA`].
-pub fn write_file(source: impl Read, sink: &mut impl BlockSink) -> io::Result<Entry> {
-    Profile::Storacha.write_file(source, sink)
 }
 
 /// Whether `link` names a leaf of just `bytes`, as the usual importers write one. If not, only

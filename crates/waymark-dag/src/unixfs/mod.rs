@@ -11,10 +11,9 @@ use std::io;
 
 pub use attributes::Attributes;
 use cid::Version;
-pub use directory::write_directory;
-pub use file::{FileWriter, Layout, is_leaf_of, write_file};
+pub use file::{FileWriter, Layout, is_leaf_of};
 use ipld_dagpb::{PbLink, PbNode};
-pub use profile::Profile;
+pub use profile::{Profile, write_directory, write_file};
 use prost::Message;
 use waymark_block::{Block, Cid, codec};
 

@@ -62,3 +62,16 @@ impl Profile {
         if self == Self::UnixFsV0 { Version::V0 } else { Version::V1 }
     }
 }
+
+/// Encodes everything that `source` yields as one file, in [`Layout::STORACHA`].
+pub fn write_file(source: impl Read, sink: &mut impl BlockSink) -> io::Result<Entry> {
+    Profile::Storacha.write_file(source, sink)
+}
+
+/// Encodes a folder of files and folders that are already encoded, in [`Profile::Storacha`].
+pub fn write_directory(
+    entries: BTreeMap<String, Entry>,
+    sink: &mut impl BlockSink,
+) -> io::Result<Entry> {
+    Profile::Storacha.write_directory(entries, sink)
+}

@@ -15,6 +15,7 @@ use futures_util::{
     StreamExt, TryStreamExt,
     stream::{self, BoxStream},
 };
+use rustix::fs::FallocateFlags;
 use tempfile::{NamedTempFile, TempPath};
 use waymark_block::{Digest, Hasher};
 
@@ -29,6 +30,8 @@ use crate::{
 
 const CATALOG_FILE: &str = "CATALOG";
 const NOTE_DRAFT: &str = ".note-";
+/// A shorter write saves less than the call costs.
+const MIN_ALLOCATED_BYTES: u64 = 1 << 20;
 
 /// A blob store in a folder, for one process at a time.
 #[derive(Debug)]
@@ -142,7 +145,12 @@ impl BlobStore for DiskBlobs {
         let incoming = self.incoming();
         let (file, draft) =
             blocking(move || Ok(NamedTempFile::new_in(incoming)?.into_parts())).await?;
-        Ok(Box::new(FileWriter { file: Arc::new(file), draft, place: self.place(blob) }))
+        Ok(Box::new(FileWriter {
+            file: Arc::new(file),
+            written: 0,
+            draft,
+            place: self.place(blob),
+        }))
     }
 
     async fn size(&self, blob: &Digest) -> Result<Option<u64>> {
@@ -302,6 +310,7 @@ fn if_present<T>(outcome: io::Result<T>) -> Result<Option<T>> {
 
 struct FileWriter {
     file: Arc<File>,
+    written: u64,
     draft: TempPath,
     place: Place,
 }
@@ -312,7 +321,13 @@ impl Sealed for FileWriter {}
 impl BlobWriter for FileWriter {
     async fn append(&mut self, bytes: Bytes) -> Result<()> {
         let mut file = Arc::clone(&self.file);
-        blocking(move || Ok(file.write_all(&bytes)?)).await
+        let offset = self.written;
+        self.written += bytes.len() as u64;
+        blocking(move || {
+            allocate(&file, offset, bytes.len() as u64);
+            Ok(file.write_all(&bytes)?)
+        })
+        .await
     }
 
     async fn commit(self: Box<Self>) -> Result<()> {
@@ -329,6 +344,14 @@ impl BlobWriter for FileWriter {
             Ok(sync_folder(&self.place.shelf)?)
         })
         .await
+    }
+}
+
+/// Has the disk's blocks chosen at once. Otherwise ext4 books each 4 KiB alone, which takes most of a
+/// large write's time. A failure is left for the write to find.
+fn allocate(file: &File, offset: u64, length: u64) {
+    if cfg!(target_os = "linux") && length >= MIN_ALLOCATED_BYTES {
+        _ = rustix::fs::fallocate(file, FallocateFlags::empty(), offset, length);
     }
 }
 

@@ -31,6 +31,11 @@ async fn median_of_three(service: &Service, leaves: usize) -> Result<(Duration, 
     Ok((percentile(times, 50), slices))
 }
 
+async fn peak_for_one(service: Service) -> Result<f64> {
+    service.time(&service.prepare(&mut Content::new(100_000, LEAF_BYTES)?).await?).await?;
+    service.process.peak_mib()
+}
+
 pub(crate) async fn against_storacha() -> Result<()> {
     let measure = async |service: Service, leaves: usize| {
         anyhow::Ok((
@@ -44,9 +49,16 @@ pub(crate) async fn against_storacha() -> Result<()> {
         "One add of 100,000 slices",
         time,
         ("Storacha", their_time.0),
-        Target::AtMost(0.125),
+        Target::AtMost(0.1),
     );
-    report::ratio("Its peak memory", memory, ("Storacha", their_memory.0), Target::AtMost(0.25));
+    let work = "Peak memory over three such adds";
+    report::ratio(work, memory, ("Storacha", their_memory.0), Target::AtMost(0.25));
+    report::ratio(
+        "Peak memory for one, in a new process",
+        (peak_for_one(Service::waymark().await?).await?, " MiB"),
+        ("Storacha", peak_for_one(Service::storacha().await?).await?),
+        Target::AtMost(0.25),
+    );
     let (tenfold, memory) = measure(Service::waymark().await?, 1_000_000).await?;
     report::ratio(
         "One add of 1,000,000 slices",
@@ -54,7 +66,7 @@ pub(crate) async fn against_storacha() -> Result<()> {
         ("100,000", time.0),
         Target::AtMost(12.0),
     );
-    report::figure("Its peak memory", memory, Target::AtMost(300.0));
+    report::figure(work, memory, Target::AtMost(300.0));
     Ok(())
 }
 
@@ -63,23 +75,14 @@ pub(crate) async fn proof() -> Result<()> {
     let service = Service::waymark().await?;
     let mut content = Content::new(MEBIBYTES, 1 << 20)?;
     let add = service.prepare(&mut content).await?;
-    let another = service.prepare_index(content.index(content.leaves[0])?).await?;
     service.process.settle().await?;
     let floor = floors::hashing()?;
-    let first = service.time(&add).await?;
-    let rate = (MEBIBYTES as f64 / first.as_secs_f64(), " MiB/s");
+    let rate = (MEBIBYTES as f64 / service.time(&add).await?.as_secs_f64(), " MiB/s");
     report::ratio(
         "Proving 2 GiB of 1 MiB blocks",
         rate,
         ("SHA-256 floor", floor),
         Target::AtLeast(0.8),
-    );
-    let again = ms(service.time(&another).await?);
-    report::ratio(
-        "Another index of the same slices",
-        again,
-        ("the first", ms(first).0),
-        Target::None,
     );
     Ok(())
 }

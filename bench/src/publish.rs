@@ -64,7 +64,7 @@ pub(crate) async fn against_storacha() -> Result<()> {
     Ok(())
 }
 
-/// Medians of five turns, in which the two alternate, each into a new store.
+/// Medians of five turns, in which the contenders alternate, each into a new store.
 pub(crate) async fn against_boxo() -> Result<()> {
     let home = TempDir::new()?;
     let file = home.path().join("file");
@@ -75,34 +75,43 @@ pub(crate) async fn against_boxo() -> Result<()> {
         fs::create_dir_all(&parent)?;
         fs::write(parent.join(format!("{number}.txt")), random(4096)?)?;
     }
-    for (name, path, target) in
-        [("1 GiB", file, Target::AtMost(1.0)), ("30,000 files of 4 KiB", folder, Target::None)]
-    {
-        let mut ours = Vec::new();
-        let mut theirs = Vec::new();
-        for _ in 0..5 {
-            let service = Service::waymark().await?;
-            let mut publish = command(built("waymark")?, home.path());
-            publish.args(["publish", "--json", "--layout", PROFILE, "--url", &service.url]);
-            let (published, time) = timed(publish.arg(&path), home.path())?;
-            ours.push(time);
-            drop(service);
+    let work = "`waymark publish` of 1 GiB";
+    let (ours, [unsynced, synced]) = take_turns(&file, home.path(), [&[], &["sync"]]).await?;
+    report::ratio(work, (ours, " s"), ("boxo's importer", unsynced), Target::AtMost(1.0));
+    report::ratio(work, (ours, " s"), ("boxo's importer, synced", synced), Target::None);
 
+    let work = "`waymark publish` of 30,000 files of 4 KiB";
+    let (ours, [unsynced]) = take_turns(&folder, home.path(), [&[]]).await?;
+    report::ratio(work, (ours, " s"), ("boxo's importer", unsynced), Target::None);
+    Ok(())
+}
+
+/// Our median seconds for `path`, and boxo's with each of `options`.
+async fn take_turns<const N: usize>(
+    path: &Path,
+    home: &Path,
+    options: [&[&str]; N],
+) -> Result<(f64, [f64; N])> {
+    let mut ours = Vec::new();
+    let mut theirs = options.map(|_| Vec::new());
+    for _ in 0..5 {
+        let service = Service::waymark().await?;
+        let mut publish = command(built("waymark")?, home);
+        publish.args(["publish", "--json", "--layout", PROFILE, "--url", &service.url]);
+        let (published, time) = timed(publish.arg(path), home)?;
+        ours.push(time);
+        drop(service);
+
+        for (options, times) in options.iter().zip(&mut theirs) {
             let store = TempDir::new()?;
-            let mut import = command(built("boxo")?, home.path());
-            import.args(["import", PROFILE]).arg(&path).arg(store.path().join("blocks"));
-            let (root, time) = timed(&mut import, home.path())?;
-            theirs.push(time);
+            let mut import = command(built("boxo")?, home);
+            import.args(["import", PROFILE]).arg(path).arg(store.path().join("blocks"));
+            let (root, time) = timed(import.args(*options), home)?;
+            times.push(time);
             ensure!(published.contains(root.trim()), "boxo gives {root}, and we {published}");
         }
-        report::ratio(
-            &format!("`waymark publish` of {name}"),
-            (percentile(ours, 50), " s"),
-            ("boxo's importer", percentile(theirs, 50)),
-            target,
-        );
     }
-    Ok(())
+    Ok((percentile(ours, 50), theirs.map(|times| percentile(times, 50))))
 }
 
 /// What `program` prints, and its seconds. What earlier work left unwritten is not charged to it.

@@ -28,10 +28,15 @@ var profiles = map[string]uio.UnixFSProfile{
 }
 
 // importPath encodes a file or folder in one of IPIP-499's profiles, and prints its CID. With a FOLDER,
-// the blocks go into Kubo's default block store there, in parallel batches and with no sync.
+// the blocks go into Kubo's default block store there, in parallel batches. Each is synced only if
+// the last argument is "sync".
 func importPath(arguments []string) error {
+	isSynced := len(arguments) == 4 && arguments[3] == "sync"
+	if isSynced {
+		arguments = arguments[:3]
+	}
 	if len(arguments) < 2 || len(arguments) > 3 {
-		return errors.New("usage: boxo import PROFILE PATH [FOLDER]")
+		return errors.New("usage: boxo import PROFILE PATH [FOLDER [sync]]")
 	}
 	profile, isKnown := profiles[arguments[0]]
 	if !isKnown {
@@ -41,7 +46,7 @@ func importPath(arguments []string) error {
 
 	var data datastore.Batching = dssync.MutexWrap(datastore.NewMapDatastore())
 	if len(arguments) == 3 {
-		onDisk, err := flatfs.CreateOrOpen(arguments[2], flatfs.NextToLast(2), false)
+		onDisk, err := flatfs.CreateOrOpen(arguments[2], flatfs.NextToLast(2), isSynced)
 		if err != nil {
 			return err
 		}

@@ -6,35 +6,14 @@ import { readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs'
 import { join } from 'node:path'
 import { test } from 'node:test'
 import { connect } from 'node:tls'
-import { NAME, certify, fetches, randomFolder, startListener, trusting } from './https.js'
-import { built, cliWith, eventually, run, scratch, startWaymark } from './processes.js'
+import { NAME, PEBBLE, certify, fetches, randomFolder, startPebble, trusting } from './https.js'
+import { cliWith, eventually, scratch, startWaymark } from './processes.js'
 
 const url = `https://${NAME}`
 const own = await certify()
 
-/** Each start forgets every account, and makes a new authority. */
-async function startPebble(t, { seconds = 3600, challengePort = 443 } = {}) {
-  const pebble = {
-    listenAddress: '127.0.0.1:14000',
-    managementListenAddress: '127.0.0.1:15000',
-    certificate: own.cert,
-    privateKey: own.key,
-    tlsPort: challengePort,
-    keyAlgorithm: 'ecdsa',
-    profiles: { default: { validityPeriod: seconds } },
-  }
-  const configuration = join(scratch(), 'pebble.json')
-  writeFileSync(configuration, JSON.stringify({ pebble }))
-  const env = { PEBBLE_VA_NOSLEEP: '1', PEBBLE_WFE_NONCEREJECT: '0' }
-  const { stop } = await startListener(t, 14000, built('TEST_PEBBLE'), ['-config', configuration], env)
-  const authority = join(scratch(), 'root.pem')
-  const download = ['--cacert', own.authority, '--output', authority, 'https://127.0.0.1:15000/roots/0']
-  await run('curl', ['--fail', '--retry', '5', '--retry-connrefused', ...download])
-  return { authority, stop }
-}
-
 function startService(t, { flags = [], ...options } = {}) {
-  const acme = ['--public-url', url, '--acme', '--acme-directory', 'https://127.0.0.1:14000/dir']
+  const acme = ['--public-url', url, '--acme', '--acme-directory', PEBBLE]
   const env = trusting(own.authority)
   return startWaymark(t, { listen: '127.0.0.1:443', flags: [...acme, ...flags], env, ...options })
 }
@@ -59,7 +38,7 @@ function storedFiles({ dataDir }) {
 const modeOf = (path) => statSync(path).mode & 0o777
 
 test('a certificate is issued, kept in private, and served after a restart with no authority', async (t) => {
-  const pebble = await startPebble(t)
+  const pebble = await startPebble(t, own)
   const before = await startService(t, { flags: ['--open'] })
   const serial = await eventually(() => served(pebble))
 
@@ -77,7 +56,7 @@ test('a certificate is issued, kept in private, and served after a restart with 
 })
 
 test('a certificate is renewed before it expires, under the same account', async (t) => {
-  const pebble = await startPebble(t, { seconds: 15 })
+  const pebble = await startPebble(t, own, { seconds: 15 })
   const waymark = await startService(t)
   const first = await eventually(() => served(pebble))
   const account = readFileSync(storedFiles(waymark).account, 'utf8')
@@ -92,21 +71,21 @@ test('a certificate is renewed before it expires, under the same account', async
 })
 
 test('a damaged certificate and a forgotten account are replaced', async (t) => {
-  const old = await startPebble(t)
+  const old = await startPebble(t, own)
   const before = await startService(t)
   await eventually(() => served(old))
   await before.stop()
   await old.stop()
   writeFileSync(storedFiles(before).certificate, '-----BEGIN')
 
-  const pebble = await startPebble(t)
+  const pebble = await startPebble(t, own)
   await startService(t, { dataDir: before.dataDir })
 
   await eventually(() => served(pebble))
 })
 
 test("a challenge that fails is logged with the authority's reason", async (t) => {
-  await startPebble(t, { challengePort: 444 })
+  await startPebble(t, own, { challengePort: 444 })
   const log = join(scratch(), 'log')
 
   await startService(t, { log })

@@ -16,7 +16,7 @@ export const untilListed = (indexer, root, isListed = true) =>
   eventually(async () => (await indexer.records(root)).length > 0 === isListed)
 
 /** Flips a bit of the shard that holds `root`, in the files under `folder`. Returns the shard's multihash. */
-async function damage(waymark, folder, root) {
+export async function damage(waymark, folder, root) {
   const [{ blob }] = (await (await fetch(`${waymark.url}/locate/${root}`)).json()).locations
   const name = Buffer.from(base58btc.decode(blob)).toString('hex')
   const files = readdirSync(folder, { recursive: true }).filter((path) => path.includes(name))

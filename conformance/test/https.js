@@ -1,4 +1,4 @@
-/** Certificates, nginx and IPFS clients, for tests that `conformance/isolate` runs. */
+/** Certificates, pebble, nginx and IPFS clients, for tests that `conformance/isolate` runs. */
 
 import assert from 'node:assert/strict'
 import { spawn } from 'node:child_process'
@@ -17,12 +17,12 @@ export const NAME = 'waymark.example'
 
 const heliaNode = process.env.TEST_HELIA_NODE ?? process.execPath
 
-/** A new authority, and its certificate for every name and address of this network. */
-export async function certify(folder = scratch()) {
+/** A new authority, and its certificate for this machine's names and addresses, and for `moreNames`. */
+export async function certify(folder = scratch(), moreNames = []) {
   const at = (name) => join(folder, name)
   const files = { authority: at('authority.pem'), cert: at('fullchain.pem'), key: at('privkey.pem') }
   const request = 'req -x509 -days 2 -noenc -newkey ec -pkeyopt ec_paramgen_curve:P-256'.split(' ')
-  const names = `DNS:${NAME},DNS:localhost,IP:127.0.0.1,IP:10.0.0.7`
+  const names = [NAME, 'localhost', ...moreNames].map((name) => `DNS:${name}`).join(',')
   mkdirSync(folder, { recursive: true })
   await run('openssl', [
     ...request,
@@ -32,7 +32,12 @@ export async function certify(folder = scratch()) {
     ...request,
     ...['-subj', `/CN=${NAME}`, '-keyout', files.key, '-out', files.cert],
     ...['-CA', files.authority, '-CAkey', at('authority.key')],
-    ...['-addext', `subjectAltName=${names}`, '-addext', 'basicConstraints=CA:FALSE'],
+    ...[
+      '-addext',
+      `subjectAltName=${names},IP:127.0.0.1,IP:10.0.0.7`,
+      '-addext',
+      'basicConstraints=CA:FALSE',
+    ],
   ])
   return files
 }
@@ -60,6 +65,29 @@ export async function startListener(t, port, program, args, env = {}) {
     )
   })
   return { stop }
+}
+
+export const PEBBLE = 'https://127.0.0.1:14000/dir'
+
+/** pebble, behind the certificate `own`. Each start forgets every account, and makes a new authority. */
+export async function startPebble(t, own, { seconds = 3600, challengePort = 443 } = {}) {
+  const pebble = {
+    listenAddress: '127.0.0.1:14000',
+    managementListenAddress: '127.0.0.1:15000',
+    certificate: own.cert,
+    privateKey: own.key,
+    tlsPort: challengePort,
+    keyAlgorithm: 'ecdsa',
+    profiles: { default: { validityPeriod: seconds } },
+  }
+  const configuration = join(scratch(), 'pebble.json')
+  writeFileSync(configuration, JSON.stringify({ pebble }))
+  const env = { PEBBLE_VA_NOSLEEP: '1', PEBBLE_WFE_NONCEREJECT: '0' }
+  const { stop } = await startListener(t, 14000, built('TEST_PEBBLE'), ['-config', configuration], env)
+  const authority = join(scratch(), 'root.pem')
+  const download = ['--cacert', own.authority, '--output', authority, 'https://127.0.0.1:15000/roots/0']
+  await run('curl', ['--fail', '--retry', '5', '--retry-connrefused', ...download])
+  return { authority, stop }
 }
 
 /** Starts nginx with `servers` in its `http` block, and nginx's own defaults for all that bears on requests. */

@@ -58,7 +58,7 @@ async function begin(space, bytes) {
  * @param {(first: number, last: number) => unknown[]} [range] what follows each slice's digest
  * @returns {Uint8Array}
  */
-function rootless({ digest, slices }, range = (first, last) => [[first, last]]) {
+export function rootless({ digest, slices }, range = (first, last) => [[first, last]]) {
   const rows = slices.map((slice) => {
     const first = Number(slice.offset)
     return [slice.digest.bytes, ...range(first, first + Number(slice.length) - 1)]

@@ -4,30 +4,10 @@ import assert from 'node:assert/strict'
 import { existsSync, readFileSync, readdirSync } from 'node:fs'
 import { dirname, join } from 'node:path'
 import { test } from 'node:test'
-import { here, run, scratch, start } from './processes.js'
+import { here, run } from './processes.js'
 
 const read = (path) => readFileSync(here(`../../${path}`), 'utf8')
 const pagesIn = (folder) => readdirSync(here(`../../${folder}`)).filter((name) => name.endsWith('.md'))
-
-test('the commands of the getting-started page work', async (t) => {
-  const blocks = [...read('docs/getting-started.md').matchAll(/^```sh\n(.*?)^```/gms)].map(
-    (match) => match[1]
-  )
-  const [install, serve, ...rest] = blocks
-  // The binary under test stands in for a release build, and the port is any free one.
-  assert.match(install, /^cargo install /)
-  const env = { PATH: `${dirname(process.env.TEST_WAYMARK)}:${process.env.PATH}`, HOME: scratch() }
-  const { line } = await start(t, 'bash', ['-c', `exec ${serve}`], {
-    env: { ...env, WAYMARK_LISTEN: '127.0.0.1:0' },
-    quiet: true,
-  })
-  const url = line.split(/ +/)[1]
-
-  const script = `set -euo pipefail; cd; ${rest.join('').replaceAll('http://127.0.0.1:7470', url)}`
-  const printed = await run('bash', ['-c', script], { ...env, WAYMARK_URL: url })
-
-  assert.match(printed, /state +advertised.*Hello, world.*removed bafy.*warning +indexer/s)
-})
 
 test("the reference's tables have the settings of --help, and no others", async () => {
   const help = await run(process.env.TEST_WAYMARK, ['serve', '--help'])

@@ -238,11 +238,17 @@ fn swarm(key: &Keypair, needs_dns: bool) -> Result<Swarm<Behaviour>, StartError>
     let builder = builder
         .with_tcp(tcp::Config::default().nodelay(true), noise::Config::new, yamux::Config::default)
         .map_err(cannot)?;
+    let no_resolver = |error| {
+        cannot(format!(
+            "a peer is named by DNS, and /etc/resolv.conf gives no resolver ({error}); \
+             mend that file, or give the peer's IP address"
+        ))
+    };
     // The resolver fails to start on a machine with no DNS configuration.
     Ok(if needs_dns {
         builder
             .with_dns()
-            .map_err(cannot)?
+            .map_err(no_resolver)?
             .with_behaviour(|_| behaviour)
             .map_err(cannot)?
             .with_swarm_config(stay_connected)

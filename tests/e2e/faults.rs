@@ -144,7 +144,8 @@ async fn check_names_a_changed_blob_and_a_foreign_key() {
     assert_eq!(assert_sound(home.path())["slices"], 1);
 
     fs::write(&blob, "s0und").unwrap();
-    for reason in ["no longer contains", "its bytes have changed"] {
+    let file = blob.strip_prefix(home.path()).unwrap().to_str().unwrap();
+    for reason in ["no longer contains", "its bytes have changed", file] {
         assert_fails(&check(home.path()), reason);
     }
     fs::remove_file(&blob).unwrap();

@@ -317,3 +317,49 @@ async fn a_repair_that_loses_anything_names_each_add_that_left_only_an_index_or_
     assert!(lost.contains(&format!("{root}, which space {} lists", agent.space())), "{lost}");
     assert!(lost.contains(&raw("only its index is held").to_string()), "{lost}");
 }
+
+#[tokio::test]
+async fn a_repair_writes_a_lost_or_damaged_format_again_and_leaves_a_later_one() {
+    for store in engines() {
+        let server = Server::start(&[store]);
+        add_numbered(&server, 0..2).await;
+        let home = stop(server);
+        let audit = succeed(home.path(), &["check", store]);
+        for folder in ["catalog", "blobs"] {
+            let file = home.path().join("data").join(folder).join("FORMAT");
+            let label = fs::read_to_string(&file).unwrap();
+            for damage in [None, Some(""), Some("\0\0\0\0"), Some(&label[..10])] {
+                match damage {
+                    Some(text) => fs::write(&file, text).unwrap(),
+                    None => fs::remove_file(&file).unwrap(),
+                }
+                assert_fails(&run(home.path(), &["check", store]), "run `waymark repair`");
+                assert_eq!(succeed(home.path(), &["repair", store])["repaired"], true);
+                assert_eq!(fs::read_to_string(&file).unwrap(), label);
+                assert_eq!(succeed(home.path(), &["check", store]), audit);
+            }
+
+            let later = format!("{}9\n", label.trim_end());
+            fs::write(&file, &later).unwrap();
+            assert_fails(&run(home.path(), &["repair", store]), "this release reads");
+            assert_eq!(fs::read_to_string(&file).unwrap(), later);
+            fs::write(&file, label).unwrap();
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_restore_over_a_damaged_catalog_says_to_move_it_away() {
+    let server = Server::start(&[]);
+    add_numbered(&server, 0..2).await;
+    let home = stop(server);
+    succeed(home.path(), &["backup", "saved"]);
+    overwrite(&home.path().join(JOURNAL), 40, &[0xff; 64]);
+    assert_fails(&run(home.path(), &["check"]), "Damaged");
+
+    assert_fails(&run(home.path(), &["restore", "saved"]), "move the old catalog away");
+
+    fs::rename(home.path().join("data/catalog"), home.path().join("old")).unwrap();
+    succeed(home.path(), &["restore", "saved"]);
+    assert_eq!(succeed(home.path(), &["check"])["indexes"], 2);
+}

@@ -76,6 +76,9 @@ export const operating = {
     assert.equal((await restored.cli('status', root)).state, 'advertised')
     await restored.stop()
 
+    await reader.stopService()
+    await reader.paste('catalog.old', /this backup was made at/)
+    await reader.serve(`--data-dir ${DATA_DIR}`)
     await damage({ url: LOCAL }, `${DATA_DIR}/blobs`, root)
     await reader.stopService()
     await reader.paste('repair', new RegExp(`lost:.*${root}`))

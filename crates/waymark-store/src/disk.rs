@@ -28,7 +28,9 @@ use crate::{
     notes::{Notes, Topic},
 };
 
+const KIND: &str = "blobs";
 const CATALOG_FILE: &str = "CATALOG";
+const QUARANTINE: &str = "quarantine";
 const NOTE_DRAFT: &str = ".note-";
 /// A shorter write saves less than the call costs.
 const MIN_ALLOCATED_BYTES: u64 = 1 << 20;
@@ -43,7 +45,7 @@ pub struct DiskBlobs {
 impl DiskBlobs {
     /// Opens or creates the store at `root`, and drops uploads that a crash cut short.
     pub fn open(root: &Path) -> Result<Self> {
-        Format::claim(root, "blobs", FIRST)?;
+        Format::claim(root, KIND, FIRST)?;
         let lock = File::open(root)?;
         lock.try_lock().map_err(|error| match error {
             fs::TryLockError::WouldBlock => StoreError::Locked(root.to_owned()),
@@ -61,10 +63,20 @@ impl DiskBlobs {
         }
         // Made once, so that storing a blob has one folder to sync.
         for last_byte in 0..=u8::MAX {
-            fs::create_dir_all(store.shelf(last_byte))?;
+            fs::create_dir_all(shelf(root, last_byte))?;
         }
         sync_folder(root)?;
         Ok(store)
+    }
+
+    /// Replaces a lost or damaged `FORMAT` file, if a service has used `root`. Returns whether it did.
+    pub fn mend_format(root: &Path) -> Result<bool> {
+        Ok(root.join(CATALOG_FILE).is_file() && Format::mend(root, KIND)?)
+    }
+
+    /// The file of `blob` in the store at `root`.
+    pub fn file_of(root: &Path, blob: &Digest) -> PathBuf {
+        Place::of(root, blob).file
     }
 
     fn incoming(&self) -> PathBuf {
@@ -80,24 +92,17 @@ impl DiskBlobs {
         self.notes(topic).join(format!("{}.{name}", topic.name()))
     }
 
-    fn shelf(&self, last_byte: u8) -> PathBuf {
-        self.root.join(format!("{last_byte:02x}"))
-    }
-
     fn quarantine_folder(&self) -> PathBuf {
-        self.root.join("quarantine")
+        self.root.join(QUARANTINE)
     }
 
     fn place(&self, blob: &Digest) -> Place {
-        let shelf = self.shelf(blob.as_bytes().last().copied().unwrap_or_default());
-        let name = hex::encode(blob.as_bytes());
-        Place {
-            blob: blob.clone(),
-            file: shelf.join(&name),
-            quarantined: self.quarantine_folder().join(name),
-            shelf,
-        }
+        Place::of(&self.root, blob)
     }
+}
+
+fn shelf(root: &Path, last_byte: u8) -> PathBuf {
+    root.join(format!("{last_byte:02x}"))
 }
 
 /// Where one blob may be.
@@ -109,6 +114,17 @@ struct Place {
 }
 
 impl Place {
+    fn of(root: &Path, blob: &Digest) -> Self {
+        let shelf = shelf(root, blob.as_bytes().last().copied().unwrap_or_default());
+        let name = hex::encode(blob.as_bytes());
+        Self {
+            blob: blob.clone(),
+            file: shelf.join(&name),
+            quarantined: root.join(QUARANTINE).join(name),
+            shelf,
+        }
+    }
+
     /// Gives `look` the blob's file. The shelf is tried again last, in case it was moving back there.
     fn find<T>(&self, look: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
         for path in [&self.file, &self.quarantined] {
@@ -170,7 +186,7 @@ impl BlobStore for DiskBlobs {
     }
 
     fn list(&self) -> BoxStream<'_, Result<(Digest, i64)>> {
-        let shelves = stream::iter(0..=u8::MAX).map(|last_byte| self.shelf(last_byte));
+        let shelves = stream::iter(0..=u8::MAX).map(|last_byte| shelf(&self.root, last_byte));
         let listed = shelves.then(|shelf| blocking(move || Ok(blobs_in(&shelf)?)));
         listed.map_ok(|blobs| stream::iter(blobs).map(Ok)).try_flatten().boxed()
     }

@@ -29,6 +29,7 @@ impl Format {
     pub(crate) fn claim(folder: &Path, kind: &'static str, newest: u32) -> Result<Self> {
         fs::create_dir_all(folder)?;
         let version = match fs::read(folder.join(FILE)) {
+            Ok(found) if !is_label(&found) => return Err(damaged(folder, &found)),
             Ok(found) => check(folder, kind, newest, &String::from_utf8_lossy(&found))?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {
                 create(folder, kind)?;
@@ -37,6 +38,18 @@ impl Format {
             Err(error) => return Err(error.into()),
         };
         Ok(Self { folder: folder.to_owned(), kind, version })
+    }
+
+    /// Writes the file anew if it is missing or is no label at all, and returns whether it did.
+    /// Opening the store then raises its version.
+    pub(crate) fn mend(folder: &Path, kind: &str) -> Result<bool> {
+        match fs::read(folder.join(FILE)) {
+            Ok(found) if is_label(&found) => return Ok(false),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
+            Ok(_) | Err(_) => {}
+        }
+        write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;
+        Ok(true)
     }
 
     /// Call it under the store's lock, and before writing what earlier versions would misread.
@@ -52,11 +65,26 @@ fn create(folder: &Path, kind: &str) -> Result<()> {
     let is_foreign =
         |entry: fs::DirEntry| entry.file_name() != DRAFT && entry.file_name() != "lost+found";
     if fs::read_dir(folder)?.flatten().any(is_foreign) {
-        let reason = "it contains other files and no FORMAT; choose an empty folder".to_owned();
+        let reason = "it contains other files and no FORMAT; choose an empty folder, \
+                      or run `waymark repair` if this one is the service's own"
+            .to_owned();
         return Err(StoreError::Format { path: folder.to_owned(), reason });
     }
     write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;
     Ok(sync_folder(&folder.join(".."))?)
+}
+
+/// Whether some release, perhaps a later one, may have written `found`.
+fn is_label(found: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(found);
+    let words = Vec::from_iter(text.split_whitespace());
+    matches!(words[..], ["waymark", _, version, ..] if version.starts_with(|c: char| c.is_ascii_digit()))
+}
+
+fn damaged(folder: &Path, found: &[u8]) -> StoreError {
+    let found = format!("{:.60}", String::from_utf8_lossy(found).trim());
+    let reason = format!("its format is {found:?}, which no release writes; run `waymark repair`");
+    StoreError::Format { path: folder.to_owned(), reason }
 }
 
 /// What `FORMAT` holds, for a `kind` store.

@@ -26,6 +26,8 @@ use crate::{
 };
 
 const STORE_FILE: &str = "store.backup";
+const MAKE_ROOM: &str = "move the old catalog away and keep the blobs, \
+                         so that later revocations and takedowns stay in force";
 
 #[derive(Args)]
 pub(crate) struct Save {
@@ -143,7 +145,10 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
         Some(place) => Some(place.open_existing().await.context("cannot read --ledger-from")?),
         None => None,
     };
-    let (catalog, blobs) = stores.open().await?;
+    let (catalog, blobs) = stores.open().await.map_err(|error| match error.downcast_ref() {
+        Some(cause) if StoreError::is_damage(cause) => error.context(MAKE_ROOM),
+        _ => error,
+    })?;
     let is_reused = blobs.catalog_id().await?.is_some();
     // A folder has a lock, which shows that no service is using it.
     if is_reused && !reuse_blobs && matches!(stores.blobs()?, BlobPlace::Bucket(_)) {
@@ -154,9 +159,7 @@ pub(crate) async fn restore(arguments: Restore, output: Output) -> Result<ExitCo
         witness::copy_ledger(&**left_behind, &*blobs).await?;
     }
     let restored = backup.restore_over(&*catalog, blobs).await.map_err(|error| match error {
-        StoreError::NotEmpty => anyhow::Error::from(error).context(
-            "move the old catalog away and keep the blobs, so that later revocations and takedowns stay in force",
-        ),
+        StoreError::NotEmpty => anyhow::Error::from(error).context(MAKE_ROOM),
         _ => {
             anyhow::Error::from(error).context("the restore is unfinished; empty its stores first")
         }

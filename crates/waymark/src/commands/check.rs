@@ -5,15 +5,16 @@ use std::{process::ExitCode, time::UNIX_EPOCH};
 use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::{Value, json};
+use waymark_block::Digest;
 use waymark_client::Agent;
-use waymark_store::{BlobStore, Catalog, StoreError, audit, audit_live};
+use waymark_store::{BlobStore, Catalog, DiskBlobs, StoreError, audit, audit_live};
 use waymark_ucan::Signer;
 
 use super::{Connection, tokens::Token};
 use crate::{
     exit::REPAIR,
     output::{Output, note, spinner},
-    stores::Stores,
+    stores::{BlobPlace, Stores},
 };
 
 #[derive(Args)]
@@ -31,8 +32,9 @@ pub(crate) struct Arguments {
 pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode> {
     let Arguments { stores, connection, token } = arguments;
     let progress = spinner("checking");
-    let mut result = match token.open(&connection).await? {
-        Some((client, operator)) => client.check(&operator).await?,
+    let remote = token.open(&connection).await?;
+    let mut result = match &remote {
+        Some((client, operator)) => client.check(operator).await?,
         None => check_here(&stores, &connection).await?,
     };
     drop(progress);
@@ -40,7 +42,12 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
     for problem in &problems {
         note(format_args!("error: {}", problem.as_str().unwrap_or_default()));
     }
-    if result["damaged"].as_array().is_some_and(|damaged| !damaged.is_empty()) {
+    if let Some(damaged) = result["damaged"].as_array()
+        && !damaged.is_empty()
+    {
+        if remote.is_none() {
+            name_files(damaged, &stores.blobs()?);
+        }
         note(format_args!(
             "a holder mends a damaged blob by sending it again; for anything else, {REPAIR}"
         ));
@@ -64,6 +71,14 @@ pub(crate) async fn run(arguments: Arguments, output: Output) -> Result<ExitCode
         ],
     )?;
     Ok(if problems.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// For an operator who has a sound copy of them.
+fn name_files(damaged: &[Value], blobs: &BlobPlace) {
+    let BlobPlace::Disk(root) = blobs else { return };
+    for blob in damaged.iter().filter_map(|blob| blob.as_str()?.parse::<Digest>().ok()) {
+        note(format_args!("blob {blob} is the file {}", DiskBlobs::file_of(root, &blob).display()));
+    }
 }
 
 /// On the service's machine, whether or not it runs.

@@ -1,17 +1,17 @@
 //! `waymark repair`.
 
-use std::process::ExitCode;
+use std::{path::Path, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::Args;
 use serde_json::json;
-use waymark_store::{EmbeddedCatalog, Findings, StoreError, audit, witness};
+use waymark_store::{DiskBlobs, EmbeddedCatalog, Findings, StoreError, audit, witness};
 
 use super::backup::warn_of;
 use crate::{
     catalog_id,
     output::{Output, note, spinner},
-    stores::Stores,
+    stores::{BlobPlace, Stores},
 };
 
 #[derive(Args)]
@@ -40,6 +40,7 @@ async fn repair(stores: &Stores, output: Output) -> Result<ExitCode> {
     let seed = stores.data_dir.key()?.seed();
     let peer = waymark_ipni::peer_id(seed)?;
     let folder = stores.catalog_folder()?;
+    let mended_formats = mend_formats(folder.as_deref(), &stores.blobs()?)?;
     let blobs = stores.blobs()?.open_existing().await?;
     let progress = spinner("checking");
     let problems = async || {
@@ -74,6 +75,7 @@ async fn repair(stores: &Stores, output: Output) -> Result<ExitCode> {
         }
     }
     drop(progress);
+    findings.damage.extend(mended_formats);
 
     explain(&findings, &left);
     let result = json!({
@@ -94,6 +96,23 @@ async fn repair(stores: &Stores, output: Output) -> Result<ExitCode> {
     Ok(if left.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
+/// It comes first, since no store opens without that file. Returns what was damaged.
+fn mend_formats(catalog: Option<&Path>, blobs: &BlobPlace) -> Result<Vec<String>> {
+    let mut mended = Vec::new();
+    if let Some(folder) = catalog
+        && EmbeddedCatalog::mend_format(folder)?
+    {
+        mended.push(folder);
+    }
+    if let BlobPlace::Disk(folder) = blobs
+        && DiskBlobs::mend_format(folder)?
+    {
+        mended.push(folder);
+    }
+    let describe = |folder: &Path| format!("FORMAT in {} is written again", folder.display());
+    Ok(mended.into_iter().map(describe).collect())
+}
+
 fn explain(findings: &Findings, left: &[String]) {
     for damage in &findings.damage {
         note(format_args!("damaged: {damage}"));
@@ -103,6 +122,7 @@ fn explain(findings: &Findings, left: &[String]) {
     }
     if !findings.lost.is_empty() {
         note("holders must publish again what is lost; a lost removal must be made again too");
+        note("a space that is now refused must be admitted again, with `waymark space allow`");
     }
     if let Some(original) = &findings.original {
         note(format_args!("the catalog as it was is kept in {}", original.display()));

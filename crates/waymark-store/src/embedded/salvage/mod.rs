@@ -67,7 +67,21 @@ const SLED: Engine = Engine {
     lock: "db",
 };
 
+const ENGINES: &[Engine] = &[
+    FJALL,
+    #[cfg(feature = "sled")]
+    SLED,
+];
+
 impl EmbeddedCatalog {
+    /// Replaces a lost or damaged `FORMAT` file, if `folder` has an engine's tables. Returns whether it did.
+    pub fn mend_format(folder: &Path) -> Result<bool> {
+        match ENGINES.iter().find(|engine| folder.join(TABLES).join(engine.lock).is_file()) {
+            Some(engine) => Format::mend(folder, engine.kind),
+            None => Ok(false),
+        }
+    }
+
     /// The first half of a repair, for the catalog in `folder`. Its old tables are moved aside, and
     /// it then stays behind its witness until [`repair`](crate::repair) has had the findings.
     /// `seed` is that of the service's key.
@@ -118,11 +132,8 @@ impl Copier<'_> {
 }
 
 fn engine_of(folder: &Path) -> &'static Engine {
-    match fs::read_to_string(folder.join(format::FILE)) {
-        #[cfg(feature = "sled")]
-        Ok(label) if label.contains(SLED.kind) => &SLED,
-        _ => &FJALL,
-    }
+    let label = fs::read_to_string(folder.join(format::FILE)).unwrap_or_default();
+    ENGINES.iter().find(|engine| label.contains(engine.kind)).unwrap_or(&FJALL)
 }
 
 /// Leaves sound tables in `workshop`.

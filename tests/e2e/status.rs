@@ -241,3 +241,14 @@ async fn doctor_says_what_is_wrong_between_the_public_url_and_the_service() {
         assert!(problem.is_none_or(|words| problems[0].contains(words)), "{report}");
     }
 }
+
+#[tokio::test]
+async fn doctor_sends_the_operator_to_status_for_a_damaged_block() {
+    let server = Server::start(&[]);
+    add(&server.client().await, &agent(), "sound").await.unwrap();
+    fs::write(server.blob_file("sound"), "s0und").unwrap();
+
+    let report = String::from_utf8(server.cli(&["doctor"]).stdout).unwrap();
+
+    assert!(report.contains("run `waymark status`, which names damaged blobs"), "{report}");
+}

@@ -171,7 +171,8 @@ impl Host {
 
 impl Obstacle {
     fn unserved(cause: impl ToString) -> Self {
-        let cure = "/ipfs/ must reach the service, and so must any origin of its blobs";
+        let cure = "run `waymark status`, which names damaged blobs and dead origins; \
+                    if it names none, see that /ipfs/ reaches the service";
         Self { name: None, cause: cause.to_string(), cure }
     }
 }

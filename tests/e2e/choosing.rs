@@ -151,3 +151,9 @@ async fn standard_input_is_published_as_a_file_or_as_a_car() {
     fs::write(server.path("a.car"), archive).unwrap();
     assert_fails(&server.cli(&["publish", "a.car", "--layout", "unixfs-v0-2015"]), "its own CIDs");
 }
+
+#[test]
+fn a_well_known_folder_that_is_left_out_is_named_with_its_flag() {
+    let notes = assert_takes("a .env .well-known/one", "", "a");
+    assert_eq!(notes.matches("give --include .well-known").count(), 1, "{notes}");
+}

@@ -64,6 +64,9 @@ pub(super) async fn tracked(
 /// What the user should know of the choice of files.
 pub(super) fn remark_on(event: &Event) -> Option<String> {
     match event {
+        Event::Skipped(path, reason @ "it is hidden") if path.ends_with(".well-known") => {
+            Some(format!("left out {}: {reason}; give --include .well-known", path.display()))
+        }
         Event::Skipped(path, reason) => Some(format!("left out {}: {reason}", path.display())),
         Event::Unmatched(pattern) => Some(format!(
             "warning: the pattern {pattern:?} matches nothing; paths start inside the folder, \

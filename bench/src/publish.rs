@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use futures_util::future::try_join_all;
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -94,8 +95,9 @@ async fn take_turns<const N: usize>(
 ) -> Result<(f64, [f64; N])> {
     let mut ours = Vec::new();
     let mut theirs = options.map(|_| Vec::new());
-    for _ in 0..5 {
-        let service = Service::waymark().await?;
+    // A virtual machine gives idle memory back to its host, and is slow to regain it. So the services
+    // start first, and each contender runs just after the last one's store is deleted.
+    for service in try_join_all((0..5).map(|_| Service::waymark())).await? {
         let mut publish = command(built("waymark")?, home);
         publish.args(["publish", "--json", "--layout", PROFILE, "--url", &service.url]);
         let (published, time) = timed(publish.arg(path), home)?;

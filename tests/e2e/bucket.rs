@@ -36,10 +36,16 @@ async fn a_delete_that_lands_late_takes_only_its_own_generation(site: Site) {
     let server = site.start(&[]);
     let agent = agent();
     let blob = server.store(&agent, "text").await;
-    for _ in 0..3 {
+    for suffix in ["", ".1", ".2"] {
         site.relay().conditions().delays_deletes = true;
         server.remove_blob(&agent, &blob).await;
-        eventually(|| !site.relay().conditions().delayed.is_empty()).await;
+        // A delete of the last round may still be retried, and says nothing of this removal.
+        let object = format!("{}{suffix}", name_of("text"));
+        eventually(|| {
+            let conditions = site.relay().conditions();
+            conditions.delayed.iter().any(|(head, _)| head.uri.path().ends_with(&object))
+        })
+        .await;
         site.relay().conditions().delays_deletes = false;
         server.store(&agent, "text").await;
 

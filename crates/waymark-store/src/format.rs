@@ -48,14 +48,14 @@ impl Format {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error.into()),
             Ok(_) | Err(_) => {}
         }
-        write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;
+        write_label(folder, kind, FIRST)?;
         Ok(true)
     }
 
     /// Call it under the store's lock, and before writing what earlier versions would misread.
     pub(crate) fn raise_to(&self, version: u32) -> Result<()> {
         if self.version < version {
-            write_durably(&self.folder, FILE, &format!("{}\n", label(self.kind, version)))?;
+            write_label(&self.folder, self.kind, version)?;
         }
         Ok(())
     }
@@ -70,8 +70,12 @@ fn create(folder: &Path, kind: &str) -> Result<()> {
             .to_owned();
         return Err(StoreError::Format { path: folder.to_owned(), reason });
     }
-    write_durably(folder, FILE, &format!("{}\n", label(kind, FIRST)))?;
+    write_label(folder, kind, FIRST)?;
     Ok(sync_folder(&folder.join(".."))?)
+}
+
+fn write_label(folder: &Path, kind: &str, version: u32) -> io::Result<()> {
+    write_durably(folder, FILE, &format!("{}\n", label(kind, version)))
 }
 
 /// Whether some release, perhaps a later one, may have written `found`.

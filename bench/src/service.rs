@@ -75,11 +75,7 @@ impl Service {
         for shard in std::mem::take(&mut content.shards) {
             self.store(shard).await?;
         }
-        self.prepare_index(content.index(content.root)?).await
-    }
-
-    pub(crate) async fn prepare_index(&self, archive: Vec<u8>) -> Result<Request> {
-        let index = self.store(archive).await?;
+        let index = self.store(content.index(content.root)?).await?;
         let add = self.agent.capability("space/index/add").with("index", index.to_cid(codec::CAR)?);
         let (task, proofs) =
             self.agent.sign(self.client.service(), add, Default::default(), Some(4_000_000_000))?;
